@@ -1,0 +1,1 @@
+"""The estimator. It knows arrays and seconds, and neither ROS nor files."""

@@ -1,0 +1,159 @@
+"""Every parameter beside the estimator's own, and the checked whole."""
+
+import dataclasses
+import difflib
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from .. import limits
+from ..core.settings import Settings, parameter
+from ..errors import InputError
+from .extrinsic import parse_extrinsic
+
+CONFIG_VERSION = 1
+AUTO = "auto"
+LIDAR_NAMES = ("lidar", *(f"lidar{number}" for number in range(2, limits.LIDARS + 1)))
+
+
+@dataclass(frozen=True)
+class Lidar:
+    """Named with the lidar in front: lidar_topic, lidar2_topic."""
+
+    topic: str = parameter("", "PointCloud2 or Livox CustomMsg. Empty: the first lidar is found by type, another is absent.")
+    extrinsic: tuple[float, ...] | None = parameter(None, "T_imu_lidar: x y z qx qy qz qw, or a 4x4 or 3x4 matrix by rows. auto: from /tf_static.", "m")
+    stamp: str = parameter(AUTO, "end: the stamp is the scan's end, though point times count from its start.", choices=(AUTO, "start", "end"))
+    time_offset_s: float | None = parameter(None, "Added to the lidar's stamps to put them on the IMU's clock. auto: estimated.", "s", (-4e9, 4e9))
+    time_field: str = parameter(AUTO, "The field with the point times. sweep: recover them. none: the cloud is one instant.")
+    time_unit: str = parameter(AUTO, "The unit of the point times.", choices=(AUTO, "s", "ms", "us", "ns"))
+
+
+@dataclass(frozen=True)
+class Imu:
+    imu_topic: str = parameter("", "sensor_msgs/Imu. Empty: found by type.")
+    accel_unit: str = parameter(AUTO, "The accelerometer's unit.", choices=(AUTO, "m/s^2", "g"))
+    gyro_unit: str = parameter(AUTO, "The gyro's unit.", choices=(AUTO, "rad/s", "deg/s"))
+
+
+@dataclass(frozen=True)
+class Localisation:
+    map_path: str = parameter("", "Localise in this map: an earlier run's folder, its map.ply, or any PLY or PCD cloud with z up.")
+    initial_pose: tuple[float, ...] | None = parameter(None, "The IMU's first pose in that map, to 4 m and 45 degrees, in an extrinsic's forms. auto: search the whole map.", "m")
+
+
+@dataclass(frozen=True)
+class Outputs:
+    output_folder: str = parameter("", "Where the node leaves the trajectory, map and report. Empty: nowhere.")
+    dense_resolution_m: float = parameter(0.0, "Also save a dense cloud with intensity, with a point for each cube of this edge. 0: none.", "m", (0.0, 10.0))
+    cloud_format: str = parameter("ply", "Of the dense cloud. With pcd, the surfels are saved as map.pcd too.", choices=("ply", "pcd"))
+    map_frame: str = parameter("map", "The loaded map's frame.")
+    odom_frame: str = parameter("odom", "The frame that poses are in.")
+    base_frame: str = parameter("base_link", "The robot's frame. If /tf_static lacks it, the IMU's frame is used.")
+    publish_tf: bool = parameter(True, "Publish odom to the robot on /tf.")
+    map_period_s: float = parameter(2.0, "The least time between two publications of the map.", "s", (0.1, 3600.0))
+    max_delay_s: float = parameter(1.0, "The node drops scans that have waited longer than this.", "s", (0.01, 60.0))
+
+
+@dataclass(frozen=True)
+class Definition:
+    default: Any
+    kind: type
+    about: str
+    unit: str
+    limits: tuple[float, float] | None
+    choices: tuple[str, ...]
+
+
+def _definitions(group: type, prefix: str = "") -> dict[str, Definition]:
+    def kind(field: "dataclasses.Field[Any]") -> type:
+        return type(field.default) if field.default is not None else float if field.metadata["limits"] else tuple
+
+    return {prefix + field.name: Definition(field.default, kind(field), **field.metadata) for field in dataclasses.fields(group)}
+
+
+GROUPS = {
+    "IMU": _definitions(Imu),
+    **{name: _definitions(Lidar, f"{name}_") for name in LIDAR_NAMES},
+    "Localisation": _definitions(Localisation),
+    "Outputs": _definitions(Outputs),
+    "Estimator": _definitions(Settings),
+}
+DEFINITIONS = {name: definition for group in GROUPS.values() for name, definition in group.items()}
+
+
+class Config:
+    """Checked values. Those in `pinned` were set by the user, not by a preset, and no repair overrides them."""
+
+    def __init__(self, values: Mapping[str, Any] | None = None, pinned: frozenset[str] = frozenset()) -> None:
+        self.values = {name: definition.default for name, definition in DEFINITIONS.items()} | dict(values or {})
+        self.pinned = frozenset(name for name in pinned if self.values[name] not in (None, AUTO))
+        self.settings: Settings = self._group(Settings)
+        self.imu: Imu = self._group(Imu)
+        self.localisation: Localisation = self._group(Localisation)
+        self.outputs: Outputs = self._group(Outputs)
+        lidars = [self._group(Lidar, f"{name}_") for name in LIDAR_NAMES]
+        used = [index for index, lidar in enumerate(lidars) if lidar.topic or lidar.extrinsic]
+        self.lidars: list[Lidar] = lidars[: max(used, default=0) + 1]
+        if self.settings.min_range_m >= self.settings.max_range_m:
+            raise InputError("min_range_m must be less than max_range_m")
+        topics = [lidar.topic for lidar in lidars if lidar.topic]
+        if len(set(topics)) < len(topics):
+            raise InputError(f"two lidars have the same topic ({', '.join(topics)}); give each its own")
+
+    def _group(self, group: type, prefix: str = "") -> Any:
+        return group(**{field.name: self.values[prefix + field.name] for field in dataclasses.fields(group)})
+
+    def with_values(self, **values: Any) -> "Config":
+        return Config(self.values | values, self.pinned)
+
+    def changed(self) -> dict[str, Any]:
+        return {name: value for name, value in self.values.items() if value != DEFINITIONS[name].default}
+
+
+def nearest_name(name: str) -> str:
+    return difflib.get_close_matches(name.lower(), DEFINITIONS, n=1, cutoff=0.0)[0]
+
+
+def checked(name: str, value: Any) -> Any:
+    """The value in its parameter's type. It may be text, as typed."""
+    if name not in DEFINITIONS:
+        raise InputError(f"there is no parameter {name!r}; did you mean {nearest_name(name)!r}?")
+    definition = DEFINITIONS[name]
+    if definition.default is None and (value is None or (isinstance(value, str) and value.strip().lower() in (AUTO, ""))):
+        return None
+    if definition.kind is tuple:
+        return parse_extrinsic(name, value, farthest_m=20.0 if name.endswith("extrinsic") else 1e8)
+    if definition.kind is bool:
+        words = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
+        if str(value).strip().lower() not in words:
+            raise InputError(f"{name} must be true or false, not {value!r}")
+        return words[str(value).strip().lower()]
+    if definition.kind is str:
+        return _text(name, value, definition.choices)
+    return _number(name, value, definition)
+
+
+def _text(name: str, value: Any, choices: tuple[str, ...]) -> str:
+    if isinstance(value, (list, tuple, Mapping, bool)):
+        raise InputError(f"{name} must be one piece of text, not {value!r}")
+    text = "" if value is None else str(value).strip()
+    if not choices:
+        return text
+    plain = text.lower().replace("²", "^2").replace("s2", "s^2").replace("µ", "u")
+    if plain not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {text!r}")
+    return plain
+
+
+def _number(name: str, value: Any, definition: Definition) -> float:
+    try:
+        number = math.nan if isinstance(value, bool) else float(value)
+    except (TypeError, ValueError, OverflowError):
+        number = math.nan
+    low, high = definition.limits or (-math.inf, math.inf)
+    whole = definition.kind is int
+    if not low <= number <= high or (whole and not number.is_integer()):
+        kind = "a whole number" if whole else "a number, with a decimal point and no unit,"
+        raise InputError(f"{name} must be {kind} from {low:g} to {high:g}, not {value!r}")
+    return int(number) if whole else number

@@ -1,0 +1,154 @@
+"""The four message types, read straight from their ROS 1 or CDR bytes. Points are never copied."""
+
+import math
+import struct
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import limits
+from ..core.arrays import Array
+from ..errors import InputError
+
+IMU, POINT_CLOUD, TF = "sensor_msgs/msg/Imu", "sensor_msgs/msg/PointCloud2", "tf2_msgs/msg/TFMessage"
+LIVOX = ("livox_ros_driver/msg/CustomMsg", "livox_ros_driver2/msg/CustomMsg", "livox_interfaces/msg/CustomMsg")
+LIDARS = (POINT_CLOUD, *LIVOX)
+TF_STATIC = "/tf_static"
+_DATATYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 8: "f8", 9: "i8", 10: "u8", 11: "u1"}
+_LIVOX_FIELDS = {"offset_time": ("u4", 0), "x": ("f4", 4), "y": ("f4", 8), "z": ("f4", 12), "reflectivity": ("u1", 16)}
+_LIVOX_POINT_BYTES = 19
+
+
+class Message(NamedTuple):
+    topic: str
+    type: str
+    data: bytes | memoryview
+    arrival_ns: int
+    ros1: bool = False
+
+
+@dataclass
+class RawCloud:
+    stamp_ns: int
+    frame: str
+    height: int
+    points: Array  # (n, 3) float32 or float64, often a view of the message
+    fields: dict[str, Array]  # the other fields, each (n,)
+
+
+class Cursor:
+    """Reads one message. Every size is checked against the bytes that are there."""
+
+    def __init__(self, message: Message) -> None:
+        self.ros1 = message.ros1
+        self._data = memoryview(message.data)[0 if message.ros1 else 4 :]
+        if not message.ros1 and bytes(message.data[:2]) not in (b"\0\0", b"\0\1"):
+            raise InputError("it is not in plain CDR")
+        self.order = "<" if message.ros1 or message.data[1] else ">"
+        self._at = 0
+
+    def take(self, size: int, alignment: int = 1) -> memoryview:
+        start = self._at if self.ros1 else -(-self._at // alignment) * alignment
+        if start + size > len(self._data):
+            raise InputError("it is shorter than its own header says")
+        self._at = start + size
+        return self._data[start : self._at]
+
+    def numbers(self, code: str, count: int = 1) -> tuple[Any, ...]:
+        size = struct.calcsize(code)
+        return struct.unpack(f"{self.order}{count}{code}", self.take(size * count, size))
+
+    def uint32(self) -> int:
+        return int(self.numbers("I")[0])
+
+    def text(self) -> str:
+        return bytes(self.take(self.uint32())[:256]).rstrip(b"\0").decode(errors="replace")
+
+    def header(self) -> tuple[int, str]:
+        """The stamp in nanoseconds, and the frame without ROS 1's leading slash."""
+        seconds, nanoseconds = self.numbers("I", 3)[1:] if self.ros1 else self.numbers("i", 2)
+        return seconds * 10**9 + nanoseconds, self.text().lstrip("/")
+
+
+def decode_imu(message: Message) -> tuple[int, str, tuple[float, ...]]:
+    """The stamp, the frame, and gyro then accelerometer."""
+    cursor = Cursor(message)
+    stamp_ns, frame = cursor.header()
+    values = cursor.numbers("d", 37)
+    return stamp_ns, frame, values[13:16] + values[25:28]
+
+
+def decode_transforms(message: Message) -> list[tuple[str, str, tuple[float, ...]]]:
+    """Parent, child, and x y z qx qy qz qw of each."""
+    cursor, links = Cursor(message), []
+    for _ in range(cursor.uint32()):
+        parent, child, seven = cursor.header()[1], cursor.text().lstrip("/"), cursor.numbers("d", 7)
+        if not (abs(math.hypot(*seven[3:]) - 1) < 0.1 and math.hypot(*seven[:3]) < 1e8):
+            raise InputError(f"the transform from {parent} to {child} is not a rigid one")
+        links.append((parent, child, seven))
+    return links
+
+
+def decode_cloud(message: Message) -> RawCloud:
+    cursor = Cursor(message)
+    stamp_ns, frame = cursor.header()
+    height, columns = (1, _livox_columns(cursor)) if message.type in LIVOX else _point_cloud_columns(cursor)
+    if not {"x", "y", "z"} <= set(columns):
+        if any(map(len, columns.values())):
+            raise InputError(f"it has no x, y and z among its fields ({', '.join(columns)})")
+        return RawCloud(stamp_ns, frame, 1, np.empty((0, 3), np.float32), {})
+    return RawCloud(stamp_ns, frame, height, _as_points(*(columns.pop(axis) for axis in "xyz")), columns)
+
+
+def _counted(count: int) -> int:
+    if count > limits.POINTS_PER_CLOUD:
+        raise InputError(f"it claims {count} points, and the limit is {limits.POINTS_PER_CLOUD}")
+    return count
+
+
+def _livox_columns(cursor: Cursor) -> dict[str, Array]:
+    cursor.numbers("Q")  # The time base equals the stamp. The point count, id and spare bytes follow.
+    cursor.numbers("I", 2)
+    count = _counted(cursor.uint32())
+    step = _LIVOX_POINT_BYTES + (not cursor.ros1)  # CDR pads all points but the last
+    data = cursor.take(step * (count - 1) + _LIVOX_POINT_BYTES if count else 0)
+    return {name: _column(data, cursor.order + kind, offset, (1, count), (0, step)) for name, (kind, offset) in _LIVOX_FIELDS.items()}
+
+
+def _point_cloud_columns(cursor: Cursor) -> tuple[int, dict[str, Array]]:
+    height, width, field_count = cursor.numbers("I", 3)
+    if field_count > limits.FIELDS_PER_POINT:
+        raise InputError(f"it claims {field_count} fields, and the limit is {limits.FIELDS_PER_POINT}")
+    fields = [(cursor.text(), cursor.uint32(), cursor.numbers("B")[0], cursor.uint32()) for _ in range(field_count)]
+    order = ">" if cursor.numbers("B")[0] else "<"
+    point_step, row_step, size = cursor.numbers("I", 3)
+    data = cursor.take(size)
+    if _counted(height * width) * point_step > size:
+        raise InputError(f"it claims {height} x {width} points of {point_step} bytes, but holds {size} bytes")
+    if row_step < width * point_step or row_step * (height - 1) + width * point_step > size:
+        row_step = width * point_step  # Some drivers leave it 0, or set it to the whole size.
+    columns = {}
+    for name, offset, datatype, _ in fields:
+        if datatype in _DATATYPES and offset + int(_DATATYPES[datatype][1]) <= point_step:
+            columns[name.lower()] = _column(data, order + _DATATYPES[datatype], offset, (height, width), (row_step, point_step))
+        elif name in ("x", "y", "z") and size:
+            raise InputError(f"its field {name} has an unknown type, or lies outside the point")
+    if not columns and height * width:
+        raise InputError("it has no usable fields")
+    return max(height, 1), columns
+
+
+def _column(data: memoryview, dtype: str, offset: int, shape: tuple[int, int], strides: tuple[int, int]) -> Array:
+    if shape[0] * shape[1] == 0:
+        return np.empty(0, dtype)
+    return np.ndarray(shape, dtype, data, offset, strides).reshape(-1)
+
+
+def _as_points(x: Array, y: Array, z: Array) -> Array:
+    """A view where the three are neighbouring floats in the message, as they nearly always are."""
+    start = x.ctypes.data
+    if x.dtype == y.dtype == z.dtype == np.float32 and x.strides[0] >= 12 and (y.ctypes.data, z.ctypes.data) == (start + 4, start + 8):
+        return np.lib.stride_tricks.as_strided(x, (len(x), 3), (x.strides[0], 4), writeable=False)
+    with np.errstate(invalid="ignore"):
+        return np.column_stack((x, y, z)).astype(np.float64)
