@@ -9,3 +9,5 @@ HISTORY_S = 12.0  # of input that is kept, to be run again after a repair
 RECORD_BYTES = 1 << 30  # one message or chunk of a bag, unpacked
 CONFIG_BYTES = 1 << 20
 LIDARS = 4
+MAP_POINTS = 200_000_000
+TRAJECTORY_BYTES = 1 << 29

@@ -37,24 +37,24 @@ COMPILING = "compiling the estimator for this machine. That takes about a minute
 class Odometry:
     """Add IMU samples and scans in any interleaving, and call `process` for the estimates. Use it from one thread."""
 
-    def __init__(self, T_imu_lidar: ArrayLike | None = None, config: Source | Sequence[Source] | Config | None = None) -> None:
+    def __init__(self, T_imu_lidar: ArrayLike | None = None, config: Source | Sequence[Source] | Config | None = None, *, _findings: Findings | None = None) -> None:
         """`T_imu_lidar` is 4x4, or a list of them for several lidars. Without it, the config must hold the extrinsic.
 
         `config` is a preset's name, a file's path, a dict of parameters, or a list of those; later ones win.
         """
         self._config = config if isinstance(config, Config) else _combined(T_imu_lidar, config)
-        self._findings = Findings()
+        self._findings = _findings or Findings()
         self._tracker = Tracker(self._config, self._findings)
         self._localiser: Localiser | None = None
         self._on_restart: Callable[[], None] = lambda: None
         self._ready: list[tuple[Estimate, object]] = []
         self._spans_s = [0.0] * len(self._config.lidars)
         if self._config.localisation.map_path:
-            from .files.maps import load_reference  # Only now, since scipy's k-d tree is slow to import.
-            from .localisation import localiser
+            from .files.maps import load_surfels
+            from .localisation import localiser  # Only now, since scipy's k-d tree is slow to import.
 
             wanted = self._config.localisation
-            self._localiser = localiser.Localiser(load_reference(wanted.map_path), wanted.initial_pose, self._findings)
+            self._localiser = localiser.Localiser(load_surfels(wanted.map_path), wanted, self._findings)
         if not jit.is_compiled():
             logging.getLogger(__package__).warning(COMPILING)
 
@@ -75,7 +75,8 @@ class Odometry:
             try:
                 return self._tracker.source.imu.add(rows)
             except TimeJumpedBack as jump:
-                self._start_afresh(jump.seconds)
+                self._findings.note("time_jumped_back", seconds=jump.seconds)
+                self._start_afresh()
                 rows = jump.rows
 
     def add_scan(self, stamp_ns: int, points: ArrayLike, offsets_s: ArrayLike, lidar: int = 0) -> None:
@@ -160,9 +161,8 @@ class Odometry:
         estimate = Estimate(stamp_ns, record.pose.copy(), record.state, arrival.cloud.lidar, arrival.T_map_odom, step, record.drift, step.placed)
         self._ready.append((estimate, arrival.tag))
 
-    def _start_afresh(self, jump_s: float) -> None:
+    def _start_afresh(self) -> None:
         self._ready = self._process(finished=True)
-        self._findings.note("time_jumped_back", seconds=jump_s)
         self._on_restart()
         old, self._tracker = self._tracker, Tracker(self._config, self._findings)
         self._tracker.epoch_ns, self._tracker.on_final = old.epoch_ns, old.on_final

@@ -19,7 +19,7 @@ from .settings import Settings
 from .window import Window
 
 _GYRO_BIAS_SIGMA, _ACCEL_BIAS_SIGMA, _GRAVITY_SIGMA = 0.02, 0.1, 0.5
-_TIME_OFFSET_SIGMA_S, _TURN_SIGMA_RAD, _SHIFT_SIGMA_M = 0.005, 0.05, 0.05
+_TIME_OFFSET_SIGMA_S, TURN_SIGMA_RAD, SHIFT_SIGMA_M = 0.005, 0.05, 0.05
 _HELD_SIGMA = 1e-7
 _PIN_WEIGHTS = np.array([1e8] * 3 + [1e7] * 3)
 _SPEED_PRIOR_SIGMAS = 4.0  # The prior is wider than the guess, so that it does not hold on to a wrong one.
@@ -41,7 +41,7 @@ class Start:
 def open_window(settings: Settings, start: Start, bundle: Bundle) -> tuple[Window, Prior]:
     """A window over the first scan, and the prior that fixes the world frame."""
     lidars, cloud = len(start.extrinsics), bundle.cloud
-    own_sigmas = [_TIME_OFFSET_SIGMA_S, *[_TURN_SIGMA_RAD] * 3, *[_SHIFT_SIGMA_M] * 3]
+    own_sigmas = [_TIME_OFFSET_SIGMA_S, *[TURN_SIGMA_RAD] * 3, *[SHIFT_SIGMA_M] * 3]
     own_states = LIDAR_STATES_CALIBRATED if settings.estimate_extrinsic else LIDAR_STATES_FIXED
     sigmas = np.array([_GYRO_BIAS_SIGMA] * 3 + [_ACCEL_BIAS_SIGMA] * 3 + [_GRAVITY_SIGMA] * 2 + own_sigmas[:own_states] * lidars)
     border = np.zeros(len(sigmas))

@@ -40,6 +40,7 @@ class Imu:
 class Localisation:
     map_path: str = parameter("", "Localise in this map: an earlier run's folder, its map.ply, or any PLY or PCD cloud with z up.")
     initial_pose: tuple[float, ...] | None = parameter(None, "The IMU's first pose in that map, to 4 m and 45 degrees, in an extrinsic's forms. auto: search the whole map.", "m")
+    background_search: bool = parameter(False, "Search the map on another thread: no pose waits, but runs differ in when they lock on. The node always does.")
 
 
 @dataclass(frozen=True)

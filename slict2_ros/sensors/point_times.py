@@ -26,6 +26,7 @@ class PointTimes:
         self._unit = None if lidar.time_unit == AUTO else lidar.time_unit
         self._stamps_ns: list[int] = []
         self.convention = "unknown"
+        self.last_s = _USUAL_PERIOD_S  # about when a scan ends, after its stamp
         self.guessed = False  # whether the times are a guess, which the motion may yet refute
 
     def offsets_s(self, cloud: RawCloud) -> Array:
@@ -93,6 +94,7 @@ class PointTimes:
         if origin:
             offsets_s -= origin
         offsets_s *= seconds
+        self.last_s = float(middle + span / 2 - origin) * seconds
         return offsets_s
 
 

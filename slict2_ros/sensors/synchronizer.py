@@ -38,6 +38,10 @@ class Synchronizer:
         self._newest: list[Cloud | None] = [None] * lidars  # of those bundled
         self.periods_s = [0.0] * lidars
 
+    @property
+    def waiting(self) -> bool:
+        return any(self._waiting)
+
     def add_scan(self, arrival: Arrival) -> None:
         cloud = arrival.cloud
         bisect.insort(self._waiting[cloud.lidar], arrival, key=lambda each: each.cloud.end_s)
@@ -90,7 +94,7 @@ class Synchronizer:
     def bound_imu(self) -> None:
         """Without scans, nothing else would drop samples."""
         rows = self.imu.rows
-        if len(rows) and not any(self._waiting):
+        if len(rows) and not self.waiting:
             self.imu.drop_before(rows[-1, 0] - 2 * (limits.HISTORY_S + limits.WAITING_S))
 
     def _expects_earlier(self, end_s: float, offsets_s: Sequence[float]) -> bool:

@@ -30,7 +30,7 @@ def restarted(lost: Run, arrivals: Sequence[Arrival]) -> Run:
     old, new = np.concatenate([np.empty(0, SURFEL), *near]), np.concatenate([np.empty(0, SURFEL), *fresh.estimator.map.surfels()])
     match = None
     if not fresh.lost and (old["sigma"] > 0).sum() > 100:
-        match = search(Reference.of_surfels(old), new, position, Guess(np.eye(4), _SEARCH_RADIUS_M, np.pi))
+        match = search(Reference(old), new, position, Guess(np.eye(4), _SEARCH_RADIUS_M, np.pi))
     if match is not None:
         anchor, up_imu = match @ fresh.records[0].pose, (match @ fresh.estimator.middles[0][1])[2, :3]
         run = Run(lost.bench, rig, replace(fresh.start, anchor=anchor, up_imu=up_imu), arrivals[0], lost.estimator.map)

@@ -31,8 +31,7 @@ STATE_ROWS = 12  # In a step's covariance, the border comes after these.
 
 def calibration(run: Run) -> Rig:
     """The rig as now estimated."""
-    step = run.last_good.step
-    states = step.border[INERTIAL_STATES:].reshape(len(run.rig.instant), -1)
+    states = run.last_good.lidar_states(len(run.rig.instant))
     extrinsics = run.rig.extrinsics.copy()
     for extrinsic, own in zip(extrinsics, states, strict=True):
         extrinsic[:3, :3], extrinsic[:3, 3] = mounting(extrinsic, own)
@@ -98,7 +97,7 @@ class Repairs:
 
     def _has_moved(self, run: Run) -> bool:
         """Whether the calibration is so far from where it began that the early map is smeared."""
-        states = run.last_good.step.border[INERTIAL_STATES:].reshape(len(self._poor), -1).tolist()
+        states = run.last_good.lidar_states(len(self._poor)).tolist()
         for own, began_s, covariance in zip(states, run.rig.time_offsets_s, calibration_covariances(run), strict=True):
             if abs(own[0] - began_s) > max(_RERUN_OFFSET_S, 4 * math.sqrt(covariance[0, 0])):
                 return True

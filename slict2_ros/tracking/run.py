@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core import uncertainty
 from ..core.arrays import Array
-from ..core.border import ACCEL_BIAS, GRAVITY, GYRO_BIAS
+from ..core.border import ACCEL_BIAS, GRAVITY, GYRO_BIAS, INERTIAL_STATES
 from ..core.cloud import Bundle, Cloud
 from ..core.estimator import FEWEST_MATCHES, Diverged, Estimator, Step
 from ..core.planes import Map
@@ -49,6 +49,9 @@ class Record:
     pose: Array
     state: str
     drift: Array
+
+    def lidar_states(self, lidars: int) -> Array:
+        return self.step.border[INERTIAL_STATES:].reshape(lidars, -1)
 
     @property
     def moving(self) -> bool:

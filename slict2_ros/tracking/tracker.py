@@ -76,6 +76,10 @@ class Tracker:
                 self._count_time(arrival)
                 return record
 
+    def set_extrinsic(self, lidar: int, T_imu_lidar: Array) -> None:
+        """Before that lidar's first scan. The run's window shares this array."""
+        self.rig.extrinsics[lidar] = T_imu_lidar
+
     def finish(self) -> None:
         if self.run is not None:
             self.repairs.say_offsets(self.run)
@@ -84,7 +88,7 @@ class Tracker:
 
     def rows(self) -> Array:
         """One for each scan; see journal.ROW."""
-        return np.frombuffer(bytes(self._rows) + b"".join(map(row_of, self._records())), ROW)
+        return np.frombuffer(bytes(self._rows) + b"".join(map(row_of, self.records())), ROW)
 
     def stage_seconds(self) -> Array:
         """(scans, stages), without the first scans, which load or compile the kernels."""
@@ -102,7 +106,8 @@ class Tracker:
             yield from list(run.evicted)
         yield from self.spool.pieces()
 
-    def _records(self) -> list[Record]:
+    def records(self) -> list[Record]:
+        """Those that are still provisional."""
         return [*(record for record, _ in self._earlier), *(self.run.records if self.run else ())]
 
     def _track(self, arrival: Arrival) -> Record:
@@ -124,7 +129,7 @@ class Tracker:
         return run.records[-1]
 
     def _repair(self, run: Run) -> None:
-        records = self._records() if self._earlier else run.records
+        records = self.records() if self._earlier else run.records
         anchor, whole = records[0].pose if self._rows else None, self._final_moving < _STILL_SCANS
         better = self.repairs.better_run(run, records, anchor, whole)
         if better is None:
@@ -164,7 +169,7 @@ class Tracker:
             self._findings.note("new_segment", why=run.lost, at_s=at_s)
 
     def _first_s(self) -> float:
-        return float(array("d", self._rows[:8])[0]) if self._rows else self._records()[0].time_s
+        return float(array("d", self._rows[:8])[0]) if self._rows else self.records()[0].time_s
 
     def _finalise(self, before_s: float) -> None:
         assert self.run is not None

@@ -1,0 +1,9 @@
+# A Livox Avia with its own IMU.
+# Leave the extrinsic in the driver's own config at zero: it moves the points, but not the IMU.
+/**:
+  ros__parameters:
+    config_version: 1
+    imu_topic: /livox/imu
+    accel_unit: g
+    lidar_topic: /livox/lidar
+    lidar_extrinsic: [0.04165, 0.02326, -0.0284, 0.0, 0.0, 0.0, 1.0]

@@ -1,0 +1,38 @@
+from glob import glob
+
+from setuptools import find_packages, setup
+
+NAME = "slict2_ros"
+
+setup(
+    name=NAME,
+    version="0.1.0",
+    description="Real-time continuous-time lidar-inertial odometry (SLICT2) for ROS 2",
+    license="MIT",
+    python_requires=">=3.10",
+    # The presets also go inside the package, where they are found without ROS's index.
+    packages=[*find_packages(include=[f"{NAME}*"], exclude=[f"{NAME}.config"]), f"{NAME}.config"],
+    package_dir={f"{NAME}.config": "config"},
+    package_data={f"{NAME}.config": ["*.yaml", "*.xml"]},
+    data_files=[
+        ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),
+        (f"share/{NAME}", ["package.xml"]),
+        (f"share/{NAME}/hook", ["resource/commands.dsv"]),
+        *((f"share/{NAME}/{folder}", glob(f"{folder}/*.*")) for folder in ("launch", "config", "rviz")),
+    ],
+    install_requires=[
+        "numpy>=1.21.5",
+        "scipy>=1.8",
+        "numba>=0.57",
+        "rosbags>=0.11.9",
+        "lz4",
+        "backports.zstd; python_version < '3.14'",
+        "PyYAML",
+        "tqdm",
+        "matplotlib",
+        "open3d-cpu; sys_platform == 'linux' and platform_machine == 'x86_64'",
+    ],
+    extras_require={"test": ["pytest", "hypothesis"]},
+    entry_points={"console_scripts": [f"slict2 = {NAME}.cli.main:main", f"synchronizer = {NAME}.nodes.main:main"]},
+    zip_safe=False,
+)

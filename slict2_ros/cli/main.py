@@ -1,0 +1,98 @@
+"""Arguments, and the one place where a refusal becomes a line and an exit status."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from typing import NoReturn
+
+from .. import __version__
+from ..errors import InputError
+from ..text import one_line
+
+REFUSED, INTERRUPTED = 2, 130
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see {self.prog} --help")
+
+
+def _positive(text: str) -> float:
+    if not 0 < float(text) < 1e9:
+        raise ValueError
+    return float(text)
+
+
+_positive.__name__ = "positive number"  # argparse puts this in its message
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="slict2", description="Continuous-time lidar-inertial odometry.")
+    parser.add_argument("--version", action="version", version=f"slict2_ros {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, about: str, bags: bool = False, configs: bool = False) -> argparse.ArgumentParser:
+        own = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
+        if bags:
+            own.add_argument("bags", nargs="+", metavar="BAG", help="a ROS 1 .bag, a ROS 2 folder, .mcap or .db3, or a folder of them")
+        if configs:
+            own.add_argument("--config", action="append", default=[], metavar="PRESET|FILE", help="may be repeated; later ones win")
+            own.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="one parameter; may be repeated")
+        return own
+
+    run = command("run", "Track a recording, and save the trajectory, map and report.", bags=True, configs=True)
+    run.add_argument("-o", "--output", required=True, metavar="OUT", help="the folder for the results")
+    run.add_argument("--map", metavar="PATH", help="localise in an earlier run's OUT, or in a PLY or PCD cloud")
+
+    inspect = command("inspect", "Say what a recording holds and what is wrong with it, and write a config.", bags=True, configs=True)
+    inspect.add_argument("-o", "--output", metavar="FILE", help="the config to write (default: slict2.yaml, or a free name like it)")
+
+    calibrate = command("calibrate", "Find each lidar's extrinsic and time offset, and write a config.", bags=True, configs=True)
+    calibrate.add_argument("-o", "--output", metavar="FILE", help="the config to write (default: calibration.yaml, or a free name like it)")
+
+    play = command("play", "Publish a recording's lidars, IMUs and static frames on ROS 2, with /clock.", bags=True)
+    play.add_argument("--rate", type=_positive, default=1.0, help="times real time")
+    play.add_argument("--loop", action="store_true", help="start again at the end")
+    play.add_argument("--no-wait", action="store_true", help="start before anyone has subscribed")
+
+    score = command("eval", "Score a trajectory against the truth.")
+    score.add_argument("estimate", metavar="ESTIMATE", help="the IMU's poses, as a TUM file or a run's OUT")
+    score.add_argument("truth", metavar="TRUTH", help="a TUM file, NTU VIRAL's ground_truth.csv or MCD's pose_inW.csv")
+    score.add_argument("--protocol", choices=("nearest", "ntu_viral", "mcd"), default="nearest", help="how poses are paired")
+    score.add_argument("--json", action="store_true", help="print JSON")
+    score.add_argument("--plot", metavar="FILE", help="draw the paths and the error, as .png, .svg or .pdf")
+
+    reproduce = command("reproduce", "Run and score a downloaded data set, beside the paper's figures.", configs=True)
+    reproduce.add_argument("dataset", choices=("ntu_viral", "mcd"))
+    reproduce.add_argument("folder", metavar="FOLDER", help="where the sequences were unpacked")
+    reproduce.add_argument("-o", "--output", metavar="OUT", help="the folder for the results (default: slict2_DATASET)")
+    reproduce.add_argument("-j", "--jobs", type=int, default=1, help="sequences to run at once")
+
+    view = command("view", "Show a map and its trajectory in open3d.")
+    view.add_argument("path", metavar="OUT", help="a run's folder, or a PLY or PCD file")
+    return parser
+
+
+def say(kind: str, text: object) -> None:
+    """One line on stderr, which starts afresh even if a progress bar is showing."""
+    print("\r\033[K" * sys.stderr.isatty() + f"{kind}: {one_line(text)}", file=sys.stderr, flush=True)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its threads only get in the way of systems this small.
+    try:
+        parsed = _parser().parse_args(arguments)
+        return int(import_module(f"{__package__}.{parsed.command}").main(parsed) or 0)
+    except InputError as error:
+        say("error", error)
+        return REFUSED
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except OSError as error:
+        say("error", f"{error.filename or 'a file'}: {error.strerror or error}; check the path, its permissions and the free space")
+        return REFUSED

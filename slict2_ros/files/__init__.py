@@ -1,0 +1,1 @@
+"""Bags in; trajectories, maps and reports out."""

@@ -1,0 +1,55 @@
+"""Writing files so that none is ever half there under its final name."""
+
+import os
+import signal
+import tempfile
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from ..errors import InputError
+
+
+def check_writable(folder: Path) -> None:
+    """So that a long run does not end in finding that it cannot save."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise InputError(f"cannot write in {folder}: {error.strerror}; choose another output folder") from None
+
+
+@contextmanager
+def all_or_nothing(folder: Path) -> Iterator[Callable[[str], Path]]:
+    """Gives a function from a file's name to where it is to be written. Only on success do all take their names."""
+    check_writable(folder)
+    pending: dict[Path, Path] = {}
+
+    def path_for(name: str) -> Path:
+        if (folder / name).is_dir():
+            raise InputError(f"{folder / name} is a folder; move it, or choose another place")
+        return pending.setdefault(folder / name, folder / f".partial-{os.getpid()}-{threading.get_ident()}-{name}")
+
+    try:
+        yield path_for
+        for temporary in pending.values():
+            with open(temporary, "rb") as file:
+                os.fsync(file.fileno())
+        held = signal.pthread_sigmask(signal.SIG_BLOCK, (signal.SIGINT, signal.SIGTERM))
+        try:
+            for final, temporary in pending.items():
+                temporary.replace(final)
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, held)
+    except OSError as error:
+        raise InputError(f"cannot write in {folder}: {error.strerror}; free some space, or choose another folder") from None
+    finally:
+        for temporary in pending.values():
+            with suppress(OSError):
+                temporary.unlink()
+
+
+def write_text(path: Path, text: str) -> None:
+    with all_or_nothing(path.parent) as path_for:
+        path_for(path.name).write_text(text, encoding="utf-8")

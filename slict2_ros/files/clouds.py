@@ -1,0 +1,55 @@
+"""Writing PLY and PCD in pieces, with bounded memory and without open3d."""
+
+import zlib
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from ..core.arrays import Array
+
+MAP_VERSION = 1
+MAP_MARK = "comment slict2_map_version"
+_NORMALS = [("nx", "<f4"), ("ny", "<f4"), ("nz", "<f4"), ("radius", "<f4"), ("sigma", "<f4")]
+MAP_VERTEX = np.dtype([("x", "<f8"), ("y", "<f8"), ("z", "<f8"), *_NORMALS])  # the same bytes as a SURFEL
+DENSE_VERTEX = np.dtype([("x", "<f8"), ("y", "<f8"), ("z", "<f8"), ("intensity", "<f4")])
+_PCD_NAMES = {"nx": "normal_x", "ny": "normal_y", "nz": "normal_z"}
+_COUNT_DIGITS = 12
+
+
+def write_cloud(path: Path, vertex: np.dtype, pieces: Iterable[Array]) -> int:
+    """The format goes by the file's ending. Returns the number of points."""
+    header = _pcd_header if path.suffix == ".pcd" else _ply_header
+    if path.suffix == ".pcd":  # PCL reads single precision only.
+        vertex = np.dtype([(name, "<f4") for name in vertex.names or ()])
+    count = checksum = 0
+    with open(path, "wb") as file:
+        file.write(header(vertex, count, checksum))
+        for piece in pieces:
+            data = piece.astype(vertex, copy=False).tobytes()
+            file.write(data)
+            count, checksum = count + len(piece), zlib.crc32(data, checksum)
+        file.seek(0)
+        file.write(header(vertex, count, checksum))
+    return count
+
+
+def _padding(count: int) -> str:
+    """Keeps the header's length, so that it can be written again once the count is known."""
+    return " " * (_COUNT_DIGITS - len(str(count)))
+
+
+def _ply_header(vertex: np.dtype, count: int, checksum: int) -> bytes:
+    lines = ["ply", "format binary_little_endian 1.0"]
+    lines.append(f"{MAP_MARK} {MAP_VERSION}" if vertex == MAP_VERTEX else f"comment slict2_cloud_version {MAP_VERSION}")
+    lines += [f"comment crc32{_padding(count)} {checksum:08x}", f"element vertex {count}"]
+    lines += [f"property {'double' if vertex[name].itemsize == 8 else 'float'} {name}" for name in vertex.names or ()]
+    return "\n".join([*lines, "end_header\n"]).encode()
+
+
+def _pcd_header(vertex: np.dtype, count: int, _checksum: int) -> bytes:
+    names = [_PCD_NAMES.get(name, name) for name in vertex.names or ()]
+    lines = [f"# slict2_cloud_version {MAP_VERSION}{2 * _padding(count)}", "VERSION 0.7", f"FIELDS {' '.join(names)}"]
+    lines += [key + f" {value}" * len(names) for key, value in (("SIZE", 4), ("TYPE", "F"), ("COUNT", 1))]
+    lines += [f"WIDTH {count}", "HEIGHT 1", "VIEWPOINT 0 0 0 1 0 0 0", f"POINTS {count}", "DATA binary\n"]
+    return "\n".join(lines).encode()

@@ -1,0 +1,92 @@
+"""Loading a map: our own, checked, or anyone's PLY or PCD cloud."""
+
+import os
+import re
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import limits
+from ..core.arrays import Array
+from ..core.planes import SURFEL
+from ..errors import InputError
+from ..open3d_import import import_open3d
+from .clouds import MAP_MARK, MAP_VERSION
+
+_HEADER_BYTES = 1 << 14
+_SPACING_M = 0.15
+_NEIGHBOURS = 16
+_LEAST_SIGMA_M, _MOST_SIGMA_M, _LEAST_FLATNESS = 0.01, 0.06, 9.0
+
+
+def map_file(path: str | Path) -> Path:
+    file = Path(os.path.expanduser(path))
+    file = file / "map.ply" if os.path.isdir(file) else file
+    if not os.path.isfile(file):
+        raise InputError(f"there is no map at {file}; give an earlier run's output folder, or a PLY or PCD file")
+    return file
+
+
+def load_surfels(path: str | Path) -> Array:
+    file = map_file(path)
+    try:
+        with open(file, "rb") as stream:
+            head = stream.read(_HEADER_BYTES)
+        mark = re.search(MAP_MARK.encode() + rb" (\S+)", head.partition(b"end_header")[0])
+        return _own_map(file, head, mark[1]) if mark else _surfels_of(_foreign_cloud(file, head))
+    except OSError as error:
+        raise InputError(f"cannot read {file}: {error.strerror}") from None
+
+
+def _own_map(file: Path, head: bytes, version: bytes) -> Array:
+    if version != str(MAP_VERSION).encode():
+        raise InputError(f"{file} is a map of version {version.decode(errors='replace')}, and this release reads up to {MAP_VERSION}; upgrade slict2_ros")
+    found = re.search(rb"comment crc32 +([0-9a-f]{8})\nelement vertex (\d{1,12})\n.*?end_header\n", head, re.DOTALL)
+    if found and file.stat().st_size == found.end() + int(found[2]) * SURFEL.itemsize:
+        surfels = np.fromfile(file, SURFEL, _counted(file, int(found[2])), offset=found.end())
+        if zlib.crc32(surfels.view(np.uint8).data) == int(found[1], 16) and np.isfinite(surfels["position"]).all():
+            return surfels
+    raise InputError(f"{file} is damaged or cut short (its size or checksum is wrong); copy it again, or map again")
+
+
+def _counted(file: Path, count: int) -> int:
+    if count > limits.MAP_POINTS:
+        raise InputError(f"{file} has {count} points, and the limit is {limits.MAP_POINTS}; thin it or crop it")
+    return count
+
+
+def _foreign_cloud(file: Path, head: bytes) -> Any:
+    kind = "ply" if head.startswith(b"ply") else "pcd"
+    found = re.search(rb"^element vertex +(\d{1,18})" if kind == "ply" else rb"^POINTS +(\d{1,18})", head, re.MULTILINE)
+    if not found:
+        raise InputError(f"{file} is neither a PLY nor a PCD cloud; convert it to one")
+    least_bytes = 0.1 if b"binary_compressed" in head else 6 if b"ascii" in head else 12
+    if kind == "ply" and b"format binary" in head:
+        sizes = {b"char": 1, b"int8": 1, b"short": 2, b"int16": 2, b"double": 8, b"float64": 8}
+        properties = re.findall(rb"^property u?(\w+) ", head[found.end() :].partition(b"end_header")[0].partition(b"\nelement")[0], re.MULTILINE)
+        least_bytes = sum(sizes.get(each, 4) for each in properties)
+    count = _counted(file, int(found[1]))
+    if count * least_bytes <= file.stat().st_size:
+        open3d = import_open3d("reading another program's cloud")
+        with open3d.utility.VerbosityContextManager(open3d.utility.VerbosityLevel.Error):
+            cloud = open3d.io.read_point_cloud(str(file), format=kind)
+        if 0 < len(cloud.points) == count:
+            return cloud.remove_non_finite_points()
+    raise InputError(f"{file} is empty, damaged or cut short: it does not hold the {count} points that its header claims")
+
+
+def _surfels_of(cloud: Any) -> Array:
+    """Thin the cloud, and fit a plane around each point that remains."""
+    if not len(cloud.points) or np.ptp(np.asarray(cloud.points), axis=0).max() > 1e5:
+        raise InputError("the map has no finite points, or is over 100 km wide; it must be in metres")
+    centre = cloud.get_center()  # Survey coordinates are too large for open3d's sums of squares.
+    cloud = cloud.translate(-centre).voxel_down_sample(_SPACING_M)
+    cloud.estimate_covariances(import_open3d("").geometry.KDTreeSearchParamKNN(_NEIGHBOURS))
+    variances, axes = np.linalg.eigh(np.asarray(cloud.covariances))
+    sigma_m = np.sqrt(np.maximum(variances[:, 0], _LEAST_SIGMA_M**2))
+    surfels = np.empty(len(variances), SURFEL)
+    surfels["position"], surfels["normal"], surfels["radius"] = np.asarray(cloud.points) + centre, axes[:, :, 0], _SPACING_M
+    surfels["sigma"] = np.where((sigma_m < _MOST_SIGMA_M) & (variances[:, 1] > _LEAST_FLATNESS * sigma_m**2), sigma_m, 0.0)
+    return surfels

@@ -1,0 +1,143 @@
+"""Reading an mcap or ROS 1 file from the front, for when its index is missing or a chunk is broken.
+
+Each reader yields every message that it can, and then raises Damaged if the file was not whole.
+"""
+
+import bz2
+import mmap
+import struct
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import lz4.frame
+
+from .. import limits
+from ..sensors.messages import Message
+
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
+
+MCAP_MAGIC, ROS1_MAGIC = b"\x89MCAP0\r\n", b"#ROSBAG V2.0\n"
+_DECOMPRESSORS: dict[str, Any] = {"zstd": zstd.ZstdDecompressor, "lz4": lz4.frame.LZ4FrameDecompressor, "bz2": bz2.BZ2Decompressor}
+_STRIDE = 1 << 16
+_SCHEMA, _CHANNEL, _MESSAGE, _CHUNK, _DATA_END = 3, 4, 5, 6, 15
+_ROS1_MESSAGE, _ROS1_CHUNK, _ROS1_CONNECTION = b"\2", b"\5", b"\7"
+
+
+class Damaged(Exception):
+    """Part of a file is missing or unreadable."""
+
+
+def unpacked(packed: bytes | memoryview, compression: str) -> tuple[memoryview, bool]:
+    """As much as can be had, and whether that was all."""
+    if compression in ("", "none"):
+        return memoryview(packed), True
+    if compression not in _DECOMPRESSORS:
+        return memoryview(b""), False
+    decompressor, plain = _DECOMPRESSORS[compression](), bytearray()
+    try:
+        for at in range(0, len(packed), _STRIDE):
+            if decompressor.eof or len(plain) >= limits.RECORD_BYTES:
+                break
+            plain += decompressor.decompress(bytes(packed[at : at + _STRIDE]), min(limits.RECORD_BYTES - len(plain), 1 << 28))
+    except (OSError, RuntimeError, zstd.ZstdError):
+        return memoryview(plain), False
+    return memoryview(plain), decompressor.eof
+
+
+def _mapped(path: Path) -> memoryview:
+    """Slices of this cost nothing, whatever size a header claims."""
+    with open(path, "rb") as file:
+        return memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+
+
+def _text(data: memoryview, at: int) -> tuple[str, int]:
+    (size,) = struct.unpack_from("<I", data, at)
+    return bytes(data[at + 4 : at + 4 + min(size, 1024)]).decode(errors="replace"), at + 4 + size
+
+
+def read_mcap(path: Path) -> Iterator[Message]:
+    types: dict[int, str] = {}
+    channels: dict[int, tuple[str, str]] = {}
+    whole, ended = True, False
+
+    def read(data: memoryview, nested: bool) -> Iterator[Message]:
+        nonlocal whole, ended
+        at = 0
+        while at + 9 <= len(data) and not ended:
+            kind, size = struct.unpack_from("<BQ", data, at)
+            body, at = data[at + 9 : at + 9 + size], at + 9 + size
+            try:
+                if kind == 0:
+                    break
+                if kind == _CHUNK and not nested:
+                    compression, start = _text(body, 28)
+                    plain, complete = unpacked(body[start + 8 :], compression)
+                    whole &= complete
+                    yield from read(plain, True)
+                elif len(body) < size:
+                    break
+                elif kind == _SCHEMA:
+                    types[struct.unpack_from("<H", body)[0]] = _text(body, 2)[0]
+                elif kind == _CHANNEL:
+                    channel, schema = struct.unpack_from("<HH", body)
+                    channels[channel] = (_text(body, 4)[0], types.get(schema, ""))
+                elif kind == _MESSAGE:
+                    channel, _, arrival_ns = struct.unpack_from("<HIQ", body)
+                    yield Message(*channels[channel], bytes(body[22:]), arrival_ns)
+                ended = kind == _DATA_END and not nested
+            except (struct.error, KeyError, OverflowError):
+                whole = False
+        whole &= ended or at == len(data)
+
+    file = _mapped(path)
+    yield from read(file[len(MCAP_MAGIC) :], False)
+    if not (whole and ended and file[-len(MCAP_MAGIC) :] == MCAP_MAGIC):
+        raise Damaged
+
+
+def _fields(header: memoryview) -> dict[bytes, bytes]:
+    fields, at = {}, 0
+    while at < len(header) and len(fields) < 64:
+        (size,) = struct.unpack_from("<I", header, at)
+        name, equals, value = bytes(header[at + 4 : at + 4 + min(size, 1024)]).partition(b"=")
+        if not equals:
+            raise KeyError(name)
+        fields[name], at = value, at + 4 + size
+    return fields
+
+
+def read_ros1(path: Path) -> Iterator[Message]:
+    """Always ends in Damaged, since a whole file is read by its index."""
+    connections: dict[bytes, tuple[str, str]] = {}
+
+    def read(data: memoryview, nested: bool) -> Iterator[Message]:
+        at = 0
+        while True:
+            try:
+                (size,) = struct.unpack_from("<I", data, at)
+                fields, at = _fields(data[at + 4 : at + 4 + size]), at + 8 + size
+                (size,) = struct.unpack_from("<I", data, at - 4)
+                body, at = data[at : at + size], at + size
+                if fields[b"op"] == _ROS1_CHUNK and not nested:
+                    # The recorder fills in a chunk's size when it closes it, so the last one's is 0.
+                    yield from read(unpacked(body if size else data[at:], fields[b"compression"].decode())[0], True)
+                    if not size:
+                        return
+                elif len(body) < size:
+                    return
+                elif fields[b"op"] == _ROS1_CONNECTION:
+                    kind = _fields(body)[b"type"].decode().replace("/", "/msg/")
+                    connections[fields[b"conn"]] = (fields[b"topic"].decode(errors="replace"), kind)
+                elif fields[b"op"] == _ROS1_MESSAGE and fields[b"conn"] in connections:
+                    seconds, nanoseconds = struct.unpack("<II", fields[b"time"])
+                    yield Message(*connections[fields[b"conn"]], bytes(body), seconds * 10**9 + nanoseconds, True)
+            except (struct.error, KeyError, UnicodeDecodeError):
+                return
+
+    yield from read(_mapped(path)[len(ROS1_MAGIC) :], False)
+    raise Damaged

@@ -1,0 +1,1 @@
+"""Finding the rig in a saved map, and staying found."""

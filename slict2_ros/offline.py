@@ -1,0 +1,41 @@
+"""Running a recording through the pipeline."""
+
+from collections.abc import Iterator
+
+from .errors import InputError
+from .files.bags import Recording
+from .findings import Findings
+from .parameters.config import Config
+from .pipeline import Pipeline
+from .sensors.messages import TF, TF_STATIC
+from .sensors.topics import choose_topics
+
+
+def pipeline_for(recording: Recording, config: Config, findings: Findings) -> Pipeline:
+    """With its topics chosen, and all of /tf_static read."""
+    imu_topic, lidar_topics = choose_topics(config, recording.types)
+    pipeline = Pipeline(config, findings)
+    pipeline.imu_topic = imu_topic
+    for lidar, topic in zip(pipeline.lidars, lidar_topics, strict=True):
+        lidar.topic = topic
+    if not all(lidar.extrinsic_source for lidar in pipeline.lidars):
+        for message in recording.messages([topic for topic, kind in recording.types.items() if kind == TF and topic.endswith(TF_STATIC)]):
+            pipeline.add(message)
+    pipeline.frames_complete = True
+    return pipeline
+
+
+def play_into(pipeline: Pipeline, recording: Recording) -> Iterator[int]:
+    """Yields after each scan, with its time of arrival. The caller may stop early, and then calls `finish`."""
+    for message in recording.messages([pipeline.imu_topic, *(lidar.topic for lidar in pipeline.lidars)]):
+        pipeline.add(message)
+        if message.topic != pipeline.imu_topic:
+            pipeline.process()
+            yield message.arrival_ns
+
+
+def finish(pipeline: Pipeline) -> None:
+    pipeline.process(finished=True)
+    if pipeline.tracker.run is None:
+        causes = "; ".join(finding.message for finding in pipeline.findings) or "the recording is too short"
+        raise InputError(f"no scan could be tracked: {causes}")

@@ -1,0 +1,78 @@
+"""Putting a lidar on the IMU's clock when the two are seconds or years apart, by the order of arrival.
+
+What remains is the transport's delay, which the estimator finds as a time offset.
+"""
+
+import math
+from typing import Generic, TypeVar
+
+from ..findings import Findings
+
+Scan = TypeVar("Scan")
+_APART_NS = 10**9  # A smaller offset is found from the motion.
+_AGREEING_NS = 3 * 10**8
+_BACK_NS = 5 * 10**8
+_SCANS_TO_BELIEVE = 3
+_MOST_HELD = 8
+
+
+class ImuClock:
+    """What the IMU's clock shows when a message arrives."""
+
+    def __init__(self) -> None:
+        self.samples = 0
+        self.earliest_ns: float = math.inf
+        self._stamp_ns = self._arrival_ns = 0
+
+    def tick(self, stamp_ns: int, arrival_ns: int) -> None:
+        if self.samples == 1 or abs(stamp_ns - self._stamp_ns) < _APART_NS:  # One stray stamp does not count.
+            self.earliest_ns = min(self.earliest_ns, stamp_ns)
+        self.samples += 1
+        self._stamp_ns, self._arrival_ns = stamp_ns, arrival_ns
+
+    def at(self, arrival_ns: int) -> int:
+        return self._stamp_ns + min(max(arrival_ns - self._arrival_ns, 0), 10**8)
+
+
+class LidarClock(Generic[Scan]):
+    """Holds back scans whose stamps look wrong, until the next few show what to make of them."""
+
+    def __init__(self, name: str, pinned: bool, imu: ImuClock, findings: Findings) -> None:
+        self._name, self._pinned, self._imu, self._findings = name, pinned, imu, findings
+        self.shift_ns = 0
+        self._held: list[Scan] = []
+        self._lags_ns: list[int] = []
+        self._samples = 0
+        self._newest_ns: float = -math.inf
+
+    def add(self, scan: Scan, end_ns: int, arrival_ns: int) -> list[Scan]:
+        """The scans that may go on now, with `shift_ns` added to their stamps."""
+        imu, now_ns = self._imu, self._imu.at(arrival_ns)
+        imu_runs, self._samples = imu.samples > max(self._samples, 1), imu.samples
+        self._held.append(scan)
+        # A scan from the IMU's past is merely late, as large messages are in a burst.
+        plausible = imu.earliest_ns - _APART_NS <= end_ns + self.shift_ns <= now_ns + _APART_NS
+        if plausible and end_ns > self._newest_ns - _BACK_NS:
+            self._newest_ns = end_ns
+            return self.release()
+        if imu_runs and not plausible:
+            self._lags_ns = [*self._lags_ns[1 - _SCANS_TO_BELIEVE :], now_ns - end_ns]
+        if len(self._lags_ns) == _SCANS_TO_BELIEVE and max(self._lags_ns) - min(self._lags_ns) < _AGREEING_NS:
+            self._realign(min(self._lags_ns))
+            return self.release()
+        return [self._held.pop(0)] if len(self._held) > _MOST_HELD else []
+
+    def release(self) -> list[Scan]:
+        held, self._held, self._lags_ns = self._held, [], []
+        return held
+
+    def restart(self) -> None:
+        self._newest_ns = -math.inf
+
+    def _realign(self, lag_ns: int) -> None:
+        self.restart()
+        if self._pinned:
+            self._findings.note("setting_questioned", name=f"{self._name}_time_offset_s", value=f"a value {lag_ns / 1e9:+.2f} s from it")
+        else:
+            self.shift_ns = lag_ns
+            self._findings.note("clocks_differ", lidar=self._name, seconds=lag_ns / 1e9)
