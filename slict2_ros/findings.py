@@ -5,43 +5,154 @@ from dataclasses import dataclass
 
 # Code: (what happened, what to do). The troubleshooting page is made from this table.
 CATALOGUE = {
-    "accel_in_g": ("the accelerometer reads {norm:.2f} for gravity, so it is taken to be in g", "Set accel_unit to g to say so."),
-    "accel_in_si": ("the accelerometer reads {norm:.2f} for gravity, so it is taken to be in m/s^2, not the preset's g", "Set accel_unit to m/s^2 to say so."),
-    "accel_scale": ("the accelerometer reads {norm:.2f} for gravity, which does not fit the unit {unit}", "Check accel_unit, and that the driver does not remove gravity."),
-    "gyro_unit": ("the gyro agrees with the lidar only if it is in {unit}, so it is taken to be", "Set gyro_unit to {unit} to say so."),
-    "imu_repeated": ("the IMU repeats samples, and the copies are dropped", "Check that only one driver publishes the topic."),
-    "imu_bunched": ("IMU stamps come in bunches, and are spread evenly", "Have the driver stamp with the sensor's clock, not on arrival."),
-    "imu_backward": ("IMU samples are out of order (a stamp went {seconds:.3g} s backward or ahead), and are dropped", "Check the driver's clock."),
+    "accel_in_g": (
+        "the accelerometer reads {norm:.2f} for gravity, so it is taken to be in g",
+        "Set accel_unit to g to say so.",
+    ),
+    "accel_in_si": (
+        "the accelerometer reads {norm:.2f} for gravity, so it is taken to be in m/s^2, not the preset's g",
+        "Set accel_unit to m/s^2 to say so.",
+    ),
+    "accel_scale": (
+        "the accelerometer reads {norm:.2f} for gravity, which does not fit the unit {unit}",
+        "Check accel_unit, and that the driver does not remove gravity.",
+    ),
+    "gyro_unit": (
+        "the gyro agrees with the lidar only if it is in {unit}, so it is taken to be",
+        "Set gyro_unit to {unit} to say so.",
+    ),
+    "imu_repeated": (
+        "the IMU repeats samples, and the copies are dropped",
+        "Check that only one driver publishes the topic.",
+    ),
+    "imu_bunched": (
+        "IMU stamps come in bunches, and are spread evenly",
+        "Have the driver stamp with the sensor's clock, not on arrival.",
+    ),
+    "imu_backward": (
+        "IMU samples are out of order (a stamp went {seconds:.3g} s backward or ahead), and are dropped",
+        "Check the driver's clock.",
+    ),
     "imu_not_finite": ("IMU samples that are NaN or not finite are dropped", "Check the driver and its cable."),
-    "imu_absurd": ("IMU samples far from their neighbours, or beyond any sensor's range, are dropped", "Check the driver and its cable."),
-    "imu_gap": ("the IMU has a gap of {seconds:.2f} s, which the lidar bridges alone", "Check the cable, the recorder's load and the topic's QoS."),
-    "imu_saturated": ("the gyro saturates at {limit:.2f} rad/s, and the lidar is trusted there", "Choose a wider range in the IMU's settings."),
-    "imu_slow": ("the IMU is slow ({hertz:.0f} Hz), so its samples are interpolated", "100 Hz or more is better for quick motion."),
-    "imu_too_fast": ("the IMU sends more than {hertz} samples a second, and the surplus is dropped", "Lower its rate, or check its stamps."),
-    "scans_uncovered": ("scans are dropped, because the IMU's stamps do not cover them", "Check that the IMU runs, and on the lidar's clock."),
-    "scan_backward": ("scans of {lidar} that repeat or go backward in time are dropped", "Check the driver's clock, and that only one driver runs."),
-    "scan_ahead": ("scans of {lidar} with a stamp far ahead of their neighbours' are dropped", "Check the driver's clock."),
-    "lidar_gap": ("{lidar} has a gap of {seconds:.2f} s in its scans", "Check the cable, the recorder's load and the topic's QoS."),
-    "few_points": ("{lidar} has too few valid points, so the IMU carries on alone", "Uncover the lidar, or check min_range_m and max_range_m."),
-    "no_point_times": ("{lidar} has no usable point times, so they are recovered from the sweep", "Have the driver send them, or set {lidar}_time_field to sweep."),
-    "instant_cloud": ("{lidar} has no point times and its clouds are taken in an instant, so they are not deskewed", "Set {lidar}_time_field to none to say so."),
-    "stray_point_times": ("some point times of {lidar} lie far outside the scan, and those points are dropped", "Check the driver's version and clock."),
-    "clocks_differ": ("{lidar} and the IMU are on different clocks, {seconds:.3f} s apart, and are aligned by arrival", "Synchronise them (PTP), or set {lidar}_time_offset_s."),
-    "time_offset": ("{lidar} has a time offset of {ms:+.1f} ms to the IMU, which is applied", "Set {lidar}_time_offset_s to {seconds:.4f} to say so."),
-    "stamp_at_end": ("{lidar} has a time offset of {ms:+.1f} ms, so its stamp is taken to be the scan's end", "Set {lidar}_stamp to end to say so."),
-    "extrinsic_turned": ("the extrinsic of {lidar} is wrong by a turn of {degrees:.0f} degrees, and is corrected", "Set {lidar}_extrinsic to {value}, or run slict2 calibrate."),
-    "extrinsic_assumed": ("no extrinsic is known for {lidar}, so {what} is assumed", "Set {lidar}_extrinsic, or choose the rig's preset."),
-    "setting_questioned": ("{name} is kept as it was set, but the data fit {value} better", "Check {name}, or set it to auto."),
-    "time_jumped_back": ("time jumped back by {seconds:.1f} s, so the run starts afresh", "That is expected when a bag loops."),
-    "tracking_lost": ("tracking is lost at {at_s:.1f} s, and poses are withheld until the scans fit the map again", "Run slict2 inspect on a recording to find the cause."),
+    "imu_absurd": (
+        "IMU samples far from their neighbours, or beyond any sensor's range, are dropped",
+        "Check the driver and its cable.",
+    ),
+    "imu_gap": (
+        "the IMU has a gap of {seconds:.2f} s, which the lidar bridges alone",
+        "Check the cable, the recorder's load and the topic's QoS.",
+    ),
+    "imu_saturated": (
+        "the gyro saturates at {limit:.2f} rad/s, and the lidar is trusted there",
+        "Choose a wider range in the IMU's settings.",
+    ),
+    "imu_slow": (
+        "the IMU is slow ({hertz:.0f} Hz), so its samples are interpolated",
+        "100 Hz or more is better for quick motion.",
+    ),
+    "imu_too_fast": (
+        "the IMU sends more than {hertz} samples a second, and the surplus is dropped",
+        "Lower its rate, or check its stamps.",
+    ),
+    "scans_uncovered": (
+        "scans are dropped, because the IMU's stamps do not cover them",
+        "Check that the IMU runs, and on the lidar's clock.",
+    ),
+    "scan_backward": (
+        "scans of {lidar} that repeat or go backward in time are dropped",
+        "Check the driver's clock, and that only one driver runs.",
+    ),
+    "scan_ahead": (
+        "scans of {lidar} with a stamp far ahead of their neighbours' are dropped",
+        "Check the driver's clock.",
+    ),
+    "lidar_gap": (
+        "{lidar} has a gap of {seconds:.2f} s in its scans",
+        "Check the cable, the recorder's load and the topic's QoS.",
+    ),
+    "few_points": (
+        "{lidar} has too few valid points, so the IMU carries on alone",
+        "Uncover the lidar, or check min_range_m and max_range_m.",
+    ),
+    "no_point_times": (
+        "{lidar} has no usable point times, so they are recovered from the sweep",
+        "Have the driver send them, or set {lidar}_time_field to sweep.",
+    ),
+    "instant_cloud": (
+        "{lidar} has no point times and its clouds are taken in an instant, so they are not deskewed",
+        "Set {lidar}_time_field to none to say so.",
+    ),
+    "stray_point_times": (
+        "some point times of {lidar} lie far outside the scan, and those points are dropped",
+        "Check the driver's version and clock.",
+    ),
+    "clocks_differ": (
+        "{lidar} and the IMU are on different clocks, {seconds:.3f} s apart, and are aligned by arrival",
+        "Synchronise them (PTP), or set {lidar}_time_offset_s.",
+    ),
+    "time_offset": (
+        "{lidar} has a time offset of {ms:+.1f} ms to the IMU, which is applied",
+        "Set {lidar}_time_offset_s to {seconds:.4f} to say so.",
+    ),
+    "stamp_at_end": (
+        "{lidar} has a time offset of {ms:+.1f} ms, so its stamp is taken to be the scan's end",
+        "Set {lidar}_stamp to end to say so.",
+    ),
+    "extrinsic_turned": (
+        "the extrinsic of {lidar} is wrong by a turn of {degrees:.0f} degrees, and is corrected",
+        "Set {lidar}_extrinsic to {value}, or run slict2 calibrate.",
+    ),
+    "extrinsic_assumed": (
+        "no extrinsic is known for {lidar}, so {what} is assumed",
+        "Set {lidar}_extrinsic, or choose the rig's preset.",
+    ),
+    "setting_questioned": (
+        "{name} is kept as it was set, but the data fit {value} better",
+        "Check {name}, or set it to auto.",
+    ),
+    "time_jumped_back": (
+        "time jumped back by {seconds:.1f} s, so the run starts afresh",
+        "That is expected when a bag loops.",
+    ),
+    "tracking_lost": (
+        "tracking is lost at {at_s:.1f} s, and poses are withheld until the scans fit the map again",
+        "Run slict2 inspect on a recording to find the cause.",
+    ),
     "tracking_regained": ("tracking is regained at {at_s:.1f} s", "Nothing needs doing."),
-    "new_segment": ("the estimate {why} at {at_s:.1f} s, so a new segment starts from the last good pose", "Segments are not aligned with each other. Check the extrinsic and the IMU."),
-    "not_localised": ("the scans are not found in the loaded map so far, and the search goes on", "Check map_path, or give initial_pose."),
-    "left_map": ("the scans no longer match the loaded map, so the run carries on as odometry", "It locks on again when it returns."),
+    "new_segment": (
+        "the estimate {why} at {at_s:.1f} s, so a new segment starts from the last good pose",
+        "Segments are not aligned with each other. Check the extrinsic and the IMU.",
+    ),
+    "not_localised": (
+        "the scans are not found in the loaded map so far, and the search goes on",
+        "Check map_path, or give initial_pose.",
+    ),
+    "left_map": (
+        "the scans no longer match the loaded map, so the run carries on as odometry",
+        "It locks on again when it returns.",
+    ),
     "bad_message": ("unreadable messages on {topic} are skipped: {why}", "Check the driver or the recording."),
-    "bag_truncated": ("{path} is truncated or damaged, and is read as far as it goes", "Its recorder was probably killed."),
-    "overload": ("the estimator cannot keep up, and drops the oldest scans", "Lower points_per_scan, or play the bag slower."),
-    "scans_lost": ("scans on {topic} are lost in transport", "Start the driver and this node with FASTRTPS_DEFAULT_PROFILES_FILE={profile}, or make the topic reliable."),
+    "bag_truncated": (
+        "{path} is truncated or damaged, and is read as far as it goes",
+        "Its recorder was probably killed.",
+    ),
+    "unknown_parameter": ("there is no parameter {name!r}, so it is ignored", "Did you mean {nearest!r}?"),
+    "tf_parent_taken": (
+        "{name} already has the parent {parent} on TF, so no second one is published",
+        "Set base_frame to the top of the robot's tree, or publish_tf to false.",
+    ),
+    "tf_shared": (
+        "another node also publishes {parent} to {name} on TF",
+        "Switch one off (publish_tf), or give each its own frames.",
+    ),
+    "overload": (
+        "the estimator cannot keep up, and drops the oldest scans",
+        "Lower points_per_scan, or play the bag slower.",
+    ),
+    "scans_lost": (
+        "scans on {topic} are lost in transport",
+        "Start the driver and this node with FASTRTPS_DEFAULT_PROFILES_FILE={profile}, or make the topic reliable.",
+    ),
 }
 
 

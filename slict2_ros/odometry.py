@@ -37,7 +37,13 @@ COMPILING = "compiling the estimator for this machine. That takes about a minute
 class Odometry:
     """Add IMU samples and scans in any interleaving, and call `process` for the estimates. Use it from one thread."""
 
-    def __init__(self, T_imu_lidar: ArrayLike | None = None, config: Source | Sequence[Source] | Config | None = None, *, _findings: Findings | None = None) -> None:
+    def __init__(
+        self,
+        T_imu_lidar: ArrayLike | None = None,
+        config: Source | Sequence[Source] | Config | None = None,
+        *,
+        _findings: Findings | None = None,
+    ) -> None:
         """`T_imu_lidar` is 4x4, or a list of them for several lidars. Without it, the config must hold the extrinsic.
 
         `config` is a preset's name, a file's path, a dict of parameters, or a list of those; later ones win.
@@ -67,7 +73,9 @@ class Odometry:
         if stamps.dtype.kind not in "iu" or stamps.ndim != 1:
             raise InputError("stamps_ns must be a row of whole nanoseconds; convert seconds with round(seconds * 1e9)")
         if any(values.shape != (len(stamps), 3) for values in readings):
-            raise InputError(f"gyro and accel must have the shape ({len(stamps)}, 3), not {readings[0].shape} and {readings[1].shape}")
+            raise InputError(
+                f"gyro and accel must have the shape ({len(stamps)}, 3), not {readings[0].shape} and {readings[1].shape}"
+            )
         rows = np.empty((len(stamps), 7))
         rows[:, 0] = (stamps.astype(np.int64) - self._epoch_ns(int(stamps[0]))) / 1e9
         rows[:, 1:4], rows[:, 4:] = readings
@@ -84,19 +92,35 @@ class Odometry:
         try:
             stamp_ns, lidar = operator.index(stamp_ns), operator.index(lidar)
         except TypeError:
-            raise InputError("stamp_ns and lidar must be whole numbers; convert seconds with round(seconds * 1e9)") from None
+            raise InputError(
+                "stamp_ns and lidar must be whole numbers; convert seconds with round(seconds * 1e9)"
+            ) from None
         xyz, times_s = _array("points", points), _array("offsets_s", offsets_s)
         if xyz.ndim != 2 or xyz.shape[1] != 3 or times_s.shape != xyz.shape[:1]:
-            raise InputError(f"points and offsets_s must have the shapes (n, 3) and (n,), not {xyz.shape} and {times_s.shape}")
+            raise InputError(
+                f"points and offsets_s must have the shapes (n, 3) and (n,), not {xyz.shape} and {times_s.shape}"
+            )
         if len(xyz) > limits.POINTS_PER_CLOUD:
             raise InputError(f"the scan has {len(xyz)} points, and the limit is {limits.POINTS_PER_CLOUD}")
         if not 0 <= lidar < len(self._spans_s):
-            raise InputError(f"lidar is {lidar}, but there are extrinsics for {len(self._spans_s)}; give one for each lidar")
+            raise InputError(
+                f"lidar is {lidar}, but there are extrinsics for {len(self._spans_s)}; give one for each lidar"
+            )
         if not abs(stamp_ns) < 2**63:
             raise InputError("stamp_ns does not fit in 64 bits; it must be in nanoseconds")
-        if len(times_s) and not abs(times_s[len(times_s) // 2]) <= 2 * limits.SCAN_SPAN_S and np.nanmedian(np.abs(times_s)) > 2 * limits.SCAN_SPAN_S:
+        if (
+            len(times_s)
+            and not abs(times_s[len(times_s) // 2]) <= 2 * limits.SCAN_SPAN_S
+            and np.nanmedian(np.abs(times_s)) > 2 * limits.SCAN_SPAN_S
+        ):
             raise InputError(f"offsets_s reach {np.nanmax(np.abs(times_s)):g}; they must be seconds after stamp_ns")
-        self._add_scan(stamp_ns, xyz if xyz.dtype == np.float32 else np.asarray(xyz, float), np.asarray(times_s, float), lidar, perf_counter())
+        self._add_scan(
+            stamp_ns,
+            xyz if xyz.dtype == np.float32 else np.asarray(xyz, float),
+            np.asarray(times_s, float),
+            lidar,
+            perf_counter(),
+        )
 
     def process(self) -> list[Estimate]:
         """One estimate for each scan that the IMU now covers."""
@@ -125,7 +149,9 @@ class Odometry:
             self._tracker.epoch_ns = stamp_ns // 10**9 * 10**9
         return self._tracker.epoch_ns
 
-    def _add_scan(self, stamp_ns: int, points: Array, offsets_s: Array, lidar: int, began_s: float, tag: object = None) -> float:
+    def _add_scan(
+        self, stamp_ns: int, points: Array, offsets_s: Array, lidar: int, began_s: float, tag: object = None
+    ) -> float:
         """Returns the time, in the tracker's seconds, from which the offsets count."""
         setup, usual_s = self._config.lidars[lidar], self._spans_s[lidar]
         first_s, last_s, strays = scan_span(offsets_s, usual_s)
@@ -150,6 +176,9 @@ class Odometry:
                 self._localiser.search_if_due(tracker)
         if finished:
             tracker.finish()
+        return self._take_ready()
+
+    def _take_ready(self) -> list[tuple[Estimate, object]]:
         ready, self._ready = self._ready, []
         return ready
 
@@ -158,7 +187,16 @@ class Odometry:
         if self._localiser is not None:
             arrival.T_map_odom = self._localiser.update(self._tracker, record)
         stamp_ns = (self._tracker.epoch_ns or 0) + round(1e9 * (record.time_s if record.state == LOST else step.time_s))
-        estimate = Estimate(stamp_ns, record.pose.copy(), record.state, arrival.cloud.lidar, arrival.T_map_odom, step, record.drift, step.placed)
+        estimate = Estimate(
+            stamp_ns,
+            record.pose.copy(),
+            record.state,
+            arrival.cloud.lidar,
+            arrival.T_map_odom,
+            step,
+            record.drift,
+            step.placed,
+        )
         self._ready.append((estimate, arrival.tag))
 
     def _start_afresh(self) -> None:
@@ -182,13 +220,24 @@ def _array(name: str, values: ArrayLike) -> Array:
 
 
 def _combined(T_imu_lidar: Any, config: Any) -> Config:
-    sources = [] if config is None else [config] if isinstance(config, (str, os.PathLike, Mapping)) or not isinstance(config, Sequence) else list(config)
+    sources = (
+        []
+        if config is None
+        else [config]
+        if isinstance(config, (str, os.PathLike, Mapping)) or not isinstance(config, Sequence)
+        else list(config)
+    )
     if T_imu_lidar is not None:
         given = _array("T_imu_lidar", T_imu_lidar)
         each = given if given.ndim == 3 else [given]
         if len(each) > limits.LIDARS:
             raise InputError(f"there are {len(each)} extrinsics, and the limit is {limits.LIDARS} lidars")
-        sources.append({f"{name}_extrinsic": parse_extrinsic("T_imu_lidar", pose) for name, pose in zip(LIDAR_NAMES, each, strict=False)})
+        sources.append(
+            {
+                f"{name}_extrinsic": parse_extrinsic("T_imu_lidar", pose)
+                for name, pose in zip(LIDAR_NAMES, each, strict=False)
+            }
+        )
     combined = load_config(sources)
     for name, lidar in zip(LIDAR_NAMES, combined.lidars, strict=False):
         if lidar.extrinsic is None:

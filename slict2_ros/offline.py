@@ -19,7 +19,9 @@ def pipeline_for(recording: Recording, config: Config, findings: Findings) -> Pi
     for lidar, topic in zip(pipeline.lidars, lidar_topics, strict=True):
         lidar.topic = topic
     if not all(lidar.extrinsic_source for lidar in pipeline.lidars):
-        for message in recording.messages([topic for topic, kind in recording.types.items() if kind == TF and topic.endswith(TF_STATIC)]):
+        for message in recording.messages(
+            [topic for topic, kind in recording.types.items() if kind == TF and topic.endswith(TF_STATIC)]
+        ):
             pipeline.add(message)
     pipeline.frames_complete = True
     return pipeline

@@ -21,7 +21,10 @@ from .sensors.point_times import PointTimes
 from .tracking.tracker import Tracker
 
 # The Ouster SDK's own figures, which the driver would have put on /tf_static.
-_OUSTER_EXTRINSICS = {"os_lidar": (-0.006253, 0.011775, 0.028535, 0, 0, 1, 0), "os_sensor": (-0.006253, 0.011775, -0.007645, 0, 0, 0, 1)}
+_OUSTER_EXTRINSICS = {
+    "os_lidar": (-0.006253, 0.011775, 0.028535, 0, 0, 1, 0),
+    "os_sensor": (-0.006253, 0.011775, -0.007645, 0, 0, 0, 1),
+}
 _SCANS_TO_WAIT_FOR_TF = 20
 _IMU_BATCH = 200
 _FAILURES_TO_REFUSE = 20
@@ -33,10 +36,14 @@ class LidarInput:
     def __init__(self, index: int, config: Config, imu_clock: ImuClock, findings: Findings) -> None:
         self.index, self.name, self.setup = index, LIDAR_NAMES[index], config.lidars[index]
         self.times = PointTimes(self.name, self.setup, findings)
-        self.clock: LidarClock[tuple[FullScan, float]] = LidarClock(self.name, self.setup.time_offset_s is not None, imu_clock, findings)
+        self.clock: LidarClock[tuple[FullScan, float]] = LidarClock(
+            self.name, self.setup.time_offset_s is not None, imu_clock, findings
+        )
         self.topic, self.frame, self.layout = self.setup.topic, "", ""
         self.extrinsic_source = "" if self.setup.extrinsic is None else "the config"
-        self.waiting: deque[tuple[FullScan, float]] = deque(maxlen=2 * _SCANS_TO_WAIT_FOR_TF)  # with the seconds spent on each
+        self.waiting: deque[tuple[FullScan, float]] = deque(
+            maxlen=2 * _SCANS_TO_WAIT_FOR_TF
+        )  # with the seconds spent on each
         self.scans = self.failures = 0
 
 
@@ -50,6 +57,7 @@ class Pipeline:
         self.on_restart: Callable[[], None] = lambda: None  # called while the pass that ends is still there
         self.frames = FrameTree()
         self.frames_complete = False  # whether no more of /tf_static can come
+        self.assume_identity = False  # as a first guess, where no extrinsic is known
         self.keep_full_scans = False
         self.imu_topic, self.imu_frame = config.imu.imu_topic, ""
         self.imu_clock = ImuClock()
@@ -120,12 +128,16 @@ class Pipeline:
         scan = FullScan(raw, lidar.times.offsets_s(raw))
         if not lidar.layout and len(raw.points):
             fields = ", ".join(["x, y, z", *(f"{name} {column.dtype.str[1:]}" for name, column in raw.fields.items())])
-            lidar.layout = f"{message.type.rsplit('/', 1)[-1]}, {raw.height} x {len(raw.points) // raw.height} points of {fields}"
+            lidar.layout = (
+                f"{message.type.rsplit('/', 1)[-1]}, {raw.height} x {len(raw.points) // raw.height} points of {fields}"
+            )
         lidar.frame = raw.frame
         lidar.scans += 1
         self.tracker.repairs.guessed_times[lidar.index] = lidar.times.guessed
         last_s = lidar.times.last_s * (lidar.setup.stamp != "end") + (lidar.setup.time_offset_s or 0.0)
-        lidar.waiting += lidar.clock.add((scan, perf_counter() - began_s), raw.stamp_ns + round(last_s * 1e9), message.arrival_ns)
+        lidar.waiting += lidar.clock.add(
+            (scan, perf_counter() - began_s), raw.stamp_ns + round(last_s * 1e9), message.arrival_ns
+        )
 
     def _hand_over(self, lidar: LidarInput) -> None:
         if not lidar.waiting or not (lidar.extrinsic_source or self._find_extrinsic(lidar)):
@@ -133,7 +145,9 @@ class Pipeline:
         while lidar.waiting:
             scan, spent_s = lidar.waiting.popleft()
             stamp_ns, tag = scan.raw.stamp_ns + lidar.clock.shift_ns, scan if self.keep_full_scans else None
-            scan.stamp_s = self.odometry._add_scan(stamp_ns, scan.raw.points, scan.offsets_s, lidar.index, perf_counter() - spent_s, tag)
+            scan.stamp_s = self.odometry._add_scan(
+                stamp_ns, scan.raw.points, scan.offsets_s, lidar.index, perf_counter() - spent_s, tag
+            )
 
     def _find_extrinsic(self, lidar: LidarInput) -> bool:
         if not self.imu_clock.samples:
@@ -142,7 +156,11 @@ class Pipeline:
         source = "/tf_static"
         if lidar.frame == self.imu_frame:
             source = "identity"
-            self.findings.note("extrinsic_assumed", lidar=lidar.name, what="the identity (both sensors name the same frame)")
+            self.findings.note(
+                "extrinsic_assumed", lidar=lidar.name, what="the identity (both sensors name the same frame)"
+            )
+        elif extrinsic is None and self.assume_identity:
+            extrinsic, source = np.eye(4), "calibration"
         elif extrinsic is None:
             if not self.frames_complete and len(lidar.waiting) < _SCANS_TO_WAIT_FOR_TF:
                 return False
@@ -154,6 +172,7 @@ class Pipeline:
                 )
             extrinsic, source = from_seven(_OUSTER_EXTRINSICS[frame]), "Ouster's default"
             self.findings.note("extrinsic_assumed", lidar=lidar.name, what=source)
+        assert extrinsic is not None
         self.tracker.set_extrinsic(lidar.index, extrinsic)
         lidar.extrinsic_source = source
         return True

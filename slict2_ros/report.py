@@ -11,6 +11,7 @@ from .core.arrays import Array
 from .core.start import SHIFT_SIGMA_M, TURN_SIGMA_RAD
 from .core.stopwatch import STAGES
 from .geometry import rounded, to_seven
+from .parameters.config import AUTO
 from .pipeline import Pipeline
 from .tracking.journal import STATES
 from .tracking.repairs import calibration, calibration_covariances
@@ -35,7 +36,9 @@ def make_report(pipeline: Pipeline, rows: Array, poses: Array) -> dict[str, Any]
         "duration_s": round(float(np.ptp(rows["time_s"])), 3) if len(rows) else 0.0,
         "length_m": round(float(np.linalg.norm(np.diff(poses[:, :3, 3], axis=0), axis=1).sum()), 3),
         "localised": bool(len(poses)) if pipeline.config.localisation.map_path else None,
-        "ms_per_scan": dict(zip(("mean", "p99", "max"), rounded([total.mean(), np.percentile(total, 99), total.max()], 3), strict=True)),
+        "ms_per_scan": dict(
+            zip(("mean", "p99", "max"), rounded([total.mean(), np.percentile(total, 99), total.max()], 3), strict=True)
+        ),
         "ms_by_stage": dict(zip(STAGES, rounded(milliseconds.mean(axis=0), 3), strict=True)),
         "imu": {
             "topic": pipeline.imu_topic,
@@ -66,7 +69,9 @@ def describe_lidars(pipeline: Pipeline) -> list[dict[str, Any]]:
             "stamp": lidar.setup.stamp,
             "extrinsic": rounded(to_seven(rig.extrinsics[k])),
             "extrinsic_source": lidar.extrinsic_source,
-            "time_offset_s": round(rig.time_offsets_s[k] + (lidar.setup.time_offset_s or 0.0) + lidar.clock.shift_ns / 1e9, 6),
+            "time_offset_s": round(
+                rig.time_offsets_s[k] + (lidar.setup.time_offset_s or 0.0) + lidar.clock.shift_ns / 1e9, 6
+            ),
         }
         if run is not None:
             entry |= _uncertainties(calibration_covariances(run)[k])
@@ -82,7 +87,9 @@ def _uncertainties(covariance: Array) -> dict[str, Any]:
         entry["translation_sigma_m"] = rounded(np.minimum(sigmas[4:], SHIFT_SIGMA_M), 5)
         for name, at, prior in (("rotation", 1, TURN_SIGMA_RAD), ("translation", 4, SHIFT_SIGMA_M)):
             variances, axes = np.linalg.eigh(covariance[at : at + 3, at : at + 3])
-            entry[f"unseen_{name}_axes"] = [_direction(axis) for axis in axes.T[variances > (_UNSEEN_SHARE * prior) ** 2]]
+            entry[f"unseen_{name}_axes"] = [
+                _direction(axis) for axis in axes.T[variances > (_UNSEEN_SHARE * prior) ** 2]
+            ]
     return entry
 
 
@@ -97,5 +104,44 @@ def _degenerate_spans(rows: Array) -> list[dict[str, Any]]:
         if len(span) >= 3:
             from_s, to_s = rounded(span["time_s"][[0, -1]] - rows["time_s"][0], 2)
             axis = np.linalg.eigh(span["weak_direction"].T @ span["weak_direction"])[1][:, -1]
-            spans.append({"from_s": from_s, "to_s": to_s, "scans": len(span), "directions": int(np.median(span["weak_count"])), "direction": _direction(axis)})
+            spans.append(
+                {
+                    "from_s": from_s,
+                    "to_s": to_s,
+                    "scans": len(span),
+                    "directions": int(np.median(span["weak_count"])),
+                    "direction": _direction(axis),
+                }
+            )
     return spans
+
+
+def learnt_parameters(pipeline: Pipeline, hold_offsets: bool = False) -> dict[str, Any]:
+    """Parameters that say what the run had to find out. A small or doubtful time offset is left to be estimated."""
+    tracker = pipeline.tracker
+    values = pipeline.config.changed() | {
+        "imu_topic": pipeline.imu_topic,
+        "accel_unit": tracker.source.readings.accel_unit,
+    }
+    if tracker.rig.gyro_unit != "rad/s":  # At rest, rad/s is only the default.
+        values["gyro_unit"] = tracker.rig.gyro_unit
+    for lidar, entry, period_s in zip(
+        pipeline.lidars, describe_lidars(pipeline), tracker.source.periods_s, strict=True
+    ):
+        name, offset_s = lidar.name, entry["time_offset_s"]
+        values |= {f"{name}_topic": lidar.topic, f"{name}_extrinsic": tuple(entry["extrinsic"])}
+        if entry["point_times"] == "one instant" or lidar.times.guessed:
+            values[f"{name}_time_field"] = "none" if entry["point_times"] == "one instant" else "sweep"
+        if (
+            lidar.setup.stamp == AUTO
+            and lidar.times.last_s - period_s / 2 > 0
+            and abs(offset_s + period_s) < 0.15 * period_s
+        ):
+            values[f"{name}_stamp"], offset_s = "end", offset_s + round(period_s, 2)
+        if (
+            entry["time_offset_sigma_s"] < 0.001
+            and (hold_offsets or abs(offset_s) > 0.005)
+            and not lidar.clock.shift_ns
+        ):
+            values[f"{name}_time_offset_s"] = round(offset_s, 5)
+    return values

@@ -39,8 +39,14 @@ def placed_scan(pipeline: Pipeline, record: Record, scan: FullScan) -> Array:
 
 
 def check_folder(folder: Path, map_path: str) -> None:
-    if map_path and map_file(map_path).resolve().parent == folder.resolve() and map_file(map_path).stem in ("map", "dense"):
-        raise InputError(f"the loaded map is in the output folder {folder}, where it would be overwritten; choose another folder")
+    if (
+        map_path
+        and map_file(map_path).resolve().parent == folder.resolve()
+        and map_file(map_path).stem in ("map", "dense")
+    ):
+        raise InputError(
+            f"the loaded map is in the output folder {folder}, where it would be overwritten; choose another folder"
+        )
     check_writable(folder)
 
 
@@ -70,7 +76,11 @@ class Results:
             return
         for record in [*self._final, *(self._pipeline.tracker.records() if provisional else ())]:
             scan, T_map_odom = record.arrival.tag, record.arrival.T_map_odom
-            if isinstance(scan, FullScan) and record.state == TRACKING and (T_map_odom is not None or not self._pipeline.config.localisation.map_path):
+            if (
+                isinstance(scan, FullScan)
+                and record.state == TRACKING
+                and (T_map_odom is not None or not self._pipeline.config.localisation.map_path)
+            ):
                 points = placed_scan(self._pipeline, record, scan)
                 if T_map_odom is not None:
                     points[:, :3] = points[:, :3] @ T_map_odom[:3, :3].T + T_map_odom[:3, 3]
@@ -84,7 +94,16 @@ class Results:
         stamps_ns, poses = trajectory_of(rows, tracker.epoch_ns or 0, bool(config.localisation.map_path))
         localised = rows["T_map_odom"][np.isfinite(rows["T_map_odom"][:, 0, 0])]
         report = make_report(self._pipeline, rows, poses)
-        return Snapshot(tracker, rows, stamps_ns, poses, localised[-1] if len(localised) else None, report, self._dense, config.outputs.cloud_format)
+        return Snapshot(
+            tracker,
+            rows,
+            stamps_ns,
+            poses,
+            localised[-1] if len(localised) else None,
+            report,
+            self._dense,
+            config.outputs.cloud_format,
+        )
 
 
 @dataclass(frozen=True)
@@ -104,20 +123,27 @@ class Snapshot:
         sample = Sample(30_000)
         with all_or_nothing(folder) as path_for:
             write_tum(path_for("trajectory.tum"), self.stamps_ns, self.poses)
-            self.report["surfels"] = write_cloud(path_for("map.ply"), MAP_VERTEX, (sample.take(piece).view(MAP_VERTEX) for piece in self._surfels()))
+            self.report["surfels"] = write_cloud(
+                path_for("map.ply"), MAP_VERTEX, (sample.take(piece).view(MAP_VERTEX) for piece in self._surfels())
+            )
             if self.cloud_format == "pcd":
                 write_cloud(path_for("map.pcd"), MAP_VERTEX, (piece.view(MAP_VERTEX) for piece in self._surfels()))
             if self.dense is not None:
                 write_cloud(path_for(f"dense.{self.cloud_format}"), DENSE_VERTEX, self.dense.pieces())
             path_for("report.json").write_text(json.dumps(self.report, indent=2) + "\n")
-            page = render_page(self.report, self.rows, self.tracker.stage_seconds(), self.poses[:, :3, 3], sample.surfels())
+            page = render_page(
+                self.report, self.rows, self.tracker.stage_seconds(), self.poses[:, :3, 3], sample.surfels()
+            )
             path_for("report.html").write_text(page, encoding="utf-8", errors="replace")
 
     def _surfels(self) -> Iterator[Array]:
         for piece in self.tracker.surfels():
             if self.T_map_odom is not None:
                 piece, rotation = piece.copy(), self.T_map_odom[:3, :3]
-                piece["position"], piece["normal"] = piece["position"] @ rotation.T + self.T_map_odom[:3, 3], piece["normal"] @ rotation.T
+                piece["position"], piece["normal"] = (
+                    piece["position"] @ rotation.T + self.T_map_odom[:3, 3],
+                    piece["normal"] @ rotation.T,
+                )
             yield piece
 
 

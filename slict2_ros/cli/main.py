@@ -36,21 +36,38 @@ def _parser() -> argparse.ArgumentParser:
     def command(name: str, about: str, bags: bool = False, configs: bool = False) -> argparse.ArgumentParser:
         own = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
         if bags:
-            own.add_argument("bags", nargs="+", metavar="BAG", help="a ROS 1 .bag, a ROS 2 folder, .mcap or .db3, or a folder of them")
+            own.add_argument(
+                "bags",
+                nargs="+",
+                metavar="BAG",
+                help="a ROS 1 .bag, a ROS 2 folder, .mcap or .db3, or a folder of them",
+            )
         if configs:
-            own.add_argument("--config", action="append", default=[], metavar="PRESET|FILE", help="may be repeated; later ones win")
-            own.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="one parameter; may be repeated")
+            own.add_argument(
+                "--config", action="append", default=[], metavar="PRESET|FILE", help="may be repeated; later ones win"
+            )
+            own.add_argument(
+                "--set", action="append", default=[], metavar="NAME=VALUE", help="one parameter; may be repeated"
+            )
         return own
 
     run = command("run", "Track a recording, and save the trajectory, map and report.", bags=True, configs=True)
     run.add_argument("-o", "--output", required=True, metavar="OUT", help="the folder for the results")
     run.add_argument("--map", metavar="PATH", help="localise in an earlier run's OUT, or in a PLY or PCD cloud")
 
-    inspect = command("inspect", "Say what a recording holds and what is wrong with it, and write a config.", bags=True, configs=True)
-    inspect.add_argument("-o", "--output", metavar="FILE", help="the config to write (default: slict2.yaml, or a free name like it)")
+    inspect = command(
+        "inspect", "Say what a recording holds and what is wrong with it, and write a config.", bags=True, configs=True
+    )
+    inspect.add_argument(
+        "-o", "--output", metavar="FILE", help="the config to write (default: slict2.yaml, or a free name like it)"
+    )
 
-    calibrate = command("calibrate", "Find each lidar's extrinsic and time offset, and write a config.", bags=True, configs=True)
-    calibrate.add_argument("-o", "--output", metavar="FILE", help="the config to write (default: calibration.yaml, or a free name like it)")
+    calibrate = command(
+        "calibrate", "Find each lidar's extrinsic and time offset, and write a config.", bags=True, configs=True
+    )
+    calibrate.add_argument(
+        "-o", "--output", metavar="FILE", help="the config to write (default: calibration.yaml, or a free name like it)"
+    )
 
     play = command("play", "Publish a recording's lidars, IMUs and static frames on ROS 2, with /clock.", bags=True)
     play.add_argument("--rate", type=_positive, default=1.0, help="times real time")
@@ -60,7 +77,9 @@ def _parser() -> argparse.ArgumentParser:
     score = command("eval", "Score a trajectory against the truth.")
     score.add_argument("estimate", metavar="ESTIMATE", help="the IMU's poses, as a TUM file or a run's OUT")
     score.add_argument("truth", metavar="TRUTH", help="a TUM file, NTU VIRAL's ground_truth.csv or MCD's pose_inW.csv")
-    score.add_argument("--protocol", choices=("nearest", "ntu_viral", "mcd"), default="nearest", help="how poses are paired")
+    score.add_argument(
+        "--protocol", choices=("nearest", "ntu_viral", "mcd"), default="nearest", help="how poses are paired"
+    )
     score.add_argument("--json", action="store_true", help="print JSON")
     score.add_argument("--plot", metavar="FILE", help="draw the paths and the error, as .png, .svg or .pdf")
 
@@ -94,5 +113,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except OSError as error:
-        say("error", f"{error.filename or 'a file'}: {error.strerror or error}; check the path, its permissions and the free space")
+        say(
+            "error",
+            f"{error.filename or 'a file'}: {error.strerror or error}; check the path, its permissions and the free space",
+        )
         return REFUSED

@@ -53,6 +53,11 @@ def main(arguments: Namespace) -> int:
         say("warning", f"interrupted; the output so far is in {folder}")
         return INTERRUPTED
     if report["localised"] is False:
-        raise InputError(f"the recording was never found in the map, so {folder} has no poses; check --map, or set initial_pose")
-    print(f"{report['poses']} poses over {report['length_m']:.1f} m, at {report['ms_per_scan']['mean']:.1f} ms a scan; saved in {folder}", file=sys.stderr)
+        raise InputError(
+            f"the recording was never found in the map, so {folder} has no poses; check --map, or set initial_pose"
+        )
+    print(
+        f"{report['poses']} poses over {report['length_m']:.1f} m, at {report['ms_per_scan']['mean']:.1f} ms a scan; saved in {folder}",
+        file=sys.stderr,
+    )
     return 0

@@ -1,7 +1,7 @@
 """The states beside the spline, as one vector. They form the normal matrix's dense border.
 
-    gyro bias (3), accelerometer bias (3), gravity's x and y (2), then for each lidar:
-    its time offset (1) and, if it is being calibrated, a turn (3) and a shift (3) of its extrinsic
+gyro bias (3), accelerometer bias (3), gravity's x and y (2), then for each lidar:
+its time offset (1) and, if it is being calibrated, a turn (3) and a shift (3) of its extrinsic
 """
 
 import math

@@ -61,7 +61,12 @@ def thin(
 
 @kernel
 def _gather(
-    points: Array, offsets_s: Array, span_s: tuple[float, float], limits_m: tuple[float, float], phase: float, out: Array
+    points: Array,
+    offsets_s: Array,
+    span_s: tuple[float, float],
+    limits_m: tuple[float, float],
+    phase: float,
+    out: Array,
 ) -> int:
     """Rows of x, y, z, time and weight. The stride is jittered, or it would lock on to a few rings."""
     stride, count = len(points) / max(len(out), 1), 0

@@ -28,7 +28,9 @@ def discount_weak_directions(placed: Array, planes: Array) -> tuple[Vector, Matr
         if planes[i, VARIANCE] > 0:
             normal = so3.vector_at(planes[i], NORMAL)
             normals = so3.add_outer(normals, so3.scale(1 / planes[i, VARIANCE], normal), normal)
-    strengths, axes = principal_axes(so3.combine(1.0, normals, 1.0, ((1.0, 0.0, 0.0), (0.0, 2.0, 0.0), (0.0, 0.0, 3.0))))
+    strengths, axes = principal_axes(
+        so3.combine(1.0, normals, 1.0, ((1.0, 0.0, 0.0), (0.0, 2.0, 0.0), (0.0, 0.0, 3.0)))
+    )
     weak = (strengths[0] < _WEAK_SHARE * strengths[2], strengths[1] < _WEAK_SHARE * strengths[2], False)
     facing = so3.ZERO
     for i in range(len(planes)):
@@ -46,5 +48,9 @@ def discount_weak_directions(placed: Array, planes: Array) -> tuple[Vector, Matr
 def weak_directions(facing: tuple[Vector, Matrix]) -> Array:
     """(n, 3): those of the three directions that the lidar leaves to the IMU."""
     information, axes = facing
-    weak = [axis for own, axis in zip(information, axes, strict=True) if own < min(_DEGENERATE_SHARE * max(information), _DEGENERATE_SIGMA_M**-2)]
+    weak = [
+        axis
+        for own, axis in zip(information, axes, strict=True)
+        if own < min(_DEGENERATE_SHARE * max(information), _DEGENERATE_SIGMA_M**-2)
+    ]
     return np.array(weak).reshape(-1, 3)

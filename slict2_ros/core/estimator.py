@@ -20,7 +20,7 @@ from .settings import Settings
 from .start import Start, open_window
 from .stopwatch import Stopwatch
 from .surfel_map import SurfelMap
-from .window import Scan, Window
+from .window import Scan
 
 STARTING_SCANS = 10  # Of each lidar. All are keyframes, since one scan makes a thin map.
 _MOST_ITERATIONS = 20
@@ -67,12 +67,16 @@ class Step:
 
 
 class Estimator:
-    def __init__(self, settings: Settings, start: Start, bundle: Bundle, watch: Stopwatch, known: Map | None = None) -> None:
+    def __init__(
+        self, settings: Settings, start: Start, bundle: Bundle, watch: Stopwatch, known: Map | None = None
+    ) -> None:
         """The first bundle founds the map and the world frame, or carries on a `known` map from the start's anchor."""
         self._settings, self._watch = settings, watch
         self.window, self._prior = open_window(settings, start, bundle)
         self.map: Map = known or (SurfelMap(settings) if settings.map_type == "surfel" else PointMap(settings))
-        self._keyframes = [Keyframes(settings.keyframe_distance_m, settings.keyframe_angle_deg) for _ in start.extrinsics]
+        self._keyframes = [
+            Keyframes(settings.keyframe_distance_m, settings.keyframe_angle_deg) for _ in start.extrinsics
+        ]
         self._walk = np.square([settings.gyro_bias_walk] * 3 + [settings.accel_bias_walk] * 3 + [_GRAVITY_WALK] * 2)
         self._overlap_s = 0.0  # how far another lidar's scan may reach back
         self._facing = (so3.ZERO, so3.IDENTITY)
@@ -81,8 +85,12 @@ class Estimator:
 
         window, placed = self.window, self.window.deskew(bundle.cloud)
         state = window.spline.at(window.end_s)
-        covariance = np.diag([1e-6] * 3 + [1e-8] * 3 + [start.speed_sigma**2] * 3 + [1e-4] * 3 + [1e-4] * len(window.border))
-        self.last = Step(window.end_s, state, window.border, covariance, placed, copy.copy(window.spline), keyframe=True)
+        covariance = np.diag(
+            [1e-6] * 3 + [1e-8] * 3 + [start.speed_sigma**2] * 3 + [1e-4] * 3 + [1e-4] * len(window.border)
+        )
+        self.last = Step(
+            window.end_s, state, window.border, covariance, placed, copy.copy(window.spline), keyframe=True
+        )
         self.last.settled.append((window.end_s, spline.pose_of(state)))
         self.last.evicted.append(self.map.insert(placed))
 
@@ -127,7 +135,7 @@ class Estimator:
 
         slack = np.zeros((3, 4))
         slack[:, :3] = last.covariance[:3, :3] + elapsed_s**2 * last.covariance[6:9, 6:9]
-        slack.flat[::5] += _LEAST_SLACK_M ** 2 + accel_sigma**2 * elapsed_s**3 * window.spline.knot_s
+        slack.flat[::5] += _LEAST_SLACK_M**2 + accel_sigma**2 * elapsed_s**3 * window.spline.knot_s
         slack[0, 3] = last.covariance[3:6, 3:6].trace() / 3 + gyro_sigma**2 * elapsed_s * window.spline.knot_s
 
         # In steady motion the spline's rates vary by noise alone, which must not pass for a view of the time offset.
@@ -185,7 +193,9 @@ class Estimator:
     def _conclude(self, newest: Scan, factor: BandedCholesky, iterations: int) -> Step:
         window = self.window
         state = window.spline.at(window.end_s)
-        shifted_s = abs(window.time_offset_s(newest.cloud.lidar) - self.last.border[window.border_at(newest.cloud.lidar)])
+        shifted_s = abs(
+            window.time_offset_s(newest.cloud.lidar) - self.last.border[window.border_at(newest.cloud.lidar)]
+        )
         if not (math.hypot(*state[3]) < _FASTEST_M_S and shifted_s < 0.2):
             raise Diverged
         self._remember_middle(newest.cloud)
@@ -206,7 +216,9 @@ class Estimator:
             wanted = keyframes.count < STARTING_SCANS or unmapped or keyframes.is_new(pose)
             if wanted and points >= FEWEST_MATCHES and (unmapped or not step.misfit):
                 keyframes.add(pose)
-                step.evicted.append(self.map.insert(self.window.deskew(scan.cloud) if self.window.scans else step.placed))
+                step.evicted.append(
+                    self.map.insert(self.window.deskew(scan.cloud) if self.window.scans else step.placed)
+                )
                 step.keyframe = True
         self._watch.lap("map")
 

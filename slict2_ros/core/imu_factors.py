@@ -17,7 +17,16 @@ def build_imu_blocks(trajectory: spline.Spline, border: Array, samples: Array) -
     """One block for each segment of the window."""
     count, width = trajectory.segments, 6 * trajectory.order + INERTIAL_STATES + 1
     products, rows = np.empty((count, width, width)), np.empty((count, 6, width))
-    _build(trajectory.control, trajectory.blending, trajectory.knot_s, trajectory.first_knot, border, samples, rows, products)
+    _build(
+        trajectory.control,
+        trajectory.blending,
+        trajectory.knot_s,
+        trajectory.first_knot,
+        border,
+        samples,
+        rows,
+        products,
+    )
     return Blocks(products, np.arange(count), 0)
 
 
@@ -94,7 +103,14 @@ def _build_segment(
 
 @parallel_kernel
 def _build(
-    control: Array, blending: Array, knot_s: float, first_knot: int, border: Array, samples: Array, rows: Array, products: Array
+    control: Array,
+    blending: Array,
+    knot_s: float,
+    first_knot: int,
+    border: Array,
+    samples: Array,
+    rows: Array,
+    products: Array,
 ) -> None:
     order = blending.shape[1]
     for task in prange(len(products)):

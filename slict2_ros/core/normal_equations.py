@@ -129,7 +129,9 @@ def sparse_step(system: NormalEquations) -> tuple[Array, Array]:
 
     n, width = system.band.shape
     band = sparse.dia_matrix((system.band.T, -np.arange(width)), shape=(n, n))
-    lower = sparse.bmat([[band, None], [sparse.coo_matrix(system.edge[:-1]), sparse.coo_matrix(system.corner[:-1, :-1])]])
+    lower = sparse.bmat(
+        [[band, None], [sparse.coo_matrix(system.edge[:-1]), sparse.coo_matrix(system.corner[:-1, :-1])]]
+    )
     matrix = (lower + sparse.tril(lower, -1).T).tocsc()
     try:
         factor = splu(matrix, permc_spec="NATURAL", diag_pivot_thresh=0.0)

@@ -32,7 +32,9 @@ def new_voxel(children: Array, ledger: Array) -> int:
 
 
 @allocating_kernel
-def _read_tree(root: Array, children: Array, sums: Array, planes: Array, root_m: float, out: Array, count: int, ledger: Array) -> int:
+def _read_tree(
+    root: Array, children: Array, sums: Array, planes: Array, root_m: float, out: Array, count: int, ledger: Array
+) -> int:
     """Append a surfel for each leaf to `out`. Given a ledger, free the tree as well.
 
     A leaf's centroid is put on the thinnest plane above it that it lies on, which removes its noise.
@@ -68,12 +70,20 @@ def _read_leaf(sums: Array, path: Array, centre: tuple[float, float, float], siz
             if variance < least and residual * residual < 4 * variance:
                 normal, off_m, least = so3.vector_at(path[level], surfel.NORMAL), residual, variance
     planar = least < np.inf
-    put_surfel(row, so3.add(centre, so3.add_scaled(point, -off_m, normal)), normal, 0.6 * size_m, math.sqrt(least) if planar else 0.0)
+    put_surfel(
+        row,
+        so3.add(centre, so3.add_scaled(point, -off_m, normal)),
+        normal,
+        0.6 * size_m,
+        math.sqrt(least) if planar else 0.0,
+    )
     return int(planar or sums[COUNT] >= 3)
 
 
 @allocating_kernel
-def export(table: Array, children: Array, sums: Array, planes: Array, root_m: float, row: int, out: Array) -> tuple[int, int]:
+def export(
+    table: Array, children: Array, sums: Array, planes: Array, root_m: float, row: int, out: Array
+) -> tuple[int, int]:
     """Read one shard's trees from `row` on, for a short while. Returns the next row and the count."""
     count, keep = np.int64(0), np.empty(0, np.int64)
     while row < len(table) and count < _PIECE:
@@ -84,7 +94,17 @@ def export(table: Array, children: Array, sums: Array, planes: Array, root_m: fl
 
 
 @allocating_kernel
-def evict(table: Array, children: Array, sums: Array, planes: Array, ledger: Array, root_m: float, keyframe: int, most: int, out: Array) -> int:
+def evict(
+    table: Array,
+    children: Array,
+    sums: Array,
+    planes: Array,
+    ledger: Array,
+    root_m: float,
+    keyframe: int,
+    most: int,
+    out: Array,
+) -> int:
     """While a shard is nearly full, read out and free trees that have long been unseen. Returns the count.
 
     A hand goes round the table and takes the oldest of the next few roots. About `most` surfels go

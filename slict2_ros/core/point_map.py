@@ -66,7 +66,15 @@ class PointMap:
 
 @kernel
 def _fit_nearest(
-    table: Array, cells: Array, points: Array, cell_m: float, point: Vector, ray: Vector, nearest: Array, sums: Array, plane: Array
+    table: Array,
+    cells: Array,
+    points: Array,
+    cell_m: float,
+    point: Vector,
+    ray: Vector,
+    nearest: Array,
+    sums: Array,
+    plane: Array,
 ) -> None:
     """Fit `plane`, with `point` as its origin, to the nearest points in the eight cells around it."""
     key, found = key_of(point, 1 / cell_m), 0
@@ -81,7 +89,9 @@ def _fit_nearest(
         for j in range(cells[cell, _COUNT]):
             offset = so3.add(shift, so3.vector_at(points[cell, j], 0))
             distance2, slot = so3.dot(offset, offset), min(found, _NEIGHBOURS - 1)
-            if (found == _NEIGHBOURS and distance2 >= nearest[slot, 3]) or so3.dot(ray, so3.vector_at(points[cell, j], RAY)) < 0:
+            if (found == _NEIGHBOURS and distance2 >= nearest[slot, 3]) or so3.dot(
+                ray, so3.vector_at(points[cell, j], RAY)
+            ) < 0:
                 continue
             while slot > 0 and nearest[slot - 1, 3] > distance2:
                 for column in range(4):
@@ -169,6 +179,8 @@ def _export(table: Array, cells: Array, points: Array, cell_m: float, chosen: Ar
             ray = so3.vector_at(points[cell, j], RAY)
             _fit_nearest(table, cells, points, cell_m, point, ray, nearest, sums, plane)
             planar = plane[surfel.THICKNESS] > 0
-            normal = so3.vector_at(plane, surfel.NORMAL) if planar else so3.scale(-1 / math.sqrt(so3.dot(ray, ray)), ray)
+            normal = (
+                so3.vector_at(plane, surfel.NORMAL) if planar else so3.scale(-1 / math.sqrt(so3.dot(ray, ray)), ray)
+            )
             put_surfel(rows[count], point, normal, cell_m / _CELL_VOXELS / 2, math.sqrt(plane[surfel.THICKNESS]))
             count += 1

@@ -25,7 +25,9 @@ class Prior:
         moved = np.empty(6 * len(self.control))
         spline.difference(control, self.control, moved)
         own = self.system
-        _add_recentred(own.band, own.edge, own.corner, moved, border - self.border, system.band, system.edge, system.corner)
+        _add_recentred(
+            own.band, own.edge, own.corner, moved, border - self.border, system.band, system.edge, system.corner
+        )
 
 
 def marginalise(system: NormalEquations, control: Array, border: Array, leaving: int, walk: Array) -> Prior:
@@ -42,7 +44,14 @@ def marginalise(system: NormalEquations, control: Array, border: Array, leaving:
 
 @kernel
 def _add_recentred(
-    band: Array, edge: Array, corner: Array, moved: Array, border_moved: Array, to_band: Array, to_edge: Array, to_corner: Array
+    band: Array,
+    edge: Array,
+    corner: Array,
+    moved: Array,
+    border_moved: Array,
+    to_band: Array,
+    to_edge: Array,
+    to_corner: Array,
 ) -> None:
     gradient, border_gradient, borders = to_edge[-1], to_corner[-1], len(border_moved)
     for c in range(len(band)):
@@ -64,7 +73,9 @@ def _add_recentred(
 
 
 @kernel
-def _subtract_outer(band: Array, edge: Array, corner: Array, first: int, column: Array, below: Array, gain: float) -> None:
+def _subtract_outer(
+    band: Array, edge: Array, corner: Array, first: int, column: Array, below: Array, gain: float
+) -> None:
     """H -= gain v v^T, where v is `column` from spline state `first` on, and `below` in the border."""
     for a in range(len(column)):
         source, target, weight = column[a:], band[first + a], gain * column[a]

@@ -24,10 +24,7 @@ def cumulative_blending_matrix(order: int) -> Array:
     blending = np.zeros((order + 1, order))
     for m in range(order):
         for n in range(order):
-            terms = (
-                (-1) ** (k - m) * math.comb(order, k - m) * (degree - k) ** (degree - n)
-                for k in range(m, order)
-            )
+            terms = ((-1) ** (k - m) * math.comb(order, k - m) * (degree - k) ** (degree - n) for k in range(m, order))
             blending[m, n] = sum(terms) / (math.factorial(n) * math.factorial(degree - n))
     return np.ascontiguousarray(np.cumsum(blending[::-1], axis=0)[::-1])
 

@@ -43,7 +43,9 @@ def open_window(settings: Settings, start: Start, bundle: Bundle) -> tuple[Windo
     lidars, cloud = len(start.extrinsics), bundle.cloud
     own_sigmas = [_TIME_OFFSET_SIGMA_S, *[TURN_SIGMA_RAD] * 3, *[SHIFT_SIGMA_M] * 3]
     own_states = LIDAR_STATES_CALIBRATED if settings.estimate_extrinsic else LIDAR_STATES_FIXED
-    sigmas = np.array([_GYRO_BIAS_SIGMA] * 3 + [_ACCEL_BIAS_SIGMA] * 3 + [_GRAVITY_SIGMA] * 2 + own_sigmas[:own_states] * lidars)
+    sigmas = np.array(
+        [_GYRO_BIAS_SIGMA] * 3 + [_ACCEL_BIAS_SIGMA] * 3 + [_GRAVITY_SIGMA] * 2 + own_sigmas[:own_states] * lidars
+    )
     border = np.zeros(len(sigmas))
     offsets = slice(INERTIAL_STATES + TIME_OFFSET, None, own_states)
     border[offsets] = start.time_offsets_s
@@ -56,7 +58,9 @@ def open_window(settings: Settings, start: Start, bundle: Bundle) -> tuple[Windo
     up = window.imu.since(first_s)[:, imu.ACCEL : imu.ACCEL + 3].mean(axis=0) if start.up_imu is None else start.up_imu
     rotation = _levelled(up, start.anchor)
     x, y, z = map(tuple, rotation.tolist())
-    window.propagate(((x, y, z), so3.ZERO, so3.ZERO, tuple((rotation @ start.velocity_imu).tolist()), so3.ZERO), middle_s, last_s, 0)
+    window.propagate(
+        ((x, y, z), so3.ZERO, so3.ZERO, tuple((rotation @ start.velocity_imu).tolist()), so3.ZERO), middle_s, last_s, 0
+    )
     curve = window.spline
     curve.control[:, :, 3] += (0 if start.anchor is None else start.anchor[:3, 3]) - curve.pose(last_s)[:3, 3]
 

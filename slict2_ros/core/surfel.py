@@ -52,12 +52,14 @@ def fit(sums: Array, plane: Array) -> None:
     yy, yz, zz = so3.add_scaled((-y * y, -y * z, -z * z), 1 / count, so3.vector_at(sums, PRODUCTS + 3))
     (thin, narrow, wide), (normal, across, along) = principal_axes(((xx, xy, xz), (xy, yy, yz), (xz, yz, zz)))
     # Few points look flatter than their surface is, so they are pooled with some of ordinary noise.
-    thickness = (count * max(thin, 0.0) + _POOLED_POINTS * _USUAL_NOISE_M ** 2) / (count - 3 + _POOLED_POINTS) + _THINNEST_M ** 2
+    thickness = (count * max(thin, 0.0) + _POOLED_POINTS * _USUAL_NOISE_M**2) / (
+        count - 3 + _POOLED_POINTS
+    ) + _THINNEST_M**2
     ray = so3.scale(1 / count, so3.vector_at(sums, RAYS))
     height = -so3.dot(normal, ray)
     # One sweep of one beam is flat too, in a "plane" that passes through the lidar.
-    edge_on = height * height < _GRAZING_RAD ** 2 * so3.dot(ray, ray) + 9 * thickness
-    if not narrow > _LEAST_FLATNESS * thickness or thickness > _THICKEST_M ** 2 or edge_on:
+    edge_on = height * height < _GRAZING_RAD**2 * so3.dot(ray, ray) + 9 * thickness
+    if not narrow > _LEAST_FLATNESS * thickness or thickness > _THICKEST_M**2 or edge_on:
         return
     plane[THICKNESS], plane[DOUBT] = thickness, _FIT_DOUBT / count
     so3.put_vector(plane, CENTROID, centroid)

@@ -15,7 +15,7 @@ from .jit import kernel, parallel_kernel, prange
 from .octrees import LEDGER_COLUMNS, NEXT, ROOTS, TOUCHED, evict, export, new_voxel
 from .planes import MU, NORMAL, PLANE_COLUMNS, POINT, RAY, SURFEL_COLUMNS, VARIANCE, as_surfels, robust_weight
 from .settings import Settings
-from .surfel import COUNT, REFIT_AT, SEEN, THICKNESS, FINAL, FEWEST_POINTS
+from .surfel import COUNT, FEWEST_POINTS, FINAL, REFIT_AT, SEEN, THICKNESS
 from .voxel_table import KEY, VALUE, centre_of, find, key_of, scrambled
 
 _SHARDS = 4
@@ -102,7 +102,9 @@ def _octant(cell: tuple[int, int, int], level: int) -> int:
 
 
 @kernel
-def _associate_chunk(table: Array, children: Array, surfels: Array, root_m: float, placed: Array, slack: Array, planes: Array) -> None:
+def _associate_chunk(
+    table: Array, children: Array, surfels: Array, root_m: float, placed: Array, slack: Array, planes: Array
+) -> None:
     """Of the surfels that hold a point, from coarse to fine, take the one that gives it most weight."""
     for i in range(len(placed)):
         planes[i, VARIANCE] = 0.0
@@ -131,19 +133,32 @@ def _associate_chunk(table: Array, children: Array, surfels: Array, root_m: floa
             normal = so3.vector_at(surfels[shard, best], surfel.NORMAL)
             so3.put_vector(planes[i], NORMAL, normal)
             planes[i, MU] = -so3.dot(normal, so3.add(centre, so3.vector_at(surfels[shard, best], surfel.CENTROID)))
-            planes[i, VARIANCE] = best_variance + _BEARING_SIGMA_RAD ** 2 * so3.dot(ray, ray)
+            planes[i, VARIANCE] = best_variance + _BEARING_SIGMA_RAD**2 * so3.dot(ray, ray)
 
 
 @parallel_kernel
-def _associate(table: Array, children: Array, surfels: Array, root_m: float, placed: Array, slack: Array, planes: Array) -> None:
+def _associate(
+    table: Array, children: Array, surfels: Array, root_m: float, placed: Array, slack: Array, planes: Array
+) -> None:
     for chunk in prange((len(placed) + _CHUNK - 1) // _CHUNK):
         first = chunk * _CHUNK
-        _associate_chunk(table, children, surfels, root_m, placed[first : first + _CHUNK], slack, planes[first : first + _CHUNK])
+        _associate_chunk(
+            table, children, surfels, root_m, placed[first : first + _CHUNK], slack, planes[first : first + _CHUNK]
+        )
 
 
 @kernel
 def _insert_shard(
-    shard: int, table: Array, children: Array, sums: Array, planes: Array, ledger: Array, root_m: float, keyframe: int, placed: Array, due: Array
+    shard: int,
+    table: Array,
+    children: Array,
+    sums: Array,
+    planes: Array,
+    ledger: Array,
+    root_m: float,
+    keyframe: int,
+    placed: Array,
+    due: Array,
 ) -> None:
     """`due[level]` is scratch: a count, then the voxels that have grown enough to be fitted again."""
     levels = len(due)
@@ -163,7 +178,12 @@ def _insert_shard(
             ledger[ROOTS] += 1
         table[row, TOUCHED] = keyframe
         point, ray = so3.sub(point, centre_of(key, root_m)), so3.vector_at(placed[i], RAY)
-        voxel, cell, size_m, finest_m2 = table[row, VALUE], _cell(point, root_m), root_m, _FINEST_PER_RANGE ** 2 * so3.dot(ray, ray)
+        voxel, cell, size_m, finest_m2 = (
+            table[row, VALUE],
+            _cell(point, root_m),
+            root_m,
+            _FINEST_PER_RANGE**2 * so3.dot(ray, ray),
+        )
         for level in range(levels):
             belongs = _belongs(planes[voxel], point)
             if belongs:
@@ -174,7 +194,12 @@ def _insert_shard(
                 due[level, 0] += 1
                 due[level, due[level, 0]] = voxel
             size_m /= 2
-            if level == levels - 1 or size_m * size_m < finest_m2 or (belongs and planes[voxel, FINAL] > 0 and i % _PASSED_ON != 0) or sums[voxel, SEEN] <= _SEEN_BEFORE_SPLIT:
+            if (
+                level == levels - 1
+                or size_m * size_m < finest_m2
+                or (belongs and planes[voxel, FINAL] > 0 and i % _PASSED_ON != 0)
+                or sums[voxel, SEEN] <= _SEEN_BEFORE_SPLIT
+            ):
                 break
             octant = _octant(cell, level)
             if children[voxel, octant] == 0:
@@ -211,7 +236,17 @@ def _belongs(plane: Array, point: Vector) -> bool:
 
 @parallel_kernel
 def _insert(
-    table: Array, children: Array, sums: Array, planes: Array, ledger: Array, root_m: float, keyframe: int, placed: Array, due: Array
+    table: Array,
+    children: Array,
+    sums: Array,
+    planes: Array,
+    ledger: Array,
+    root_m: float,
+    keyframe: int,
+    placed: Array,
+    due: Array,
 ) -> None:
     for k in prange(_SHARDS):
-        _insert_shard(np.int64(k), table[k], children[k], sums[k], planes[k], ledger[k], root_m, keyframe, placed, due[k])
+        _insert_shard(
+            np.int64(k), table[k], children[k], sums[k], planes[k], ledger[k], root_m, keyframe, placed, due[k]
+        )

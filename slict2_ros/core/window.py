@@ -56,7 +56,15 @@ class Window:
         if first is None:
             first = math.floor((from_s - curve.start_s) / curve.knot_s + curve.order / 2)
         peak_s = curve.start_s + (first + 1 - curve.order / 2) * curve.knot_s
-        imu.propagate(self.imu.samples, self.border, (state[0], state[1], state[3]), from_s, curve.control[first:], peak_s, curve.knot_s)
+        imu.propagate(
+            self.imu.samples,
+            self.border,
+            (state[0], state[1], state[3]),
+            from_s,
+            curve.control[first:],
+            peak_s,
+            curve.knot_s,
+        )
         self.end_s = to_s
 
     def deskew(self, cloud: Cloud) -> Array:
@@ -83,7 +91,13 @@ class Window:
         assert scan.placed is not None and scan.planes is not None
         lidar, matches = scan.cloud.lidar, (scan.placed, scan.planes, scan.slack)
         blocks, tally = build_lidar_blocks(
-            self.spline, scan.cloud, self.extrinsics[lidar], self.lidar_states(lidar), self.border_at(lidar), matches, scan.steady
+            self.spline,
+            scan.cloud,
+            self.extrinsics[lidar],
+            self.lidar_states(lidar),
+            self.border_at(lidar),
+            matches,
+            scan.steady,
         )
         scan.matched, scan.inliers, scan.sharpness = int(tally[0]), int(tally[1]), float(tally[2])
         return blocks

@@ -43,7 +43,9 @@ def all_or_nothing(folder: Path) -> Iterator[Callable[[str], Path]]:
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, held)
     except OSError as error:
-        raise InputError(f"cannot write in {folder}: {error.strerror}; free some space, or choose another folder") from None
+        raise InputError(
+            f"cannot write in {folder}: {error.strerror}; free some space, or choose another folder"
+        ) from None
     finally:
         for temporary in pending.values():
             with suppress(OSError):

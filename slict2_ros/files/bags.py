@@ -32,7 +32,9 @@ class Recording:
                 try:
                     self._storages.append(open_storage(file, stack, on_damage))
                 except OSError as error:
-                    raise InputError(f"cannot read {file}: {error.strerror}; check its permissions and the free space") from None
+                    raise InputError(
+                        f"cannot read {file}: {error.strerror}; check its permissions and the free space"
+                    ) from None
                 except InputError:
                     if len(files) == 1 or file.stat().st_size > 4096:
                         raise
@@ -59,7 +61,9 @@ class Recording:
 
     def messages(self, topics: Collection[str]) -> Iterator[Message]:
         wanted = {*topics, *(topic[1:] for topic in topics)}
-        for message in heapq.merge(*(storage.messages(wanted) for storage in self._storages), key=lambda each: each.arrival_ns):
+        for message in heapq.merge(
+            *(storage.messages(wanted) for storage in self._storages), key=lambda each: each.arrival_ns
+        ):
             if not message.ros1 and message.data[:4] == ZSTD_MAGIC:  # ROS 2's compression of single messages
                 message = message._replace(data=unpacked(message.data, "zstd")[0])
             yield message if message.topic[:1] == "/" else message._replace(topic=absolute(message.topic))
@@ -80,9 +84,18 @@ def bag_files(path: Path) -> list[Path]:
             raise InputError(f"{path} is not a regular file; save the bag to one")
         return [path]
     for pattern in ("*", "*/*"):
-        found = {file for file in path.glob(pattern) if file.name.endswith(_ENDINGS) and file.name[0] != "." and file.is_file()}
+        found = {
+            file
+            for file in path.glob(pattern)
+            if file.name.endswith(_ENDINGS) and file.name[0] != "." and file.is_file()
+        }
         if found:  # `ros2 bag play` and `rosbag decompress` leave a second copy behind.
-            copies = {file for file in found if file.with_suffix("") in found or file.with_name(file.name.replace(".orig.bag", ".bag")) in found - {file}}
+            copies = {
+                file
+                for file in found
+                if file.with_suffix("") in found
+                or file.with_name(file.name.replace(".orig.bag", ".bag")) in found - {file}
+            }
             return sorted(found - copies)
     raise InputError(f"{path} holds no .bag, .mcap or .db3 file; give a bag, or the folder that it is in")
 
@@ -94,4 +107,6 @@ def _missing_parts(folder: Path) -> list[str]:
         names = [Path(name).name for name in metadata["rosbag2_bagfile_information"]["relative_file_paths"]]
     except (ValueError, yaml.YAMLError, LookupError, TypeError, RecursionError):
         return []
-    return [name for name in names if not any(os.path.exists(folder / each) for each in (name, name.removesuffix(".zstd")))]
+    return [
+        name for name in names if not any(os.path.exists(folder / each) for each in (name, name.removesuffix(".zstd")))
+    ]

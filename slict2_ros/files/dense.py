@@ -59,7 +59,9 @@ class DenseMap:
                 earlier = np.fromfile(tile).reshape(-1, 4) if tile.exists() else np.empty((0, 4))
                 tile.write_bytes(self._thinned(np.concatenate((earlier, points[indices]))).tobytes())
         except OSError as error:
-            raise InputError(f"cannot keep the dense map in {tempfile.gettempdir()}: {error.strerror}; free some space or set TMPDIR") from None
+            raise InputError(
+                f"cannot keep the dense map in {tempfile.gettempdir()}: {error.strerror}; free some space or set TMPDIR"
+            ) from None
 
 
 def _keys(cells: Array) -> Array:

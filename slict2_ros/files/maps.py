@@ -42,7 +42,9 @@ def load_surfels(path: str | Path) -> Array:
 
 def _own_map(file: Path, head: bytes, version: bytes) -> Array:
     if version != str(MAP_VERSION).encode():
-        raise InputError(f"{file} is a map of version {version.decode(errors='replace')}, and this release reads up to {MAP_VERSION}; upgrade slict2_ros")
+        raise InputError(
+            f"{file} is a map of version {version.decode(errors='replace')}, and this release reads up to {MAP_VERSION}; upgrade slict2_ros"
+        )
     found = re.search(rb"comment crc32 +([0-9a-f]{8})\nelement vertex (\d{1,12})\n.*?end_header\n", head, re.DOTALL)
     if found and file.stat().st_size == found.end() + int(found[2]) * SURFEL.itemsize:
         surfels = np.fromfile(file, SURFEL, _counted(file, int(found[2])), offset=found.end())
@@ -65,7 +67,11 @@ def _foreign_cloud(file: Path, head: bytes) -> Any:
     least_bytes = 0.1 if b"binary_compressed" in head else 6 if b"ascii" in head else 12
     if kind == "ply" and b"format binary" in head:
         sizes = {b"char": 1, b"int8": 1, b"short": 2, b"int16": 2, b"double": 8, b"float64": 8}
-        properties = re.findall(rb"^property u?(\w+) ", head[found.end() :].partition(b"end_header")[0].partition(b"\nelement")[0], re.MULTILINE)
+        properties = re.findall(
+            rb"^property u?(\w+) ",
+            head[found.end() :].partition(b"end_header")[0].partition(b"\nelement")[0],
+            re.MULTILINE,
+        )
         least_bytes = sum(sizes.get(each, 4) for each in properties)
     count = _counted(file, int(found[1]))
     if count * least_bytes <= file.stat().st_size:
@@ -74,7 +80,9 @@ def _foreign_cloud(file: Path, head: bytes) -> Any:
             cloud = open3d.io.read_point_cloud(str(file), format=kind)
         if 0 < len(cloud.points) == count:
             return cloud.remove_non_finite_points()
-    raise InputError(f"{file} is empty, damaged or cut short: it does not hold the {count} points that its header claims")
+    raise InputError(
+        f"{file} is empty, damaged or cut short: it does not hold the {count} points that its header claims"
+    )
 
 
 def _surfels_of(cloud: Any) -> Array:
@@ -87,6 +95,12 @@ def _surfels_of(cloud: Any) -> Array:
     variances, axes = np.linalg.eigh(np.asarray(cloud.covariances))
     sigma_m = np.sqrt(np.maximum(variances[:, 0], _LEAST_SIGMA_M**2))
     surfels = np.empty(len(variances), SURFEL)
-    surfels["position"], surfels["normal"], surfels["radius"] = np.asarray(cloud.points) + centre, axes[:, :, 0], _SPACING_M
-    surfels["sigma"] = np.where((sigma_m < _MOST_SIGMA_M) & (variances[:, 1] > _LEAST_FLATNESS * sigma_m**2), sigma_m, 0.0)
+    surfels["position"], surfels["normal"], surfels["radius"] = (
+        np.asarray(cloud.points) + centre,
+        axes[:, :, 0],
+        _SPACING_M,
+    )
+    surfels["sigma"] = np.where(
+        (sigma_m < _MOST_SIGMA_M) & (variances[:, 1] > _LEAST_FLATNESS * sigma_m**2), sigma_m, 0.0
+    )
     return surfels

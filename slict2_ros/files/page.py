@@ -35,7 +35,10 @@ _LIDAR_LABELS = {
 
 def render_page(report: Mapping[str, Any], rows: Array, stage_seconds: Array, path: Array, surfels: Array) -> str:
     times_s = rows["time_s"] - rows["time_s"][:1]
-    findings = [f"{each['message'][0].upper()}{each['message'][1:]}" + f" ({each['count']} times)" * (each["count"] > 1) for each in report["findings"]]
+    findings = [
+        f"{each['message'][0].upper()}{each['message'][1:]}" + f" ({each['count']} times)" * (each["count"] > 1)
+        for each in report["findings"]
+    ]
     spans = [
         f"From {span['from_s']:g} s to {span['to_s']:g} s the lidar held little along {span['direction']} in the world frame, so the IMU was relied on."
         for span in report["degeneracy"]
@@ -43,19 +46,30 @@ def render_page(report: Mapping[str, Any], rows: Array, stage_seconds: Array, pa
     sections = {
         "Summary": _table(_summary(report)),
         "Findings": _list(findings, "Nothing was found wrong with the input."),
-        "Map and path": plan_view(surfels, path) + "<p>From above, with x to the right. The path starts at the green dot.</p>",
-        "Time per scan, in ms": chart(np.arange(len(stage_seconds)), dict(zip(STAGES, 1e3 * stage_seconds.T, strict=True)), "scans", stacked=True),
+        "Map and path": plan_view(surfels, path)
+        + "<p>From above, with x to the right. The path starts at the green dot.</p>",
+        "Time per scan, in ms": chart(
+            np.arange(len(stage_seconds)), dict(zip(STAGES, 1e3 * stage_seconds.T, strict=True)), "scans", stacked=True
+        ),
         "Gyro bias, in rad/s": chart(times_s, dict(zip("xyz", rows["biases"][:, :3].T, strict=True)), "s"),
         "Accelerometer bias, in m/s²": chart(times_s, dict(zip("xyz", rows["biases"][:, 3:].T, strict=True)), "s"),
         "Calibration": "".join(_calibration(report)),
         "Degeneracy and fit": _list(spans, "The lidar held every direction throughout.")
-        + chart(times_s, {"share of points that fit the map": rows["inlier_share"], "weak directions": rows["weak_count"]}, "s"),
-        "Parameters that differ from the defaults": _table(report["parameters"]) if report["parameters"] else "<p>None.</p>",
+        + chart(
+            times_s,
+            {"share of points that fit the map": rows["inlier_share"], "weak directions": rows["weak_count"]},
+            "s",
+        ),
+        "Parameters that differ from the defaults": _table(report["parameters"])
+        if report["parameters"]
+        else "<p>None.</p>",
     }
     return (
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
         f'<meta name="slict2_report_version" content="{report["report_version"]}"><title>SLICT2 run</title><style>{_STYLE}</style></head>'
-        "<body><h1>SLICT2 run</h1>" + "\n".join(f"<h2>{title}</h2>{body}" for title, body in sections.items()) + "</body></html>\n"
+        "<body><h1>SLICT2 run</h1>"
+        + "\n".join(f"<h2>{title}</h2>{body}" for title, body in sections.items())
+        + "</body></html>\n"
     )
 
 
@@ -72,14 +86,22 @@ def _summary(report: Mapping[str, Any]) -> dict[str, str]:
 
 def _calibration(report: Mapping[str, Any]) -> Iterable[str]:
     imu = report["imu"]
-    yield "<h3>IMU</h3>" + _table({"Topic": imu["topic"], "Frame": imu["frame"], "Units": f"{imu['gyro_unit']}, {imu['accel_unit']}"})
+    yield "<h3>IMU</h3>" + _table(
+        {"Topic": imu["topic"], "Frame": imu["frame"], "Units": f"{imu['gyro_unit']}, {imu['accel_unit']}"}
+    )
     for lidar in report["lidars"]:
         yield f"<h3>{escape(lidar['name'])}</h3>"
-        yield _table({label: "none" if lidar[key] == [] else lidar[key] for key, label in _LIDAR_LABELS.items() if key in lidar})
+        yield _table(
+            {label: "none" if lidar[key] == [] else lidar[key] for key, label in _LIDAR_LABELS.items() if key in lidar}
+        )
 
 
 def _table(rows: Mapping[str, Any]) -> str:
-    return "<table>" + "".join(f"<tr><th>{escape(name)}</th><td>{escape(str(value))}</td></tr>" for name, value in rows.items()) + "</table>"
+    return (
+        "<table>"
+        + "".join(f"<tr><th>{escape(name)}</th><td>{escape(str(value))}</td></tr>" for name, value in rows.items())
+        + "</table>"
+    )
 
 
 def _list(items: list[str], otherwise: str) -> str:

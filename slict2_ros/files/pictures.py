@@ -31,15 +31,26 @@ def chart(times: Array, series: Mapping[str, Array], x_unit: str, stacked: bool 
 
     parts = []
     for tick in _ticks(low, high):
-        parts.append(f'<path d="M{_LEFT} {y_of(tick):.1f}H{_WIDTH}" stroke="#ddd"/><text x="{_LEFT - 6}" y="{y_of(tick) + 4:.1f}" text-anchor="end">{tick:g}</text>')
+        parts.append(
+            f'<path d="M{_LEFT} {y_of(tick):.1f}H{_WIDTH}" stroke="#ddd"/><text x="{_LEFT - 6}" y="{y_of(tick) + 4:.1f}" text-anchor="end">{tick:g}</text>'
+        )
     for tick in _ticks(times[0], times[-1]):
         at = _LEFT + (tick - times[0]) / (times[-1] - times[0]) * (_WIDTH - _LEFT - 10)
-        parts.append(f'<text x="{at:.1f}" y="{_HEIGHT - 4}" text-anchor="{"end" if at > _WIDTH - 40 else "middle"}">{tick:g} {x_unit}</text>')
+        parts.append(
+            f'<text x="{at:.1f}" y="{_HEIGHT - 4}" text-anchor="{"end" if at > _WIDTH - 40 else "middle"}">{tick:g} {x_unit}</text>'
+        )
     for row, colour in reversed(list(zip(values, COLOURS, strict=False))):
         points = _points(x, y_of(row))
         floor = f"{x[-1]:.1f},{y_of(0.0):.1f} {_LEFT},{y_of(0.0):.1f}"
-        parts.append(f'<polygon points="{points} {floor}" fill="{colour}"/>' if stacked else f'<polyline points="{points}" fill="none" stroke="{colour}" stroke-width="1.5"/>')
-    legend = " ".join(f'<span><b style="color:{colour}">&#9632;</b> {escape(name)}</span>' for name, colour in zip(series, COLOURS, strict=False))
+        parts.append(
+            f'<polygon points="{points} {floor}" fill="{colour}"/>'
+            if stacked
+            else f'<polyline points="{points}" fill="none" stroke="{colour}" stroke-width="1.5"/>'
+        )
+    legend = " ".join(
+        f'<span><b style="color:{colour}">&#9632;</b> {escape(name)}</span>'
+        for name, colour in zip(series, COLOURS, strict=False)
+    )
     return f'<svg viewBox="0 0 {_WIDTH} {_HEIGHT}" role="img">{"".join(parts)}</svg><p class="legend">{legend}</p>'
 
 
@@ -86,4 +97,6 @@ def _png(grey: Array) -> str:
 
     header = struct.pack(">IIBBBBB", grey.shape[1], grey.shape[0], 8, 0, 0, 0, 0)
     rows = zlib.compress(np.pad(grey, ((0, 0), (1, 0))).tobytes(), 3)
-    return base64.b64encode(b"\x89PNG\r\n\x1a\n" + chunk(b"IHDR", header) + chunk(b"IDAT", rows) + chunk(b"IEND", b"")).decode()
+    return base64.b64encode(
+        b"\x89PNG\r\n\x1a\n" + chunk(b"IHDR", header) + chunk(b"IDAT", rows) + chunk(b"IEND", b"")
+    ).decode()

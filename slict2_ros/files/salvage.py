@@ -22,7 +22,11 @@ else:
     from backports import zstd
 
 MCAP_MAGIC, ROS1_MAGIC = b"\x89MCAP0\r\n", b"#ROSBAG V2.0\n"
-_DECOMPRESSORS: dict[str, Any] = {"zstd": zstd.ZstdDecompressor, "lz4": lz4.frame.LZ4FrameDecompressor, "bz2": bz2.BZ2Decompressor}
+_DECOMPRESSORS: dict[str, Any] = {
+    "zstd": zstd.ZstdDecompressor,
+    "lz4": lz4.frame.LZ4FrameDecompressor,
+    "bz2": bz2.BZ2Decompressor,
+}
 _STRIDE = 1 << 16
 _SCHEMA, _CHANNEL, _MESSAGE, _CHUNK, _DATA_END = 3, 4, 5, 6, 15
 _ROS1_MESSAGE, _ROS1_CHUNK, _ROS1_CONNECTION = b"\2", b"\5", b"\7"
@@ -43,7 +47,9 @@ def unpacked(packed: bytes | memoryview, compression: str) -> tuple[memoryview, 
         for at in range(0, len(packed), _STRIDE):
             if decompressor.eof or len(plain) >= limits.RECORD_BYTES:
                 break
-            plain += decompressor.decompress(bytes(packed[at : at + _STRIDE]), min(limits.RECORD_BYTES - len(plain), 1 << 28))
+            plain += decompressor.decompress(
+                bytes(packed[at : at + _STRIDE]), min(limits.RECORD_BYTES - len(plain), 1 << 28)
+            )
     except (OSError, RuntimeError, zstd.ZstdError):
         return memoryview(plain), False
     return memoryview(plain), decompressor.eof

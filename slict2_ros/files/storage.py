@@ -40,7 +40,9 @@ def open_storage(path: Path, stack: ExitStack, on_damage: Callable[[], None]) ->
         return _Database(path, stack, on_damage)
     if magic.startswith((MCAP_MAGIC, ROS1_MAGIC)):
         return _Chunked(path, stack, on_damage, magic.startswith(ROS1_MAGIC))
-    raise InputError(f"{path} is {'not a bag' if magic else 'empty'}; give a ROS 1 .bag, a ROS 2 bag's folder, an .mcap or a .db3")
+    raise InputError(
+        f"{path} is {'not a bag' if magic else 'empty'}; give a ROS 1 .bag, a ROS 2 bag's folder, an .mcap or a .db3"
+    )
 
 
 def _scratch(stack: ExitStack) -> Path:
@@ -87,7 +89,11 @@ class _Chunked(Storage):
             except Exception:  # So does a broken chunk.
                 self._on_damage()
         if any(topic in topics for topic, _ in self.counts):
-            yield from (message for message in self._from_the_front() if message.topic in topics and message.arrival_ns > last_ns)
+            yield from (
+                message
+                for message in self._from_the_front()
+                if message.topic in topics and message.arrival_ns > last_ns
+            )
 
     def _from_the_front(self) -> Iterator[Message]:
         try:
@@ -101,7 +107,9 @@ class _Database(Storage):
 
     def __init__(self, path: Path, stack: ExitStack, on_damage: Callable[[], None]) -> None:
         super().__init__(path, stack, on_damage)
-        journals = [each for each in (Path(f"{path}-wal"), Path(f"{path}-journal")) if each.exists() and each.stat().st_size]
+        journals = [
+            each for each in (Path(f"{path}-wal"), Path(f"{path}-journal")) if each.exists() and each.stat().st_size
+        ]
         address = f"{path.resolve().as_uri()}?immutable=1"
         if journals:  # Applying one writes to the file, so that is done to a copy.
             on_damage()
@@ -113,7 +121,10 @@ class _Database(Storage):
             self._database = stack.enter_context(closing(sqlite3.connect(address, uri=True)))
             self._database.text_factory = lambda raw: raw.decode(errors="replace")
             self._database.execute("PRAGMA writable_schema = ON")  # Or a file shorter than its header says is refused.
-            self._topics = {key: (str(name), str(kind)) for key, name, kind in self._database.execute("SELECT id, name, type FROM topics")}
+            self._topics = {
+                key: (str(name), str(kind))
+                for key, name, kind in self._database.execute("SELECT id, name, type FROM topics")
+            }
         except (sqlite3.Error, UnicodeDecodeError) as error:
             raise InputError(f"{path} is not a ROS 2 bag, or its list of topics is lost ({error})") from None
         self._indexed = True
@@ -126,7 +137,9 @@ class _Database(Storage):
 
     def messages(self, topics: Collection[str]) -> Iterator[Message]:
         keys = [str(key) for key, (name, _) in self._topics.items() if name in topics and isinstance(key, int)]
-        for _, key, arrival_ns, data in self._rows("topic_id, timestamp, data", f"topic_id IN ({', '.join(keys)})") if keys else ():
+        for _, key, arrival_ns, data in (
+            self._rows("topic_id, timestamp, data", f"topic_id IN ({', '.join(keys)})") if keys else ()
+        ):
             if isinstance(data, bytes) and isinstance(arrival_ns, int) and key in self._topics:
                 yield Message(*self._topics[key], data, arrival_ns)
 
@@ -134,7 +147,9 @@ class _Database(Storage):
         last = 0
         if self._indexed:
             with suppress(sqlite3.Error):
-                for row in self._database.execute(f"SELECT id, {columns} FROM messages WHERE {condition} ORDER BY timestamp"):
+                for row in self._database.execute(
+                    f"SELECT id, {columns} FROM messages WHERE {condition} ORDER BY timestamp"
+                ):
                     last = max(last, row[0])
                     yield row
                 return

@@ -44,13 +44,17 @@ def read_trajectory(path: Path) -> Trajectory:
     text = read_text(path, limits.TRAJECTORY_BYTES)
     version = re.match(_MARK + r" (\d{1,9})", text)
     if version and int(version[1]) > TRAJECTORY_VERSION:
-        raise InputError(f"{path} is of version {version[1]}, and this release reads up to {TRAJECTORY_VERSION}; upgrade slict2_ros")
+        raise InputError(
+            f"{path} is of version {version[1]}, and this release reads up to {TRAJECTORY_VERSION}; upgrade slict2_ros"
+        )
     header, table = _table(path, text.replace("\N{MINUS SIGN}", "-"))
     table = table[:, _columns(path, header, table.shape[1])]
     table = table[np.argsort(table[:, 0], kind="stable")]
     table = table[np.diff(table[:, 0], prepend=-np.inf) > 0]
     if len(table) < 3:
-        raise InputError(f"{path} has only {len(table)} different stamps; if a spreadsheet has rounded them, save it with all digits")
+        raise InputError(
+            f"{path} has only {len(table)} different stamps; if a spreadsheet has rounded them, save it with all digits"
+        )
     lengths = np.linalg.norm(table[:, 4:], axis=1)
     if np.abs(lengths - 1).max() > 0.05:
         raise InputError(f"{path} has a quaternion of length {lengths[np.abs(lengths - 1).argmax()]:.3g}; {_FORMS}")
@@ -61,7 +65,7 @@ def read_trajectory(path: Path) -> Trajectory:
 def _cells(line: str) -> list[str]:
     """A comma separates, unless something else does: then it is a decimal comma."""
     line = line.strip().strip(",;").strip()
-    if ";" in line or '","' in line or not re.search(r",\s|\s,", line) and len(line.split()) > 3:
+    if ";" in line or '","' in line or (not re.search(r",\s|\s,", line) and len(line.split()) > 3):
         line = re.sub(r"(?<=\d),(?=\d)", ".", line)
     return re.findall(r"[^\s,;|\"']+", line)
 
@@ -84,7 +88,9 @@ def _table(path: Path, text: str) -> tuple[list[str], Array]:
             header = [cell.lower() for cell in cells]
         elif [cell.lower() for cell in cells] != header:
             if not row or not np.isfinite(sum(row)) or (rows and len(row) != len(rows[0])):
-                raise InputError(f"{path}, line {number}: {line[:60]!r} is not a row of finite numbers like the others; fix or remove it")
+                raise InputError(
+                    f"{path}, line {number}: {line[:60]!r} is not a row of finite numbers like the others; fix or remove it"
+                )
             rows.append(row)
     if not rows:
         raise InputError(f"{path} holds no poses; {_FORMS}")

@@ -37,9 +37,11 @@ _MISFITS_TO_BE_OUTSIDE = 5
 
 class Localiser:
     def __init__(self, surfels: Array, wanted: Localisation, findings: Findings) -> None:
-        self._reference, self._wanted, self._findings = Reference(surfels), wanted, findings
-        if len(self._reference.positions) < 100:
-            raise InputError(f"the map {wanted.map_path} has almost no flat surfaces; it must be a dense cloud, in metres")
+        self.reference, self._wanted, self._findings = Reference(surfels), wanted, findings
+        if len(self.reference.positions) < 100:
+            raise InputError(
+                f"the map {wanted.map_path} has almost no flat surfaces; it must be a dense cloud, in metres"
+            )
         self.restart()
 
     def restart(self) -> None:
@@ -53,20 +55,34 @@ class Localiser:
 
     @property
     def state(self) -> str:
-        return "not localised" if self.T_map_odom is None else "outside the map" if self._misfits >= _MISFITS_TO_BE_OUTSIDE else "localised"
+        return (
+            "not localised"
+            if self.T_map_odom is None
+            else "outside the map"
+            if self._misfits >= _MISFITS_TO_BE_OUTSIDE
+            else "localised"
+        )
 
     def suggest(self, T_map_imu: Array, T_odom_imu: Array | None) -> None:
         """The user says where the rig is. That too is only a guess until it is verified."""
         self.T_map_odom, self._searching, self._failures, self._due_s = None, None, 0, -np.inf
         self._initial_pose = T_map_imu if T_odom_imu is None else None
-        self._guess = None if T_odom_imu is None else Guess(T_map_imu @ inverse(T_odom_imu), _GUESS_RADIUS_M, _GUESS_YAW_RAD)
+        self._guess = (
+            None if T_odom_imu is None else Guess(T_map_imu @ inverse(T_odom_imu), _GUESS_RADIUS_M, _GUESS_YAW_RAD)
+        )
 
     def update(self, tracker: Tracker, record: Record) -> Array | None:
         """Called with each scan."""
         if self._initial_pose is not None and tracker.settled:
             self.suggest(self._initial_pose, tracker.records()[0].pose)
         if tracker.segments != self._segments:
-            self._segments, self.T_map_odom, self._guess, self._searching, self._failures = tracker.segments, None, None, None, 0
+            self._segments, self.T_map_odom, self._guess, self._searching, self._failures = (
+                tracker.segments,
+                None,
+                None,
+                None,
+                0,
+            )
         if self._searching is not None and self._searching.done():
             self._take(self._searching.result(), record)
         if self.T_map_odom is not None and record.state == TRACKING:
@@ -81,7 +97,10 @@ class Localiser:
         newest = tracker.run.last_good
         if newest.time_s < self._due_s:
             return
-        self._due_s = newest.time_s + min(_SHORTEST_WAIT_S * 1.5 ** min(max(self._failures - _EAGER_SEARCHES, self._failures > 2), 20), _LONGEST_WAIT_S)
+        self._due_s = newest.time_s + min(
+            _SHORTEST_WAIT_S * 1.5 ** min(max(self._failures - _EAGER_SEARCHES, self._failures > 2), 20),
+            _LONGEST_WAIT_S,
+        )
         guess = self._guess if self._failures < _TRUSTED_GUESS_SEARCHES or self._failures % 2 else None
         if self.T_map_odom is not None:
             guess, self._due_s = Guess(self.T_map_odom, _RETURN_RADIUS_M, _RETURN_YAW_RAD), newest.time_s + 3.0
@@ -91,7 +110,7 @@ class Localiser:
         def work() -> None:
             try:
                 near = (piece[np.abs(piece["position"] - position).max(axis=1) < 100] for piece in own_map.surfels())
-                found.set_result(search(self._reference, np.concatenate([np.empty(0, SURFEL), *near]), position, guess))
+                found.set_result(search(self.reference, np.concatenate([np.empty(0, SURFEL), *near]), position, guess))
             except Exception as error:  # It is raised again where the result is taken.
                 found.set_exception(error)
 
@@ -114,11 +133,13 @@ class Localiser:
         """Predict by the odometry's own drift, and correct by an iterated update with the scan."""
         drifted = uncertainty.moved(record.drift - self._drift, record.pose[:3, 3])
         self._drift = record.drift
-        self._covariance = self._covariance + np.diag(np.square(_WALK_SIGMAS) + np.abs(uncertainty.turned(drifted, T_map_odom[:3, :3]).diagonal()))
+        self._covariance = self._covariance + np.diag(
+            np.square(_WALK_SIGMAS) + np.abs(uncertainty.turned(drifted, T_map_odom[:3, :3]).diagonal())
+        )
         slack_m = min(float(np.sqrt(self._covariance[:3, :3].trace() / 3 + 100 * self._covariance[5, 5])), 0.3)
         scan = record.step.placed[:: len(record.step.placed) // _POINTS + 1, :3]
         points, pivot = placed(T_map_odom, scan), placed(T_map_odom, record.pose[None, :3, 3])[0]
-        matches, prior, step = self._reference.match(points, slack_m), np.linalg.inv(self._covariance), np.zeros(6)
+        matches, prior, step = self.reference.match(points, slack_m), np.linalg.inv(self._covariance), np.zeros(6)
         for iteration in range(1 if slack_m < 0.02 else 4):
             information, gradient = matches.normal_equations(points, pivot, slack_m / 2**iteration, _RANGE_NOISE_M)
             information = prior + _INDEPENDENT_SHARE * information

@@ -46,7 +46,12 @@ class Reference:
         indices = np.flatnonzero(np.isfinite(distances))
         nearest = nearest[indices]
         normals = self.normals[nearest].astype(float)
-        return Matches(indices, normals, -np.einsum("ij,ij->i", normals, self.positions[nearest]), self.sigmas[nearest].astype(float) ** 2)
+        return Matches(
+            indices,
+            normals,
+            -np.einsum("ij,ij->i", normals, self.positions[nearest]),
+            self.sigmas[nearest].astype(float) ** 2,
+        )
 
 
 def placed(pose: Array, points: Array) -> Array:

@@ -49,16 +49,24 @@ def search(reference: Reference, surfels: Array, position: Array, guess: Guess |
     sample = np.concatenate((walls, rest))
     near = np.ones(len(reference.positions), bool)
     if guess is not None:
-        near = np.abs(reference.positions - placed(guess.T_map_odom, position[None]))[:, :2].max(axis=1) < guess.radius_m + 2 * radius_m
+        near = (
+            np.abs(reference.positions - placed(guess.T_map_odom, position[None]))[:, :2].max(axis=1)
+            < guess.radius_m + 2 * radius_m
+        )
     places, cell_m = _places(reference, near, points[upright], normals[upright], radius_m, guess, position)
     if not places:
         return None
 
     floors = _Floors(reference, near)
-    poses = [_refined(reference, floors.lifted(pose, points[sample], normals[sample]), points[sample], cell_m) for pose in places]
+    poses = [
+        _refined(reference, floors.lifted(pose, points[sample], normals[sample]), points[sample], cell_m)
+        for pose in places
+    ]
     shares = [_fitting_share(reference, pose, points[walls], normals[walls]) for pose in poses]
     best = poses[int(np.argmax(shares))]
-    apart_m = [np.linalg.norm(placed(pose, points[walls]) - placed(best, points[walls]), axis=1).mean() for pose in poses]
+    apart_m = [
+        np.linalg.norm(placed(pose, points[walls]) - placed(best, points[walls]), axis=1).mean() for pose in poses
+    ]
     rival = max((share for share, distance_m in zip(shares, apart_m, strict=True) if distance_m > 0.5), default=0.0)
     if not any(max(shares) >= least and rival <= most * max(shares) for least, most in _PROOFS):
         return None
@@ -95,7 +103,13 @@ def _image(xy: Array, bearings: Array, cell_m: float, shape: tuple[int, int]) ->
 
 
 def _places(
-    reference: Reference, near: Array, points: Array, normals: Array, radius_m: float, guess: Guess | None, position: Array
+    reference: Reference,
+    near: Array,
+    points: Array,
+    normals: Array,
+    radius_m: float,
+    guess: Guess | None,
+    position: Array,
 ) -> tuple[list[Array], float]:
     """The best few distinct poses of `points` at height 0, and the cell that they are good to."""
     walls = near & (np.abs(reference.normals[:, 2]) < _UPRIGHT)
@@ -103,9 +117,15 @@ def _places(
         return [], 0.0
     xy = reference.positions[walls, :2]
     low, size = xy.min(axis=0) - radius_m, np.ptp(xy, axis=0) + 2 * radius_m
-    cell_m = max(radius_m / _CELLS_PER_RADIUS, min(math.sqrt(size.prod()) / _WIDEST_IMAGE, radius_m / 10), math.sqrt(size.prod()) / 4096)
+    cell_m = max(
+        radius_m / _CELLS_PER_RADIUS,
+        min(math.sqrt(size.prod()) / _WIDEST_IMAGE, radius_m / 10),
+        math.sqrt(size.prod()) / 4096,
+    )
     shape = (fft.next_fast_len(int(size[0] / cell_m) + 1), fft.next_fast_len(int(size[1] / cell_m) + 1))
-    blur = np.exp(-2 * (np.pi * 0.6) ** 2 * (fft.fftfreq(shape[0])[:, None] ** 2 + fft.fftfreq(shape[1]) ** 2)).astype(np.float32)
+    blur = np.exp(-2 * (np.pi * 0.6) ** 2 * (fft.fftfreq(shape[0])[:, None] ** 2 + fft.fftfreq(shape[1]) ** 2)).astype(
+        np.float32
+    )
     spectrum = fft.fft2(_image(xy - low, _bearings(reference.normals[walls]), cell_m, shape)) * blur
 
     yaws = np.linspace(-np.pi, np.pi, round(2 * np.pi * radius_m / (1.5 * cell_m)), endpoint=False)
@@ -113,7 +133,10 @@ def _places(
     if guess is not None:
         yaws = yaws[np.abs(yaws) <= guess.yaw_rad] + math.atan2(guess.T_map_odom[1, 0], guess.T_map_odom[0, 0])
         x, y = placed(guess.T_map_odom, position[None])[0, :2] - low
-        barred[np.hypot(np.arange(shape[0])[:, None] * cell_m - x, np.arange(shape[1]) * cell_m - y) > guess.radius_m + cell_m] = np.inf
+        barred[
+            np.hypot(np.arange(shape[0])[:, None] * cell_m - x, np.arange(shape[1]) * cell_m - y)
+            > guess.radius_m + cell_m
+        ] = np.inf
     kept = np.unique(_cell_keys(points, cell_m / 2), return_index=True)[1]
     kept = kept[np.hypot(*points[kept, :2].T) < 1.5 * radius_m]
     flat, bearings, peaks = points[kept, 0] + 1j * points[kept, 1], _bearings(normals[kept]), []
@@ -130,7 +153,11 @@ def _places(
     for score, yaw, at in sorted(peaks, key=lambda peak: -peak[0]):
         pose = np.eye(4)
         pose[:2] = ((math.cos(yaw), -math.sin(yaw), 0, at[0]), (math.sin(yaw), math.cos(yaw), 0, at[1]))
-        if score > 0 and len(poses) < _CANDIDATES and all(math.dist(at, other[:2, 3]) > 3 * cell_m or other[:2, 0] @ pose[:2, 0] < 0.98 for other in poses):
+        if (
+            score > 0
+            and len(poses) < _CANDIDATES
+            and all(math.dist(at, other[:2, 3]) > 3 * cell_m or other[:2, 0] @ pose[:2, 0] < 0.98 for other in poses)
+        ):
             poses.append(pose)
     return poses, cell_m
 

@@ -21,11 +21,23 @@ LIDAR_NAMES = ("lidar", *(f"lidar{number}" for number in range(2, limits.LIDARS 
 class Lidar:
     """Named with the lidar in front: lidar_topic, lidar2_topic."""
 
-    topic: str = parameter("", "PointCloud2 or Livox CustomMsg. Empty: the first lidar is found by type, another is absent.")
-    extrinsic: tuple[float, ...] | None = parameter(None, "T_imu_lidar: x y z qx qy qz qw, or a 4x4 or 3x4 matrix by rows. auto: from /tf_static.", "m")
-    stamp: str = parameter(AUTO, "end: the stamp is the scan's end, though point times count from its start.", choices=(AUTO, "start", "end"))
-    time_offset_s: float | None = parameter(None, "Added to the lidar's stamps to put them on the IMU's clock. auto: estimated.", "s", (-4e9, 4e9))
-    time_field: str = parameter(AUTO, "The field with the point times. sweep: recover them. none: the cloud is one instant.")
+    topic: str = parameter(
+        "", "PointCloud2 or Livox CustomMsg. Empty: the first lidar is found by type, another is absent."
+    )
+    extrinsic: tuple[float, ...] | None = parameter(
+        None, "T_imu_lidar: x y z qx qy qz qw, or a 4x4 or 3x4 matrix by rows. auto: from /tf_static.", "m"
+    )
+    stamp: str = parameter(
+        AUTO,
+        "end: the stamp is the scan's end, though point times count from its start.",
+        choices=(AUTO, "start", "end"),
+    )
+    time_offset_s: float | None = parameter(
+        None, "Added to the lidar's stamps to put them on the IMU's clock. auto: estimated.", "s", (-4e9, 4e9)
+    )
+    time_field: str = parameter(
+        AUTO, "The field with the point times. sweep: recover them. none: the cloud is one instant."
+    )
     time_unit: str = parameter(AUTO, "The unit of the point times.", choices=(AUTO, "s", "ms", "us", "ns"))
 
 
@@ -38,16 +50,32 @@ class Imu:
 
 @dataclass(frozen=True)
 class Localisation:
-    map_path: str = parameter("", "Localise in this map: an earlier run's folder, its map.ply, or any PLY or PCD cloud with z up.")
-    initial_pose: tuple[float, ...] | None = parameter(None, "The IMU's first pose in that map, to 4 m and 45 degrees, in an extrinsic's forms. auto: search the whole map.", "m")
-    background_search: bool = parameter(False, "Search the map on another thread: no pose waits, but runs differ in when they lock on. The node always does.")
+    map_path: str = parameter(
+        "", "Localise in this map: an earlier run's folder, its map.ply, or any PLY or PCD cloud with z up."
+    )
+    initial_pose: tuple[float, ...] | None = parameter(
+        None,
+        "The IMU's first pose in that map, to 4 m and 45 degrees, in an extrinsic's forms. auto: search the whole map.",
+        "m",
+    )
+    background_search: bool = parameter(
+        False,
+        "Search the map on another thread: no pose waits, but runs differ in when they lock on. The node always does.",
+    )
 
 
 @dataclass(frozen=True)
 class Outputs:
     output_folder: str = parameter("", "Where the node leaves the trajectory, map and report. Empty: nowhere.")
-    dense_resolution_m: float = parameter(0.0, "Also save a dense cloud with intensity, with a point for each cube of this edge. 0: none.", "m", (0.0, 10.0))
-    cloud_format: str = parameter("ply", "Of the dense cloud. With pcd, the surfels are saved as map.pcd too.", choices=("ply", "pcd"))
+    dense_resolution_m: float = parameter(
+        0.0,
+        "Also save a dense cloud with intensity, with a point for each cube of this edge. 0: none.",
+        "m",
+        (0.0, 10.0),
+    )
+    cloud_format: str = parameter(
+        "ply", "Of the dense cloud. With pcd, the surfels are saved as map.pcd too.", choices=("ply", "pcd")
+    )
     map_frame: str = parameter("map", "The loaded map's frame.")
     odom_frame: str = parameter("odom", "The frame that poses are in.")
     base_frame: str = parameter("base_link", "The robot's frame. If /tf_static lacks it, the IMU's frame is used.")
@@ -70,7 +98,10 @@ def _definitions(group: type, prefix: str = "") -> dict[str, Definition]:
     def kind(field: "dataclasses.Field[Any]") -> type:
         return type(field.default) if field.default is not None else float if field.metadata["limits"] else tuple
 
-    return {prefix + field.name: Definition(field.default, kind(field), **field.metadata) for field in dataclasses.fields(group)}
+    return {
+        prefix + field.name: Definition(field.default, kind(field), **field.metadata)
+        for field in dataclasses.fields(group)
+    }
 
 
 GROUPS = {
@@ -121,12 +152,23 @@ def checked(name: str, value: Any) -> Any:
     if name not in DEFINITIONS:
         raise InputError(f"there is no parameter {name!r}; did you mean {nearest_name(name)!r}?")
     definition = DEFINITIONS[name]
-    if definition.default is None and (value is None or (isinstance(value, str) and value.strip().lower() in (AUTO, ""))):
+    if definition.default is None and (
+        value is None or (isinstance(value, str) and value.strip().lower() in (AUTO, ""))
+    ):
         return None
     if definition.kind is tuple:
         return parse_extrinsic(name, value, farthest_m=20.0 if name.endswith("extrinsic") else 1e8)
     if definition.kind is bool:
-        words = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
+        words = {
+            "true": True,
+            "yes": True,
+            "on": True,
+            "1": True,
+            "false": False,
+            "no": False,
+            "off": False,
+            "0": False,
+        }
         if str(value).strip().lower() not in words:
             raise InputError(f"{name} must be true or false, not {value!r}")
         return words[str(value).strip().lower()]

@@ -19,12 +19,16 @@ def parse_extrinsic(name: str, value: Any, farthest_m: float = 20.0) -> tuple[fl
     if isinstance(value, Mapping):
         turns = [key for key in value if key in ("quaternion", "rotation")]
         if len(turns) != 1 or set(value) != {"translation", *turns}:
-            raise InputError(f"{name} has the keys {', '.join(map(str, value))}; give translation, and quaternion or rotation")
+            raise InputError(
+                f"{name} has the keys {', '.join(map(str, value))}; give translation, and quaternion or rotation"
+            )
         translation, turn = _numbers(name, value["translation"]), _numbers(name, value[turns[0]])
     else:
         numbers = _numbers(name, value)
         if len(numbers) == 16 and not np.allclose(numbers[12:], (0, 0, 0, 1), atol=1e-6):
-            raise InputError(f"the last row of {name} must be 0 0 0 1; if the translation stands there, transpose the matrix")
+            raise InputError(
+                f"the last row of {name} must be 0 0 0 1; if the translation stands there, transpose the matrix"
+            )
         if len(numbers) not in (7, 12, 16):
             raise InputError(f"{name} has {len(numbers)} numbers; give {_FORMS}")
         rows = numbers[:12].reshape(3, 4) if len(numbers) > 7 else None
@@ -59,7 +63,9 @@ def _numbers(name: str, value: Any) -> Array:
 def _nearest_rotation(name: str, matrix: Array) -> Array:
     left, stretches, right = np.linalg.svd(matrix)
     if np.abs(stretches - 1).max() > _ROUNDING:
-        raise InputError(f"the 3x3 part of {name} is not a rotation: its rows must have length 1 and be at right angles")
+        raise InputError(
+            f"the 3x3 part of {name} is not a rotation: its rows must have length 1 and be at right angles"
+        )
     rotation: Array = left @ right
     if np.linalg.det(rotation) < 0:
         raise InputError(f"{name} is a mirror, not a rotation (its determinant is -1); check the sign of each axis")

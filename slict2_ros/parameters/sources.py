@@ -64,7 +64,9 @@ def check_layer(raw: Mapping[str, Any]) -> dict[str, Any]:
         level[leaf] = value
     version = str(folded.pop("config_version", CONFIG_VERSION))
     if version not in (str(CONFIG_VERSION), f"{CONFIG_VERSION}.0"):
-        raise InputError(f"config_version is {version}, but this release reads only {CONFIG_VERSION}; upgrade slict2_ros")
+        raise InputError(
+            f"config_version is {version}, but this release reads only {CONFIG_VERSION}; upgrade slict2_ros"
+        )
     return {name: checked(name, value) for name, value in folded.items() if name not in _NODE_ONLY}
 
 
@@ -75,7 +77,9 @@ def _existing(source: Any) -> Path:
     if not os.path.exists(path):
         near = difflib.get_close_matches(str(source), presets(), n=1)
         hint = f"did you mean {near[0]!r}? " if near else ""
-        raise InputError(f"{str(source)!r} is neither a preset nor a file; {hint}the presets are {', '.join(presets())}")
+        raise InputError(
+            f"{str(source)!r} is neither a preset nor a file; {hint}the presets are {', '.join(presets())}"
+        )
     return path
 
 
@@ -96,13 +100,20 @@ class _Loader(yaml.BaseLoader):
 
 
 def _read_file(path: Path) -> dict[str, Any]:
-    text = read_text(path, limits.CONFIG_BYTES).replace("\N{NO-BREAK SPACE}", " ").replace("\N{MINUS SIGN}", "-").expandtabs(4)
+    text = (
+        read_text(path, limits.CONFIG_BYTES)
+        .replace("\N{NO-BREAK SPACE}", " ")
+        .replace("\N{MINUS SIGN}", "-")
+        .expandtabs(4)
+    )
     try:
         document = yaml.load(text, _Loader)
     except (yaml.YAMLError, RecursionError) as error:
         mark = getattr(error, "problem_mark", None)
         where = f", line {mark.line + 1}" if mark else ""
-        raise InputError(f"{path}{where}: {getattr(error, 'problem', None) or 'unreadable'}; a config is YAML, with lines of NAME: VALUE") from None
+        raise InputError(
+            f"{path}{where}: {getattr(error, 'problem', None) or 'unreadable'}; a config is YAML, with lines of NAME: VALUE"
+        ) from None
     if not isinstance(document, dict):
         raise InputError(f"{path} holds no parameters; a config is YAML, with lines of NAME: VALUE")
     try:
@@ -119,7 +130,9 @@ def _our_parameters(document: dict[str, Any]) -> dict[str, Any]:
     for key, value in document.items():
         if not isinstance(value, dict):
             raise InputError(f"{key} stands outside ros__parameters; indent it to go under that line")
-    ours = [name for name in sections if name.endswith("*")] + [name for name in sections if name.rsplit("/", 1)[-1] == "slict2"]
+    ours = [name for name in sections if name.endswith("*")] + [
+        name for name in sections if name.rsplit("/", 1)[-1] == "slict2"
+    ]
     if not ours and len(sections) > 1:
         raise InputError(f"none of its sections ({', '.join(sections)}) is for this node; name one slict2 or /**")
     return {key: value for name in ours or sections for key, value in sections[name].items()}
@@ -139,7 +152,9 @@ def format_config(values: Mapping[str, Any], comments: Mapping[str, str] | None 
     """A parameter file that both ROS and `load_config` read."""
     lines = ["/**:", "  ros__parameters:", f"    config_version: {CONFIG_VERSION}"]
     for name, value in values.items():
-        plain = [round(part, 9) + 0.0 for part in value] if isinstance(value, tuple) else "auto" if value is None else value
+        plain = (
+            [round(part, 9) + 0.0 for part in value] if isinstance(value, tuple) else "auto" if value is None else value
+        )
         text = yaml.safe_dump([plain], default_flow_style=True, width=10**6).strip()[1:-1]
         comment = " ".join((comments or {}).get(name, "").split())
         lines.append(f"    {name}: {text}" + (f"  # {comment}" if comment else ""))

@@ -72,7 +72,9 @@ class LidarClock(Generic[Scan]):
     def _realign(self, lag_ns: int) -> None:
         self.restart()
         if self._pinned:
-            self._findings.note("setting_questioned", name=f"{self._name}_time_offset_s", value=f"a value {lag_ns / 1e9:+.2f} s from it")
+            self._findings.note(
+                "setting_questioned", name=f"{self._name}_time_offset_s", value=f"a value {lag_ns / 1e9:+.2f} s from it"
+            )
         else:
             self.shift_ns = lag_ns
             self._findings.note("clocks_differ", lidar=self._name, seconds=lag_ns / 1e9)

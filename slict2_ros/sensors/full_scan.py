@@ -31,5 +31,9 @@ class FullScan:
         kept, slices = kept[order], slices[order]
         rows = np.empty((len(kept), 4), np.float32)
         rows[:, :3], rows[:, 3] = points[kept], late_s[kept] - (slices + 0.5) * thinned.slice_s
-        intensity = next((self.raw.fields[name][kept] for name in _INTENSITY_NAMES if name in self.raw.fields), np.zeros(len(kept)))
-        return Cloud(thinned.lidar, thinned.start_s, thinned.end_s, rows, slices.searchsorted(np.arange(len(thinned.bounds)))), intensity
+        intensity = next(
+            (self.raw.fields[name][kept] for name in _INTENSITY_NAMES if name in self.raw.fields), np.zeros(len(kept))
+        )
+        return Cloud(
+            thinned.lidar, thinned.start_s, thinned.end_s, rows, slices.searchsorted(np.arange(len(thinned.bounds)))
+        ), intensity

@@ -65,7 +65,9 @@ class ImuStream:
             return False
         steps_s = rows[1:, 0] - rows[:-1, 0]
         first_step_s, sizes = rows[0, 0] - self._last[0], np.abs(rows[:, 1:]).max(axis=1)
-        timely = min(steps_s.min(), first_step_s) >= 1 / limits.IMU_RATE_HZ and max(steps_s.max(), first_step_s) <= _JUMP_S
+        timely = (
+            min(steps_s.min(), first_step_s) >= 1 / limits.IMU_RATE_HZ and max(steps_s.max(), first_step_s) <= _JUMP_S
+        )
         return bool(timely and sizes.min() > 0 and sizes.max() <= _BEYOND_ANY_SENSOR)
 
     def _place_in_time(self, row: Row) -> float:

@@ -113,7 +113,10 @@ def _livox_columns(cursor: Cursor) -> dict[str, Array]:
     count = _counted(cursor.uint32())
     step = _LIVOX_POINT_BYTES + (not cursor.ros1)  # CDR pads all points but the last
     data = cursor.take(step * (count - 1) + _LIVOX_POINT_BYTES if count else 0)
-    return {name: _column(data, cursor.order + kind, offset, (1, count), (0, step)) for name, (kind, offset) in _LIVOX_FIELDS.items()}
+    return {
+        name: _column(data, cursor.order + kind, offset, (1, count), (0, step))
+        for name, (kind, offset) in _LIVOX_FIELDS.items()
+    }
 
 
 def _point_cloud_columns(cursor: Cursor) -> tuple[int, dict[str, Array]]:
@@ -131,7 +134,9 @@ def _point_cloud_columns(cursor: Cursor) -> tuple[int, dict[str, Array]]:
     columns = {}
     for name, offset, datatype, _ in fields:
         if datatype in _DATATYPES and offset + int(_DATATYPES[datatype][1]) <= point_step:
-            columns[name.lower()] = _column(data, order + _DATATYPES[datatype], offset, (height, width), (row_step, point_step))
+            columns[name.lower()] = _column(
+                data, order + _DATATYPES[datatype], offset, (height, width), (row_step, point_step)
+            )
         elif name in ("x", "y", "z") and size:
             raise InputError(f"its field {name} has an unknown type, or lies outside the point")
     if not columns and height * width:
@@ -148,7 +153,11 @@ def _column(data: memoryview, dtype: str, offset: int, shape: tuple[int, int], s
 def _as_points(x: Array, y: Array, z: Array) -> Array:
     """A view where the three are neighbouring floats in the message, as they nearly always are."""
     start = x.ctypes.data
-    if x.dtype == y.dtype == z.dtype == np.float32 and x.strides[0] >= 12 and (y.ctypes.data, z.ctypes.data) == (start + 4, start + 8):
+    if (
+        x.dtype == y.dtype == z.dtype == np.float32
+        and x.strides[0] >= 12
+        and (y.ctypes.data, z.ctypes.data) == (start + 4, start + 8)
+    ):
         return np.lib.stride_tricks.as_strided(x, (len(x), 3), (x.strides[0], 4), writeable=False)
     with np.errstate(invalid="ignore"):
         return np.column_stack((x, y, z)).astype(np.float64)

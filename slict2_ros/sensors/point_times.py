@@ -12,7 +12,19 @@ from ..parameters.config import AUTO, Lidar
 from .messages import RawCloud
 from .sweep import sweep_fractions
 
-_USUAL_NAMES = ("t", "time", "timestamp", "offset_time", "time_offset", "time_stamp", "timestamps", "times", "stamp", "ts", "point_time")
+_USUAL_NAMES = (
+    "t",
+    "time",
+    "timestamp",
+    "offset_time",
+    "time_offset",
+    "time_stamp",
+    "timestamps",
+    "times",
+    "stamp",
+    "ts",
+    "point_time",
+)
 _SECONDS_PER = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 _SAMPLE = 257
 _USUAL_PERIOD_S = 0.1
@@ -43,7 +55,9 @@ class PointTimes:
                     self.guessed = False
                     return offsets_s
             # Simulators mark a missing return as infinite. No real driver does.
-            if wanted == "none" or (wanted != "sweep" and (self.convention == "one instant" or np.isinf(cloud.points).any())):
+            if wanted == "none" or (
+                wanted != "sweep" and (self.convention == "one instant" or np.isinf(cloud.points).any())
+            ):
                 self.convention = "one instant"
                 if wanted != "none":
                     self._findings.note("instant_cloud", lidar=self._name)
@@ -54,16 +68,22 @@ class PointTimes:
             return sweep_fractions(cloud.points, cloud.height) * self._period_s()
 
     def _period_s(self) -> float:
-        intervals_s = sorted(step / 1e9 for step in np.diff(self._stamps_ns).tolist() if 0 < step < limits.SCAN_SPAN_S * 1e9)
+        intervals_s = sorted(
+            step / 1e9 for step in np.diff(self._stamps_ns).tolist() if 0 < step < limits.SCAN_SPAN_S * 1e9
+        )
         return intervals_s[(len(intervals_s) - 1) // 2] if intervals_s else _USUAL_PERIOD_S
 
     def _candidates(self, cloud: RawCloud, wanted: str) -> list[str]:
         if wanted in ("sweep", "none"):
             return []
         if wanted == AUTO:
-            return [name for name in _USUAL_NAMES if name in cloud.fields] or [name for name in cloud.fields if "time" in name or name.startswith("t_")]
+            return [name for name in _USUAL_NAMES if name in cloud.fields] or [
+                name for name in cloud.fields if "time" in name or name.startswith("t_")
+            ]
         if wanted not in cloud.fields:
-            raise InputError(f"{self._name}_time_field is {wanted!r}, but the cloud's fields are x, y, z, {', '.join(cloud.fields)}")
+            raise InputError(
+                f"{self._name}_time_field is {wanted!r}, but the cloud's fields are x, y, z, {', '.join(cloud.fields)}"
+            )
         return [wanted]
 
     def _from_field(self, name: str, cloud: RawCloud, valid: Array) -> Array | None:
@@ -84,7 +104,10 @@ class PointTimes:
             self._unit = unit
         seconds, stamp_s = _SECONDS_PER[unit], cloud.stamp_ns / 1e9
         origin, counted = 0.0, "from the stamp"
-        if abs(middle * seconds - stamp_s) < min(abs(middle * seconds), 2.0) and self.convention != f"{name}, in {unit}, {counted}":
+        if (
+            abs(middle * seconds - stamp_s) < min(abs(middle * seconds), 2.0)
+            and self.convention != f"{name}, in {unit}, {counted}"
+        ):
             origin, counted = stamp_s / seconds, "absolute"
         elif abs(middle * seconds) > 2.0:
             early = column[(column > middle - span) & (column <= middle)]
@@ -100,7 +123,11 @@ class PointTimes:
 
 def _sample_of_valid(points: Array) -> Array:
     """Indices of a few points that are returns. The others' times are often rubbish."""
-    indices = (np.arange(_SAMPLE) * 0.6180339887498949 % 1 * len(points)).astype(int) if len(points) > _SAMPLE else np.arange(len(points))
+    indices = (
+        (np.arange(_SAMPLE) * 0.6180339887498949 % 1 * len(points)).astype(int)
+        if len(points) > _SAMPLE
+        else np.arange(len(points))
+    )
     size = np.abs(points[indices]).sum(axis=1)
     valid: Array = indices[(size > 0) & (size < np.inf)]
     return valid

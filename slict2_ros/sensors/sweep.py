@@ -21,7 +21,9 @@ def sweep_fractions(points: Array, height: int) -> Array:
     steps -= np.rint(steps)
     turns = float(steps.sum())
     slope = z[valid] / reach[valid]
-    ring_by_ring = np.median(np.abs(np.diff(slope[:4096]))) < 2e-3 and abs(np.corrcoef(valid, np.arctan(slope))[0, 1]) > 0.7
+    ring_by_ring = (
+        np.median(np.abs(np.diff(slope[:4096]))) < 2e-3 and abs(np.corrcoef(valid, np.arctan(slope))[0, 1]) > 0.7
+    )
     if height > 1 and (ring_by_ring or abs(turns) > 0.75 * height):
         return in_order * height % 1.0
 

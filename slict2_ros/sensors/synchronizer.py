@@ -98,7 +98,9 @@ class Synchronizer:
             self.imu.drop_before(rows[-1, 0] - 2 * (limits.HISTORY_S + limits.WAITING_S))
 
     def _expects_earlier(self, end_s: float, offsets_s: Sequence[float]) -> bool:
-        for newest, queue, period_s, offset_s in zip(self._newest, self._waiting, self.periods_s, offsets_s, strict=True):
+        for newest, queue, period_s, offset_s in zip(
+            self._newest, self._waiting, self.periods_s, offsets_s, strict=True
+        ):
             if not queue and (newest is None or end_s - 1.0 < newest.end_s + 0.9 * period_s + offset_s < end_s):
                 return True
         return False
@@ -124,6 +126,8 @@ class Synchronizer:
                 return False
             if period_s and step_s > max(3.5 * period_s, 0.5):
                 self._findings.note("lidar_gap", lidar=LIDAR_NAMES[cloud.lidar], seconds=step_s - period_s)
-            self.periods_s[cloud.lidar] = period_s + 0.1 * (min(step_s, 2 * period_s) - period_s) if period_s else step_s
+            self.periods_s[cloud.lidar] = (
+                period_s + 0.1 * (min(step_s, 2 * period_s) - period_s) if period_s else step_s
+            )
         self._newest[cloud.lidar] = cloud
         return True

@@ -11,11 +11,17 @@ def choose_topics(config: Config, types: Mapping[str, str]) -> tuple[str, list[s
     """The IMU's topic, and each lidar's."""
     named = {"/" + lidar.topic.lstrip("/") for lidar in config.lidars}
     lidars = [
-        choose_topic(f"{name}_topic", lidar.topic, {topic: kind for topic, kind in types.items() if lidar.topic or topic not in named})
+        choose_topic(
+            f"{name}_topic",
+            lidar.topic,
+            {topic: kind for topic, kind in types.items() if lidar.topic or topic not in named},
+        )
         for name, lidar in zip(LIDAR_NAMES, config.lidars, strict=False)
     ]
     if len(set(lidars)) < len(lidars):
-        raise InputError(f"there are extrinsics for {len(lidars)} lidars, but not as many topics; set each lidar's topic")
+        raise InputError(
+            f"there are extrinsics for {len(lidars)} lidars, but not as many topics; set each lidar's topic"
+        )
     return choose_topic("imu_topic", config.imu.imu_topic, types), lidars
 
 
@@ -26,12 +32,18 @@ def choose_topic(parameter: str, wanted: str, types: Mapping[str, str]) -> str:
     if topic in candidates:
         return topic
     if not candidates:
-        hint = "; raw packets must first go through their driver" if any("Packet" in kind or "VelodyneScan" in kind for kind in types.values()) else ""
+        hint = (
+            "; raw packets must first go through their driver"
+            if any("Packet" in kind or "VelodyneScan" in kind for kind in types.values())
+            else ""
+        )
         raise InputError(f"there is no {what} topic ({kinds[0]}) with messages; the topics are {describe(types)}{hint}")
     if wanted:
         raise InputError(f"there is no {what} on {topic}; set {parameter} to {' or '.join(candidates)}")
     if len(candidates) > 1:
-        raise InputError(f"there are several {what} topics; choose a preset, or set {parameter} to {' or '.join(candidates)}")
+        raise InputError(
+            f"there are several {what} topics; choose a preset, or set {parameter} to {' or '.join(candidates)}"
+        )
     return candidates[0]
 
 

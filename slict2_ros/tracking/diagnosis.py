@@ -36,7 +36,9 @@ class _BlindRun(Run):
 
     def _bundle(self, arrival: Arrival, offset_s: float) -> Bundle:
         cloud, period_s = replace(self._cloud_of(arrival), lidar=0), _BLIND.knot_length_s / 2
-        times_s = np.arange((self._after_s or cloud.start_s - 2 * period_s) + period_s, cloud.end_s + period_s, period_s)
+        times_s = np.arange(
+            (self._after_s or cloud.start_s - 2 * period_s) + period_s, cloud.end_s + period_s, period_s
+        )
         rows = np.zeros((len(times_s), 8))
         rows[:, 0], rows[:, 6], rows[:, 7] = times_s, GRAVITY_M_S2, _BLIND_GYRO_SIGMA_RAD_S
         if self._after_s is not None:
@@ -50,14 +52,20 @@ class _BlindRun(Run):
 
 def other_rigs(bench: Bench, rig: Rig, lidar: int, arrivals: Sequence[Arrival]) -> Iterator[Rig]:
     """Rigs that fit one lidar's turns about as well as any, and those that only the accelerometer can tell apart."""
-    own = [replace(each, cloud=replace(each.cloud, lidar=0)) for each in arrivals if each.cloud.lidar == lidar and usable(each)][-_SCANS:]
+    own = [
+        replace(each, cloud=replace(each.cloud, lidar=0))
+        for each in arrivals
+        if each.cloud.lidar == lidar and usable(each)
+    ][-_SCANS:]
     if len(own) < 4:
         return
     from_s, to_s, lidar_rates = _blind_rates(bench, rig.instant[lidar], own)
     if len(lidar_rates) < 3:
         return
     shifts_s = rig.time_offsets_s[lidar] + _SHIFTS_S
-    gyro, covered = _mean_gyro(bench.source.samples(from_s[0] + shifts_s[0], to_s[-1] + shifts_s[-1]), from_s, to_s, shifts_s)
+    gyro, covered = _mean_gyro(
+        bench.source.samples(from_s[0] + shifts_s[0], to_s[-1] + shifts_s[-1]), from_s, to_s, shifts_s
+    )
     R_imu_lidar = rig.extrinsics[lidar, :3, :3]
     rates = lidar_rates @ R_imu_lidar.T
 
@@ -76,7 +84,11 @@ def other_rigs(bench: Bench, rig: Rig, lidar: int, arrivals: Sequence[Arrival]) 
     least = min(fit[0] for fit in fits)
     if mismatch(rig.gyro_unit, _QUARTER_TURNS[0])[unshifted] * _CLEARLY_BETTER <= least:
         fits = [fit for fit in fits if fit[1] == rig.gyro_unit and np.abs(rates).max() > 3 * _NOISE_RAD_S]
-    good = [fit for fit in fits if fit[0] <= _AS_GOOD * least and (fit[1], fit[2].trace(), fit[3]) != (rig.gyro_unit, 3, unshifted)]
+    good = [
+        fit
+        for fit in fits
+        if fit[0] <= _AS_GOOD * least and (fit[1], fit[2].trace(), fit[3]) != (rig.gyro_unit, 3, unshifted)
+    ]
     for _, unit, turn, shift in good[:_MOST_CANDIDATES]:
         extrinsics, offsets_s = rig.extrinsics.copy(), list(rig.time_offsets_s)
         extrinsics[lidar, :3, :3], offsets_s[lidar] = turn @ R_imu_lidar, float(shifts_s[shift])
@@ -94,7 +106,9 @@ def _blind_rates(bench: Bench, instant: bool, arrivals: Sequence[Arrival]) -> tu
             if instant:
                 times_s = [each.arrival.cloud.start_s for each in (earlier, later)]
             before, after = (later.step.curve.at(time_s)[0] for time_s in times_s)
-            rows.append((*times_s, *so3.scale(1 / (times_s[1] - times_s[0]), so3.log(so3.matmul(so3.transpose(before), after)))))
+            rows.append(
+                (*times_s, *so3.scale(1 / (times_s[1] - times_s[0]), so3.log(so3.matmul(so3.transpose(before), after))))
+            )
     table = np.array(rows).reshape(-1, 5)
     return table[:, 0], table[:, 1], table[:, 2:]
 
@@ -102,9 +116,14 @@ def _blind_rates(bench: Bench, instant: bool, arrivals: Sequence[Arrival]) -> tu
 def _mean_gyro(samples: Array, from_s: Array, to_s: Array, shifts_s: Array) -> tuple[Array, Array]:
     """(shifts, intervals, 3), and where the samples cover the shifted interval."""
     times_s = samples[:, 0]
-    angles = np.cumsum(np.diff(times_s, prepend=times_s[0])[:, None] * (samples[:, 1:4] + np.roll(samples[:, 1:4], 1, axis=0)) / 2, axis=0)
+    angles = np.cumsum(
+        np.diff(times_s, prepend=times_s[0])[:, None] * (samples[:, 1:4] + np.roll(samples[:, 1:4], 1, axis=0)) / 2,
+        axis=0,
+    )
     starts_s, ends_s = from_s + shifts_s[:, None], to_s + shifts_s[:, None]
-    turns = np.stack([np.interp(ends_s, times_s, angle) - np.interp(starts_s, times_s, angle) for angle in angles.T], axis=2)
+    turns = np.stack(
+        [np.interp(ends_s, times_s, angle) - np.interp(starts_s, times_s, angle) for angle in angles.T], axis=2
+    )
     return turns / (to_s - from_s)[:, None], (starts_s >= times_s[0]) & (ends_s <= times_s[-1])
 
 

@@ -28,7 +28,13 @@ _PIECE = 100_000
 def row_of(record: Record) -> bytes:
     step, T_map_odom = record.step, record.arrival.T_map_odom
     weak = weak_directions(step.facing).tolist()
-    numbers = (STATES.index(record.state), *step.border[:6].tolist(), step.inliers / max(step.matched, 1), len(weak), *(weak[0] if weak else (0, 0, 0)))
+    numbers = (
+        STATES.index(record.state),
+        *step.border[:6].tolist(),
+        step.inliers / max(step.matched, 1),
+        len(weak),
+        *(weak[0] if weak else (0, 0, 0)),
+    )
     poses = record.pose[:3].tobytes() + (_NOT_LOCALISED if T_map_odom is None else T_map_odom[:3]).tobytes()
     return array("d", [record.time_s]).tobytes() + poses + array("d", numbers).tobytes()
 
@@ -51,7 +57,9 @@ class Spool:
                     raise OSError(28, os.strerror(28))
                 self.count += len(piece)
         except OSError as error:
-            raise InputError(f"cannot move part of the map to {tempfile.gettempdir()}: {error.strerror}; free some space or set TMPDIR") from None
+            raise InputError(
+                f"cannot move part of the map to {tempfile.gettempdir()}: {error.strerror}; free some space or set TMPDIR"
+            ) from None
 
     def pieces(self, first: int = 0) -> Iterator[Array]:
         while self._file is not None and first < self.count:

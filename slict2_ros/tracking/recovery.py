@@ -27,7 +27,10 @@ def restarted(lost: Run, arrivals: Sequence[Arrival]) -> Run:
     fresh = run_over(lost.bench, rig, arrivals, last_good.pose)
     position = last_good.pose[:3, 3]
     near = [piece[np.abs(piece["position"] - position).max(axis=1) < _NEAR_M] for piece in lost.estimator.map.surfels()]
-    old, new = np.concatenate([np.empty(0, SURFEL), *near]), np.concatenate([np.empty(0, SURFEL), *fresh.estimator.map.surfels()])
+    old, new = (
+        np.concatenate([np.empty(0, SURFEL), *near]),
+        np.concatenate([np.empty(0, SURFEL), *fresh.estimator.map.surfels()]),
+    )
     match = None
     if not fresh.lost and (old["sigma"] > 0).sum() > 100:
         match = search(Reference(old), new, position, Guess(np.eye(4), _SEARCH_RADIUS_M, np.pi))

@@ -76,7 +76,14 @@ class Repairs:
         elif moving and self._moving == _ROUTINE_AT * len(self._poor):
             fixed = [k for k, held in enumerate(run.rig.held_offsets) if held or self.guessed_times[k]]
             better = self._examine(run, fixed, records, anchor)
-        if better is None and whole and moving and not run.lost and self._since_rerun >= _RERUN_WAIT and self._has_moved(run):
+        if (
+            better is None
+            and whole
+            and moving
+            and not run.lost
+            and self._since_rerun >= _RERUN_WAIT
+            and self._has_moved(run)
+        ):
             better = self._rerun(calibration(run), records, anchor)
             self._since_rerun = 0
             better = None if better is None or better.lost else better
@@ -93,7 +100,9 @@ class Repairs:
             if abs(offset_s) > _NOTABLE_OFFSET_S and not self._offsets_said[lidar] and not run.lost:
                 self._offsets_said[lidar] = True
                 at_end = abs(offset_s + period_s) < 0.15 * period_s
-                self._findings.note("stamp_at_end" if at_end else "time_offset", lidar=name, ms=1e3 * offset_s, seconds=offset_s)
+                self._findings.note(
+                    "stamp_at_end" if at_end else "time_offset", lidar=name, ms=1e3 * offset_s, seconds=offset_s
+                )
 
     def _has_moved(self, run: Run) -> bool:
         """Whether the calibration is so far from where it began that the early map is smeared."""
@@ -102,7 +111,10 @@ class Repairs:
             if abs(own[0] - began_s) > max(_RERUN_OFFSET_S, 4 * math.sqrt(covariance[0, 0])):
                 return True
             sigmas = np.sqrt(covariance.diagonal()[1:])
-            if len(sigmas) and (np.abs(own[1:]) > np.maximum(np.repeat([_RERUN_TURN_RAD, _RERUN_SHIFT_M], 3), 8 * sigmas)).any():
+            if (
+                len(sigmas)
+                and (np.abs(own[1:]) > np.maximum(np.repeat([_RERUN_TURN_RAD, _RERUN_SHIFT_M], 3), 8 * sigmas)).any()
+            ):
                 return True
         return False
 
@@ -114,11 +126,15 @@ class Repairs:
             if self.guessed_times[lidar]:
                 flipped = tuple(instant != (k == lidar) for k, instant in enumerate(run.rig.instant))
                 rigs.append(replace(run.rig, instant=flipped))
-            trials += [(lidar, trial) for rig in rigs if (trial := self._rerun(rig, records, anchor)) and not trial.lost]
+            trials += [
+                (lidar, trial) for rig in rigs if (trial := self._rerun(rig, records, anchor)) and not trial.lost
+            ]
         trials = [(lidar, trial) for lidar, trial in trials if not trial.last_good.implausible]
         if not trials:
             return None
-        lidar, best = max(trials, key=lambda pair: _recent_sharpness(pair[1].records, pair[0]) * (1 - 0.01 * trials.index(pair)))
+        lidar, best = max(
+            trials, key=lambda pair: _recent_sharpness(pair[1].records, pair[0]) * (1 - 0.01 * trials.index(pair))
+        )
         margin = 1.0 if records[-1].implausible else _BETTER
         if _recent_sharpness(best.records, lidar) <= margin * _recent_sharpness(records, lidar):
             return None
@@ -126,8 +142,13 @@ class Repairs:
 
     def _rerun(self, rig: Rig, records: Sequence[Record], anchor: Array | None) -> Run | None:
         times_s = self._bench.source.imu.rows[:, 0]
-        timed = [(record.arrival.cloud.end_s + rig.time_offsets_s[record.arrival.cloud.lidar], record.arrival) for record in records]
-        covered = [arrival for end_s, arrival in sorted(timed, key=lambda pair: pair[0]) if times_s[0] <= end_s <= times_s[-1]]
+        timed = [
+            (record.arrival.cloud.end_s + rig.time_offsets_s[record.arrival.cloud.lidar], record.arrival)
+            for record in records
+        ]
+        covered = [
+            arrival for end_s, arrival in sorted(timed, key=lambda pair: pair[0]) if times_s[0] <= end_s <= times_s[-1]
+        ]
         first = next((index for index, arrival in enumerate(covered) if usable(arrival)), None)
         return None if first is None else run_over(self._bench, rig, covered[first:], anchor)
 

@@ -87,7 +87,9 @@ class Run:
     def __init__(self, bench: Bench, rig: Rig, start: Start, first: Arrival, known: Map | None = None) -> None:
         self.bench, self.rig, self.start = bench, rig, start
         self._after_s: float | None = None
-        self.estimator = Estimator(bench.settings, start, self._bundle(first, start.time_offsets_s[first.cloud.lidar]), bench.watch, known)
+        self.estimator = Estimator(
+            bench.settings, start, self._bundle(first, start.time_offsets_s[first.cloud.lidar]), bench.watch, known
+        )
         step = self.estimator.last
         pose = pose_of(step.state)
         self.last_good = Record(first, step, step.time_s, pose, TRACKING, uncertainty.first_drift(pose[:3, 3]))

@@ -20,7 +20,9 @@ _RESTING_SIGMA_M_S = 0.02
 _REST_FAVOUR = 1.02
 
 
-def run_over(bench: Bench, rig: Rig, arrivals: Sequence[Arrival], anchor: Array | None = None, kind: type[Run] = Run) -> Run:
+def run_over(
+    bench: Bench, rig: Rig, arrivals: Sequence[Arrival], anchor: Array | None = None, kind: type[Run] = Run
+) -> Run:
     """A fresh run over scans that have all arrived. It ends where it would have, had they come one by one."""
     run = kind(bench, rig, rig.start(anchor), arrivals[0])
     for arrival in arrivals[1:]:
@@ -29,7 +31,11 @@ def run_over(bench: Bench, rig: Rig, arrivals: Sequence[Arrival], anchor: Array 
 
 
 def is_starting(run: Run) -> bool:
-    return run.scans == len(run.records) and run.scans <= 4 * SETTLED_AFTER * len(run.rig.instant) and _own_scans(run) < SETTLED_AFTER
+    return (
+        run.scans == len(run.records)
+        and run.scans <= 4 * SETTLED_AFTER * len(run.rig.instant)
+        and _own_scans(run) < SETTLED_AFTER
+    )
 
 
 def advanced(run: Run, arrival: Arrival) -> Run:

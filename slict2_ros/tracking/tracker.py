@@ -31,7 +31,9 @@ class Tracker:
 
     def __init__(self, config: Config, findings: Findings) -> None:
         lidars, self._findings = len(config.lidars), findings
-        extrinsics = np.array([np.eye(4) if lidar.extrinsic is None else from_seven(lidar.extrinsic) for lidar in config.lidars])
+        extrinsics = np.array(
+            [np.eye(4) if lidar.extrinsic is None else from_seven(lidar.extrinsic) for lidar in config.lidars]
+        )
         held = tuple(lidar.time_offset_s is not None for lidar in config.lidars)
         self._first_rig = Rig(extrinsics, (0.0,) * lidars, held, (False,) * lidars)
         self.source = Synchronizer(config, lidars, findings)
@@ -43,7 +45,9 @@ class Tracker:
         self.on_final: Callable[[Record], None] = lambda record: None
         self.spool = Spool()
         self.segments = self.scans = self.revision = 0  # The revision counts changes of the map.
-        self._earlier: deque[tuple[Record, int]] = deque()  # provisional records of runs that were lost, with the spool's size then
+        self._earlier: deque[tuple[Record, int]] = (
+            deque()
+        )  # provisional records of runs that were lost, with the spool's size then
         self._rows = bytearray()
         self._final_moving = 0
         self._stage_s = array("f")
@@ -60,7 +64,9 @@ class Tracker:
         """Track the next scan that the IMU covers. What `then` does with its record counts towards its time."""
         while True:
             self._bench.watch.resume()
-            offsets_s = [self.run.estimator.window.time_offset_s(k) if self.run else 0.0 for k in range(len(self.rig.instant))]
+            offsets_s = [
+                self.run.estimator.window.time_offset_s(k) if self.run else 0.0 for k in range(len(self.rig.instant))
+            ]
             arrival = self.source.next_scan(offsets_s, finished)
             if arrival is None:
                 return None
@@ -112,7 +118,9 @@ class Tracker:
 
     def _track(self, arrival: Arrival) -> Record:
         if self.run is None:
-            gyro_unit = self.source.readings.choose_units(self.source.samples(arrival.cloud.start_s - 0.05, arrival.cloud.end_s))
+            gyro_unit = self.source.readings.choose_units(
+                self.source.samples(arrival.cloud.start_s - 0.05, arrival.cloud.end_s)
+            )
             rig = replace(self._first_rig, gyro_unit=gyro_unit)
             self.run, self.segments = Run(self._bench, rig, rig.start(), arrival), 1
         else:
@@ -121,7 +129,9 @@ class Tracker:
         if self.run.lost:
             self._recover(self.run)
         run = self.run
-        if run.evicted and not self._earlier and self._final_moving >= _STILL_SCANS:  # Until then a repair may discard the map.
+        if (
+            run.evicted and not self._earlier and self._final_moving >= _STILL_SCANS
+        ):  # Until then a repair may discard the map.
             self.spool.add(run.evicted)
             run.evicted = []
         self.revision += run.records[-1].step.keyframe
@@ -140,7 +150,9 @@ class Tracker:
             self.spool.add([*run.evicted, *run.estimator.map.surfels()])
         taken = {id(record.arrival) for record in better.records}
         newest_s = better.records[-1].arrival.cloud.start_s
-        self.source.put_back([each.arrival for each in records if id(each.arrival) not in taken and each.arrival.cloud.end_s > newest_s])
+        self.source.put_back(
+            [each.arrival for each in records if id(each.arrival) not in taken and each.arrival.cloud.end_s > newest_s]
+        )
         self.segments = 1 if whole else self.segments
         self._earlier.clear()
         self.run = better

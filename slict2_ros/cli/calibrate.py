@@ -1,0 +1,95 @@
+"""slict2 calibrate"""
+
+import itertools
+import math
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+from .. import offline
+from ..errors import InputError
+from ..files.atomic import write_text
+from ..files.bags import Recording
+from ..findings import Findings
+from ..geometry import angle_of, from_seven, inverse
+from ..parameters.config import Config
+from ..parameters.sources import format_config
+from ..pipeline import Pipeline
+from ..report import describe_lidars, learnt_parameters
+from ..tracking.journal import STATES
+from .common import config_of, config_path, with_progress
+from .main import say
+
+_MOST_PASSES, _MOST_SCANS = 4, 1500
+_SETTLED_DEG, _SETTLED_M = 0.05, 0.004
+_EXPECTED = ("extrinsic_turned", "extrinsic_assumed", "time_offset", "stamp_at_end")
+
+
+def main(arguments: Namespace) -> None:
+    """Each pass starts from the last one's result, so that the final map is sharp from its first scan."""
+    given = config_of(arguments)
+    config = Config(
+        given.values | {"estimate_extrinsic": True}, frozenset(name for name in given.pinned if "extrinsic" not in name)
+    )
+    for _ in range(_MOST_PASSES):
+        pipeline = _one_pass(arguments.bags, config)
+        learnt = learnt_parameters(pipeline)
+        earlier, config = (
+            config,
+            config.with_values(**{name: value for name, value in learnt.items() if "time_offset" not in name}),
+        )
+        if all(_settled(old.extrinsic, new.extrinsic) for old, new in zip(earlier.lidars, config.lidars, strict=True)):
+            break
+    rows = pipeline.tracker.rows()
+    if np.mean(rows["state"] == STATES.index("tracking")) < 0.7 or pipeline.tracker.segments > 1:
+        raise InputError(
+            "the scans could not be tracked with any extrinsic; record 30 s of turning about all axes, near walls, and check slict2 inspect"
+        )
+    for finding in pipeline.findings:
+        if finding.code not in _EXPECTED:
+            say("warning", finding.message)
+
+    values, comments = (
+        learnt_parameters(pipeline, hold_offsets=True) | {"estimate_extrinsic": given.settings.estimate_extrinsic},
+        {},
+    )
+    for entry in describe_lidars(pipeline):
+        comments |= _report(entry)
+    path = config_path(arguments.output, "calibration")
+    write_text(path, format_config(values, comments))
+    print(f"Wrote {path}")
+
+
+def _one_pass(bags: list[str], config: Config) -> Pipeline:
+    findings = Findings()
+    with Recording(bags, findings) as recording:
+        pipeline = offline.pipeline_for(recording, config, findings)
+        pipeline.assume_identity = True
+        for _ in itertools.islice(
+            with_progress(offline.play_into(pipeline, recording), pipeline, recording), _MOST_SCANS * len(config.lidars)
+        ):
+            pass
+    offline.finish(pipeline)
+    return pipeline
+
+
+def _settled(old: tuple[float, ...] | None, new: tuple[float, ...] | None) -> bool:
+    if old is None or new is None:
+        return False
+    change = inverse(from_seven(old)) @ from_seven(new)
+    return math.degrees(angle_of(change)) < _SETTLED_DEG and math.hypot(*change[:3, 3]) < _SETTLED_M
+
+
+def _report(entry: dict[str, Any]) -> dict[str, str]:
+    """Prints one lidar's result, and returns the comments for its parameters."""
+    name = entry["name"]
+    sigmas = f"sigma {entry['translation_sigma_m']} m, {entry['rotation_sigma_deg']} deg"
+    print(f"{name}_extrinsic: {entry['extrinsic']}\n  {sigmas}")
+    print(f"{name}_time_offset_s: {entry['time_offset_s']:+.5f}\n  sigma {entry['time_offset_sigma_s']:.5f} s")
+    for kind, word in (("translation", "along"), ("rotation", "about")):
+        if axes := entry[f"unseen_{kind}_axes"]:
+            unseen = f"the {kind} {word} {' and '.join(map(str, axes))} in the IMU's frame stays as it was given"
+            say("warning", f"{name}: {unseen}, since the motion does not reveal it; turn the rig about all axes")
+            sigmas += f"; {unseen}"
+    return {f"{name}_extrinsic": sigmas, f"{name}_time_offset_s": f"sigma {entry['time_offset_sigma_s']:.5f} s"}

@@ -1,0 +1,92 @@
+"""slict2 inspect"""
+
+import itertools
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from .. import offline
+from ..errors import InputError
+from ..files.atomic import write_text
+from ..files.bags import Recording
+from ..findings import Findings
+from ..parameters.config import Config
+from ..parameters.sources import format_config
+from ..pipeline import Pipeline
+from ..report import describe_lidars, learnt_parameters
+from ..sensors.messages import IMU, LIDARS
+from ..text import one_line
+from .common import config_of, config_path
+
+_SCANS = 150  # enough to get past the rest that most recordings begin with
+
+
+def main(arguments: Namespace) -> None:
+    config, findings = config_of(arguments), Findings()
+    with Recording(arguments.bags, findings) as recording:
+        _print_topics(recording)
+        try:
+            pipeline = offline.pipeline_for(recording, config, findings)
+            for _ in itertools.islice(offline.play_into(pipeline, recording), _SCANS * len(config.lidars)):
+                pass
+            offline.finish(pipeline)
+        except InputError:
+            _write(config_path(arguments.output, "slict2"), *_blank_config(recording, config))
+            raise
+    _print_sensors(pipeline)
+    print("\nFindings")
+    print("\n".join(f"  {one_line(finding.message)}" for finding in findings) or "  none")
+    _write(config_path(arguments.output, "slict2"), learnt_parameters(pipeline), {})
+
+
+def _print_topics(recording: Recording) -> None:
+    print("Topics")
+    width = max((len(one_line(topic)) for topic in recording.types), default=0)
+    for topic, kind in sorted(recording.types.items()):
+        count, rate = recording.counts[topic], ""
+        arrivals_ns = (
+            [
+                message.arrival_ns
+                for message in itertools.islice(recording.messages([topic]), 200 if kind == IMU else 20)
+            ]
+            if kind in (IMU, *LIDARS)
+            else []
+        )
+        if len(arrivals_ns) > 1 and arrivals_ns[-1] > arrivals_ns[0]:
+            rate = f", {(len(arrivals_ns) - 1) * 1e9 / (arrivals_ns[-1] - arrivals_ns[0]):.1f} Hz"
+        print(f"  {one_line(topic):{width}}  {one_line(kind)}, {count} message{'s' * (count != 1)}{rate}", flush=True)
+
+
+def _print_sensors(pipeline: Pipeline) -> None:
+    tracker = pipeline.tracker
+    print(f"\nFrom the first {tracker.scans} scans")
+    print(one_line(f"  IMU {pipeline.imu_topic}, in the frame {pipeline.imu_frame}"))
+    print(f"    units        {tracker.rig.gyro_unit} and {tracker.source.readings.accel_unit}")
+    for lidar, entry in zip(pipeline.lidars, describe_lidars(pipeline), strict=True):
+        clock = "another clock than the IMU's" if lidar.clock.shift_ns else "the IMU's clock"
+        for line in (
+            f"  {lidar.name} {lidar.topic}, in the frame {lidar.frame}",
+            f"    layout       {entry['layout']}",
+            f"    point times  {entry['point_times']}",
+            f"    stamps       on {clock}, with a time offset of {entry['time_offset_s']:+.4f} s (sigma {entry['time_offset_sigma_s']:.4f} s)",
+            f"    extrinsic    {entry['extrinsic']}, from {entry['extrinsic_source']}",
+        ):
+            print(one_line(line))
+
+
+def _blank_config(recording: Recording, config: Config) -> tuple[dict[str, Any], dict[str, str]]:
+    """For a recording that cannot run as it is: the choices that are to be made."""
+    values: dict[str, Any] = {}
+    comments = {
+        "lidar_extrinsic": "x y z qx qy qz qw of the lidar in the IMU's frame, as a list; slict2 calibrate finds it"
+    }
+    for name, kinds in (("imu_topic", (IMU,)), ("lidar_topic", LIDARS)):
+        candidates = sorted(topic for topic, kind in recording.types.items() if kind in kinds)
+        values[name] = candidates[0] if len(candidates) == 1 else ""
+        comments[name] = one_line(f"one of: {', '.join(candidates) or 'there is none'}")
+    return values | {"lidar_extrinsic": None} | config.changed(), comments
+
+
+def _write(path: Path, values: dict[str, Any], comments: dict[str, str]) -> None:
+    write_text(path, format_config(values, comments))
+    print(f"\nWrote a config to start from: {path}", flush=True)

@@ -1,0 +1,1 @@
+"""Scoring trajectories, and the two data sets of the paper."""

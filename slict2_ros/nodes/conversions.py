@@ -1,0 +1,70 @@
+"""Arrays to ROS messages."""
+
+import struct
+from typing import Any
+
+import numpy as np
+from builtin_interfaces.msg import Time
+from geometry_msgs.msg import Point, TransformStamped
+from rclpy.serialization import serialize_message
+from sensor_msgs.msg import PointField
+from sensor_msgs_py.point_cloud2 import create_cloud
+from std_msgs.msg import ColorRGBA, Header
+from visualization_msgs.msg import Marker, MarkerArray
+
+from ..core.arrays import Array
+from ..geometry import to_seven
+
+_HEXAGON = np.exp(1j * np.pi / 3 * np.array([0, 1, 2, 2, 3, 4, 4, 5, 0, 0, 2, 4]))  # as four triangles
+_MARK = -1234.5
+
+
+def time_of(stamp_ns: int) -> Any:
+    seconds, nanoseconds = divmod(min(max(stamp_ns, 0), 2**31 * 10**9 - 1), 10**9)
+    return Time(sec=seconds, nanosec=nanoseconds)
+
+
+def header_of(stamp_ns: int, frame: str) -> Any:
+    return Header(stamp=time_of(stamp_ns), frame_id=frame)
+
+
+def put_pose(position: Any, orientation: Any, pose: Array) -> None:
+    position.x, position.y, position.z, orientation.x, orientation.y, orientation.z, orientation.w = to_seven(pose)
+
+
+def transform_of(header: Any, child: str, pose: Array) -> Any:
+    message = TransformStamped(header=header, child_frame_id=child)
+    put_pose(message.transform.translation, message.transform.rotation, pose)
+    return message
+
+
+def cloud_of(header: Any, names: str, rows: Array) -> Any:
+    fields = [
+        PointField(name=name, offset=4 * k, datatype=PointField.FLOAT32, count=1)
+        for k, name in enumerate(names.split())
+    ]
+    return create_cloud(header, fields, np.ascontiguousarray(rows, np.float32))
+
+
+def discs_of(header: Any, centres: Array, normals: Array, radii: Array) -> bytes:
+    """A serialised MarkerArray with a disc for each surfel, coloured by its normal.
+
+    One Python object for each corner would hold the interpreter for a second. So a marker with a single
+    corner is serialised, and the real corners are put in its place; both are multiples of 8 bytes long.
+    """
+    across = np.cross(normals, np.where(np.abs(normals[:, 2:]) < 0.9, (0.0, 0.0, 1.0), (1.0, 0.0, 0.0)))
+    across *= (radii / np.linalg.norm(across, axis=1))[:, None]
+    corners = (
+        centres[:, None]
+        + _HEXAGON.real[:, None] * across[:, None]
+        + _HEXAGON.imag[:, None] * np.cross(normals, across)[:, None]
+    )
+    colours = np.repeat(np.column_stack((0.25 + 0.7 * np.abs(normals), np.ones(len(normals)))), len(_HEXAGON), axis=0)
+    marker = Marker(header=header, ns="surfels", type=Marker.TRIANGLE_LIST, color=ColorRGBA(r=1.0, g=1.0, b=1.0, a=1.0))
+    marker.scale.x = marker.scale.y = marker.scale.z = 1.0
+    marker.points, marker.colors = [Point(x=_MARK, y=_MARK, z=_MARK)], [ColorRGBA()]
+    data = serialize_message(MarkerArray(markers=[marker]))
+    before, _, after = data.partition(struct.pack("=3d", _MARK, _MARK, _MARK))
+    count = struct.pack("=I", len(colours))
+    before = before[:-4] + count  # The fields since the last double leave no padding after the count.
+    return before + corners.astype(float).tobytes() + count + colours.astype(np.float32).tobytes() + after[20:]

@@ -1,0 +1,123 @@
+"""/diagnostics, and saying what is awaited while nothing arrives."""
+
+import time
+from collections.abc import Sequence
+from typing import Any
+
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from rclpy.node import Node
+
+from ..estimate import LOST, TRACKING, Estimate
+from ..findings import Findings
+from ..geometry import rounded
+from ..parameters.sources import config_folder
+from ..pipeline import Pipeline
+from ..sensors.topics import describe
+from ..text import one_line
+from .inputs import Input, published_types
+
+PROFILE = config_folder() / "fastdds_large_clouds.xml"
+_SILENT_S, _REMINDER_S = 3.0, 4.0
+_NOTABLE_LOSS = 0.05
+
+
+class Diagnostics:
+    def __init__(self, node: Node, inputs: Sequence[Input], findings: Findings) -> None:
+        self._node, self._inputs, self._findings = node, inputs, findings
+        self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
+        self._published_s = self._reminded_s = time.monotonic()
+        self._received = [0] * len(inputs)
+        self._timings: list[tuple[float, float]] = []
+        self._dropped = 0
+
+    def count(self, latency_s: float, scan_s: float) -> None:
+        self._timings.append((latency_s, scan_s))
+
+    def publish(self, pipeline: Pipeline | None, newest: Estimate | None, dropped: int) -> None:
+        now_s = time.monotonic()
+        silent = [each for each in self._inputs if now_s - each.heard_s > _SILENT_S] if pipeline else []
+        if silent and now_s - self._reminded_s >= _REMINDER_S:
+            self._reminded_s = now_s
+            self._node.get_logger().warning(
+                one_line(
+                    f"{'. '.join(map(self._why_silent, silent))}. The topics are {describe(published_types(self._node))}"
+                )
+            )
+        self._note_losses(dropped)
+
+        timings, self._timings = self._timings, []
+        starved = any(each.is_imu for each in silent) or len(silent) >= len(self._inputs) - 1
+        values: dict[str, object] = {
+            "state": "starting"
+            if pipeline is None
+            else "waiting for data"
+            if newest is None or starved
+            else newest.state
+        }
+        for each, earlier in zip(self._inputs, self._received, strict=True):
+            values[each.parameter.replace("topic", "rate_hz")] = round(
+                (each.received - earlier) / (now_s - self._published_s), 1
+            )
+        self._published_s, self._received = now_s, [each.received for each in self._inputs]
+        for key, seconds in zip(("latency_ms", "ms_per_scan"), zip(*timings or [(0, 0)], strict=True), strict=True):
+            values[key] = round(1e3 * sum(seconds) / len(seconds), 2)
+        values |= {
+            "scans": pipeline.tracker.scans if pipeline else 0,
+            "dropped_scans": dropped,
+            "lost_scans": sum(each.lost for each in self._inputs),
+        }
+        weak = [rounded(axis, 2) for axis in newest.degenerate_directions] if newest else []
+        values["degenerate_directions"] = weak or "none"
+        if pipeline and pipeline.odometry._localiser:
+            values["localisation"] = pipeline.odometry._localiser.state
+        if not self._publisher.get_subscription_count():
+            return
+        well = values["state"] == TRACKING and not weak and values.get("localisation", "localised") == "localised"
+        level = (
+            DiagnosticStatus.OK
+            if well
+            else DiagnosticStatus.ERROR
+            if values["state"] == LOST
+            else DiagnosticStatus.WARN
+        )
+        summary = ", ".join(
+            [
+                str(values["state"]),
+                *([str(values["localisation"])] if "localisation" in values else []),
+                *(f"degenerate along {axis}" for axis in weak),
+            ]
+        )
+        statuses = [self._status("odometry", level, summary, values)]
+        statuses += [
+            self._status(each.code, DiagnosticStatus.WARN, each.message, {"count": each.count})
+            for each in self._findings
+        ]
+        message = DiagnosticArray(status=statuses)
+        message.header.stamp = self._node.get_clock().now().to_msg()
+        self._publisher.publish(message)
+
+    def _note_losses(self, dropped: int) -> None:
+        if dropped > self._dropped:
+            self._findings.note("overload", dropped - self._dropped)
+            self._dropped = dropped
+        for each in self._inputs:
+            if not each.reliable and each.lost > max(2, _NOTABLE_LOSS * each.received):
+                said = sum(
+                    found.count
+                    for found in self._findings
+                    if found.code == "scans_lost" and f" {each.topic} " in found.message
+                )
+                self._findings.note("scans_lost", each.lost - said, topic=each.topic, profile=PROFILE)
+
+    def _why_silent(self, silent: Input) -> str:
+        if silent.problem:
+            return f"Waiting for {silent.parameter}: {silent.problem}"
+        hint = f" (large best-effort clouds get lost unless the driver is started with FASTRTPS_DEFAULT_PROFILES_FILE={PROFILE})"
+        return f"Waiting for messages on {silent.topic}" + hint * (not silent.reliable and not silent.is_imu)
+
+    def _status(self, name: str, level: bytes, text: str, values: dict[str, object]) -> Any:
+        node_name = self._node.get_fully_qualified_name()
+        pairs = [KeyValue(key=key, value=str(value)) for key, value in values.items()]
+        return DiagnosticStatus(
+            level=level, name=f"{node_name[1:]}: {name}", message=one_line(text), hardware_id=node_name, values=pairs
+        )

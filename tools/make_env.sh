@@ -1,0 +1,36 @@
+#!/bin/sh
+# Builds .venv: the package, its test tools, and ROS 2 from wheels unless a real one is sourced.
+set -eu
+cd "$(dirname "$0")/.."
+python=${PYTHON:-python3}
+
+apt_install() {
+    command -v dpkg >/dev/null || return 0
+    missing=$(for name in "$@"; do dpkg -s "$name" 2>/dev/null | grep -q 'ok installed' || echo "$name"; done)
+    [ -n "$missing" ] || return 0
+    echo "Installing system packages:" $missing
+    sudo=$([ "$(id -u)" = 0 ] || echo sudo)
+    { $sudo apt-get update -qq && $sudo env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq $missing >/dev/null; } ||
+        echo "warning: those could not be installed; going on without them" >&2
+}
+
+# open3d's libraries, and what building three message packages needs.
+apt_install libgl1 libegl1 libgomp1 libusb-1.0-0 libgfortran5 libidn2-0 cmake g++ make
+"$python" -c 'import ensurepip' 2>/dev/null || apt_install python3-venv
+[ -e "$("$python" -c 'import sysconfig; print(sysconfig.get_path("include"))')/Python.h" ] || apt_install python3-dev
+
+if [ -n "${ROS_DISTRO:-}" ] && "$python" -c 'import rclpy' 2>/dev/null; then
+    "$python" -m venv --system-site-packages .venv
+    numpy="numpy<2"  # ROS's compiled messages are built against numpy 1.
+else
+    "$python" -m venv .venv
+    numpy=numpy
+fi
+touch .venv/COLCON_IGNORE
+.venv/bin/python -m pip install -q --disable-pip-version-check -e . "$numpy" -r tools/requirements.txt
+.venv/bin/python -c 'import open3d' 2>/dev/null || .venv/bin/python -m pip install -q open3d
+if .venv/bin/python tools/wheel_ros/install.py; then
+    touch .venv/ready
+else
+    echo "warning: ROS 2 could not be set up, so the node and its tests will not run" >&2
+fi
