@@ -74,12 +74,12 @@ def describe_lidars(pipeline: Pipeline) -> list[dict[str, Any]]:
             ),
         }
         if run is not None:
-            entry |= _uncertainties(calibration_covariances(run)[k])
+            entry |= uncertainties(calibration_covariances(run)[k])
         entries.append(entry)
     return entries
 
 
-def _uncertainties(covariance: Array) -> dict[str, Any]:
+def uncertainties(covariance: Array) -> dict[str, Any]:
     sigmas = _SIGMA_GAIN * np.sqrt(covariance.diagonal())
     entry: dict[str, Any] = {"time_offset_sigma_s": round(float(sigmas[0]), 6)}
     if len(sigmas) > 1:

@@ -50,10 +50,8 @@ def main(arguments: Namespace) -> None:
         if finding.code not in _EXPECTED:
             say("warning", finding.message)
 
-    values, comments = (
-        learnt_parameters(pipeline, hold_offsets=True) | {"estimate_extrinsic": given.settings.estimate_extrinsic},
-        {},
-    )
+    values = learnt_parameters(pipeline, hold_offsets=True) | {"estimate_extrinsic": given.settings.estimate_extrinsic}
+    comments: dict[str, str] = {}
     for entry in describe_lidars(pipeline):
         comments |= _report(entry)
     path = config_path(arguments.output, "calibration")

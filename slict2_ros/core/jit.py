@@ -10,7 +10,7 @@ from typing import Any
 import numba
 
 # Reordering is allowed, but not the assumption of finite values: kernels test for NaN.
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
     "fastmath": {"contract", "reassoc", "arcp", "nsz"},
@@ -55,7 +55,7 @@ def is_compiled() -> bool:
     return _CACHE is not None and any(_CACHE.glob("*/prior._wander*.nbc"))
 
 
-def _compiler(**options: bool) -> Callable[[Callable[..., Any]], Any]:
+def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     def decorate(function: Callable[..., Any]) -> Any:
         config: Any = numba.config
         theirs, config.CACHE_DIR = config.CACHE_DIR, str(_CACHE or "")

@@ -19,9 +19,9 @@ class ThreadGovernor:
     When another process holds a core, every parallel loop waits for a thread that is not running.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, most: int | None = None) -> None:
         config: Any = numba.config
-        self._most = min(config.NUMBA_NUM_THREADS, _MOST_THREADS)
+        self._most = most or min(config.NUMBA_NUM_THREADS, _MOST_THREADS)
         self.threads = self._most
         self._alone_s = float("inf")
         self._times_s: list[float] = []

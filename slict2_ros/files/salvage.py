@@ -107,7 +107,8 @@ def read_mcap(path: Path) -> Iterator[Message]:
 
 
 def _fields(header: memoryview) -> dict[bytes, bytes]:
-    fields, at = {}, 0
+    fields: dict[bytes, bytes] = {}
+    at = 0
     while at < len(header) and len(fields) < 64:
         (size,) = struct.unpack_from("<I", header, at)
         name, equals, value = bytes(header[at + 4 : at + 4 + min(size, 1024)]).partition(b"=")

@@ -87,10 +87,11 @@ class _Loader(yaml.BaseLoader):
     """Leaves every value as text, for its parameter to read. YAML's own guesses make 010 eight, and 1e-3 a word."""
 
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
-        keys = [str(key.value) for key, _ in node.value]
+        seen = set()
         for key, _ in node.value:
-            if keys.count(str(key.value)) > 1:
+            if str(key.value) in seen:
                 raise yaml.MarkedYAMLError(problem=f"{key.value} is given twice", problem_mark=key.start_mark)
+            seen.add(str(key.value))
         return super().construct_mapping(node, deep)
 
     def compose_node(self, parent: Any, index: Any) -> Any:

@@ -17,6 +17,7 @@ from .imu_stream import ImuStream
 
 _IMU_LEAD_S = 0.05  # of samples before the first scan
 _IMU_SPARE_S = 1.5  # of samples before the oldest scan, for time offsets that are yet to be found
+_REACH_S = 2 * limits.WAITING_S
 _CONTEXT = 6  # samples
 _PATIENCE_S = 0.15  # for another lidar's earlier scan
 
@@ -74,7 +75,11 @@ class Synchronizer:
         else:
             first = int(times_s.searchsorted(after_s, "right"))
         context = min(first, _CONTEXT) if after_s is not None else 0
-        return Bundle(cloud, self.readings.convert(rows[first - context : max(stop, first)], context, gyro_unit))
+        samples = self.readings.convert(rows[first - context : max(stop, first)], context, gyro_unit)
+        if len(samples) and not cloud.end_s - _REACH_S < samples[0, 0] <= samples[-1, 0] < cloud.end_s + _REACH_S:
+            # The estimator fills a gap knot by knot, so the far side of a long one is drawn near.
+            samples[:, 0] = samples[:, 0].clip(cloud.end_s - _REACH_S, cloud.end_s + _REACH_S)
+        return Bundle(cloud, samples)
 
     def samples(self, from_s: float, to_s: float) -> Array:
         """In the sensor's own units, with one more on each side."""

@@ -1,0 +1,166 @@
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import refusal, slict2
+from scipy.spatial.transform import Rotation
+
+from slict2_ros import InputError
+from slict2_ros.evaluation.scoring import PRISM_IN_BODY_M, score
+from slict2_ros.files.trajectories import Trajectory, read_trajectory
+from slict2_ros.geometry import to_seven
+from slict2_ros.sensors.messages import IMU, TF
+from slict2_ros.simulation import worlds
+from slict2_ros.simulation.recorder import messages_of, stamps_of, write_bag
+from slict2_ros.simulation.scenarios import RIGS, Simulation
+
+
+def circle(times_s):
+    turns = Rotation.from_rotvec(np.outer(times_s, (0.1, 0.0, 0.5)))
+    return Trajectory(
+        1.6e9 + times_s,
+        np.column_stack((5 * np.cos(times_s / 3), 5 * np.sin(times_s / 3), times_s / 10)),
+        turns.as_quat(),
+    )
+
+
+TRUTH, ESTIMATE = circle(np.arange(0, 40, 0.05)), circle(np.arange(0, 40, 0.1))
+ROWS = [
+    [f"{value:.6f}" for value in row]
+    for row in np.column_stack((ESTIMATE.times_s, ESTIMATE.positions, ESTIMATE.quaternions))[:20]
+]
+
+
+def joined(separator, rows=ROWS, end="\n"):
+    return "".join(separator.join(row) + end for row in rows)
+
+
+def test_alignment_removes_a_rigid_motion_and_nothing_else():
+    wobble = np.outer((-1) ** np.arange(400), (0, 0, 0.03))
+    moved = replace(ESTIMATE, positions=Rotation.from_rotvec((1, 2, 3)).apply(ESTIMATE.positions + wobble) + 9)
+    assert score(moved, TRUTH, "nearest").ape_rmse_m == pytest.approx(0.03, rel=1e-3)
+    assert score(replace(ESTIMATE, positions=1.1 * ESTIMATE.positions), TRUTH, "nearest").figures()[
+        "rpe_rmse_m"
+    ] == pytest.approx(0.166, abs=0.002)
+
+
+def test_ntu_virals_protocol_has_the_prism_the_gaps_and_the_completeness_rule():
+    prism = TRUTH.positions + Rotation.from_quat(TRUTH.quaternions).apply(np.array(PRISM_IN_BODY_M))
+    gapped = Trajectory(
+        *(np.delete(each, np.s_[200:400], axis=0) for each in (TRUTH.times_s, prism, TRUTH.quaternions))
+    )
+    assert score(circle(np.arange(0.02, 40, 0.1)), gapped, "ntu_viral").ape_rmse_m < 0.001
+    assert score(ESTIMATE, gapped, "nearest").ape_rmse_m > 0.1
+    assert score(circle(np.arange(0, 35, 0.1)), gapped, "ntu_viral").ape_rmse_m == np.inf
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        joined("\t").encode("utf-16"),
+        ("stamp,x,y,z,qx,qy,qz,qw\r\n" + joined(",", end="\r\n")).encode("utf-8-sig"),
+        ("Flight 3, café\n\n" + joined(";").replace(".", ",") + ";;;;;;;\n").encode("cp1252"),
+        joined(", ", end="\n\n").encode(),
+        joined(",", [[f'"{cell}"' for cell in row] for row in ROWS[::-1]]).encode(),
+        ("x y z qw qx qy qz time\n" + joined(" ", [[*row[1:4], row[7], *row[4:7], row[0]] for row in ROWS])).encode(),
+    ],
+)
+def test_a_trajectory_is_the_same_however_it_was_saved(tmp_path, content):
+    (tmp_path / "poses.txt").write_bytes(content)
+    found = read_trajectory(tmp_path / "poses.txt")
+    np.testing.assert_allclose(
+        np.column_stack((found.times_s, found.positions, found.quaternions)), np.array(ROWS, float), rtol=0, atol=2e-6
+    )
+
+
+@pytest.mark.parametrize(
+    ("content", "said"),
+    [
+        ("", "no poses"),
+        (joined(" ", [row[:5] for row in ROWS]), "5 columns"),
+        (joined(" ") + "1 2 oops", "line 21"),
+        (joined(" ", [["1.6E+09", *row[1:]] for row in ROWS]), "rounded"),
+    ],
+)
+def test_a_file_that_is_no_trajectory_is_refused(tmp_path, content, said):
+    (tmp_path / "poses.txt").write_text(content)
+    with pytest.raises(InputError, match=said):
+        read_trajectory(tmp_path / "poses.txt")
+
+
+def test_eval_names_its_protocol_draws_and_refuses_stamps_that_do_not_overlap(tmp_path):
+    (tmp_path / "a").write_text(joined(" "))
+    (tmp_path / "b").write_text(joined(" ").replace("1600000", "1700000"))
+    assert "protocol: nearest" in slict2("eval", "a", "a", "--plot", "error.png", cwd=tmp_path).stdout
+    assert (tmp_path / "error.png").read_bytes().startswith(b"\x89PNG")
+    line = refusal(slict2("eval", "a", "b", cwd=tmp_path))
+    assert "1600000001.900" in line and "1700000000.000" in line
+
+
+def indoors(rig, speed):
+    return Simulation(
+        replace(
+            RIGS[rig],
+            seconds=20,
+            world=worlds.office,
+            style=replace(RIGS[rig].style, speed=speed, terrain=False, flies=False),
+        ),
+        seconds=6,
+    )
+
+
+def table_of(process):
+    assert process.returncode == 0, process.stderr
+    return {
+        cells[1].strip(): [cell.strip() for cell in cells[2:]]
+        for line in process.stdout.splitlines()
+        if len(cells := line.split("|")) > 5
+    }
+
+
+def test_reproduce_ntu_viral_scores_resumes_and_survives_a_bad_sequence(tmp_path):
+    simulation, times_s = indoors("drone", 1.6), np.arange(0.3, 5.9, 0.05)
+    for folder in ("data/eee_01", "data/nya_01", "data/ntuviral_gt/eee_01"):
+        (tmp_path / folder).mkdir(parents=True)
+    write_bag(
+        tmp_path / "data/eee_01/eee_01.bag",
+        (each for each in messages_of(simulation, ros1=True) if each.type != TF),
+        "ros1",
+    )
+    (tmp_path / "data/nya_01/nya_01.bag").write_text("a download that failed")
+    header = "%time,field.header.seq,field.header.stamp," + ",".join(
+        f"field.pose.{name}" for name in [*(f"position.{a}" for a in "xyz"), *(f"orientation.{a}" for a in "xyzw")]
+    )
+    rows = [
+        [str(ns + 10**6), "7", str(ns), *map(str, (pose @ (*PRISM_IN_BODY_M, 1))[:3]), "0.0,0.0,0.0,1.0"]
+        for ns, pose in zip(stamps_of(times_s), simulation.truth(times_s), strict=True)
+    ]
+    (tmp_path / "data/ntuviral_gt/eee_01/ground_truth.csv").write_text(f"{header}\n{joined(',', rows)}")
+
+    table = table_of(slict2("reproduce", "ntu_viral", "data", "--jobs", "2", cwd=tmp_path))
+    assert float(table["eee_01"][0]) < 0.01 and table["eee_01"][1:3] == ["0.025", "0.069"]
+    assert "not a bag" in table["nya_01"][3]
+    again = slict2("reproduce", "ntu_viral", "data", cwd=tmp_path)
+    assert "eee_01: already done" in again.stderr and table_of(again) == table
+
+
+def test_reproduce_mcd_merges_a_bag_for_each_sensor(tmp_path):
+    simulation, times_s, folder = indoors("atv", 1.6), np.arange(0.07, 5.9, 0.1), tmp_path / "data/ntu_day_02"
+    folder.mkdir(parents=True)
+    messages = [each for each in messages_of(simulation, ros1=True) if each.type != TF]
+    for sensor in ("vn100", "mid70"):
+        write_bag(
+            folder / f"ntu_day_02_{sensor}.bag",
+            [each for each in messages if (each.type == IMU) == (sensor == "vn100")],
+            "ros1",
+            "bz2",
+        )
+    rows = [
+        list(map(str, (k, 1.7e9 + t, *to_seven(pose))))
+        for k, (t, pose) in enumerate(zip(times_s, simulation.truth(times_s), strict=True))
+    ]
+    (folder / "pose_inW.csv").write_text("num,t,x,y,z,qx,qy,qz,qw\n" + joined(",", rows))
+    table = table_of(slict2("reproduce", "mcd", "data", "-o", "out", cwd=tmp_path))
+    assert float(table["ntu_day_02"][0]) < 0.05 and table["ntu_day_02"][1:3] == ["0.169", "0.185"]
+    assert json.loads((tmp_path / "out/ntu_day_02/report.json").read_text())["imu"]["topic"] == "/vn100/imu"
