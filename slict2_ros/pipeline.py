@@ -97,8 +97,8 @@ class Pipeline:
     def process(self, finished: bool = False) -> list[tuple[Estimate, object]]:
         """Each estimate, with its FullScan if those are kept."""
         self.flush_imu()
-        for lidar in self.lidars if finished else ():
-            lidar.waiting += lidar.clock.release()
+        for lidar in self.lidars:
+            lidar.waiting += lidar.clock.release() if finished else lidar.clock.vindicated(self.imu_clock.at(0))
             self._hand_over(lidar)
         return self.odometry._process(finished)
 

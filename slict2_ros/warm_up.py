@@ -18,7 +18,7 @@ def warm_up(config: Config) -> None:
         config=settings | {f"{LIDAR_NAMES[0]}_extrinsic": np.eye(4), "map_memory_mb": 20, "points_per_scan": 1000}
     )
     rng, predictor = np.random.default_rng(0), Predictor()
-    for scan in range(12):
+    for scan in range(15):
         rays = rng.normal(size=(2000, 4)).astype(np.float32)
         rays[:, :3] /= np.abs(rays[:, :3] / (4.0, 3.0, 1.5)).max(axis=1, keepdims=True)
         # A message gives a read-only view, with or without other fields between the points, or else a copy.

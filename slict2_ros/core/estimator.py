@@ -8,19 +8,20 @@ import numpy as np
 
 from . import imu, so3, spline
 from .arrays import Array, Matrix, Vector
-from .border import GYRO_BIAS
+from .border import GYRO_BIAS, TURN
 from .cloud import Bundle, Cloud
 from .degeneracy import discount_weak_directions
+from .excitation import NO_AXES, NO_RATES, Excitation, StandIns, steady_rates
 from .keyframes import Keyframes
 from .normal_equations import BandedCholesky, NormalEquations, Singular, sparse_step
 from .planes import Map
 from .point_map import PointMap
 from .prior import marginalise
 from .settings import Settings
-from .start import Start, open_window
+from .start import SHIFT_SIGMA_M, TURN_SIGMA_RAD, Start, open_window
 from .stopwatch import Stopwatch
 from .surfel_map import SurfelMap
-from .window import Scan
+from .window import STATE_ROWS, Scan
 
 STARTING_SCANS = 10  # Of each lidar. All are keyframes, since one scan makes a thin map.
 _MOST_ITERATIONS = 20
@@ -31,7 +32,6 @@ _GRAVITY_WALK = 2e-4  # m/s^2/sqrt(s): the map's tilt drifts
 _FASTEST_M_S = 300.0
 FEWEST_MATCHES = 30
 _FEWEST_INLIERS = 0.45  # of the matched points; a good fit has about twice that
-_NOT_STEADY = np.empty(0)
 
 
 class Diverged(ArithmeticError):
@@ -85,6 +85,7 @@ class Estimator:
 
         window, placed = self.window, self.window.deskew(bundle.cloud)
         state = window.spline.at(window.end_s)
+        self._excitation = Excitation(state) if settings.estimate_extrinsic else None
         covariance = np.diag(
             [1e-6] * 3 + [1e-8] * 3 + [start.speed_sigma**2] * 3 + [1e-4] * 3 + [1e-4] * len(window.border)
         )
@@ -104,9 +105,11 @@ class Estimator:
             self._deskew_and_associate()
             built_at = window.spline.control, window.border
             system, past = window.build(self._prior, leaving, cut)
+            if self._excitation:
+                window.hold_extrinsics(system, self._excitation.unrevealed)
             self._watch.lap("build")
             factor, moved_m = self._solve_and_update(system)
-            in_doubt = self._tighten(newest) > _IN_DOUBT_M
+            in_doubt = self._tighten(newest, moved_m) > _IN_DOUBT_M
             if not in_doubt and (moved_m < settings.convergence_m or iteration >= settings.max_iterations):
                 break
 
@@ -133,19 +136,21 @@ class Estimator:
             window.propagate(last.state, last.time_s, end_s)
         gyro, gyro_spread, gyro_sigma, accel_sigma = imu.summarise(window.imu.since(min(last.time_s, end_s - 0.1)))
 
+        # Noise averages out over a scan. What a gap or saturation hides does not.
+        gyro_noise, accel_noise = window.imu.sigmas
+        hidden_rad, hidden_m = max(gyro_sigma - 3 * gyro_noise, 0) * elapsed_s, max(accel_sigma - 3 * accel_noise, 0) * elapsed_s**2
         slack = np.zeros((3, 4))
         slack[:, :3] = last.covariance[:3, :3] + elapsed_s**2 * last.covariance[6:9, 6:9]
-        slack.flat[::5] += _LEAST_SLACK_M**2 + accel_sigma**2 * elapsed_s**3 * window.spline.knot_s
-        slack[0, 3] = last.covariance[3:6, 3:6].trace() / 3 + gyro_sigma**2 * elapsed_s * window.spline.knot_s
+        slack.flat[::5] += _LEAST_SLACK_M**2 + accel_sigma**2 * elapsed_s**3 * window.spline.knot_s + hidden_m**2
+        slack[0, 3] = last.covariance[3:6, 3:6].trace() / 3 + gyro_sigma**2 * elapsed_s * window.spline.knot_s + hidden_rad**2
 
-        # In steady motion the spline's rates vary by noise alone, which must not pass for a view of the time offset.
-        steady = _NOT_STEADY
-        if gyro_spread < 3 * window.imu.sigmas[0]:
+        rates = NO_RATES
+        if gyro_spread < 3 * gyro_noise:
             omega = so3.apply(last.state[0], so3.sub(gyro, so3.vector_at(window.border, GYRO_BIAS)))
-            velocity = window.spline.at(end_s - (cloud.end_s - cloud.start_s) / 2)[3]
-            resting = math.hypot(*omega) < 0.02 and math.hypot(*velocity) < 0.05
-            steady = np.zeros(6) if resting else np.array((*omega, *velocity))
-        window.scans.append(Scan(cloud, slack, steady))
+            rates = steady_rates(omega, window.spline.at(end_s - (cloud.end_s - cloud.start_s) / 2)[3])
+        if self._excitation:
+            self._excitation.update(last.state, elapsed_s)
+        window.scans.append(Scan(cloud, slack, StandIns(rates, self._excitation.still_axes if self._excitation else NO_AXES)))
         self._watch.lap("propagate")
         return window.scans[-1]
 
@@ -183,11 +188,11 @@ class Estimator:
         self._watch.lap("solve")
         return factor, _LEVER_M * math.hypot(*at_end[:3]) + math.hypot(*at_end[3:])
 
-    def _tighten(self, newest: Scan) -> float:
-        """Halve every scan's doubt. Returns what the newest one's was, in metres."""
+    def _tighten(self, newest: Scan, moved_m: float) -> float:
+        """Halve every scan's doubt, or less while the steps are still long. Returns what the newest one's was, in metres."""
         doubt_m = math.sqrt(newest.slack.trace() / 3 + _LEVER_M**2 * newest.slack[0, 3])
         for scan in self.window.scans:
-            scan.slack *= 0.25
+            scan.slack *= 0.7 if doubt_m > _IN_DOUBT_M and moved_m > 0.3 * doubt_m else 0.25
         return doubt_m
 
     def _conclude(self, newest: Scan, factor: BandedCholesky, iterations: int) -> Step:
@@ -200,6 +205,10 @@ class Estimator:
             raise Diverged
         self._remember_middle(newest.cloud)
         covariance = factor.covariance(window.end_rows())
+        if self._excitation:  # What is held is not thereby known.
+            for lidar in range(len(window.extrinsics)):
+                at = STATE_ROWS + window.border_at(lidar) + TURN
+                covariance[at : at + 6, at : at + 6] += self._excitation.unrevealed * np.repeat((TURN_SIGMA_RAD, SHIFT_SIGMA_M), 3) ** 2
         self._watch.lap("other")
         placed = window.deskew(newest.cloud)
         self._watch.lap("deskew")

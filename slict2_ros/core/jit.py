@@ -18,6 +18,11 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
+if "NUMBA_THREADING_LAYER_PRIORITY" not in os.environ:
+    # OpenMP wakes its threads soonest, and the TBB that open3d brings along is too old for numba.
+    numba.config.THREADING_LAYER_PRIORITY = ["omp", "tbb", "workqueue"]  # type: ignore[attr-defined]
+
+
 def _cache_folder() -> Path | None:
     """A writable folder named after the kernels' source, or None if there is none.
 

@@ -13,6 +13,7 @@ from .arrays import Array, Matrix, Vector
 from .blocks import Blocks, add_product, clear
 from .border import LIDAR_STATES_CALIBRATED, SHIFT, TIME_OFFSET, TURN
 from .cloud import Cloud
+from .excitation import StandIns
 from .jit import kernel, parallel_kernel, prange
 from .planes import MU, NORMAL, POINT, RAY, VARIANCE, robust_weight, slack_variance
 
@@ -35,18 +36,17 @@ def build_lidar_blocks(
     lidar_states: Array,
     border_at: int,
     matches: tuple[Array, Array, Array],
-    steady: Array,
+    stand_ins: StandIns,
 ) -> tuple[Blocks, Array]:
     """One block for each slice, and the tally: MATCHED points, INLIERS, and the inliers' summed 1 / sigma.
 
-    `matches` is the deskewed points, their planes and the slack. `steady` is empty, or the rate
-    of turn and the velocity that stand in for the spline's in the time offset's Jacobian.
+    `matches` is the deskewed points, their planes and the slack.
     """
     count, width = len(cloud.bounds) - 1, 6 * trajectory.order + len(lidar_states) + 1
     products, rows, sums = np.empty((count, width, width)), np.empty((count, 12, width)), np.empty((count, 8, 7))
     segments = np.empty(count, np.int64)
     slicing = _slicing(trajectory, cloud, lidar_states)
-    _build(*slicing, extrinsic, lidar_states, *matches, steady, cloud.bounds, rows, sums, products, segments)
+    _build(*slicing, extrinsic, lidar_states, *matches, *stand_ins, cloud.bounds, rows, sums, products, segments)
     return Blocks(products, segments, border_at), sums[:, 7, :3].sum(axis=0)
 
 
@@ -159,17 +159,25 @@ def _spread(total: Array, rows: Array, block: Array) -> None:
     add_product(block, rows[3:6], rows[9:])
 
 
+@kernel
+def _stand_in(rates: Array, axes: Array, rows: Array, at: int) -> None:
+    for a in range(len(rates)):
+        rows[a, at + TIME_OFFSET] = rates[a]
+    if len(axes):
+        swinging = so3.matmul(so3.matrix_at(rows[3:], at + SHIFT), so3.matrix_at(axes, 0))
+        so3.put_matrix(rows[3:], at + SHIFT, so3.combine(1.0, swinging, 1.0, so3.matrix_at(axes[3:], 0)))
+
+
 @parallel_kernel
 def _build(
     control: Array, blending: Array, knot_s: float, first_s: float, slice_s: float,
-    extrinsic: Array, lidar_states: Array, placed: Array, planes: Array, slack: Array, steady: Array,
+    extrinsic: Array, lidar_states: Array, placed: Array, planes: Array, slack: Array, rates: Array, axes: Array,
     bounds: Array, rows: Array, sums: Array, products: Array, segments: Array,
 ) -> None:  # fmt: skip
     for k in prange(len(products)):
         time_s = first_s + k * slice_s
         pivot = pose_rows(control, blending, knot_s, time_s, extrinsic, lidar_states, rows[k])
-        for a in range(len(steady)):
-            rows[k, a, 6 * blending.shape[1] + TIME_OFFSET] = steady[a]
+        _stand_in(rates, axes, rows[k], 6 * blending.shape[1])
         _sum_slice(placed[bounds[k] : bounds[k + 1]], planes[bounds[k] : bounds[k + 1]], slack, pivot, sums[k])
         _spread(sums[k], rows[k], products[k])
         segment, s = spline.locate(control, blending, knot_s, time_s)

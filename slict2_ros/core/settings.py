@@ -38,9 +38,9 @@ class Settings:
         1000, "Beyond this, the parts of the map seen longest ago move to disk.", "MB", (8, 64_000)
     )
     keyframe_distance_m: float = parameter(
-        0.2, "A pose this far from its nearest keyframes becomes one.", "m", (0.0, 20.0)
+        0.4, "A pose this far from its nearest keyframes becomes one.", "m", (0.0, 20.0)
     )
-    keyframe_angle_deg: float = parameter(5.0, "So does a pose turned this much from them.", "deg", (0.0, 180.0))
+    keyframe_angle_deg: float = parameter(10.0, "So does a pose turned this much from them.", "deg", (0.0, 180.0))
     min_range_m: float = parameter(
         0.5, "Nearer points are dropped: raise it if the lidar sees the robot.", "m", (0.01, 50.0)
     )

@@ -108,7 +108,7 @@ def in_hindsight(start: Start, samples: Array, middles: list[tuple[float, Array]
 
     Those positions are nearly right even when the first scan was smeared; the spline's velocity is not.
     """
-    position_sigma_m, mean_acceleration_sigma = 0.01, 2.0
+    position_sigma_m, mean_acceleration_sigma = 0.03, 1.5
     gravity, no_biases = np.array([0.0, 0.0, GRAVITY_M_S2]), np.zeros(INERTIAL_STATES)
     first_s, first_pose = middles[0]
     state, now_s, rows, targets = (so3.IDENTITY, so3.ZERO, so3.ZERO), first_s, [], []

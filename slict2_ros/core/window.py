@@ -8,20 +8,24 @@ import numpy as np
 from . import imu, spline
 from .arrays import Array
 from .blocks import Blocks
-from .border import INERTIAL_STATES, TIME_OFFSET
+from .border import INERTIAL_STATES, TIME_OFFSET, TURN
 from .cloud import Cloud
+from .excitation import StandIns
 from .imu_factors import build_imu_blocks
 from .lidar_factors import build_lidar_blocks, deskew
 from .normal_equations import NormalEquations
 from .prior import Prior
 from .settings import Settings
 
+STATE_ROWS = 12  # of end_rows. In a step's covariance, the border comes after these.
+_HOLDING = 1e9
+
 
 @dataclass
 class Scan:
     cloud: Cloud
     slack: Array  # how wrong its pose may still be; see planes.py
-    steady: Array  # see build_lidar_blocks
+    stand_ins: StandIns
     placed: Array | None = None
     planes: Array | None = None
     matched: int = 0
@@ -97,10 +101,17 @@ class Window:
             self.lidar_states(lidar),
             self.border_at(lidar),
             matches,
-            scan.steady,
+            scan.stand_ins,
         )
         scan.matched, scan.inliers, scan.sharpness = int(tally[0]), int(tally[1]), float(tally[2])
         return blocks
+
+    def hold_extrinsics(self, system: NormalEquations, projection: Array) -> None:
+        """Keep these directions where they began. The prior never hears of it, so they can be let go later."""
+        for lidar in range(len(self.extrinsics)):
+            own = slice(self.border_at(lidar) + TURN, self.border_at(lidar + 1))
+            system.corner[own, own] += _HOLDING * np.tril(projection)
+            system.corner[-1, own] += _HOLDING * projection @ self.border[own]
 
     def update(self, control_step: Array, border_step: Array) -> None:
         """The old arrays stay as they were: the prior remembers where it was built."""
@@ -111,6 +122,6 @@ class Window:
     def end_rows(self) -> Array:
         """The Jacobian of the newest position, attitude, velocity and rate of turn, all in the world frame."""
         curve = self.spline
-        rows = np.zeros((12, 6 * curve.order))
+        rows = np.zeros((STATE_ROWS, 6 * curve.order))
         spline.state_jacobian(curve.control, curve.blending, curve.knot_s, self.end_s - curve.start_s, rows)
         return rows

@@ -10,6 +10,7 @@ from ..findings import Findings
 
 Scan = TypeVar("Scan")
 _APART_NS = 10**9  # A smaller offset is found from the motion.
+_RESEND_NS = 8 * 10**9  # Reliable DDS can take seconds to send a lost sample again.
 _AGREEING_NS = 3 * 10**8
 _BACK_NS = 5 * 10**8
 _SCANS_TO_BELIEVE = 3
@@ -42,7 +43,7 @@ class LidarClock(Generic[Scan]):
         self.shift_ns = 0
         self._held: list[Scan] = []
         self._lags_ns: list[int] = []
-        self._samples = 0
+        self._samples = self._held_end_ns = 0
         self._newest_ns: float = -math.inf
 
     def add(self, scan: Scan, end_ns: int, arrival_ns: int) -> list[Scan]:
@@ -50,17 +51,27 @@ class LidarClock(Generic[Scan]):
         imu, now_ns = self._imu, self._imu.at(arrival_ns)
         imu_runs, self._samples = imu.samples > max(self._samples, 1), imu.samples
         self._held.append(scan)
-        # A scan from the IMU's past is merely late, as large messages are in a burst.
-        plausible = imu.earliest_ns - _APART_NS <= end_ns + self.shift_ns <= now_ns + _APART_NS
-        if plausible and end_ns > self._newest_ns - _BACK_NS:
-            self._newest_ns = end_ns
-            return self.release()
-        if imu_runs and not plausible:
+        self._held_end_ns = end_ns
+        if released := self.vindicated(now_ns):
+            return released
+        if imu_runs and not self._is_plausible(now_ns):
             self._lags_ns = [*self._lags_ns[1 - _SCANS_TO_BELIEVE :], now_ns - end_ns]
         if len(self._lags_ns) == _SCANS_TO_BELIEVE and max(self._lags_ns) - min(self._lags_ns) < _AGREEING_NS:
             self._realign(min(self._lags_ns))
             return self.release()
         return [self._held.pop(0)] if len(self._held) > _MOST_HELD else []
+
+    def vindicated(self, now_ns: int) -> list[Scan]:
+        """The held scans, if the newest fits the IMU's clock as that now stands."""
+        if not (self._held and self._is_plausible(now_ns) and self._held_end_ns > self._newest_ns - _BACK_NS):
+            return []
+        self._newest_ns = self._held_end_ns
+        return self.release()
+
+    def _is_plausible(self, now_ns: int) -> bool:
+        """A scan from the IMU's past is merely late. Once the clocks have agreed, the IMU may be the late one."""
+        ahead_ns = _APART_NS if self._newest_ns == -math.inf else _RESEND_NS
+        return self._imu.earliest_ns - _APART_NS <= self._held_end_ns + self.shift_ns <= now_ns + ahead_ns
 
     def release(self) -> list[Scan]:
         held, self._held, self._lags_ns = self._held, [], []

@@ -18,6 +18,7 @@ from .imu_stream import ImuStream
 _IMU_LEAD_S = 0.05  # of samples before the first scan
 _IMU_SPARE_S = 1.5  # of samples before the oldest scan, for time offsets that are yet to be found
 _REACH_S = 2 * limits.WAITING_S
+_RAGGED_SCANS = 10  # A healthy recording starts and stops its topics a moment apart.
 _CONTEXT = 6  # samples
 _PATIENCE_S = 0.15  # for another lidar's earlier scan
 
@@ -60,7 +61,8 @@ class Synchronizer:
                 return None
             arrival = queue.pop(0)
             if end_s < times_s[0] - 0.02:
-                self._findings.note("scans_uncovered")
+                if any(self._newest) or end_s < times_s[0] - _RAGGED_SCANS * 0.1:
+                    self._findings.note("scans_uncovered")
             elif self._follows(arrival.cloud):
                 return arrival
         return None
@@ -118,7 +120,7 @@ class Synchronizer:
             if ahead and len(ahead) < len(queue):
                 self._findings.note("scan_ahead", len(ahead), lidar=LIDAR_NAMES[lidar])
                 del queue[-len(ahead) :]
-            if len(queue) > (2 if finished else most):
+            if len(queue) > (_RAGGED_SCANS if finished else most):
                 self._findings.note("scans_uncovered", len(queue) - (0 if finished else most))
                 del queue[: len(queue) if finished else -most]
 

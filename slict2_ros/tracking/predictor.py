@@ -14,6 +14,7 @@ from ..sensors.imu_readings import GYRO_SCALES
 from .tracker import Tracker
 
 _EASING_S = 0.1
+_CATCH_UP_S = 5.0  # of samples that the transport delivers late
 _LONGEST_S = 1.0  # without a scan; the IMU alone soon runs away
 
 
@@ -31,7 +32,7 @@ class Predictor:
             return
         step = run.last_good.step
         raw = tracker.source.samples(
-            min(step.time_s, max(self._time_s, step.time_s - _LONGEST_S)), step.time_s + _LONGEST_S
+            min(step.time_s, max(self._time_s, step.time_s - _CATCH_UP_S)), step.time_s + _LONGEST_S
         )
         samples = np.zeros((len(raw), imu.COLUMNS))
         accel_scale = GRAVITY_M_S2 if tracker.source.readings.accel_unit == "g" else 1.0
@@ -57,7 +58,7 @@ class Predictor:
     def _correct(self, step: Step, samples: Array) -> None:
         rotation, position = self._eased()
         self._step, self._state = step, (step.state[0], step.state[1], step.state[3])
-        if abs(step.time_s - self._time_s) > _LONGEST_S:
+        if abs(step.time_s - self._time_s) > _CATCH_UP_S:
             self._time_s, self._turn, self._shift = step.time_s, so3.ZERO, so3.ZERO
             return
         self._state = imu.integrate(samples, step.border, self._state, step.time_s, self._time_s)

@@ -9,6 +9,7 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.border import INERTIAL_STATES, TIME_OFFSET
 from ..core.lidar_factors import mounting
+from ..core.window import STATE_ROWS
 from ..estimate import LOST
 from ..findings import Findings
 from ..geometry import angle_of, rounded, to_seven
@@ -23,10 +24,10 @@ _POOR_SHARE = 0.65  # of inliers
 _SHORTEST_WAIT, _LONGEST_WAIT = 5, 160  # scans
 _BETTER = 1.08  # in sharpness
 _RERUN_OFFSET_S, _RERUN_TURN_RAD, _RERUN_SHIFT_M = 0.003, 0.005, 0.015
+_SURE_SIGMAS = 12.0  # As motion sets in, an offset swings by several of the window's sigmas.
 _RERUN_WAIT = 8
 _NOTABLE_OFFSET_S = 0.008
 _STEADY_SCANS = 30
-STATE_ROWS = 12  # In a step's covariance, the border comes after these.
 
 
 def calibration(run: Run) -> Rig:
@@ -74,7 +75,7 @@ class Repairs:
             self._until_exam, self._wait = self._wait, min(self._wait * 3 // 2, _LONGEST_WAIT)
             better = self._examine(run, [lidar], records, anchor)
         elif moving and self._moving == _ROUTINE_AT * len(self._poor):
-            fixed = [k for k, held in enumerate(run.rig.held_offsets) if held or self.guessed_times[k]]
+            fixed = [k for k, guessed in enumerate(self.guessed_times) if guessed or f"{LIDAR_NAMES[k]}_time_offset_s" in self._pinned]
             better = self._examine(run, fixed, records, anchor)
         if (
             better is None
@@ -97,7 +98,8 @@ class Repairs:
         """Not before an offset has stopped moving, so that the figure is one to keep."""
         for lidar, name in enumerate(LIDAR_NAMES[: len(self._poor)]):
             offset_s, period_s = run.estimator.window.time_offset_s(lidar), self._bench.source.periods_s[lidar]
-            if abs(offset_s) > _NOTABLE_OFFSET_S and not self._offsets_said[lidar] and not run.lost:
+            sure_s = _SURE_SIGMAS * math.sqrt(calibration_covariances(run)[lidar][0, 0])
+            if abs(offset_s) > max(_NOTABLE_OFFSET_S, min(sure_s, 0.03)) and not self._offsets_said[lidar] and not run.lost:
                 self._offsets_said[lidar] = True
                 at_end = abs(offset_s + period_s) < 0.15 * period_s
                 self._findings.note(
@@ -108,7 +110,7 @@ class Repairs:
         """Whether the calibration is so far from where it began that the early map is smeared."""
         states = run.last_good.lidar_states(len(self._poor)).tolist()
         for own, began_s, covariance in zip(states, run.rig.time_offsets_s, calibration_covariances(run), strict=True):
-            if abs(own[0] - began_s) > max(_RERUN_OFFSET_S, 4 * math.sqrt(covariance[0, 0])):
+            if abs(own[0] - began_s) > max(_RERUN_OFFSET_S, _SURE_SIGMAS * math.sqrt(covariance[0, 0])):
                 return True
             sigmas = np.sqrt(covariance.diagonal()[1:])
             if (

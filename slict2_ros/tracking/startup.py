@@ -17,6 +17,7 @@ _FASTEST_START_M_S = 32.0
 _SHIFT_STEP_M = 0.25
 _SHIFT_POINTS = 200
 _RESTING_SIGMA_M_S = 0.02
+_SLIDE_M_S = 0.25
 _REST_FAVOUR = 1.02
 
 
@@ -51,7 +52,9 @@ def advanced(run: Run, arrival: Arrival) -> Run:
     best = max(map(_with_hindsight, runs), key=Run.sharpness)
     # A few sparse planes can fit a slow slide as well as they fit rest.
     resting = _again(run, replace(run.rig.start(run.start.anchor), speed_sigma=_RESTING_SIGMA_M_S))
-    if _REST_FAVOUR * resting.sharpness() >= best.sharpness():
+    (first_s, first), (last_s, last) = resting.estimator.middles[0], resting.estimator.middles[-1]
+    stayed = np.linalg.norm((last - first)[:3, 3]) <= _SLIDE_M_S * (last_s - first_s)
+    if stayed and _REST_FAVOUR * resting.sharpness() >= best.sharpness():
         return _with_hindsight(resting) if count == SETTLED_AFTER else resting
     return best
 

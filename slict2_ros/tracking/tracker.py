@@ -23,6 +23,7 @@ from .repairs import Repairs
 from .run import Bench, Record, Rig, Run, usable
 from .startup import SETTLED_AFTER, advanced, is_starting
 
+_BLURRING_PERIOD_S = 0.045  # So slow an IMU misses the changes that show a small time offset.
 _STILL_SCANS = 10  # With fewer scans in motion behind it, a run can be made again without loss.
 
 
@@ -122,6 +123,8 @@ class Tracker:
                 self.source.samples(arrival.cloud.start_s - 0.05, arrival.cloud.end_s)
             )
             rig = replace(self._first_rig, gyro_unit=gyro_unit)
+            if np.diff(self.source.imu.rows[:9, 0]).min(initial=np.inf) > _BLURRING_PERIOD_S:
+                rig = replace(rig, held_offsets=(True,) * len(rig.instant))
             self.run, self.segments = Run(self._bench, rig, rig.start(), arrival), 1
         else:
             self.run = advanced(self.run, arrival)

@@ -7,6 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from slict2_ros.core import imu, so3, spline
 from slict2_ros.core.cloud import Cloud
+from slict2_ros.core.excitation import StandIns
 from slict2_ros.core.imu_factors import imu_rows, smoothness_rows
 from slict2_ros.core.lidar_factors import build_lidar_blocks, deskew, pose_rows
 from slict2_ros.core.normal_equations import NormalEquations
@@ -175,7 +176,7 @@ def test_slices_give_what_exact_factors_for_each_point_give():
     planes = np.column_stack((normals, residuals - (normals * placed[:, :3]).sum(1), np.full(120, variance)))
     system = NormalEquations.zeros(6, 4, 7)
     system.add(
-        build_lidar_blocks(curve, cloud, EXTRINSIC, states, 0, (placed, planes, np.zeros((3, 4))), np.empty(0))[0]
+        build_lidar_blocks(curve, cloud, EXTRINSIC, states, 0, (placed, planes, np.zeros((3, 4))), StandIns())[0]
     )
 
     def exact(step):

@@ -15,7 +15,7 @@ from slict2_ros.nodes.inputs import message_class
 from slict2_ros.sensors.messages import TF_STATIC
 
 LATCHED = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-PATIENCE_S = int(__import__("os").environ.get("P",200))  # The first node may have to compile.
+PATIENCE_S = 200  # The first node may have to compile.
 
 
 def stamp_of(message):
@@ -71,7 +71,7 @@ class Harness:
         deadline = time.monotonic() + seconds
         while not (result := condition()):
             crashed = any(each.popen.returncode is None and each.popen.poll() for each in self._processes)
-            assert time.monotonic() < deadline and not crashed, "\n".join(each.log for each in self._processes)
+            assert time.monotonic() < deadline and not crashed, "\n".join(each.log[:1000] for each in self._processes)
             self._executor.spin_once(timeout_sec=0.02)
         return result
 
@@ -94,7 +94,8 @@ class Harness:
         messages = list(messages)
         for topic, kind in {each.topic: each.type for each in messages}.items():
             self.publisher(topic, message_class(kind), LATCHED if topic == TF_STATIC else qos)
-        self.status()  # By the next diagnostics, the node's side of each match is made too.
+        self._diagnostics.clear()
+        self.until(lambda: self._diagnostics)  # By the next diagnostics, the node's side of each match is made too.
         began_s = time.monotonic()
         for message in messages:
             while (wait_s := began_s + (message.arrival_ns - messages[0].arrival_ns) / 1e9 / rate - time.monotonic()) > 0:
