@@ -138,11 +138,16 @@ class Estimator:
 
         # Noise averages out over a scan. What a gap or saturation hides does not.
         gyro_noise, accel_noise = window.imu.sigmas
-        hidden_rad, hidden_m = max(gyro_sigma - 3 * gyro_noise, 0) * elapsed_s, max(accel_sigma - 3 * accel_noise, 0) * elapsed_s**2
+        hidden_rad, hidden_m = (
+            max(gyro_sigma - 3 * gyro_noise, 0) * elapsed_s,
+            max(accel_sigma - 3 * accel_noise, 0) * elapsed_s**2,
+        )
         slack = np.zeros((3, 4))
         slack[:, :3] = last.covariance[:3, :3] + elapsed_s**2 * last.covariance[6:9, 6:9]
         slack.flat[::5] += _LEAST_SLACK_M**2 + accel_sigma**2 * elapsed_s**3 * window.spline.knot_s + hidden_m**2
-        slack[0, 3] = last.covariance[3:6, 3:6].trace() / 3 + gyro_sigma**2 * elapsed_s * window.spline.knot_s + hidden_rad**2
+        slack[0, 3] = (
+            last.covariance[3:6, 3:6].trace() / 3 + gyro_sigma**2 * elapsed_s * window.spline.knot_s + hidden_rad**2
+        )
 
         rates = NO_RATES
         if gyro_spread < 3 * gyro_noise:
@@ -150,7 +155,9 @@ class Estimator:
             rates = steady_rates(omega, window.spline.at(end_s - (cloud.end_s - cloud.start_s) / 2)[3])
         if self._excitation:
             self._excitation.update(last.state, elapsed_s)
-        window.scans.append(Scan(cloud, slack, StandIns(rates, self._excitation.still_axes if self._excitation else NO_AXES)))
+        window.scans.append(
+            Scan(cloud, slack, StandIns(rates, self._excitation.still_axes if self._excitation else NO_AXES))
+        )
         self._watch.lap("propagate")
         return window.scans[-1]
 
@@ -208,7 +215,9 @@ class Estimator:
         if self._excitation:  # What is held is not thereby known.
             for lidar in range(len(window.extrinsics)):
                 at = STATE_ROWS + window.border_at(lidar) + TURN
-                covariance[at : at + 6, at : at + 6] += self._excitation.unrevealed * np.repeat((TURN_SIGMA_RAD, SHIFT_SIGMA_M), 3) ** 2
+                covariance[at : at + 6, at : at + 6] += (
+                    self._excitation.unrevealed * np.repeat((TURN_SIGMA_RAD, SHIFT_SIGMA_M), 3) ** 2
+                )
         self._watch.lap("other")
         placed = window.deskew(newest.cloud)
         self._watch.lap("deskew")

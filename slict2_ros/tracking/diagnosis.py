@@ -23,6 +23,7 @@ _BLIND_GYRO_SIGMA_RAD_S = 1.0
 _SHIFTS_S = np.arange(-600, 601) * 0.002
 _NOISE_RAD_S = 0.015  # of the blind rates, with an ordinary gyro bias
 _CLEARLY_BETTER, _AS_GOOD = 0.6, 1.3  # ratios of RMS mismatch
+_EXPLAINED = 0.4
 _MOST_CANDIDATES = 4
 _QUARTER_TURNS = sorted(
     (turn for order in itertools.permutations(range(3)) for signs in itertools.product((1, -1), repeat=3)
@@ -62,33 +63,31 @@ def other_rigs(bench: Bench, rig: Rig, lidar: int, arrivals: Sequence[Arrival]) 
     from_s, to_s, lidar_rates = _blind_rates(bench, rig.instant[lidar], own)
     if len(lidar_rates) < 3:
         return
-    shifts_s = rig.time_offsets_s[lidar] + _SHIFTS_S
+    shifts_s = np.append(_SHIFTS_S, rig.time_offsets_s[lidar])
     gyro, covered = _mean_gyro(
         bench.source.samples(from_s[0] + shifts_s[0], to_s[-1] + shifts_s[-1]), from_s, to_s, shifts_s
     )
     R_imu_lidar = rig.extrinsics[lidar, :3, :3]
     rates = lidar_rates @ R_imu_lidar.T
 
-    def mismatch(unit: str, turn: Array) -> Array:
-        errors = np.linalg.norm(GYRO_SCALES[unit] * gyro - rates @ turn.T, axis=2)
-        result: Array = np.hypot((errors * covered).sum(axis=1) / np.maximum(covered.sum(axis=1), 1), _NOISE_RAD_S)
-        return np.where(covered.mean(axis=1) > 0.6, result, np.inf)
+    sizes = np.linalg.norm(rates, axis=1)
+    turning = np.hypot(sizes, _NOISE_RAD_S) @ covered.T
 
-    unshifted, fits = len(_SHIFTS_S) // 2, []
+    def mismatch(unit: str, turn: Array) -> Array:
+        """For each shift, the share of the lidar's turning that the gyro leaves unexplained. At rest that is all."""
+        errors = np.hypot(np.linalg.norm(GYRO_SCALES[unit] * gyro - rates @ turn.T, axis=2), _NOISE_RAD_S)
+        return np.where(covered @ sizes > 0.5 * sizes.sum(), (errors * covered).sum(axis=1) / (turning + 1e-9), np.inf)
+
+    unshifted, fits = len(_SHIFTS_S), []
     for unit in GYRO_SCALES:
         for turn in [*_QUARTER_TURNS, _free_turn(gyro * covered[..., None], rates)]:
             errors = mismatch(unit, turn)
             best = int(errors.argmin()) if errors.min() < errors[unshifted] / _AS_GOOD else unshifted
             free = not any(turn is quarter for quarter in _QUARTER_TURNS)
-            fits.append((errors[best] / (_CLEARLY_BETTER if free else 1), unit, turn, best))
-    least = min(fit[0] for fit in fits)
-    if mismatch(rig.gyro_unit, _QUARTER_TURNS[0])[unshifted] * _CLEARLY_BETTER <= least:
-        fits = [fit for fit in fits if fit[1] == rig.gyro_unit and np.abs(rates).max() > 3 * _NOISE_RAD_S]
-    good = [
-        fit
-        for fit in fits
-        if fit[0] <= _AS_GOOD * least and (fit[1], fit[2].trace(), fit[3]) != (rig.gyro_unit, 3, unshifted)
-    ]
+            if errors[best] < _EXPLAINED:
+                fits.append((errors[best] / (_CLEARLY_BETTER if free else 1), unit, turn, best))
+    least = min((fit[0] for fit in fits), default=0.0)
+    good = [fit for fit in fits if fit[0] <= _AS_GOOD * least and (fit[1], fit[2].trace(), fit[3]) != (rig.gyro_unit, 3, unshifted)]
     for _, unit, turn, shift in good[:_MOST_CANDIDATES]:
         extrinsics, offsets_s = rig.extrinsics.copy(), list(rig.time_offsets_s)
         extrinsics[lidar, :3, :3], offsets_s[lidar] = turn @ R_imu_lidar, float(shifts_s[shift])

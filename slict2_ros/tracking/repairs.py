@@ -58,12 +58,12 @@ class Repairs:
     def better_run(self, run: Run, records: Sequence[Record], anchor: Array | None, whole: bool) -> Run | None:
         """Called after each scan. `whole` says that the records hold all the motion so far."""
         newest = records[-1]
-        lidar, step = newest.arrival.cloud.lidar, newest.step
+        lidar = newest.arrival.cloud.lidar
         if self._fitting >= _TRUSTED_AFTER or not usable(newest.arrival):
             if run.scans % _STEADY_SCANS == 0:
                 self.say_offsets(run)
             return None
-        poor = newest.state == LOST or newest.implausible or step.inliers < _POOR_SHARE * step.matched
+        poor = _fits_poorly(newest)
         moving = newest.moving
         self._poor[lidar] = self._poor[lidar] + 1 if poor else 0
         self._fitting += moving and not any(self._poor)
@@ -75,7 +75,11 @@ class Repairs:
             self._until_exam, self._wait = self._wait, min(self._wait * 3 // 2, _LONGEST_WAIT)
             better = self._examine(run, [lidar], records, anchor)
         elif moving and self._moving == _ROUTINE_AT * len(self._poor):
-            fixed = [k for k, guessed in enumerate(self.guessed_times) if guessed or f"{LIDAR_NAMES[k]}_time_offset_s" in self._pinned]
+            fixed = [
+                k
+                for k, guessed in enumerate(self.guessed_times)
+                if guessed or f"{LIDAR_NAMES[k]}_time_offset_s" in self._pinned
+            ]
             better = self._examine(run, fixed, records, anchor)
         if (
             better is None
@@ -99,7 +103,11 @@ class Repairs:
         for lidar, name in enumerate(LIDAR_NAMES[: len(self._poor)]):
             offset_s, period_s = run.estimator.window.time_offset_s(lidar), self._bench.source.periods_s[lidar]
             sure_s = _SURE_SIGMAS * math.sqrt(calibration_covariances(run)[lidar][0, 0])
-            if abs(offset_s) > max(_NOTABLE_OFFSET_S, min(sure_s, 0.03)) and not self._offsets_said[lidar] and not run.lost:
+            if (
+                abs(offset_s) > max(_NOTABLE_OFFSET_S, min(sure_s, 0.03))
+                and not self._offsets_said[lidar]
+                and not run.lost
+            ):
                 self._offsets_said[lidar] = True
                 at_end = abs(offset_s + period_s) < 0.15 * period_s
                 self._findings.note(
@@ -131,15 +139,10 @@ class Repairs:
             trials += [
                 (lidar, trial) for rig in rigs if (trial := self._rerun(rig, records, anchor)) and not trial.lost
             ]
-        trials = [(lidar, trial) for lidar, trial in trials if not trial.last_good.implausible]
-        if not trials:
+        gains = [_gain(trial, records, lidar) * (1 - 0.01 * rank) for rank, (lidar, trial) in enumerate(trials)]
+        if max(gains, default=0.0) <= (1.0 if records[-1].implausible else _BETTER):
             return None
-        lidar, best = max(
-            trials, key=lambda pair: _recent_sharpness(pair[1].records, pair[0]) * (1 - 0.01 * trials.index(pair))
-        )
-        margin = 1.0 if records[-1].implausible else _BETTER
-        if _recent_sharpness(best.records, lidar) <= margin * _recent_sharpness(records, lidar):
-            return None
+        lidar, best = trials[int(np.argmax(gains))]
         return best if self._allowed(run.rig, best.rig, lidar) else None
 
     def _rerun(self, rig: Rig, records: Sequence[Record], anchor: Array | None) -> Run | None:
@@ -177,6 +180,15 @@ class Repairs:
         return True
 
 
-def _recent_sharpness(records: Sequence[Record], lidar: int) -> float:
-    recent = [record for record in records if record.arrival.cloud.lidar == lidar][-10:]
-    return sum(record.step.sharpness for record in recent if record.state != LOST) / max(len(recent), 1)
+def _gain(trial: Run, records: Sequence[Record], lidar: int) -> float:
+    """How much sharper the trial is, over the last scans that both have. One that fits poorly itself gains nothing."""
+    present = {id(record.arrival): record for record in records}
+    recent = [record for record in trial.records if record.arrival.cloud.lidar == lidar][-10:]
+    if not recent or _fits_poorly(recent[-1]):
+        return 0.0
+    new, old = (sum(record.step.sharpness for record in each if record.state != LOST) for each in (recent, [present[id(own.arrival)] for own in recent]))
+    return new / max(old, 1.0)
+
+
+def _fits_poorly(record: Record) -> bool:
+    return record.state == LOST or record.implausible or record.step.inliers < _POOR_SHARE * record.step.matched

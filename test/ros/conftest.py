@@ -13,7 +13,10 @@ _NUMBERS = itertools.count()
 
 @pytest.fixture
 def ros(tmp_path, monkeypatch):
-    environment = local_ros_environment() | {"ROS_DOMAIN_ID": str(30 + (os.getpid() + next(_NUMBERS)) % 70), "ROS_LOG_DIR": str(tmp_path / "log")}
+    environment = local_ros_environment() | {
+        "ROS_DOMAIN_ID": str(30 + (os.getpid() + next(_NUMBERS)) % 70),
+        "ROS_LOG_DIR": str(tmp_path / "log"),
+    }
     for name in set(os.environ) - set(environment):
         monkeypatch.delenv(name)
     for name, value in environment.items():

@@ -23,14 +23,20 @@ def stamp_of(message):
 
 
 def pose_of(message):
-    p, q = (message.pose.pose.position, message.pose.pose.orientation) if hasattr(message, "pose") else (message.transform.translation, message.transform.rotation)
+    p, q = (
+        (message.pose.pose.position, message.pose.pose.orientation)
+        if hasattr(message, "pose")
+        else (message.transform.translation, message.transform.rotation)
+    )
     return from_seven((p.x, p.y, p.z, q.x, q.y, q.z, q.w))
 
 
 class Process:
     def __init__(self, arguments, log, environment=None):
         with open(log, "w") as file:
-            self.popen = subprocess.Popen([sys.executable, *map(str, arguments)], stdout=file, stderr=file, env=environment)
+            self.popen = subprocess.Popen(
+                [sys.executable, *map(str, arguments)], stdout=file, stderr=file, env=environment
+            )
         self._log = log
 
     @property
@@ -47,7 +53,10 @@ class Harness:
         self._folder, self._processes, self._publishers = folder, [], {}
         self._context = rclpy.Context()
         rclpy.init(args=[], context=self._context, signal_handler_options=SignalHandlerOptions.NO)
-        self.node, self._executor = rclpy.create_node("harness", context=self._context), SingleThreadedExecutor(context=self._context)
+        self.node, self._executor = (
+            rclpy.create_node("harness", context=self._context),
+            SingleThreadedExecutor(context=self._context),
+        )
         self._executor.add_node(self.node)
         self._diagnostics = []
         self.node.create_subscription(DiagnosticArray, "/diagnostics", self._diagnostics.append, 100)
@@ -98,7 +107,9 @@ class Harness:
         self.until(lambda: self._diagnostics)  # By the next diagnostics, the node's side of each match is made too.
         began_s = time.monotonic()
         for message in messages:
-            while (wait_s := began_s + (message.arrival_ns - messages[0].arrival_ns) / 1e9 / rate - time.monotonic()) > 0:
+            while (
+                wait_s := began_s + (message.arrival_ns - messages[0].arrival_ns) / 1e9 / rate - time.monotonic()
+            ) > 0:
                 self._executor.spin_once(timeout_sec=wait_s)
             self._publishers[message.topic].publish(message.data)
 
@@ -112,5 +123,9 @@ class Harness:
     def status(self, node="/slict2"):
         """The next diagnostics' values, with each finding's text under its code."""
         self._diagnostics.clear()
-        main, *findings = self.until(lambda: [each for each in self._diagnostics if each.status[0].hardware_id == node])[-1].status
-        return {pair.key: pair.value for pair in main.values} | {each.name.split(": ")[1]: each.message for each in findings}
+        main, *findings = self.until(
+            lambda: [each for each in self._diagnostics if each.status[0].hardware_id == node]
+        )[-1].status
+        return {pair.key: pair.value for pair in main.values} | {
+            each.name.split(": ")[1]: each.message for each in findings
+        }

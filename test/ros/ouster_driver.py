@@ -15,15 +15,25 @@ from slict2_ros.simulation.scenarios import RIGS, Simulation
 
 def main(scans, reliability):
     simulation = Simulation(RIGS["handheld"], seconds=1.05)
-    second = [each for each in list(messages_of(simulation))[1:] if "points" in each.topic or each.arrival_ns % 10**10 < 10**9]
+    second = [
+        each for each in list(messages_of(simulation))[1:] if "points" in each.topic or each.arrival_ns % 10**10 < 10**9
+    ]
     rclpy.init(args=[])
     node, qos = rclpy.create_node("driver"), QoSProfile(depth=100, reliability=ReliabilityPolicy[reliability])
-    publishers = {topic: node.create_publisher(message_class(kind), topic, qos) for topic, kind in {each.topic: each.type for each in second}.items()}
+    publishers = {
+        topic: node.create_publisher(message_class(kind), topic, qos)
+        for topic, kind in {each.topic: each.type for each in second}.items()
+    }
     while not all(each.get_subscription_count() for each in publishers.values()):
         time.sleep(0.05)
     time.sleep(1.0)  # Best effort has no way to learn that the other side has matched too.
     first_ns, began_s = second[0].arrival_ns, time.monotonic()
-    rounds = [(each.arrival_ns + k * 10**9, k, each) for k in range(scans // 10 + 1) for each in second if k < scans // 10 or "imu" in each.topic]
+    rounds = [
+        (each.arrival_ns + k * 10**9, k, each)
+        for k in range(scans // 10 + 1)
+        for each in second
+        if k < scans // 10 or "imu" in each.topic
+    ]
     for arrival_ns, k, message in sorted(rounds, key=lambda each: each[0]):
         data = restamped(message, lambda ns, k=k: ns + k * 10**9).data
         time.sleep(max(began_s + (arrival_ns - first_ns) / 1e9 - time.monotonic(), 0))

@@ -46,17 +46,26 @@ def test_a_played_recording_gives_the_python_apis_poses_and_every_output(ros, wa
 
     estimates = track(walk, scans)[1]
     np.testing.assert_allclose([pose_of(each) for each in poses], [each.pose for each in estimates], atol=0.003)
-    np.testing.assert_allclose(poses[-1].pose.covariance.reshape(6, 6).diagonal(), estimates[-1].pose_covariance.diagonal(), rtol=0.2)
+    np.testing.assert_allclose(
+        poses[-1].pose.covariance.reshape(6, 6).diagonal(), estimates[-1].pose_covariance.diagonal(), rtol=0.2
+    )
     assert (poses[-1].header.frame_id, poses[-1].child_frame_id) == ("odom", "os_imu")
     np.testing.assert_allclose(pose_of(links[-1].transforms[0]), pose_of(poses[-1]), atol=1e-9)
     assert deskewed[-1].width > 12_000 and [field.name for field in deskewed[-1].fields] == ["x", "y", "z", "intensity"]
 
-    truth = estimates[50].pose @ np.linalg.inv(truth_at(walk, [estimates[50].stamp_ns])) @ truth_at(walk, [stamp_of(each) for each in fast])
+    truth = (
+        estimates[50].pose
+        @ np.linalg.inv(truth_at(walk, [estimates[50].stamp_ns]))
+        @ truth_at(walk, [stamp_of(each) for each in fast])
+    )
     errors = (np.array([pose_of(each) for each in fast]) - truth)[100:, :3, 3]
     assert len(fast) > 950 and rms(errors) < 0.01 and np.abs(np.diff(errors, axis=0)).max() < 0.002
 
     # These subscribe late, as RViz may.
-    cloud, discs = ros.listen(PointCloud2, "/slict2/surfel_map", LATCHED), ros.listen(MarkerArray, "/slict2/surfel_markers", LATCHED)
+    cloud, discs = (
+        ros.listen(PointCloud2, "/slict2/surfel_map", LATCHED),
+        ros.listen(MarkerArray, "/slict2/surfel_markers", LATCHED),
+    )
     path = ros.listen(Path, "/slict2/path", LATCHED)
     ros.until(lambda: cloud and discs and path)
     centres = np.frombuffer(cloud[0].data, np.float32).reshape(-1, 7)[:, :3]
@@ -67,9 +76,15 @@ def test_a_played_recording_gives_the_python_apis_poses_and_every_output(ros, wa
 
     status = ros.status()
     assert status["scans"] == str(len(scans)) and status["dropped_scans"] == status["lost_scans"] == "0"
-    assert {"state", "imu_rate_hz", "lidar_rate_hz", "latency_ms", "ms_per_scan", "degenerate_directions"} <= set(status)
+    assert {"state", "imu_rate_hz", "lidar_rate_hz", "latency_ms", "ms_per_scan", "degenerate_directions"} <= set(
+        status
+    )
     node.stop(signal.SIGTERM)
-    assert len(np.loadtxt(tmp_path / "out/trajectory.tum")) == json.loads((tmp_path / "out/report.json").read_text())["scans"] == len(scans)
+    assert (
+        len(np.loadtxt(tmp_path / "out/trajectory.tum"))
+        == json.loads((tmp_path / "out/report.json").read_text())["scans"]
+        == len(scans)
+    )
     assert len(load_surfels(tmp_path / "out")) == len(centres)
 
 
@@ -80,7 +95,9 @@ def test_before_any_data_it_answers_explains_and_offers_what_rviz_shows(ros, mes
     (described,) = ros.call("/slict2/describe_parameters", DescribeParameters, names=["window_size"]).descriptors
     assert "sliding window" in described.description and described.integer_range[0].to_value == 10
     ros.node.create_publisher(PointCloud2, "/elsewhere", 1)
-    ros.until(lambda: sum("/nowhere" in line and "/elsewhere (PointCloud2)" in line for line in node.log.splitlines()) >= 2)
+    ros.until(
+        lambda: sum("/nowhere" in line and "/elsewhere (PointCloud2)" in line for line in node.log.splitlines()) >= 2
+    )
     assert "Did you mean 'imu_topic'" in node.log and "imu_topik" in ros.status()["unknown_parameter"]
 
     displays = yaml.safe_load((ROOT / "rviz/slict2.rviz").read_text())["Visualization Manager"]["Displays"]
@@ -89,7 +106,10 @@ def test_before_any_data_it_answers_explains_and_offers_what_rviz_shows(ros, mes
         (offered,) = ros.node.get_publishers_info_by_topic(display["Topic"]["Value"])
         assert offered.topic_type.split("/")[-1] == display["Class"].split("/")[-1]
         assert offered.qos_profile.reliability == ReliabilityPolicy[display["Topic"]["Reliability Policy"].upper()]
-        assert offered.qos_profile.durability == DurabilityPolicy[display["Topic"]["Durability Policy"].upper().replace(" ", "_")]
+        assert (
+            offered.qos_profile.durability
+            == DurabilityPolicy[display["Topic"]["Durability Policy"].upper().replace(" ", "_")]
+        )
     node.stop()
 
 
@@ -109,13 +129,19 @@ class SpinThenDrive(Motion):
         return Rotation.from_rotvec(np.outer(self._steps(t)[0], (0, 0, np.pi / 2)))
 
     def position(self, t):
-        return self.route(np.zeros(1)) + self.rotation(t).apply(np.array([0.5, 0, 0])) + np.outer(self._steps(t)[1], (0, 1, 0))
+        return (
+            self.route(np.zeros(1))
+            + self.rotation(t).apply(np.array([0.5, 0, 0]))
+            + np.outer(self._steps(t)[1], (0, 1, 0))
+        )
 
 
 def test_base_link_stays_put_in_a_spin_and_its_twist_is_in_its_own_frame(ros):
     scenario = replace(SHORT_WALK, imu=replace(SHORT_WALK.imu, mount=(np.pi, 0, 0)), walkers=0)
     simulation = Simulation(scenario, seconds=6.5, motion=SpinThenDrive(Style(1.6, 1.0), 14, 1, Visit()))
-    tree = static(("base_footprint", "base_link", (0, 0, 0.2, 0, 0, 0, 1)), ("base_link", "os_imu", (0.5, 0, 0, 1, 0, 0, 0)))
+    tree = static(
+        ("base_footprint", "base_link", (0, 0, 0.2, 0, 0, 0, 1)), ("base_link", "os_imu", (0.5, 0, 0, 1, 0, 0, 0))
+    )
     node = ros.start(**PATIENT)
     poses, links = ros.listen(Odometry, "/slict2/odometry"), ros.listen(TFMessage, "/tf")
     ros.play([tree, *messages_of(simulation)])
@@ -123,7 +149,9 @@ def test_base_link_stays_put_in_a_spin_and_its_twist_is_in_its_own_frame(ros):
     assert poses[0].child_frame_id == "base_link" and np.abs([pose_of(each)[:3, 3] for each in poses[:39]]).max() < 0.02
     linear = poses[49].twist.twist.linear
     assert linear.x == pytest.approx(0.94, abs=0.05) and abs(linear.y) < 0.03 and poses[26].twist.twist.angular.z > 1
-    assert {(link.header.frame_id, link.child_frame_id) for each in links for link in each.transforms} == {("odom", "base_footprint")}
+    assert {(link.header.frame_id, link.child_frame_id) for each in links for link in each.transforms} == {
+        ("odom", "base_footprint")
+    }
     np.testing.assert_allclose(pose_of(links[-1].transforms[0])[:3, 3], (0, 1, -0.2), atol=0.03)
     node.stop()
 
@@ -132,7 +160,10 @@ def test_a_frame_that_has_a_parent_gets_no_second_one(ros, messages):
     node = ros.start(**PATIENT)
     poses, links = ros.listen(Odometry, "/slict2/odometry"), ros.listen(TFMessage, "/tf")
     theirs = ros.publisher("/tf", TFMessage, 10)
-    ros.node.create_timer(0.05, lambda: theirs.publish(TFMessage(transforms=[transform_of(header_of(0, "imu_initial"), "os_imu", np.eye(4))])))
+    ros.node.create_timer(
+        0.05,
+        lambda: theirs.publish(TFMessage(transforms=[transform_of(header_of(0, "imu_initial"), "os_imu", np.eye(4))])),
+    )
     ros.until(lambda: theirs.get_subscription_count() == 2)
     ros.play(until_s(messages, 2))
     ros.until(lambda: len(poses) == 19)
@@ -145,15 +176,29 @@ def test_two_nodes_in_two_namespaces_hear_a_livox_from_either_driver(ros):
     streams, poses, nodes, simulations = [], {}, [], {}
     for seed, (name, layout) in enumerate((("left", "livox_custom"), ("right", "livox2_custom")), 1):
         rig = RIGS["legged"].with_lidar(layout=layout, topic=f"/{name}/lidar")
-        simulations[name] = Simulation(replace(rig, seconds=14, imu=replace(rig.imu, topic=f"/{name}/imu")), seed, seconds=2.5)
+        simulations[name] = Simulation(
+            replace(rig, seconds=14, imu=replace(rig.imu, topic=f"/{name}/imu")), seed, seconds=2.5
+        )
         streams += messages_of(simulations[name])
-        nodes.append(ros.start("-r", f"__ns:=/{name}", config="livox_mid360", lidar_topic="lidar", imu_topic="imu", publish_tf=False, **PATIENT))
+        nodes.append(
+            ros.start(
+                "-r",
+                f"__ns:=/{name}",
+                config="livox_mid360",
+                lidar_topic="lidar",
+                imu_topic="imu",
+                publish_tf=False,
+                **PATIENT,
+            )
+        )
         poses[name] = ros.listen(Odometry, f"/{name}/slict2/odometry")
     ros.play(sorted(streams, key=lambda each: each.arrival_ns), rate=1.0)
     ros.until(lambda: all(len(each) == 24 for each in poses.values()))
     for name, own in poses.items():
         before, after = truth_at(simulations[name], [stamp_of(own[10]), stamp_of(own[-1])])
-        np.testing.assert_allclose(np.linalg.inv(pose_of(own[10])) @ pose_of(own[-1]), np.linalg.inv(before) @ after, atol=0.02)
+        np.testing.assert_allclose(
+            np.linalg.inv(pose_of(own[10])) @ pose_of(own[-1]), np.linalg.inv(before) @ after, atol=0.02
+        )
     assert not ros.node.count_publishers("/tf") and ros.call("/left/slict2/reset").success
     assert (ros.status("/left/slict2")["scans"], ros.status("/right/slict2")["scans"]) == ("0", "24")
     for node in nodes:
@@ -190,7 +235,14 @@ def test_the_player_loops_a_ros_1_livox_bag_and_the_node_starts_afresh(ros, tmp_
 
 
 def test_under_overload_old_scans_are_dropped_and_counted_but_no_imu_sample(ros, walk, messages):
-    node = ros.start(max_delay_s=0.05, points_per_scan=16000, window_size=10, reassociated_clouds=10, max_iterations=8, convergence_m=0.0)
+    node = ros.start(
+        max_delay_s=0.05,
+        points_per_scan=16000,
+        window_size=10,
+        reassociated_clouds=10,
+        max_iterations=8,
+        convergence_m=0.0,
+    )
     poses = ros.listen(Odometry, "/slict2/odometry")
     ros.play(messages, rate=3.0)
     ros.until(lambda: poses and stamp_of(poses[-1]) > EPOCH_NS + 9.9e9)
@@ -206,10 +258,17 @@ def test_the_map_frame_appears_only_once_localised_and_follows_initialpose(ros, 
     ros.until(lambda: loaded)
     mapped = np.loadtxt(tmp_path / "map/trajectory.tum")
     guess = PoseWithCovarianceStamped(header=header_of(0, "map"))
-    put_pose(guess.pose.pose.position, guess.pose.pose.orientation, from_seven(mapped[50, 1:]) @ from_seven((1, 1, 0, 0, 0, 0.2, 1)))
+    put_pose(
+        guess.pose.pose.position,
+        guess.pose.pose.orientation,
+        from_seven(mapped[50, 1:]) @ from_seven((1, 1, 0, 0, 0, 0.2, 1)),
+    )
     ros.publisher("/initialpose", PoseWithCovarianceStamped, 1).publish(guess)
     assert ros.status()["localisation"] == "not localised"
-    ros.play([messages[0]._replace(arrival_ns=EPOCH_NS + 5 * 10**9), *(each for each in messages if during(each, 5, 99))], rate=1.0)
+    ros.play(
+        [messages[0]._replace(arrival_ns=EPOCH_NS + 5 * 10**9), *(each for each in messages if during(each, 5, 99))],
+        rate=1.0,
+    )
     ros.until(lambda: len(links) == 50)
     odom_imu, map_odom = links[-1].transforms
     assert len(links[0].transforms) == 1 and (map_odom.header.frame_id, map_odom.child_frame_id) == ("map", "odom")

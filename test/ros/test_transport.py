@@ -8,9 +8,13 @@ from nav_msgs.msg import Odometry
 
 
 def drive(ros, scans, reliability, profile=None):
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT / "test"), *filter(None, [os.environ.get("PYTHONPATH")])])}
+    environment = os.environ | {
+        "PYTHONPATH": os.pathsep.join([str(ROOT / "test"), *filter(None, [os.environ.get("PYTHONPATH")])])
+    }
     environment |= {"FASTRTPS_DEFAULT_PROFILES_FILE": str(profile)} if profile else {}
-    node = ros.start(config="ouster", lidar_extrinsic="[0.0,0.0,0.0,0.0,0.0,1.0,0.0]", max_delay_s=10, environment=environment)
+    node = ros.start(
+        config="ouster", lidar_extrinsic="[0.0,0.0,0.0,0.0,0.0,1.0,0.0]", max_delay_s=10, environment=environment
+    )
     poses = ros.listen(Odometry, "/slict2/odometry")
     driver = ros.spawn(ROOT / "test/ros/ouster_driver.py", scans, reliability, environment=environment)
     ros.until(lambda: driver.popen.poll() == 0)
@@ -23,7 +27,9 @@ def drive(ros, scans, reliability, profile=None):
 def profile(tmp_path):
     """The shipped profile, with its UDP held to this machine."""
     local = "<type>UDPv4</type><interfaceWhiteList><address>127.0.0.1</address></interfaceWhiteList>"
-    (tmp_path / "profile.xml").write_text((ROOT / "config/fastdds_large_clouds.xml").read_text().replace("<type>UDPv4</type>", local))
+    (tmp_path / "profile.xml").write_text(
+        (ROOT / "config/fastdds_large_clouds.xml").read_text().replace("<type>UDPv4</type>", local)
+    )
     return tmp_path / "profile.xml"
 
 
@@ -38,4 +44,6 @@ def test_best_effort_with_the_shipped_profile_loses_almost_nothing(ros, profile)
 def test_without_the_profile_the_loss_is_counted_and_the_cure_named(ros):
     poses, status = drive(ros, 150, "BEST_EFFORT")
     assert poses < 140 and 0 < int(status["lost_scans"]) <= 150 - poses
-    assert "FASTRTPS_DEFAULT_PROFILES_FILE" in status["scans_lost"] and "fastdds_large_clouds.xml" in status["scans_lost"]
+    assert (
+        "FASTRTPS_DEFAULT_PROFILES_FILE" in status["scans_lost"] and "fastdds_large_clouds.xml" in status["scans_lost"]
+    )
