@@ -177,5 +177,9 @@ class Findings:
         self._found[key] = Finding(code, f"{what}. {remedy}".format(**values), count)
         self.listener(self._found[key])
 
+    def retract(self, *codes: str) -> None:
+        """For what a repair has undone."""
+        self._found = {key: finding for key, finding in self._found.items() if finding.code not in codes}
+
     def __iter__(self) -> Iterator[Finding]:
         return iter(list(self._found.values()))

@@ -9,7 +9,7 @@ from .arrays import Array
 from .jit import allocating_kernel, kernel
 from .settings import Settings
 
-_CANDIDATES_PER_POINT = 6
+_CANDIDATES_PER_POINT = 4
 _GOLDEN = 0.6180339887498949
 
 

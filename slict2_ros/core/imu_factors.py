@@ -77,6 +77,11 @@ def smoothness_rows(control: Array, last: int, order: int, rows: Array) -> None:
 
 
 @kernel
+def smoothness_sigmas(knot_s: float) -> tuple[float, float]:
+    return _ANGULAR_ACCELERATION_DENSITY * knot_s**1.5, _JERK_DENSITY * knot_s**2.5
+
+
+@kernel
 def _add_weighted(block: Array, rows: Array, first_sigma: float, second_sigma: float) -> None:
     for a in range(6):
         weight = 1 / (first_sigma if a < 3 else second_sigma)
@@ -94,7 +99,8 @@ def _build_segment(
     clear(block)
     order = blending.shape[1]
     smoothness_rows(control, order - 1, order, rows)
-    _add_weighted(block, rows, _ANGULAR_ACCELERATION_DENSITY * knot_s**1.5, _JERK_DENSITY * knot_s**2.5)
+    turn_sigma, jerk_sigma = smoothness_sigmas(knot_s)
+    _add_weighted(block, rows, turn_sigma, jerk_sigma)
     for i in range(len(samples)):
         if knot * knot_s <= samples[i, TIME] < (knot + 1) * knot_s:
             imu_rows(control, blending, knot_s, samples[i, TIME] - knot * knot_s, border, samples[i], rows)

@@ -54,15 +54,19 @@ class ImuReadings:
         if not self._quiet:
             self._findings.note(code, count, **values)
 
-    def choose_units(self, raw: Array) -> str:
-        """From the first samples. Returns the gyro's, which only the lidar can confirm."""
-        norm = float(np.median(np.linalg.norm(raw[:, 4:7], axis=1)))
+    def choose_accel_unit(self, raw: Array, final: bool) -> bool:
+        """Returns whether the choice changed. A jump looks like an IMU in g, so nothing is said until it is `final`."""
+        norm, earlier = float(np.median(np.linalg.norm(raw[:, 4:7], axis=1))), self.accel_unit
         stated, seen = self._config.imu.accel_unit, "g" if norm < math.sqrt(GRAVITY_M_S2) else "m/s^2"
         self.accel_unit = stated if "accel_unit" in self._config.pinned else seen
-        if not 0.4 < norm / (1 if self.accel_unit == "g" else GRAVITY_M_S2) < 2.5:
-            self._note("accel_scale", norm=norm, unit=self.accel_unit)
-        elif (self.accel_unit == "g") != (stated == "g"):
-            self._note("accel_in_g" if seen == "g" else "accel_in_si", norm=norm)
+        if final and not 0.4 < norm / (1 if self.accel_unit == "g" else GRAVITY_M_S2) < 2.5:
+            self._findings.note("accel_scale", norm=norm, unit=self.accel_unit)
+        elif final and (self.accel_unit == "g") != (stated == "g"):
+            self._findings.note("accel_in_g" if seen == "g" else "accel_in_si", norm=norm)
+        return self.accel_unit != earlier
+
+    def choose_gyro_unit(self, raw: Array) -> str:
+        """From the first samples. Only the lidar can confirm it."""
         if self._config.imu.gyro_unit == "deg/s":
             return "deg/s"
         if np.median(np.abs(raw[:, 1:4]).max(axis=1)) > _FASTEST_GYRO_RAD_S / 3:

@@ -60,7 +60,7 @@ class Synchronizer:
             if not finished and times_s[-1] < end_s + _PATIENCE_S and self._expects_earlier(end_s, offsets_s):
                 return None
             arrival = queue.pop(0)
-            if end_s < times_s[0] - 0.02:
+            if end_s - 0.4 * (arrival.cloud.end_s - arrival.cloud.start_s) < times_s[0] - 0.001:
                 if any(self._newest) or end_s < times_s[0] - _RAGGED_SCANS * 0.1:
                     self._findings.note("scans_uncovered")
             elif self._follows(arrival.cloud):

@@ -87,7 +87,11 @@ def other_rigs(bench: Bench, rig: Rig, lidar: int, arrivals: Sequence[Arrival]) 
             if errors[best] < _EXPLAINED:
                 fits.append((errors[best] / (_CLEARLY_BETTER if free else 1), unit, turn, best))
     least = min((fit[0] for fit in fits), default=0.0)
-    good = [fit for fit in fits if fit[0] <= _AS_GOOD * least and (fit[1], fit[2].trace(), fit[3]) != (rig.gyro_unit, 3, unshifted)]
+    good = [
+        fit
+        for fit in fits
+        if fit[0] <= _AS_GOOD * least and (fit[1], fit[2].trace(), fit[3]) != (rig.gyro_unit, 3, unshifted)
+    ]
     for _, unit, turn, shift in good[:_MOST_CANDIDATES]:
         extrinsics, offsets_s = rig.extrinsics.copy(), list(rig.time_offsets_s)
         extrinsics[lidar, :3, :3], offsets_s[lidar] = turn @ R_imu_lidar, float(shifts_s[shift])

@@ -186,7 +186,10 @@ def _gain(trial: Run, records: Sequence[Record], lidar: int) -> float:
     recent = [record for record in trial.records if record.arrival.cloud.lidar == lidar][-10:]
     if not recent or _fits_poorly(recent[-1]):
         return 0.0
-    new, old = (sum(record.step.sharpness for record in each if record.state != LOST) for each in (recent, [present[id(own.arrival)] for own in recent]))
+    new, old = (
+        sum(record.step.sharpness for record in each if record.state != LOST)
+        for each in (recent, [present[id(own.arrival)] for own in recent])
+    )
     return new / max(old, 1.0)
 
 

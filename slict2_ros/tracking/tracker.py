@@ -21,9 +21,10 @@ from .journal import ROW, Spool, row_of
 from .recovery import restarted
 from .repairs import Repairs
 from .run import Bench, Record, Rig, Run, usable
-from .startup import SETTLED_AFTER, advanced, is_starting
+from .startup import SETTLED_AFTER, advanced, is_starting, run_over
 
 _BLURRING_PERIOD_S = 0.045  # So slow an IMU misses the changes that show a small time offset.
+_UNIT_SCANS = 4
 _STILL_SCANS = 10  # With fewer scans in motion behind it, a run can be made again without loss.
 
 
@@ -119,27 +120,39 @@ class Tracker:
 
     def _track(self, arrival: Arrival) -> Record:
         if self.run is None:
-            gyro_unit = self.source.readings.choose_units(
-                self.source.samples(arrival.cloud.start_s - 0.05, arrival.cloud.end_s)
-            )
-            rig = replace(self._first_rig, gyro_unit=gyro_unit)
-            if np.diff(self.source.imu.rows[:9, 0]).min(initial=np.inf) > _BLURRING_PERIOD_S:
-                rig = replace(rig, held_offsets=(True,) * len(rig.instant))
-            self.run, self.segments = Run(self._bench, rig, rig.start(), arrival), 1
+            self.run, self.segments = self._first_run(arrival), 1
         else:
-            self.run = advanced(self.run, arrival)
+            self.run = advanced(self._with_accel_unit_checked(self.run), arrival)
             self._repair(self.run)
         if self.run.lost:
             self._recover(self.run)
         run = self.run
-        if (
-            run.evicted and not self._earlier and self._final_moving >= _STILL_SCANS
-        ):  # Until then a repair may discard the map.
+        repairable = self._earlier or self._final_moving < _STILL_SCANS  # A repair may yet discard the map.
+        if run.evicted and not repairable:
             self.spool.add(run.evicted)
             run.evicted = []
         self.revision += run.records[-1].step.keyframe
         self._finalise(run.records[-1].time_s - limits.HISTORY_S)
         return run.records[-1]
+
+    def _first_run(self, arrival: Arrival) -> Run:
+        samples = self.source.samples(arrival.cloud.start_s - 0.05, arrival.cloud.end_s)
+        self.source.readings.choose_accel_unit(samples, final=False)
+        rig = replace(self._first_rig, gyro_unit=self.source.readings.choose_gyro_unit(samples))
+        if _BLURRING_PERIOD_S < np.diff(self.source.imu.rows[:9, 0]).min(initial=np.inf) < np.inf:
+            rig = replace(rig, held_offsets=(True,) * len(rig.instant))
+        return Run(self._bench, rig, rig.start(), arrival)
+
+    def _with_accel_unit_checked(self, run: Run) -> Run:
+        if self.scans != _UNIT_SCANS:
+            return run
+        arrivals = [record.arrival for record in run.records]
+        samples = self.source.samples(arrivals[0].cloud.start_s - 0.05, arrivals[-1].cloud.end_s)
+        return (
+            run_over(self._bench, run.rig, arrivals)
+            if self.source.readings.choose_accel_unit(samples, final=True)
+            else run
+        )
 
     def _repair(self, run: Run) -> None:
         records = self.records() if self._earlier else run.records
@@ -156,7 +169,9 @@ class Tracker:
         self.source.put_back(
             [each.arrival for each in records if id(each.arrival) not in taken and each.arrival.cloud.end_s > newest_s]
         )
-        self.segments = 1 if whole else self.segments
+        if whole:
+            self.segments = 1
+            self._findings.retract("tracking_lost", "tracking_regained", "new_segment")
         self._earlier.clear()
         self.run = better
 

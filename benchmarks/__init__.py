@@ -1,0 +1,1 @@
+"""Speed, memory and accuracy on simulated recordings. See docs/benchmarks.md."""

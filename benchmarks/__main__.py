@@ -1,0 +1,27 @@
+"""python -m benchmarks [PART...]. Each part prints a table, and leaves it in benchmark_output/."""
+
+import os
+import sys
+from importlib import import_module
+from pathlib import Path
+
+PARTS = ("race", "paper", "scaling", "calibration", "localisation", "node")
+
+
+def main(parts: list[str]) -> None:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    parts = list(PARTS) if parts == ["all"] else parts or ["race"]
+    if not set(parts) <= set(PARTS):
+        sys.exit(f"the parts are {', '.join(PARTS)}, or all")
+    folder = Path("benchmark_output")
+    folder.mkdir(exist_ok=True)
+    for part in parts:
+        text = f"## {part} (simulated)\n"
+        for table in import_module(f"benchmarks.{part}").tables(folder):
+            print(table, flush=True)
+            text += f"\n{table}"
+        (folder / f"{part}.md").write_text(text)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,94 @@
+"""Two lidars, the online extrinsic, and whether the covariance can be trusted."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from slict2_ros.core.arrays import Array
+from slict2_ros.geometry import angle_of, pose_from
+from slict2_ros.simulation.devices import spinning
+from slict2_ros.simulation.scenarios import RIGS, Simulation
+from slict2_ros.tracking.repairs import calibration
+
+from .common import Outcome, rms, run, table
+
+SEEDS, SECONDS = 20, 20
+HANDHELD = RIGS["handheld"].with_lidar(pattern=spinning(32, 512, 22.5))
+COVARIANCE_RIGS = {"handheld, 32 x 512": HANDHELD, "drone": RIGS["drone"].with_lidar(), "atv": RIGS["atv"]}
+
+
+def _two_lidars() -> Iterator[list[object]]:
+    simulation = Simulation(RIGS["drone"])
+    scans = list(simulation.scans())
+    yield [
+        "the first alone",
+        1e3 * run(Simulation(RIGS["drone"].with_lidar()), [scan for scan in scans if scan.lidar == 0]).error_m,
+    ]
+    for name, cut in (("both", None), ("the first cut for 10 s", 0), ("the second cut for 10 s", 1)):
+        yield [
+            name,
+            1e3
+            * run(simulation, [scan for scan in scans if not (scan.lidar == cut and 25 < scan.start_s < 35)]).error_m,
+        ]
+
+
+def _extrinsics() -> Iterator[list[object]]:
+    for seed in (1, 2, 3):
+        simulation, (shift, axis) = (
+            Simulation(HANDHELD, seed, seconds=32),
+            Rotation.random(random_state=seed).as_matrix()[:2],
+        )
+        wrong = simulation.extrinsics @ pose_from(0.05 * shift, Rotation.from_rotvec(np.radians(3) * axis).as_quat())
+        found = calibration(
+            run(simulation, simulation.scans(), {"estimate_extrinsic": True}, wrong).odometry._tracker.run
+        )
+        left = np.linalg.inv(simulation.extrinsics[0]) @ found.extrinsics[0]
+        yield [
+            seed,
+            float(np.degrees(angle_of(left))),
+            1e3 * float(np.linalg.norm(left[:3, 3])),
+            1e3 * abs(found.time_offsets_s[0]),
+        ]
+
+
+def consistency(outcome: Outcome) -> tuple[Array, Array, Array]:
+    """The normalised squares of one second's motion; and each position's error and variances, with the first poses laid together."""
+    estimates, poses, truth, squares = outcome.estimates, outcome.poses, outcome.truth, []
+    for k in range(10, len(poses) - 10, 5):
+        own, true = np.linalg.inv(poses[k]) @ poses[k + 10], np.linalg.inv(truth[k]) @ truth[k + 10]
+        error = np.concatenate(((own - true)[:3, 3], Rotation.from_matrix(own[:3, :3] @ true[:3, :3].T).as_rotvec()))
+        squares.append(error @ np.linalg.solve(estimates[k + 10].motion_covariance(estimates[k]), error) / 6)
+    errors = (poses - outcome.odometry.trajectory()[1][0] @ np.linalg.inv(truth[0]) @ truth)[:, :3, 3]
+    return np.array(squares), errors, np.array([each.pose_covariance.diagonal()[:3] for each in estimates])
+
+
+def _covariances() -> Iterator[list[object]]:
+    for name, scenario in COVARIANCE_RIGS.items():
+        simulations = (
+            Simulation(replace(scenario, seconds=min(scenario.seconds, 40)), seed, seconds=SECONDS)
+            for seed in range(1, SEEDS + 1)
+        )
+        squares, errors, variances = map(
+            np.concatenate, zip(*(consistency(run(each, each.scans())) for each in simulations), strict=True)
+        )
+        inside = (errors**2 < 9 * variances).all(axis=1)
+        yield [name, float(squares.mean()), 100 * float(inside.mean()), 3 * rms(np.sqrt(variances)) / rms(errors)]
+
+
+def tables(_: Path) -> Iterator[str]:
+    yield table("`drone` with two lidars", ["Lidars", "Error, mm"], _two_lidars())
+    yield table(
+        "What is left of 3 degrees and 5 cm, after 30 s of hand-held motion",
+        ["Seed", "Degrees", "mm", "Time offset, ms"],
+        _extrinsics(),
+    )
+    header = [
+        "Rig",
+        "Normalised square of 1 s of motion, per freedom",
+        "Positions inside 3 sigma, %",
+        "3 sigma / RMS error",
+    ]
+    yield table(f"Covariance, over {SEEDS} seeds of {SECONDS} s", header, _covariances())

@@ -1,0 +1,74 @@
+"""Timing and scoring a run, and printing a table."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from slict2_ros import Estimate, Odometry
+from slict2_ros.core.arrays import Array
+from slict2_ros.evaluation.scoring import alignment
+from slict2_ros.simulation.devices import Scan
+from slict2_ros.simulation.recorder import feed
+from slict2_ros.simulation.scenarios import EPOCH_NS, Simulation
+
+WARM_SCANS = 15
+
+
+@dataclass
+class Outcome:
+    simulation: Simulation
+    odometry: Odometry
+    estimates: list[Estimate]
+    ms: Array  # for each scan after the first few
+
+    @property
+    def truth(self) -> Array:
+        return self.simulation.truth((np.array([each.stamp_ns for each in self.estimates]) - EPOCH_NS) / 1e9)
+
+    @property
+    def poses(self) -> Array:
+        return np.array([each.pose for each in self.estimates])
+
+    @property
+    def error_m(self) -> float:
+        """Of the live poses."""
+        return aligned_error_m(self.poses[:, :3, 3], self.truth[:, :3, 3])
+
+
+def run(simulation: Simulation, scans: Iterable[Scan], config: Any = None, extrinsics: Array | None = None) -> Outcome:
+    odometry, estimates, seconds = Odometry(simulation.extrinsics if extrinsics is None else extrinsics, config), [], []
+    steps = feed(odometry, simulation.imu, list(scans))
+    began = perf_counter()
+    for fresh in steps:
+        seconds.append(perf_counter() - began)
+        estimates += fresh
+        began = perf_counter()
+    return Outcome(simulation, odometry, estimates, 1e3 * np.array(seconds[WARM_SCANS:-1]))
+
+
+def rms(vectors: Array) -> float:
+    return float(np.sqrt(np.mean(np.sum(vectors**2, axis=1))))
+
+
+def aligned_error_m(positions: Array, truth: Array) -> float:
+    pose = alignment(positions, truth)
+    return rms(positions @ pose[:3, :3].T + pose[:3, 3] - truth)
+
+
+def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    def line(cells: Sequence[object]) -> str:
+        return (
+            "| "
+            + " | ".join(
+                f"{cell:.{0 if abs(cell) >= 100 else 1 if abs(cell) >= 10 else 2}f}"
+                if isinstance(cell, float)
+                else str(cell)
+                for cell in cells
+            )
+            + " |\n"
+        )
+
+    return f"{title}\n\n" + line(header) + line(["---"] * len(header)) + "".join(map(line, rows))

@@ -1,0 +1,185 @@
+"""The paper's experiments: where the time goes, what re-association brings, and the inner loop against a general solver."""
+
+import copy
+from collections.abc import Iterator
+from pathlib import Path
+from time import perf_counter
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import least_squares
+
+from slict2_ros import Odometry
+from slict2_ros.core import imu
+from slict2_ros.core.arrays import Array
+from slict2_ros.core.imu_factors import imu_rows, smoothness_rows, smoothness_sigmas
+from slict2_ros.core.lidar_factors import pose_rows
+from slict2_ros.core.normal_equations import BandedCholesky, NormalEquations
+from slict2_ros.core.planes import robust_weight
+from slict2_ros.core.prior import Prior
+from slict2_ros.core.stopwatch import STAGES
+from slict2_ros.core.window import Window
+from slict2_ros.simulation.recorder import feed
+from slict2_ros.simulation.scenarios import RIGS, Simulation
+
+from .common import run, table
+
+
+class _Problem:
+    """One window with its associations fixed, as residuals and a Jacobian with a row for every factor."""
+
+    def __init__(self, window: Window, prior: Prior) -> None:
+        self.start, self._prior = window, prior
+        self.size = 6 * len(window.spline.control) + len(window.border)
+        self._weights = [
+            np.sqrt(
+                [
+                    1.5 * robust_weight(r * r, v) / v if v else 0.0
+                    for r, v in zip(self._distances(window, scan)[0], scan.planes[:, 4], strict=True)
+                ]
+            )
+            for scan in window.scans
+        ]
+        system = NormalEquations.zeros(len(window.spline.control), window.spline.order, len(window.border))
+        prior.add_to(system, window.spline.control, window.border)
+        n, lower = len(system.band), np.zeros((self.size, self.size))
+        lower[:n, :n] = sparse.dia_matrix((system.band.T, -np.arange(system.band.shape[1])), shape=(n, n)).toarray()
+        lower[n:, :n], lower[n:, n:] = system.edge[:-1], system.corner[:-1, :-1]
+        values, vectors = np.linalg.eigh(lower)
+        kept = values > 1e-3
+        self._root = (vectors[:, kept] * np.sqrt(values[kept])).T
+        self._offset = (
+            vectors[:, kept].T @ np.concatenate((system.edge[-1], system.corner[-1, :-1])) / np.sqrt(values[kept])
+        )
+
+    def at(self, step: Array) -> Window:
+        window = copy.copy(self.start)
+        window.spline = copy.copy(window.spline)
+        window.update(step[: -len(window.border)].copy(), step[-len(window.border) :])
+        return window
+
+    @staticmethod
+    def _distances(window: Window, scan) -> tuple[Array, Array]:
+        points = window.deskew(scan.cloud)[:, :3]
+        return np.where(
+            scan.planes[:, 4] > 0, (scan.planes[:, :3] * points).sum(axis=1) + scan.planes[:, 3], 0.0
+        ), points
+
+    def rows(self, step: Array) -> tuple[Array, Array]:
+        window = self.at(step)
+        curve, width, n = window.spline, 6 * window.spline.order, self.size - len(window.border)
+        blocks = [np.column_stack((self._root, self._root @ step + self._offset))]
+
+        def add(rows: Array, segment: int, border_at: int) -> None:
+            block = np.zeros((len(rows), self.size + 1))
+            block[:, 6 * segment : 6 * segment + width], block[:, -1] = rows[:, :width], rows[:, -1]
+            block[:, n + border_at : n + border_at + rows.shape[1] - width - 1] = rows[:, width:-1]
+            blocks.append(block)
+
+        rows = np.empty((6, width + 9))
+        for segment in range(curve.segments):
+            smoothness_rows(curve.control, segment + curve.order - 1, curve.order, rows)
+            add(rows / np.repeat(smoothness_sigmas(curve.knot_s), 3)[:, None], segment, 0)
+        for sample in window.imu.samples:
+            if 0 <= (segment := int((sample[0] - curve.start_s) // curve.knot_s)) < curve.segments:
+                imu_rows(
+                    curve.control, curve.blending, curve.knot_s, sample[0] - curve.start_s, window.border, sample, rows
+                )
+                add(rows / np.repeat(sample[imu.GYRO_SIGMA :], 3)[:, None], segment, 0)
+        rows = np.empty((12, width + 2))
+        for scan, weights in zip(window.scans, self._weights, strict=True):
+            cloud, (distances, points) = scan.cloud, self._distances(window, scan)
+            for k in range(len(cloud.bounds) - 1):
+                own, time_s = (
+                    slice(*cloud.bounds[k : k + 2]),
+                    cloud.start_s + (k + 0.5) * cloud.slice_s + window.time_offset_s(0) - curve.start_s,
+                )
+                pivot = pose_rows(
+                    curve.control,
+                    curve.blending,
+                    curve.knot_s,
+                    time_s,
+                    window.extrinsics[0],
+                    window.lidar_states(0),
+                    rows,
+                )
+                normals = np.where(weights[own, None] > 0, scan.planes[own, :3], 0.0)
+                factors = np.hstack((np.cross(points[own] - pivot, normals), normals)) @ rows[:6]
+                factors[:, -1] = distances[own]
+                add(
+                    weights[own, None] * factors,
+                    min(max(int(time_s // curve.knot_s), 0), curve.segments - 1),
+                    window.border_at(0),
+                )
+        whole = np.vstack(blocks)
+        return whole[:, -1], whole[:, :-1]
+
+
+def _solver_comparison(simulation: Simulation, scans: list) -> list[object]:
+    """Medians over windows. Each starts from a window whose newest control points are put 1 cm and 0.1 degree off."""
+    odometry, results = Odometry(simulation.extrinsics, "paper"), []
+    for count, _ in enumerate(feed(odometry, simulation.imu, scans[:161])):
+        if count < 60 or count % 20:
+            continue
+        estimator = odometry._tracker.run.estimator
+        problem = _Problem(estimator.window, estimator._prior)
+        start = np.zeros(problem.size)
+        start[-9 - 60 : -9] = np.tile((0.0, 0.0, 0.0017, 0.01, 0.0, 0.0), 10)
+
+        began, window = perf_counter(), problem.at(start)
+        window.scans = [copy.copy(scan) for scan in window.scans]
+        for _ in range(3):
+            for scan in window.scans:
+                scan.placed = window.deskew(scan.cloud)
+            window.update(*BandedCholesky(window.build(estimator._prior, 0, 0)[0]).step())
+        ours_s, began, cache = perf_counter() - began, perf_counter(), {}
+
+        def residuals(step: Array, problem: _Problem = problem, cache: dict = cache) -> Array:
+            values, cache["jacobian"] = problem.rows(step)
+            return values
+
+        found = least_squares(residuals, start, lambda _, cache=cache: cache["jacobian"], x_scale="jac", max_nfev=50)
+        theirs_s, time_s = perf_counter() - began, window.end_s - 0.02
+        results.append(
+            (
+                1e3 * ours_s,
+                1e3 * theirs_s,
+                theirs_s / ours_s,
+                found.nfev,
+                1e3 * np.linalg.norm((window.spline.pose(time_s) - problem.at(found.x).spline.pose(time_s))[:3, 3]),
+            )
+        )
+    return np.median(results, axis=0).tolist()
+
+
+def tables(_: Path) -> Iterator[str]:
+    stages, ablation, solvers, choices = [], [], [], []
+    for rig, scenario in RIGS.items():
+        simulation = Simulation(scenario.with_lidar())
+        scans = list(simulation.scans())
+        outcomes = {
+            "defaults": run(simulation, scans),
+            "paper": run(simulation, scans, "paper"),
+            "knn": run(simulation, scans, {"map_type": "knn"}),
+        }
+        for name in ("defaults", "paper"):
+            stages.append([rig, name, *(1e3 * outcomes[name].odometry._tracker.stage_seconds().mean(axis=0)).tolist()])
+        choices.append([rig, *(f"{100 * each.error_m:.2f} / {each.ms.mean():.1f}" for each in outcomes.values())])
+        runs = [
+            outcomes["paper"] if clouds == 2 else run(simulation, scans, ["paper", {"reassociated_clouds": clouds}])
+            for clouds in range(4)
+        ]
+        ablation.append([rig, *(f"{100 * each.error_m:.2f} / {each.ms.mean():.1f}" for each in runs)])
+        solvers.append([rig, *_solver_comparison(simulation, scans)])
+    yield table(
+        "Time by stage, ms a scan. PDA is the first three, and BSU the next two.", ["Rig", "Settings", *STAGES], stages
+    )
+    yield table("Error in cm / ms a scan", ["Rig", "Defaults", "`paper` preset", "kNN map"], choices)
+    yield table(
+        "Re-associated clouds, with the `paper` preset: error in cm / ms a scan", ["Rig", "0", "1", "2", "3"], ablation
+    )
+    yield table(
+        "Three rounds of BSU against `least_squares`",
+        ["Rig", "BSU, ms", "`least_squares`, ms", "Ratio", "Its evaluations", "Poses apart, mm"],
+        solvers,
+    )

@@ -1,0 +1,86 @@
+"""Our defaults against the C++ systems, on the same clean arrays. Each peer has a process of its own, in case it crashes."""
+
+import math
+import multiprocessing
+import os
+import pickle
+import tempfile
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from time import perf_counter
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from slict2_ros.evaluation.plots import save_figure
+from slict2_ros.simulation.devices import Scan
+from slict2_ros.simulation.scenarios import RIGS, Simulation
+
+from .common import WARM_SCANS, aligned_error_m, run, table
+from .peers import PEERS, THREADS
+
+OURS = "slict2_ros"
+
+
+def _cleaned(scan: Scan) -> Scan:
+    valid = np.flatnonzero(scan.points.any(axis=1))
+    valid = valid[np.argsort(scan.offsets_s[valid], kind="stable")]
+    return Scan(0, scan.start_s, scan.points[valid].astype(float), scan.offsets_s[valid], scan.rings[:0])
+
+
+def _enter(system: str, rig: str, recording: Path) -> tuple[float, float]:
+    """The error of the live poses in cm, and the mean time per scan in ms."""
+    simulation, scans = Simulation(RIGS[rig].with_lidar()), pickle.loads(recording.read_bytes())
+    if system == OURS:
+        outcome = run(simulation, scans)
+        return 100 * outcome.error_m, float(outcome.ms.mean())
+    peer, ends_s = (
+        PEERS[system](rig, simulation.extrinsics[0]),
+        np.array([scan.start_s + scan.offsets_s[-1] for scan in scans]),
+    )
+    positions, seconds = {}, []
+    for scan, end_s, imu in zip(
+        scans, ends_s, np.split(simulation.imu, simulation.imu[:, 0].searchsorted(ends_s)), strict=False
+    ):
+        began = perf_counter()
+        position = peer(scan, imu)
+        seconds.append(perf_counter() - began)
+        if position is not None:
+            positions[end_s] = position
+    truth = simulation.truth(np.array(list(positions)))[:, :3, 3]
+    return 100 * aligned_error_m(np.array(list(positions.values())), truth), 1e3 * float(np.mean(seconds[WARM_SCANS:]))
+
+
+def tables(folder: Path) -> Iterator[str]:
+    os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"), str(THREADS))
+    systems = [OURS, *PEERS]
+    figures = np.full((len(RIGS), len(systems), 2), math.nan)
+    for i, rig in enumerate(RIGS):
+        with tempfile.NamedTemporaryFile() as file:
+            Path(file.name).write_bytes(
+                pickle.dumps([_cleaned(scan) for scan in Simulation(RIGS[rig].with_lidar()).scans()])
+            )
+            for j, system in enumerate(systems):
+                with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                    try:
+                        figures[i, j] = pool.submit(_enter, system, rig, Path(file.name)).result()
+                    except Exception as error:
+                        print(f"{system} failed on {rig}: {error}")
+                print(f"{rig}, {system}: {figures[i, j, 0]:.2f} cm, {figures[i, j, 1]:.1f} ms", flush=True)
+
+    figure = Figure(figsize=(11, 3.4), constrained_layout=True)
+    for k, title in enumerate(("RMS position error, cm", "Mean time per scan, ms")):
+        shares = figures[:, 0, k] / np.nanmin(figures[:, 1:, k], axis=1)
+        rows = [[rig, *figures[i, :, k].tolist(), float(shares[i])] for i, rig in enumerate(RIGS)]
+        yield table(
+            title,
+            ["Rig", *systems, "Ours / best peer"],
+            [*rows, ["geometric mean", *[""] * len(systems), float(np.exp(np.log(shares).mean()))]],
+        )
+        axes = figure.add_subplot(1, 2, k + 1, yscale="log", title=f"{title} (simulated)")
+        for j, system in enumerate(systems):
+            axes.bar(np.arange(len(RIGS)) + 0.2 * j - 0.3, figures[:, j, k], 0.2, label=system)
+        axes.set_xticks(range(len(RIGS)), list(RIGS))
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    save_figure(figure, folder / "race.png")

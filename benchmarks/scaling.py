@@ -1,0 +1,121 @@
+"""How time and memory follow the lidar's size, the threads, a long drive, a long rest and the bag reader."""
+
+import itertools
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from pathlib import Path
+from time import perf_counter
+
+import numba
+import numpy as np
+from rosbags.rosbag2 import Reader
+
+from slict2_ros import Odometry
+from slict2_ros.core.arrays import Array
+from slict2_ros.simulation.devices import Scan, spinning
+from slict2_ros.simulation.recorder import feed, messages_of, write_bag
+from slict2_ros.simulation.scenarios import RIGS, Simulation
+
+from .common import run, table
+
+
+def _resident_mb() -> float:
+    return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6
+
+
+def _with_threads(threads: int, simulation: Simulation, scans: list[Scan]) -> Array:
+    most, numba.config.NUMBA_NUM_THREADS = numba.config.NUMBA_NUM_THREADS, threads
+    try:
+        return run(simulation, scans).ms
+    finally:
+        numba.config.NUMBA_NUM_THREADS = most
+
+
+def _ratios() -> Iterator[list[object]]:
+    """Each is the median of three back-to-back pairs."""
+    usual, large = (
+        Simulation(RIGS["handheld"].with_lidar(pattern=spinning(*size, 22.5)), seconds=15)
+        for size in ((64, 1024), (128, 2048))
+    )
+    scans, large_scans = list(usual.scans()), list(large.scans())
+    ms = run(usual, scans).ms
+    yield ["99th percentile / mean", float(np.percentile(ms, 99) / ms.mean())]
+    yield [
+        "128 x 2048 points / 64 x 1024",
+        float(np.median([run(large, large_scans).ms.mean() / run(usual, scans).ms.mean() for _ in range(3)])),
+    ]
+
+    def two_over_one() -> float:
+        return float(
+            np.median([_with_threads(2, usual, scans).mean() / _with_threads(1, usual, scans).mean() for _ in range(3)])
+        )
+
+    yield ["two threads / one", two_over_one()]
+    busy = [
+        subprocess.Popen([sys.executable, "-c", "while True: pass"]) for _ in range(len(os.sched_getaffinity(0)) - 1)
+    ]
+    try:
+        yield ["the same, with all cores but one taken", two_over_one()]
+    finally:
+        for process in busy:
+            process.kill()
+            process.wait()
+
+
+def _bag_ratio() -> list[object]:
+    def seconds(bag: Path) -> float:
+        began = perf_counter()
+        subprocess.run(
+            [sys.executable, "-m", "slict2_ros", "run", bag, "-o", bag.with_name("out")],
+            capture_output=True,
+            check=True,
+        )
+        return perf_counter() - began
+
+    def reading(bag: Path) -> float:
+        began = perf_counter()
+        with Reader(bag) as reader:
+            for _ in reader.messages():
+                pass
+        return perf_counter() - began
+
+    with tempfile.TemporaryDirectory() as folder:
+        whole, short = Path(folder, "whole"), Path(folder, "short")
+        write_bag(whole, messages_of(Simulation(RIGS["handheld"])))
+        write_bag(short, messages_of(Simulation(RIGS["handheld"], seconds=1.6)))
+        run_s, start_s, read_s = np.min([(seconds(whole), seconds(short), reading(whole)) for _ in range(3)], axis=0)
+    return [
+        f"`slict2 run` less start-up ({run_s:.1f} - {start_s:.1f} s) / reading the bag ({read_s:.1f} s)",
+        float((run_s - start_s) / read_s),
+    ]
+
+
+def _by_fifths(name: str, simulation: Simulation, scans: Iterable[Scan], memory_mb: int) -> Iterator[list[object]]:
+    assert simulation.scene is not None  # Built now, so that it does not count as growth.
+    odometry, before_mb = Odometry(simulation.extrinsics, {"map_memory_mb": memory_mb}), _resident_mb()
+    scans, fifth, times, memory = iter(scans), int(simulation.seconds * 2), [], []
+    # Scans are made in batches, since the simulator's threads would disturb the timing.
+    batches = iter(lambda: list(itertools.islice(scans, 200)), [])
+    steps = feed(odometry, simulation.imu, itertools.chain.from_iterable(batches))
+    for _ in range(5):
+        for _ in itertools.islice(steps, fifth):
+            pass
+        memory.append(_resident_mb() - before_mb)
+        times.append(float(odometry._tracker.stage_seconds()[-fifth:].sum(axis=1).mean() * 1e3))
+    yield [f"{name}: ms a scan", *times]
+    yield [f"{name}: MB grown", *memory]
+
+
+def tables(_: Path) -> Iterator[str]:
+    yield table("On `handheld`", ["What", "Ratio"], [*_ratios(), _bag_ratio()])
+    drive = Simulation(replace(RIGS["atv"], seconds=900, style=replace(RIGS["atv"].style, route="line")))
+    rest = Simulation(replace(RIGS["legged"], seconds=600, style=replace(RIGS["legged"].style, rest_s=1e9)))
+    rows = [
+        *_by_fifths("7 km, `map_memory_mb` 200", drive, drive.scans(), 200),
+        *_by_fifths("10 minutes at rest", rest, rest.scans(), 1000),
+    ]
+    yield table("Long runs, by fifths", ["Run", *"12345"], rows)
