@@ -78,6 +78,7 @@ class Estimator:
             Keyframes(settings.keyframe_distance_m, settings.keyframe_angle_deg) for _ in start.extrinsics
         ]
         self._walk = np.square([settings.gyro_bias_walk] * 3 + [settings.accel_bias_walk] * 3 + [_GRAVITY_WALK] * 2)
+        self._rates = NO_RATES
         self._overlap_s = 0.0  # how far another lidar's scan may reach back
         self._facing = (so3.ZERO, so3.IDENTITY)
         self.middles: list[tuple[float, Array]] = []  # the poses at the first scans' middles
@@ -123,6 +124,11 @@ class Estimator:
         self.last = step
         return step
 
+    @property
+    def is_steady(self) -> bool:
+        """Whether the gyro has of late shown nothing but noise about its mean."""
+        return len(self._rates) > 0
+
     def unsettled(self) -> list[tuple[float, Array]]:
         return [self._end_of(scan.cloud) for scan in self.window.scans]
 
@@ -149,14 +155,14 @@ class Estimator:
             last.covariance[3:6, 3:6].trace() / 3 + gyro_sigma**2 * elapsed_s * window.spline.knot_s + hidden_rad**2
         )
 
-        rates = NO_RATES
+        held, self._rates = self._rates, NO_RATES
         if gyro_spread < 3 * gyro_noise:
             omega = so3.apply(last.state[0], so3.sub(gyro, so3.vector_at(window.border, GYRO_BIAS)))
-            rates = steady_rates(omega, window.spline.at(end_s - (cloud.end_s - cloud.start_s) / 2)[3])
+            self._rates = steady_rates(held, omega, window.spline.at(end_s - (cloud.end_s - cloud.start_s) / 2)[3])
         if self._excitation:
             self._excitation.update(last.state, elapsed_s)
         window.scans.append(
-            Scan(cloud, slack, StandIns(rates, self._excitation.still_axes if self._excitation else NO_AXES))
+            Scan(cloud, slack, StandIns(self._rates, self._excitation.still_axes if self._excitation else NO_AXES))
         )
         self._watch.lap("propagate")
         return window.scans[-1]

@@ -14,6 +14,7 @@ import numpy as np
 from .arrays import Array, Vector
 from .spline import State
 
+_STEADY_RAD_S, _STEADY_M_S = 0.02, 0.25
 _MEMORY_S = 4.0
 _LEAST_SWING_RAD, _LEAST_CHANGE_M_S = 0.02, 0.2  # Less is not counted.
 _REVEALING_RAD2_S, _REVEALING_SHARE, _REVEALING_M = 0.004, 1e-4, 0.3
@@ -25,9 +26,11 @@ class StandIns(NamedTuple):
     axes: Array = NO_AXES  # (6, 3): R_world_imu becomes R_world_imu @ axes[:3] + axes[3:]
 
 
-def steady_rates(omega: Vector, velocity: Vector) -> Array:
-    resting = math.hypot(*omega) < 0.02 and math.hypot(*velocity) < 0.05
-    return np.zeros(6) if resting else np.array((*omega, *velocity))
+def steady_rates(held: Array, omega: Vector, velocity: Vector) -> Array:
+    """The `held` rates, or at first rest, for as long as the present ones stay near them."""
+    held = held if len(held) else np.zeros(6)
+    near = math.dist(omega, held[:3]) < _STEADY_RAD_S and math.dist(velocity, held[3:]) < _STEADY_M_S
+    return held if near else np.array((*omega, *velocity))
 
 
 class Excitation:

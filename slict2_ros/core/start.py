@@ -20,6 +20,7 @@ from .window import Window
 
 _GYRO_BIAS_SIGMA, _ACCEL_BIAS_SIGMA, _GRAVITY_SIGMA = 0.02, 0.1, 0.5
 _TIME_OFFSET_SIGMA_S, TURN_SIGMA_RAD, SHIFT_SIGMA_M = 0.005, 0.05, 0.05
+_MEAN_ACCELERATION_SIGMA = 1.5
 _HELD_SIGMA = 1e-7
 _PIN_WEIGHTS = np.array([1e8] * 3 + [1e7] * 3)
 _SPEED_PRIOR_SIGMAS = 4.0  # The prior is wider than the guess, so that it does not hold on to a wrong one.
@@ -103,12 +104,11 @@ def _levelled(up: Array, anchor: Array | None) -> Array:
     return np.array(so3.exp((0.0, 0.0, math.atan2(turn[1, 0] - turn[0, 1], turn[0, 0] + turn[1, 1])))) @ level
 
 
-def in_hindsight(start: Start, samples: Array, middles: list[tuple[float, Array]]) -> Start:
+def in_hindsight(start: Start, samples: Array, middles: list[tuple[float, Array]], position_sigma_m: float) -> Start:
     """The velocity and the vertical that best join the IMU's path to the poses at the scans' middles.
 
     Those positions are nearly right even when the first scan was smeared; the spline's velocity is not.
     """
-    position_sigma_m, mean_acceleration_sigma = 0.03, 1.5
     gravity, no_biases = np.array([0.0, 0.0, GRAVITY_M_S2]), np.zeros(INERTIAL_STATES)
     first_s, first_pose = middles[0]
     state, now_s, rows, targets = (so3.IDENTITY, so3.ZERO, so3.ZERO), first_s, [], []
@@ -116,11 +116,17 @@ def in_hindsight(start: Start, samples: Array, middles: list[tuple[float, Array]
         state, now_s = imu.integrate(samples, no_biases, state, now_s, time_s), time_s
         elapsed_s = time_s - first_s
         moved = first_pose[:3, :3].T @ (pose[:3, 3] - first_pose[:3, 3])
-        rows.append(np.array([elapsed_s, -(elapsed_s**2) / 2]) / position_sigma_m)
+        rows.append(np.array([elapsed_s, -(elapsed_s**2) / 2, 1.0]) / position_sigma_m)
         targets.append((moved - state[1] - gravity * elapsed_s**2 / 2) / position_sigma_m)
     if now_s - first_s < 0.02:
         return start
-    rows.append(np.array([0.0, 1 / mean_acceleration_sigma]))
-    targets.append((np.array(state[2]) / (now_s - first_s) + gravity) / mean_acceleration_sigma)
-    velocity, up = np.linalg.lstsq(np.array(rows), np.array(targets), rcond=None)[0]
-    return replace(start, up_imu=up, velocity_imu=tuple(velocity.tolist()), speed_sigma=0.5)
+    rows.append(np.array([0.0, 1 / _MEAN_ACCELERATION_SIGMA, 0.0]))
+    targets.append((np.array(state[2]) / (now_s - first_s) + gravity) / _MEAN_ACCELERATION_SIGMA)
+    # The second scan meets the thinnest map, and all later ones inherit its error.
+    rows.append(np.array([0.0, 0.0, 1 / (position_sigma_m * len(middles))]))
+    targets.append(np.zeros(3))
+    speed_sigma = math.sqrt(np.linalg.inv(np.array(rows).T @ np.array(rows))[0, 0]) if len(middles) > 4 else 0.5
+    velocity, up, _ = np.linalg.lstsq(np.array(rows), np.array(targets), rcond=None)[0]
+    return replace(
+        start, up_imu=up, velocity_imu=tuple(velocity.tolist()), speed_sigma=min(max(speed_sigma / 2, 0.02), 0.5)
+    )

@@ -20,6 +20,7 @@ _POOLED_POINTS, _USUAL_NOISE_M = 5, 0.02
 _THINNEST_M, _THICKEST_M = 0.005, 0.18
 _LEAST_FLATNESS = 4.0  # the variance across a plane, over that through it
 _GRAZING_RAD = 0.02
+_EDGE_SIGMAS = 10.0  # how surely the lidar must stand off a plane; a few leaves often look flat
 _FIT_DOUBT = 3.0  # A voxel's points share the errors of a few poses, so they count as fewer.
 
 
@@ -51,14 +52,15 @@ def fit(sums: Array, plane: Array) -> None:
     xx, xy, xz = so3.add_scaled(so3.scale(-x, centroid), 1 / count, so3.vector_at(sums, PRODUCTS))
     yy, yz, zz = so3.add_scaled((-y * y, -y * z, -z * z), 1 / count, so3.vector_at(sums, PRODUCTS + 3))
     (thin, narrow, wide), (normal, across, along) = principal_axes(((xx, xy, xz), (xy, yy, yz), (xz, yz, zz)))
+    ray = so3.scale(1 / count, so3.vector_at(sums, RAYS))
     # Few points look flatter than their surface is, so they are pooled with some of ordinary noise.
     thickness = (count * max(thin, 0.0) + _POOLED_POINTS * _USUAL_NOISE_M**2) / (
         count - 3 + _POOLED_POINTS
     ) + _THINNEST_M**2
-    ray = so3.scale(1 / count, so3.vector_at(sums, RAYS))
     height = -so3.dot(normal, ray)
     # One sweep of one beam is flat too, in a "plane" that passes through the lidar.
-    edge_on = height * height < _GRAZING_RAD**2 * so3.dot(ray, ray) + 9 * thickness
+    reach = (so3.dot(ray, across) ** 2 / narrow + so3.dot(ray, along) ** 2 / wide) / count
+    edge_on = height * height < _GRAZING_RAD**2 * so3.dot(ray, ray) + thickness * (9 + _EDGE_SIGMAS**2 * reach)
     if not narrow > _LEAST_FLATNESS * thickness or thickness > _THICKEST_M**2 or edge_on:
         return
     plane[THICKNESS], plane[DOUBT] = thickness, _FIT_DOUBT / count

@@ -1,7 +1,9 @@
 """Finding the first velocity and the vertical, by running the first scans under several guesses."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -17,8 +19,9 @@ _FASTEST_START_M_S = 32.0
 _SHIFT_STEP_M = 0.25
 _SHIFT_POINTS = 200
 _RESTING_SIGMA_M_S = 0.02
+_SIGMA_GAIN = 5.0  # A young map is far less exact than the window takes it to be.
 _SLIDE_M_S = 0.25
-_REST_FAVOUR = 1.02
+_REST_FAVOUR, _QUIET_REST_FAVOUR = 1.02, 1.1
 
 
 def run_over(
@@ -50,12 +53,15 @@ def advanced(run: Run, arrival: Arrival) -> Run:
         runs += [_again(run, start) for start in _moving_starts(run)]
         runs = [_with_hindsight(_with_hindsight(each)) for each in runs]
     best = max(map(_with_hindsight, runs), key=Run.sharpness)
+    if count == SETTLED_AFTER and best.start.speed_sigma > 2 * _RESTING_SIGMA_M_S:
+        best = _with_hindsight(_with_hindsight(best))
     # A few sparse planes can fit a slow slide as well as they fit rest.
     resting = _again(run, replace(run.rig.start(run.start.anchor), speed_sigma=_RESTING_SIGMA_M_S))
     (first_s, first), (last_s, last) = resting.estimator.middles[0], resting.estimator.middles[-1]
     stayed = np.linalg.norm((last - first)[:3, 3]) <= _SLIDE_M_S * (last_s - first_s)
-    if stayed and _REST_FAVOUR * resting.sharpness() >= best.sharpness():
-        return _with_hindsight(resting) if count == SETTLED_AFTER else resting
+    favour = _QUIET_REST_FAVOUR if resting.estimator.is_steady else _REST_FAVOUR
+    if stayed and favour * resting.sharpness() >= best.sharpness():
+        return _with_hindsight(resting, speed_sigma=_RESTING_SIGMA_M_S) if count == SETTLED_AFTER else resting
     return best
 
 
@@ -72,10 +78,14 @@ def _again(run: Run, start: Start) -> Run:
     return again
 
 
-def _with_hindsight(run: Run) -> Run:
+def _with_hindsight(run: Run, **changes: Any) -> Run:
     if run.lost:
         return run
-    return _again(run, in_hindsight(run.start, run.estimator.window.imu.samples, run.estimator.middles))
+    sigma_m = max(_SIGMA_GAIN * math.sqrt(run.estimator.last.covariance[:3, :3].trace()), 0.005)
+    return _again(
+        run,
+        replace(in_hindsight(run.start, run.estimator.window.imu.samples, run.estimator.middles, sigma_m), **changes),
+    )
 
 
 def _moving_starts(run: Run) -> list[Start]:
