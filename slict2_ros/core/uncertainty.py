@@ -13,10 +13,10 @@ from .arrays import Array, Vector
 from .jit import allocating_kernel
 
 # The figures below were fitted to simulated runs; benchmarks/calibration.py measures how well they hold.
-_WINDOW_GAIN = 6.0  # Points share their surfels' errors, which the window takes to be independent.
-_DRIFT_GAIN = 0.6  # Each keyframe leaves some of its pose's error in the map.
+_WINDOW_GAIN = 2.0  # Points share their surfels' errors, which the window takes to be independent.
+_DRIFT_GAIN = 0.35  # Each keyframe leaves some of its pose's error in the map.
 _MOST_PER_KEYFRAME = (0.01, 0.01, 0.01, 1e-3, 1e-3, 1e-3)  # Beyond this it is the IMU's drift, which the window has.
-_FIRST_SIGMAS = (0.002, 0.002, 0.002, 5e-4, 5e-4, 5e-4)
+_FIRST_SIGMAS = (0.0015, 0.0015, 0.0015, 4e-4, 4e-4, 4e-4)
 
 
 def first_drift(position: Array, sigmas: tuple[float, ...] = _FIRST_SIGMAS) -> Array:
