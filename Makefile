@@ -1,4 +1,4 @@
-.PHONY: env demo test lint benchmark docs
+.PHONY: env demo test test-offline test-checked lint benchmark docs
 
 BIN := .venv/bin
 
@@ -15,10 +15,18 @@ lint: env
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# The first two halves run side by side. The node's tests are in real time, so they have the machine to themselves.
+test: env
+	$(MAKE) -j2 -O --no-print-directory test-offline test-checked
+	$(BIN)/pytest -q test/ros
+
+test-offline:
+	NUMBA_NUM_THREADS=1 $(BIN)/pytest -q --ignore test/ros --ignore test/core --ignore test/test_packaging.py
+
 # numba checks no bounds unless asked, so the kernels' tests run a second time with that on.
-test: lint
-	$(BIN)/pytest -q
+test-checked: lint
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q test/core
+	$(BIN)/pytest -q test/core test/test_packaging.py
 
 benchmark: env
 	$(BIN)/python -m pip install -q --disable-pip-version-check -r benchmarks/requirements.txt

@@ -69,7 +69,7 @@ def test_a_run_localises_in_an_earlier_runs_folder_and_leaves_it_alone(run, bag,
 def test_bad_input_gets_one_clear_line(bag, messages, tmp_path):
     (tmp_path / "notes.bag").write_text("not a bag")
     write_bag(tmp_path / "no_imu", [each for each in messages[:50] if each.type != IMU])
-    write_bag(tmp_path / "two_imus", messages[:50] + [messages[1]._replace(topic="/other/imu")])
+    write_bag(tmp_path / "two_imus", [*messages[:50], messages[1]._replace(topic="/other/imu")])
     for arguments, said in (
         ([tmp_path / "missing.bag"], "does not exist"),
         ([tmp_path / "notes.bag"], "not a bag"),

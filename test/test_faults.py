@@ -103,7 +103,7 @@ def test_what_the_user_set_is_questioned_but_kept(walk, messages, scans):
     pipeline = pipe(shifted(messages, POINT_CLOUD, 0.06), lidar_time_offset_s=0.0)
     assert "setting_questioned" in codes(pipeline)
     assert describe_lidars(pipeline)[0]["time_offset_s"] == pytest.approx(0, abs=1e-4)
-    odometry, _ = track(with_imu(walk, IMU_FAULTS["accel_in_g"][0]), scans[:5], accel_unit="m/s^2")
+    odometry, _ = track(with_imu(walk, IMU_FAULTS["accel_in_g"][0]), scans[:9], accel_unit="m/s^2")
     assert "accel_scale" in codes(odometry)
 
 

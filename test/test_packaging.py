@@ -59,7 +59,7 @@ def test_colcon_puts_everything_where_ros_looks(source, tmp_path, flags):
     said = run(
         "bash",
         "-c",
-        f'. install/setup.bash && command -v slict2 && slict2 --version && "{sys.executable}" -c "{code}"',
+        f'. install/setup.sh && command -v slict2 && slict2 --version && "{sys.executable}" -c "{code}"',
         cwd=tmp_path,
     )
     assert said.count(str(tmp_path)) == 2 and "livox_mid360" in said

@@ -21,6 +21,7 @@ from .window import Window
 _GYRO_BIAS_SIGMA, _ACCEL_BIAS_SIGMA, _GRAVITY_SIGMA = 0.02, 0.1, 0.5
 _TIME_OFFSET_SIGMA_S, TURN_SIGMA_RAD, SHIFT_SIGMA_M = 0.005, 0.05, 0.05
 _MEAN_ACCELERATION_SIGMA = 1.5
+_RESTING_RAD_S, _RESTING_M_S = 3 * _GYRO_BIAS_SIGMA, 0.25
 _HELD_SIGMA = 1e-7
 _PIN_WEIGHTS = np.array([1e8] * 3 + [1e7] * 3)
 _SPEED_PRIOR_SIGMAS = 4.0  # The prior is wider than the guess, so that it does not hold on to a wrong one.
@@ -84,7 +85,8 @@ def _pin_lidar(system: NormalEquations, pinned: int, window: Window, lidar: int,
     at = 6 + window.border_at(lidar)
     rows = np.eye(6, 6 + len(window.border))
     rows[3:, :3] = -rotation @ np.array(so3.hat(tuple(window.extrinsics[lidar, :3, 3].tolist())))
-    rows[:, at + TIME_OFFSET] = rows[:, :6] @ np.concatenate((omega, velocity))
+    if np.linalg.norm(omega) > _RESTING_RAD_S or np.linalg.norm(velocity) > _RESTING_M_S:
+        rows[:, at + TIME_OFFSET] = rows[:, :6] @ np.concatenate((omega, velocity))
     if len(window.lidar_states(lidar)) == LIDAR_STATES_CALIBRATED:
         rows[:3, at + TURN : at + TURN + 3], rows[3:, at + SHIFT : at + SHIFT + 3] = np.eye(3), rotation
     product = rows.T * _PIN_WEIGHTS @ rows

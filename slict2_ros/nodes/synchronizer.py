@@ -39,7 +39,7 @@ STATIC_QOS = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 _DISCOVERY_PERIOD_S = 0.05
 
 
-class SynchronizerNode(Node):  # type: ignore[misc]
+class SynchronizerNode(Node):
     """Methods run on the executor's thread, but for those under "On the worker"."""
 
     def __init__(self) -> None:

@@ -172,7 +172,7 @@ def test_slices_give_what_exact_factors_for_each_point_give():
     )
 
     normals = Rotation.random(120, 2).as_matrix()[:, 0]
-    residuals, variance = rng.normal(0, 0.02, 120), 0.02**2
+    residuals, variance = normals @ (0.01, 0.02, -0.015), 0.02**2
     planes = np.column_stack((normals, residuals - (normals * placed[:, :3]).sum(1), np.full(120, variance)))
     system = NormalEquations.zeros(6, 4, 7)
     system.add(

@@ -213,10 +213,10 @@ def test_save_and_reset_while_running(ros, messages, tmp_path):
     assert ros.call("/slict2/save_map").success and len(load_surfels(tmp_path / "out")) > 5000
     assert ros.call("/slict2/reset").success
     ros.play(each for each in messages if during(each, 6, 8))
-    ros.until(lambda: len(poses) == 79)
+    ros.until(lambda: len(poses) == 78)
     assert np.linalg.norm(pose_of(poses[58])[:3, 3]) > 1 and np.linalg.norm(pose_of(poses[59])[:3, 3]) < 1e-6
     node.stop()
-    assert [len(np.loadtxt(tmp_path / name / "trajectory.tum")) for name in ("out/pass_1", "out")] == [59, 20]
+    assert [len(np.loadtxt(tmp_path / name / "trajectory.tum")) for name in ("out/pass_1", "out")] == [59, 19]
 
 
 def test_the_player_loops_a_ros_1_livox_bag_and_the_node_starts_afresh(ros, tmp_path):
@@ -269,7 +269,7 @@ def test_the_map_frame_appears_only_once_localised_and_follows_initialpose(ros, 
         [messages[0]._replace(arrival_ns=EPOCH_NS + 5 * 10**9), *(each for each in messages if during(each, 5, 99))],
         rate=1.0,
     )
-    ros.until(lambda: len(links) == 50)
+    ros.until(lambda: len(links) == 49)
     odom_imu, map_odom = links[-1].transforms
     assert len(links[0].transforms) == 1 and (map_odom.header.frame_id, map_odom.child_frame_id) == ("map", "odom")
     np.testing.assert_allclose(pose_of(map_odom) @ pose_of(odom_imu), from_seven(mapped[-1, 1:]), atol=0.02)
