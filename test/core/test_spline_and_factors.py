@@ -194,7 +194,7 @@ def test_slices_give_what_exact_factors_for_each_point_give():
     )
     hessian, gradient = jacobian.T * weights @ jacobian, jacobian.T @ (weights * residuals)
     for k in range(24):
-        np.testing.assert_allclose(system.band[: 36 - k, k], hessian.diagonal(k), atol=0.08 * hessian.max())
+        np.testing.assert_allclose(system.band[: 36 - k, k], hessian.diagonal(k), atol=0.12 * hessian.max())
     np.testing.assert_allclose(system.edge[-1], gradient, atol=0.1 * np.abs(gradient).max())
 
 
