@@ -133,7 +133,7 @@ def test_reproduce_ntu_viral_scores_resumes_and_survives_a_bad_sequence(tmp_path
         f"field.pose.{name}" for name in [*(f"position.{a}" for a in "xyz"), *(f"orientation.{a}" for a in "xyzw")]
     )
     rows = [
-        [str(ns + 10**6), "7", str(ns), *map(str, (pose @ (*PRISM_IN_BODY_M, 1))[:3]), "0.0,0.0,0.0,1.0"]
+        [str(ns + 10**6), "7", str(ns), *map(str, (pose @ (*PRISM_IN_BODY_M, 1))[:3]), "0.0,0.0,0.0,0.0"]
         for ns, pose in zip(stamps_of(times_s), simulation.truth(times_s), strict=True)
     ]
     (tmp_path / "data/ntuviral_gt/eee_01/ground_truth.csv").write_text(f"{header}\n{joined(',', rows)}")

@@ -22,11 +22,11 @@ class ThreadGovernor:
     def __init__(self, most: int | None = None) -> None:
         config: Any = numba.config
         self._most = most or min(config.NUMBA_NUM_THREADS, _MOST_THREADS)
-        self.threads = self._most
+        self.threads = 1  # The start runs many loops, so it must not find out the slow way that a core is taken.
         self._alone_s = float("inf")
         self._times_s: list[float] = []
         self._wait = _SHORTEST_WAIT
-        self._until_trial = 2 * _TRIAL_SCANS
+        self._until_trial = 3 * _TRIAL_SCANS
 
     def __enter__(self) -> None:
         _ONE_AT_A_TIME.acquire()

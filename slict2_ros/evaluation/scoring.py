@@ -115,6 +115,10 @@ def _pair_nearest(estimate: Trajectory, truth: Trajectory) -> tuple[Array, Array
 
 
 def _pair_ntu_viral(estimate: Trajectory, truth: Trajectory) -> tuple[Array, Array, Array]:
+    if not estimate.quaternions.any(axis=1).all():
+        raise InputError(
+            "the estimate lacks orientations, which this protocol needs for the prism; use --protocol nearest"
+        )
     times_s = estimate.times_s
     kept = (times_s >= truth.times_s[0]) & (times_s <= truth.times_s[-1]) & (_nearest(times_s, truth.times_s)[1] < 0.05)
     at_prism = estimate.positions + Rotation.from_quat(estimate.quaternions).apply(np.array(PRISM_IN_BODY_M))

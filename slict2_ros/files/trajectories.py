@@ -28,7 +28,7 @@ _FORMS = "rows must be TUM's `stamp x y z qx qy qz qw`, NTU VIRAL's ground_truth
 class Trajectory:
     times_s: Array  # rising
     positions: Array
-    quaternions: Array  # x y z w
+    quaternions: Array  # x y z w, or zeros for none
 
 
 def write_tum(path: Path, stamps_ns: Array, poses: Array) -> None:
@@ -56,6 +56,7 @@ def read_trajectory(path: Path) -> Trajectory:
             f"{path} has only {len(table)} different stamps; if a spreadsheet has rounded them, save it with all digits"
         )
     lengths = np.linalg.norm(table[:, 4:], axis=1)
+    lengths[lengths == 0] = 1.0  # Some truths have positions only.
     if np.abs(lengths - 1).max() > 0.05:
         raise InputError(f"{path} has a quaternion of length {lengths[np.abs(lengths - 1).argmax()]:.3g}; {_FORMS}")
     per_second = next((unit for unit in (1e9, 1e6, 1e3) if table[0, 0] > 1e8 * unit), 1.0)

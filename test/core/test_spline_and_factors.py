@@ -157,20 +157,29 @@ def test_the_lidar_jacobian_with_time_offset_and_extrinsic(order):
     assert_close((rows[3:6] - np.array(so3.hat(tuple(lever))) @ rows[:3])[:, :-1], numeric)
 
 
-def test_slices_give_what_exact_factors_for_each_point_give():
-    curve, rng, states = random_spline(4, 6, turn=0.005), np.random.default_rng(1), np.zeros(7)
-    times_s, points = (np.arange(120) + 0.5) * 0.03 / 120, rng.normal(0, 5, (120, 3)).astype(np.float32)
-    middles_s = (np.arange(120) // 20 + 0.5) * 0.005
-    cloud = Cloud(
-        0, 0.0, 0.03, np.column_stack((points, times_s - middles_s)).astype(np.float32), np.arange(0, 121, 20)
+def sliced_cloud(spread):
+    """120 points in six slices, at their middles or spread over them."""
+    points, middles_s = (
+        np.random.default_rng(1).normal(0, 5, (120, 3)).astype(np.float32),
+        (np.arange(120) // 20 + 0.5) * 0.005,
     )
-    placed = deskew(curve, cloud, EXTRINSIC, states)
-    np.testing.assert_allclose(
-        placed[:, :3],
-        [exact_point(curve, curve.control, states, *each) for each in zip(times_s, points, strict=True)],
-        atol=2e-3,
+    late_s = spread * (np.arange(120) % 20 - 9.5) * 0.005 / 20
+    return (
+        Cloud(0, 0.0, 0.03, np.column_stack((points, late_s)).astype(np.float32), np.arange(0, 121, 20)),
+        middles_s + late_s,
+        points,
     )
 
+
+def test_deskewing_by_slices_is_within_two_millimetres_of_exact():
+    curve, states, (cloud, times_s, points) = random_spline(4, 6, turn=0.005), np.zeros(7), sliced_cloud(1.0)
+    exact = [exact_point(curve, curve.control, states, *each) for each in zip(times_s, points, strict=True)]
+    np.testing.assert_allclose(deskew(curve, cloud, EXTRINSIC, states)[:, :3], exact, atol=2e-3)
+
+
+def test_summing_by_slices_gives_what_a_factor_for_each_point_gives():
+    curve, states, (cloud, times_s, points) = random_spline(4, 6, turn=0.005), np.zeros(7), sliced_cloud(0.0)
+    placed = deskew(curve, cloud, EXTRINSIC, states)
     normals = Rotation.random(120, 2).as_matrix()[:, 0]
     residuals, variance = normals @ (0.01, 0.02, -0.015), 0.02**2
     planes = np.column_stack((normals, residuals - (normals * placed[:, :3]).sum(1), np.full(120, variance)))
@@ -194,8 +203,8 @@ def test_slices_give_what_exact_factors_for_each_point_give():
     )
     hessian, gradient = jacobian.T * weights @ jacobian, jacobian.T @ (weights * residuals)
     for k in range(24):
-        np.testing.assert_allclose(system.band[: 36 - k, k], hessian.diagonal(k), atol=0.12 * hessian.max())
-    np.testing.assert_allclose(system.edge[-1], gradient, atol=0.1 * np.abs(gradient).max())
+        np.testing.assert_allclose(system.band[: 36 - k, k], hessian.diagonal(k), atol=1e-5 * hessian.max())
+    np.testing.assert_allclose(system.edge[-1], gradient, atol=1e-5 * np.abs(gradient).max())
 
 
 @pytest.mark.parametrize("time_s", [np.nan, np.inf, -1e30, 1e30])
