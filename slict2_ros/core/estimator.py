@@ -172,7 +172,7 @@ class Estimator:
         window, curve = self.window, self.window.spline
         if len(self._keyframes) > 1:
             self._overlap_s = max(self._overlap_s, newest.end_s - newest.start_s)
-        leaving = max(len(window.scans) - self._settings.window_size + 1, 0)
+        leaving = max(len(window.scans) - self._settings.window_size * len(window.extrinsics) + 1, 0)
         starts_s = [scan.cloud.start_s + window.time_offset_s(scan.cloud.lidar) for scan in window.scans[leaving:]]
         needed_from_s = min([window.end_s - self._overlap_s, *starts_s])
         return leaving, max(int((needed_from_s - curve.start_s) / curve.knot_s - 0.5), 0)

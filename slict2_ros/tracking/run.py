@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -87,6 +87,7 @@ class Run:
     def __init__(self, bench: Bench, rig: Rig, start: Start, first: Arrival, known: Map | None = None) -> None:
         self.bench, self.rig, self.start = bench, rig, start
         self._after_s: float | None = None
+        self._first = first.cloud
         self.estimator = Estimator(
             bench.settings, start, self._bundle(first, start.time_offsets_s[first.cloud.lidar]), bench.watch, known
         )
@@ -170,7 +171,11 @@ class Run:
         return TRACKING if len(self.rig.instant) > 1 and unfitted_s < _OTHER_LIDAR_S else IMU_ONLY
 
     def _cloud_of(self, arrival: Arrival) -> Cloud:
-        return arrival.cloud.as_instant() if self.rig.instant[arrival.cloud.lidar] else arrival.cloud
+        cloud, first = arrival.cloud, self._first
+        if cloud.lidar != first.lidar and cloud.end_s - first.end_s < 1.5 * (first.end_s - first.start_s):
+            # Another lidar shares too little with one scan's map to find the first velocity.
+            cloud = replace(cloud, points=cloud.points[:0], bounds=0 * cloud.bounds)
+        return cloud.as_instant() if self.rig.instant[cloud.lidar] else cloud
 
     def _bundle(self, arrival: Arrival, offset_s: float) -> Bundle:
         bundle = self.bench.source.bundle(self._cloud_of(arrival), offset_s, self._after_s, self.rig.gyro_unit)
