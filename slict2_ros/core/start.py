@@ -18,7 +18,7 @@ from .prior import Prior
 from .settings import Settings
 from .window import Window
 
-_GYRO_BIAS_SIGMA, _ACCEL_BIAS_SIGMA, _GRAVITY_SIGMA = 0.02, 0.1, 0.5
+_GYRO_BIAS_SIGMA, _ACCEL_BIAS_SIGMA = 0.02, 0.1
 _TIME_OFFSET_SIGMA_S, TURN_SIGMA_RAD, SHIFT_SIGMA_M = 0.005, 0.05, 0.05
 _MEAN_ACCELERATION_SIGMA = 1.5
 _RESTING_RAD_S, _RESTING_M_S = 3 * _GYRO_BIAS_SIGMA, 0.25
@@ -37,6 +37,7 @@ class Start:
     up_imu: Array | None = None  # None: where the accelerometer points
     velocity_imu: tuple[float, ...] = (0.0, 0.0, 0.0)
     speed_sigma: float = 1.5
+    gravity_sigma: float = 0.5  # of its level part, in m/s^2
     anchor: Array | None = None  # a pose whose place and heading the first pose takes
 
 
@@ -46,7 +47,7 @@ def open_window(settings: Settings, start: Start, bundle: Bundle) -> tuple[Windo
     own_sigmas = [_TIME_OFFSET_SIGMA_S, *[TURN_SIGMA_RAD] * 3, *[SHIFT_SIGMA_M] * 3]
     own_states = LIDAR_STATES_CALIBRATED if settings.estimate_extrinsic else LIDAR_STATES_FIXED
     sigmas = np.array(
-        [_GYRO_BIAS_SIGMA] * 3 + [_ACCEL_BIAS_SIGMA] * 3 + [_GRAVITY_SIGMA] * 2 + own_sigmas[:own_states] * lidars
+        [_GYRO_BIAS_SIGMA] * 3 + [_ACCEL_BIAS_SIGMA] * 3 + [start.gravity_sigma] * 2 + own_sigmas[:own_states] * lidars
     )
     border = np.zeros(len(sigmas))
     offsets = slice(INERTIAL_STATES + TIME_OFFSET, None, own_states)

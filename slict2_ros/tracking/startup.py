@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
+from ..core.imu import ACCEL
 from ..core.planes import MU, NORMAL, VARIANCE
 from ..core.start import Start, in_hindsight
 from ..sensors.synchronizer import Arrival
@@ -20,7 +21,8 @@ _SHIFT_STEP_M = 0.25
 _SHIFT_POINTS = 200
 _RESTING_SIGMA_M_S = 0.02
 _SIGMA_GAIN = 5.0  # A young map is far less exact than the window takes it to be.
-_SLIDE_M_S = 0.25
+_QUIET_REST: dict[str, Any] = {"speed_sigma": 0.002, "gravity_sigma": 0.1}
+_SLIDE_M_S, _WALKING_M_S = 0.25, 2.0
 _REST_FAVOUR, _QUIET_REST_FAVOUR = 1.02, 1.1
 
 
@@ -49,19 +51,24 @@ def advanced(run: Run, arrival: Arrival) -> Run:
     if not starting or (count := _own_scans(run)) not in _REVIEWS:
         return run
     runs = [run]
-    if count == _REVIEWS[0] or run.lost:
+    if count in (_REVIEWS[0], SETTLED_AFTER) or run.lost:
         runs += [_again(run, start) for start in _moving_starts(run)]
         runs = [_with_hindsight(_with_hindsight(each)) for each in runs]
     best = max(map(_with_hindsight, runs), key=Run.sharpness)
     if count == SETTLED_AFTER and best.start.speed_sigma > 2 * _RESTING_SIGMA_M_S:
         best = _with_hindsight(_with_hindsight(best))
-    # A few sparse planes can fit a slow slide as well as they fit rest.
-    resting = _again(run, replace(run.rig.start(run.start.anchor), speed_sigma=_RESTING_SIGMA_M_S))
+    # A few sparse planes can fit a slow slide as well as they fit rest, and a passer-by can fit it better.
+    quiet = best.estimator.is_steady
+    samples = run.estimator.window.imu.samples
+    rest = replace(run.rig.start(run.start.anchor), speed_sigma=_RESTING_SIGMA_M_S)
+    if quiet and len(samples):
+        rest = replace(rest, up_imu=samples[:, ACCEL : ACCEL + 3].mean(axis=0), **_QUIET_REST)
+    resting = _again(run, rest)
     (first_s, first), (last_s, last) = resting.estimator.middles[0], resting.estimator.middles[-1]
     stayed = np.linalg.norm((last - first)[:3, 3]) <= _SLIDE_M_S * (last_s - first_s)
-    favour = _QUIET_REST_FAVOUR if resting.estimator.is_steady else _REST_FAVOUR
-    if stayed and favour * resting.sharpness() >= best.sharpness():
-        return _with_hindsight(resting, speed_sigma=_RESTING_SIGMA_M_S) if count == SETTLED_AFTER else resting
+    walking = math.hypot(*best.last_good.step.state[3]) < _WALKING_M_S
+    if stayed and (_QUIET_REST_FAVOUR if quiet and walking else _REST_FAVOUR) * resting.sharpness() >= best.sharpness():
+        return _with_hindsight(resting) if count == SETTLED_AFTER and not quiet else resting
     return best
 
 
@@ -78,14 +85,11 @@ def _again(run: Run, start: Start) -> Run:
     return again
 
 
-def _with_hindsight(run: Run, **changes: Any) -> Run:
+def _with_hindsight(run: Run) -> Run:
     if run.lost:
         return run
     sigma_m = max(_SIGMA_GAIN * math.sqrt(run.estimator.last.covariance[:3, :3].trace()), 0.005)
-    return _again(
-        run,
-        replace(in_hindsight(run.start, run.estimator.window.imu.samples, run.estimator.middles, sigma_m), **changes),
-    )
+    return _again(run, in_hindsight(run.start, run.estimator.window.imu.samples, run.estimator.middles, sigma_m))
 
 
 def _moving_starts(run: Run) -> list[Start]:
