@@ -19,6 +19,7 @@ _IMU_LEAD_S = 0.05  # of samples before the first scan
 _IMU_SPARE_S = 1.5  # of samples before the oldest scan, for time offsets that are yet to be found
 _REACH_S = 2 * limits.WAITING_S
 _RAGGED_SCANS = 10  # A healthy recording starts and stops its topics a moment apart.
+_MOST_BEHIND_S = 3.0  # another lidar, with room for their time offsets
 _CONTEXT = 6  # samples
 _PATIENCE_S = 0.15  # for another lidar's earlier scan
 
@@ -81,6 +82,7 @@ class Synchronizer:
         if len(samples) and not cloud.end_s - _REACH_S < samples[0, 0] <= samples[-1, 0] < cloud.end_s + _REACH_S:
             # The estimator fills a gap knot by knot, so the far side of a long one is drawn near.
             samples[:, 0] = samples[:, 0].clip(cloud.end_s - _REACH_S, cloud.end_s + _REACH_S)
+            samples = samples if after_s is None else samples[samples[:, 0] > after_s]
         return Bundle(cloud, samples)
 
     def samples(self, from_s: float, to_s: float) -> Array:
@@ -126,6 +128,9 @@ class Synchronizer:
 
     def _follows(self, cloud: Cloud) -> bool:
         newest, period_s = self._newest[cloud.lidar], self.periods_s[cloud.lidar]
+        if any(other is not None and cloud.end_s < other.end_s - _MOST_BEHIND_S for other in self._newest):
+            self._findings.note("scan_backward", lidar=LIDAR_NAMES[cloud.lidar])
+            return False
         if newest is not None:
             step_s = cloud.end_s - newest.end_s
             if step_s < 1e-3:

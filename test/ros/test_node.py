@@ -246,8 +246,8 @@ def test_under_overload_old_scans_are_dropped_and_counted_but_no_imu_sample(ros,
     poses = ros.listen(Odometry, "/slict2/odometry")
     ros.play(messages, rate=3.0)
     ros.until(lambda: poses and stamp_of(poses[-1]) > EPOCH_NS + 9.9e9)
-    status = ros.until(lambda: (status := ros.status()).get("overload") and status)
-    assert int(status["dropped_scans"]) + len(poses) == 99 and not any(code.startswith("imu_g") for code in status)
+    status = ros.until(lambda: int((now := ros.status())["dropped_scans"]) + int(now["scans"]) == 99 and now)
+    assert int(status["dropped_scans"]) > 0 and "cannot keep up" in status["overload"] and "imu_gap" not in status
     node.stop()
 
 
