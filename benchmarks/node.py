@@ -1,4 +1,4 @@
-"""What the node adds to the core, on a 64 x 1024 Ouster with a 200 Hz IMU, played in real time over DDS."""
+"""What the node adds to the core, on a 64 x 1024 Ouster with a 200 Hz IMU, played in real time over DDS with the shipped profile."""
 
 import os
 import signal
@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from slict2_ros.simulation.demo import local_ros_environment
+from slict2_ros.simulation.demo import local_profile, local_ros_environment
 from slict2_ros.simulation.recorder import messages_of, write_bag
 from slict2_ros.simulation.scenarios import RIGS, Simulation
 
@@ -26,8 +26,8 @@ def _cpu_s(pid: int) -> float:
     return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
-def tables(_: Path) -> Iterator[str]:
-    environment = local_ros_environment()
+def tables(output: Path) -> Iterator[str]:
+    environment = local_ros_environment() | local_profile(output)
     os.environ.clear()
     os.environ.update(environment)
     import rclpy

@@ -2,16 +2,17 @@
 
 import os
 
-import pytest
 from helpers import ROOT
 from nav_msgs.msg import Odometry
+
+from slict2_ros.simulation.demo import local_profile
 
 
 def drive(ros, scans, reliability, profile=None):
     environment = os.environ | {
         "PYTHONPATH": os.pathsep.join([str(ROOT / "test"), *filter(None, [os.environ.get("PYTHONPATH")])])
     }
-    environment |= {"FASTRTPS_DEFAULT_PROFILES_FILE": str(profile)} if profile else {}
+    environment |= profile or {}
     node = ros.start(
         config="ouster", lidar_extrinsic="[0.0,0.0,0.0,0.0,0.0,1.0,0.0]", max_delay_s=10, environment=environment
     )
@@ -23,22 +24,12 @@ def drive(ros, scans, reliability, profile=None):
     return len(poses), status
 
 
-@pytest.fixture
-def profile(tmp_path):
-    """The shipped profile, with its UDP held to this machine."""
-    local = "<type>UDPv4</type><interfaceWhiteList><address>127.0.0.1</address></interfaceWhiteList>"
-    (tmp_path / "profile.xml").write_text(
-        (ROOT / "config/fastdds_large_clouds.xml").read_text().replace("<type>UDPv4</type>", local)
-    )
-    return tmp_path / "profile.xml"
-
-
 def test_a_reliable_publisher_loses_nothing(ros):
     assert drive(ros, 300, "RELIABLE")[0] == 300
 
 
-def test_best_effort_with_the_shipped_profile_loses_almost_nothing(ros, profile):
-    assert drive(ros, 300, "BEST_EFFORT", profile)[0] >= 297
+def test_best_effort_with_the_shipped_profile_loses_almost_nothing(ros, tmp_path):
+    assert drive(ros, 300, "BEST_EFFORT", local_profile(tmp_path))[0] >= 297
 
 
 def test_without_the_profile_the_loss_is_counted_and_the_cure_named(ros):
