@@ -28,6 +28,7 @@ class RobotFrames:
         self.child, self.T_imu_child, self.T_odom_world = "", np.eye(4), np.eye(4)
         self._root, self._T_imu_root = "", np.eye(4)
         self._placed_s = math.inf
+        self._known = (-1, "")
         self._started = False
         self._parents: dict[str, str] = {}  # by other publishers on /tf
         self._sent: deque[Any] = deque(maxlen=200)
@@ -38,6 +39,9 @@ class RobotFrames:
         self._started = False
 
     def update(self, tree: FrameTree, imu_frame: str, T_world_imu: Array) -> None:
+        if self._started and self._known == (tree.revision, imu_frame):
+            return
+        self._known = (tree.revision, imu_frame)
         T_imu_base = tree.between(imu_frame, self._outputs.base_frame)
         self.child, self.T_imu_child = (
             (imu_frame or self._outputs.base_frame, np.eye(4))

@@ -1,5 +1,6 @@
 """What is published with each scan and each IMU sample. It runs on the worker."""
 
+import time
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,8 @@ class PosePublisher:
         self._odom_frame, self._frames = odom_frame, frames
         self._odometry = node.create_publisher(Odometry, "~/odometry", 100)
         self.imu_rate = node.create_publisher(Odometry, "~/odometry_imu_rate", 100)
+        self._reused = Odometry()  # Making one takes longer than sending it.
+        self.published_ns = 0  # when the newest odometry went out, on the monotonic clock
         self.scan = node.create_publisher(PointCloud2, "~/scan", 5)
         self.start_afresh()
 
@@ -44,6 +47,7 @@ class PosePublisher:
         frames.update(pipeline.frames, pipeline.imu_frame, estimate.pose)
         if self._odometry.get_subscription_count():
             self._odometry.publish(self._message(header, estimate, estimate.pose, estimate.twist))
+        self.published_ns = time.monotonic_ns()
         frames.broadcast(header, estimate.stamp_ns, estimate.pose, estimate.T_map_world)
         if self._poses % self._stride == 0:
             self.path.append((estimate.stamp_ns, frames.T_odom_world @ estimate.pose @ frames.T_imu_child))
@@ -79,7 +83,8 @@ class PosePublisher:
             )
             of_twist = uncertainty.turned(uncertainty.moved(estimate.twist_covariance, lever), R_child_imu)
             self._covariances = (estimate, np.ravel(of_pose + of_pose.T) / 2, np.ravel(of_twist + of_twist.T) / 2)
-        message = Odometry(header=header, child_frame_id=frames.child)
+        message = self._reused
+        message.header, message.child_frame_id = header, frames.child
         put_pose(
             message.pose.pose.position,
             message.pose.pose.orientation,

@@ -199,7 +199,7 @@ class SynchronizerNode(Node):
         for estimate, _ in estimates:
             self._poses.publish(self._pipeline, estimate)
             self._diagnostics.count(
-                (time.monotonic_ns() - self._scan_arrival_ns) / 1e9, self._pipeline.tracker.last_scan_s()
+                max(self._poses.published_ns - self._scan_arrival_ns, 0) / 1e9, self._pipeline.tracker.last_scan_s()
             )
         for _, scan in estimates:
             if isinstance(scan, FullScan):

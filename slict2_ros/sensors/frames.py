@@ -9,9 +9,11 @@ from ..geometry import from_seven, inverse
 class FrameTree:
     def __init__(self) -> None:
         self._links: dict[str, tuple[str, Array]] = {}
+        self.revision = 0
 
     def add(self, parent: str, child: str, seven: tuple[float, ...]) -> None:
         self._links = self._links | {child: (parent, from_seven(seven))}  # Other threads read it.
+        self.revision += 1
 
     def root_of(self, frame: str) -> tuple[str, Array]:
         """The topmost frame above this one, and T_root_frame."""
