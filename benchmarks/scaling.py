@@ -95,7 +95,7 @@ def _bag_ratio() -> list[object]:
 
 
 def _by_fifths(name: str, simulation: Simulation, scans: Iterable[Scan], memory_mb: int) -> Iterator[list[object]]:
-    assert simulation.scene is not None  # Built now, so that it does not count as growth.
+    assert simulation.scene is not None  # The first fifth still includes its ray tree.
     odometry, before_mb = Odometry(simulation.extrinsics, {"map_memory_mb": memory_mb}), _resident_mb()
     scans, fifth, times, memory = iter(scans), int(simulation.seconds * 2), [], []
     # Scans are made in batches, since the simulator's threads would disturb the timing.
