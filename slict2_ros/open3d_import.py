@@ -9,8 +9,8 @@ from .errors import InputError
 def import_open3d(purpose: str) -> Any:
     try:
         return import_module("open3d")
-    except (ImportError, OSError) as error:
+    except Exception as error:  # A broken library may raise anything as it loads.
         raise InputError(
-            f"{purpose} needs open3d, which cannot be imported ({error}); pip install open3d, "
+            f"{purpose} needs open3d, which cannot be imported ({type(error).__name__}: {error}); pip install open3d, "
             "and apt install libgl1 libegl1 libgomp1 libusb-1.0-0 libgfortran5 libidn2-0"
         ) from None

@@ -21,14 +21,14 @@ apt_install libgl1 libegl1 libgomp1 libusb-1.0-0 libgfortran5 libidn2-0 cmake g+
 
 if [ -n "${ROS_DISTRO:-}" ] && "$python" -c 'import rclpy' 2>/dev/null; then
     "$python" -m venv --system-site-packages .venv
-    numpy="numpy<2"  # ROS's compiled messages are built against numpy 1.
+    beside_ros="-r requirements.txt"  # This keeps the numpy that ROS and apt's scipy are built against.
 else
     "$python" -m venv .venv
-    numpy=numpy
+    beside_ros=
 fi
 touch .venv/COLCON_IGNORE
-.venv/bin/python -m pip install -q --disable-pip-version-check -e . "$numpy" -r tools/requirements.txt
-.venv/bin/python -c 'import open3d' 2>/dev/null || .venv/bin/python -m pip install -q open3d
+.venv/bin/python -m pip install -q --disable-pip-version-check -e . $beside_ros -r tools/requirements.txt
+.venv/bin/python -c 'import open3d' 2>/dev/null || .venv/bin/python -m pip install -q $beside_ros open3d
 if .venv/bin/python tools/wheel_ros/install.py; then
     touch .venv/ready
 else

@@ -9,6 +9,7 @@ from typing import NoReturn
 
 from .. import __version__
 from ..errors import InputError
+from ..import_failures import failed_import
 from ..text import one_line
 
 REFUSED, INTERRUPTED = 2, 130
@@ -112,9 +113,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
-    except OSError as error:
-        say(
-            "error",
-            f"{error.filename or 'a file'}: {error.strerror or error}; check the path, its permissions and the free space",
-        )
+    except Exception as error:
+        cause = failed_import(error)
+        if cause is None and isinstance(error, OSError):
+            cause = f"{error.filename or 'a file'}: {error.strerror or error}; check the path, its permissions and the free space"
+        if cause is None:
+            raise
+        say("error", cause)
         return REFUSED

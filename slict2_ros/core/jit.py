@@ -7,7 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numba
+from .numba_import import numba
 
 # Reordering is allowed, but not the assumption of finite values: kernels test for NaN.
 _OPTIONS: dict[str, Any] = {

@@ -4,7 +4,7 @@ import threading
 from time import perf_counter
 from typing import Any
 
-import numba
+from .numba_import import numba
 
 _MOST_THREADS = 4  # A scan is a millisecond of work. More threads cost more to wake than they save.
 _TRIAL_SCANS = 6

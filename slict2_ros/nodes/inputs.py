@@ -9,6 +9,7 @@ from typing import Any
 from rclpy.exceptions import InvalidTopicNameException
 from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
+from rclpy.type_support import check_for_type_support
 
 from ..errors import InputError
 from ..sensors.messages import IMU, LIDARS, POINT_CLOUD, Cursor, Message
@@ -16,7 +17,7 @@ from ..sensors.topics import choose_topic
 
 try:
     from rclpy.event_handler import SubscriptionEventCallbacks
-except ImportError:  # Humble
+except ModuleNotFoundError:  # Humble
     from rclpy.qos_event import SubscriptionEventCallbacks
 
 _IMU_DEPTH, _LIDAR_DEPTH = 4000, 100
@@ -26,11 +27,16 @@ _LONGEST_LOSS_S = 30.0  # A longer silence is a pause, not a loss.
 def message_class(type_name: str) -> Any:
     package, _, name = type_name.split("/")
     try:
-        return getattr(import_module(f"{package}.msg"), name)
-    except (ImportError, AttributeError):
+        kind = getattr(import_module(f"{package}.msg"), name)
+        check_for_type_support(kind)  # This loads the compiled part, which may be for another Python or ROS release.
+    except Exception as error:
+        missing = isinstance(error, ModuleNotFoundError) and error.name in (package, f"{package}.msg")
         raise InputError(
             f"{type_name} is not installed; source the driver's workspace, or have it send PointCloud2"
+            if missing
+            else f"{type_name} is installed, but cannot be imported ({type(error).__name__}: {error}); build {package} again for this ROS 2"
         ) from None
+    return kind
 
 
 def published_types(node: Node) -> dict[str, str]:

@@ -5,38 +5,52 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
 
 from ..errors import InputError
+from ..import_failures import failed_import
 from ..text import one_line
 
 
 def run_with_ros(work: Callable[[threading.Event], None]) -> int:
-    """`work` is to return soon after its event is set by Ctrl-C or SIGTERM. ROS stays usable until it does."""
+    """`work` is to return soon after its event is set by Ctrl-C, SIGTERM or SIGHUP. ROS stays usable until it does."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     stop = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: stop.set())
+    if signal.getsignal(signal.SIGHUP) == signal.SIG_DFL:  # The terminal is closed, and this is not under nohup.
+        signal.signal(signal.SIGHUP, lambda *_: stop.set())
     try:
-        import rclpy
-        from rclpy.signals import SignalHandlerOptions
-    except ImportError as error:
-        print(f"error: ROS 2 is not available ({error}); source its setup.bash", file=sys.stderr)
+        with _ros_context():
+            work(stop)
+    except Exception as error:
+        cause = error if isinstance(error, InputError) else failed_import(error)
+        if cause is None:
+            raise
+        print(f"error: {one_line(cause)}", file=sys.stderr)
         return 2
+    return 0
+
+
+@contextmanager
+def _ros_context() -> Iterator[None]:
+    if find_spec("rclpy") is None:
+        raise InputError("ROS 2 is not available (there is no rclpy); source its setup.bash")
+    import rclpy
+    from rclpy.signals import SignalHandlerOptions
+
     try:
-        try:
-            rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
-        except RuntimeError as error:
-            raise InputError(
-                f"ROS refuses its arguments: {error}. For a config in any other form, use -p config:=FILE"
-            ) from None
-        work(stop)
-    except InputError as error:
-        print(f"error: {one_line(error)}", file=sys.stderr)
-        return 2
+        rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
+    except RuntimeError as error:
+        raise InputError(
+            f"ROS cannot start: {error}. If it refuses a parameter file, give that with -p config:=FILE"
+        ) from None
+    try:
+        yield
     finally:
         rclpy.try_shutdown()
-    return 0
 
 
 def _spin(stop: threading.Event) -> None:

@@ -1,0 +1,35 @@
+"""numba, imported in a way that works on a ROS machine. The rest of the package takes it from here."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+_OLDEST = (0, 57)
+
+
+@contextmanager
+def _hidden(name: str) -> Iterator[None]:
+    """Within this context, importing the module fails as if it were not installed."""
+    modules: dict[str, Any] = sys.modules
+    earlier = {name: modules[name]} if name in modules else {}
+    modules[name] = None
+    try:
+        yield
+    finally:
+        del modules[name]
+        modules.update(earlier)
+
+
+if os.environ.get("NUMBA_JIT_COVERAGE", "0") != "0":
+    import numba
+else:
+    # numba uses coverage if it finds it, and raises if it is as old as the one that colcon brings on Ubuntu.
+    with _hidden("coverage"):
+        import numba
+
+if tuple(map(int, numba.__version__.split(".")[:2])) < _OLDEST:
+    raise ImportError(f"version {numba.__version__} is older than {_OLDEST[0]}.{_OLDEST[1]}", name="numba")
+
+__all__ = ["numba"]
