@@ -12,7 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
-from slict2_ros.simulation.demo import local_profile, local_ros_environment
+from slict2_ros.parameters.middleware import profile_variables
+from slict2_ros.simulation.demo import local_ros_environment
 from slict2_ros.simulation.recorder import messages_of, write_bag
 from slict2_ros.simulation.scenarios import RIGS, Simulation
 
@@ -27,7 +28,7 @@ def _cpu_s(pid: int) -> float:
 
 
 def tables(output: Path) -> Iterator[str]:
-    environment = local_ros_environment() | local_profile(output)
+    environment = local_ros_environment() | profile_variables({})
     os.environ.clear()
     os.environ.update(environment)
     import rclpy

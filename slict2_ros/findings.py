@@ -74,6 +74,10 @@ CATALOGUE = {
         "{lidar} has too few valid points, so the IMU carries on alone",
         "Uncover the lidar, or check min_range_m and max_range_m.",
     ),
+    "tagged_noise": (
+        "{lidar} tags {share:.0%} of a scan's points as noise, and they are dropped",
+        "Clean its window. If the air is clear, set {lidar}_use_tag to false.",
+    ),
     "no_point_times": (
         "{lidar} has no usable point times, so they are recovered from the sweep",
         "Have the driver send them, or set {lidar}_time_field to sweep.",
@@ -106,6 +110,10 @@ CATALOGUE = {
         "no extrinsic is known for {lidar}, so {what} is assumed",
         "Set {lidar}_extrinsic, or choose the rig's preset.",
     ),
+    "extrinsic_moved": (
+        "the extrinsic of {lidar} was taken from /tf, where the link from {parent} to {child} has since changed, so poses may be wrong",
+        "The lidar must be rigid with the IMU: hold that joint still, or use an IMU that moves with the lidar.",
+    ),
     "setting_questioned": (
         "{name} is kept as it was set, but the data fit {value} better",
         "Check {name}, or set it to auto.",
@@ -137,6 +145,10 @@ CATALOGUE = {
         "Its recorder was probably killed.",
     ),
     "unknown_parameter": ("there is no parameter {name!r}, so it is ignored", "Did you mean {nearest!r}?"),
+    "base_unlinked": (
+        "TF has no fixed link from {name} to a sensor ({sensors}), so the poses are those of {child}",
+        "Publish one on /tf_static, or set base_frame.",
+    ),
     "tf_parent_taken": (
         "{name} already has the parent {parent} on TF, so no second one is published",
         "Set base_frame to the top of the robot's tree, or publish_tf to false.",
@@ -151,7 +163,7 @@ CATALOGUE = {
     ),
     "scans_lost": (
         "scans on {topic} are lost in transport",
-        "Start the driver and this node with FASTRTPS_DEFAULT_PROFILES_FILE={profile}, or make the topic reliable.",
+        "Make the topic reliable, or {remedy}.",
     ),
 }
 

@@ -7,8 +7,8 @@ from .files.bags import Recording
 from .findings import Findings
 from .parameters.config import Config
 from .pipeline import Pipeline
-from .sensors.messages import TF, TF_STATIC
-from .sensors.topics import choose_topics
+from .sensors.messages import TF_DYNAMIC, TF_STATIC
+from .sensors.topics import choose_topics, tf_topics
 
 
 def pipeline_for(recording: Recording, config: Config, findings: Findings) -> Pipeline:
@@ -18,20 +18,21 @@ def pipeline_for(recording: Recording, config: Config, findings: Findings) -> Pi
     pipeline.imu_topic = imu_topic
     for lidar, topic in zip(pipeline.lidars, lidar_topics, strict=True):
         lidar.topic = topic
-    if not all(lidar.extrinsic_source for lidar in pipeline.lidars):
-        for message in recording.messages(
-            [topic for topic, kind in recording.types.items() if kind == TF and topic.endswith(TF_STATIC)]
-        ):
+    if pipeline.needs_tf:
+        for message in recording.messages(tf_topics(recording.types, TF_STATIC)):
             pipeline.add(message)
-    pipeline.frames_complete = True
+    pipeline.frames_complete = not tf_topics(recording.types, TF_DYNAMIC)
     return pipeline
 
 
 def play_into(pipeline: Pipeline, recording: Recording) -> Iterator[int]:
     """Yields after each scan, with its time of arrival. The caller may stop early, and then calls `finish`."""
-    for message in recording.messages([pipeline.imu_topic, *(lidar.topic for lidar in pipeline.lidars)]):
-        pipeline.add(message)
-        if message.topic != pipeline.imu_topic:
+    lidar_topics = [lidar.topic for lidar in pipeline.lidars]
+    on_tf = tf_topics(recording.types, TF_DYNAMIC) if pipeline.needs_tf else []
+    for message in recording.messages([pipeline.imu_topic, *lidar_topics, *on_tf]):
+        if message.topic not in on_tf or pipeline.needs_tf:
+            pipeline.add(message)
+        if message.topic in lidar_topics:
             pipeline.process()
             yield message.arrival_ns
 

@@ -6,28 +6,23 @@ from time import perf_counter
 
 import numpy as np
 
-from .core.arrays import Array
 from .errors import InputError
 from .estimate import Estimate
 from .findings import Findings
-from .geometry import from_seven
 from .odometry import Odometry
 from .parameters.config import LIDAR_NAMES, Config
 from .sensors.clocks import ImuClock, LidarClock
-from .sensors.frames import FrameTree
+from .sensors.extrinsics import SCANS_TO_WAIT_FOR_TF, Extrinsic, find_extrinsic
+from .sensors.frames import FrameTree, Link
 from .sensors.full_scan import FullScan
-from .sensors.messages import TF, Message, decode_cloud, decode_imu, decode_transforms
+from .sensors.livox_tags import without_tagged_noise
+from .sensors.messages import TF, Message, decode_cloud, decode_imu
 from .sensors.point_times import PointTimes
 from .tracking.tracker import Tracker
 
-# The Ouster SDK's own figures, which the driver would have put on /tf_static.
-_OUSTER_EXTRINSICS = {
-    "os_lidar": (-0.006253, 0.011775, 0.028535, 0, 0, 1, 0),
-    "os_sensor": (-0.006253, 0.011775, -0.007645, 0, 0, 0, 1),
-}
-_SCANS_TO_WAIT_FOR_TF = 20
 _IMU_BATCH = 200
 _FAILURES_TO_REFUSE = 20
+_NOTABLE_NOISE = 0.5  # of a scan's points
 
 
 class LidarInput:
@@ -41,8 +36,9 @@ class LidarInput:
         )
         self.topic, self.frame, self.layout = self.setup.topic, "", ""
         self.extrinsic_source = "" if self.setup.extrinsic is None else "the config"
+        self.links_on_tf: tuple[Link, ...] = ()  # that the extrinsic was taken from
         self.waiting: deque[tuple[FullScan, float]] = deque(
-            maxlen=2 * _SCANS_TO_WAIT_FOR_TF
+            maxlen=2 * SCANS_TO_WAIT_FOR_TF
         )  # with the seconds spent on each
         self.scans = self.failures = 0
 
@@ -55,8 +51,8 @@ class Pipeline:
         self.odometry = Odometry(config=config, _findings=findings)
         self.odometry._on_restart = self._restart
         self.on_restart: Callable[[], None] = lambda: None  # called while the pass that ends is still there
-        self.frames = FrameTree()
-        self.frames_complete = False  # whether no more of /tf_static can come
+        self.frames = FrameTree((config.outputs.odom_frame, config.outputs.map_frame))
+        self.frames_complete = False  # whether no more of /tf_static or /tf can come
         self.assume_identity = False  # as a first guess, where no extrinsic is known
         self.keep_full_scans = False
         self.imu_topic, self.imu_frame = config.imu.imu_topic, ""
@@ -74,13 +70,17 @@ class Pipeline:
         """Whether more IMU samples may bring an estimate."""
         return self.tracker.source.waiting
 
+    @property
+    def needs_tf(self) -> bool:
+        """Whether /tf may yet give an extrinsic, or show that one has changed."""
+        return any(not lidar.extrinsic_source or lidar.links_on_tf for lidar in self.lidars)
+
     def add(self, message: Message) -> None:
         """Raises InputError for what no later message can put right."""
         lidar = next((each for each in self.lidars if each.topic == message.topic), None)
         try:
             if message.type == TF:
-                for link in decode_transforms(message):
-                    self.frames.add(*link)
+                self._add_transforms(message)
             elif lidar is None:
                 self._add_imu(message)
             else:
@@ -97,6 +97,7 @@ class Pipeline:
     def process(self, finished: bool = False) -> list[tuple[Estimate, object]]:
         """Each estimate, with its FullScan if those are kept."""
         self.flush_imu()
+        self.frames_complete |= finished
         for lidar in self.lidars:
             lidar.waiting += lidar.clock.release() if finished else lidar.clock.vindicated(self.imu_clock.at(0))
             self._hand_over(lidar)
@@ -125,7 +126,12 @@ class Pipeline:
         raw = decode_cloud(message)
         began_s = perf_counter()
         self.flush_imu()
-        scan = FullScan(raw, lidar.times.offsets_s(raw))
+        offsets_s = lidar.times.offsets_s(raw)
+        if lidar.setup.use_tag:
+            raw, noise = without_tagged_noise(raw)
+            if noise > _NOTABLE_NOISE:
+                self.findings.note("tagged_noise", lidar=lidar.name, share=noise)
+        scan = FullScan(raw, offsets_s)
         if not lidar.layout and len(raw.points):
             fields = ", ".join(["x, y, z", *(f"{name} {column.dtype.str[1:]}" for name, column in raw.fields.items())])
             lidar.layout = (
@@ -152,27 +158,21 @@ class Pipeline:
     def _find_extrinsic(self, lidar: LidarInput) -> bool:
         if not self.imu_clock.samples:
             return False
-        extrinsic: Array | None = self.frames.between(self.imu_frame, lidar.frame)
-        source = "/tf_static"
-        if lidar.frame == self.imu_frame:
-            source = "identity"
-            self.findings.note(
-                "extrinsic_assumed", lidar=lidar.name, what="the identity (both sensors name the same frame)"
-            )
-        elif extrinsic is None and self.assume_identity:
-            extrinsic, source = np.eye(4), "calibration"
-        elif extrinsic is None:
-            if not self.frames_complete and len(lidar.waiting) < _SCANS_TO_WAIT_FOR_TF:
-                return False
-            frame = lidar.frame.rsplit("/", 1)[-1]
-            if frame not in _OUSTER_EXTRINSICS or self.imu_frame != lidar.frame.removesuffix(frame) + "os_imu":
-                raise InputError(
-                    f"the extrinsic of {lidar.topic} is unknown: /tf_static does not link {lidar.frame!r} to {self.imu_frame!r}; "
-                    f"choose a preset, set {lidar.name}_extrinsic, or run slict2 calibrate"
-                )
-            extrinsic, source = from_seven(_OUSTER_EXTRINSICS[frame]), "Ouster's default"
-            self.findings.note("extrinsic_assumed", lidar=lidar.name, what=source)
-        assert extrinsic is not None
-        self.tracker.set_extrinsic(lidar.index, extrinsic)
-        lidar.extrinsic_source = source
-        return True
+        waited = SCANS_TO_WAIT_FOR_TF if self.frames_complete else len(lidar.waiting)
+        try:
+            found = find_extrinsic(self.frames, self.imu_frame, lidar.frame, waited, lidar.name, self.findings)
+        except InputError:
+            if not self.assume_identity:
+                raise
+            found = Extrinsic(np.eye(4), "calibration")
+        if found is not None:
+            self.tracker.set_extrinsic(lidar.index, found.T_imu_lidar)
+            lidar.extrinsic_source, lidar.links_on_tf = found.source, found.on_tf
+        return found is not None
+
+    def _add_transforms(self, message: Message) -> None:
+        self.frames.add(message)
+        for lidar in self.lidars:
+            for parent, child in self.frames.changed(lidar.links_on_tf):
+                self.findings.note("extrinsic_moved", lidar=lidar.name, parent=parent, child=child)
+                lidar.links_on_tf = ()

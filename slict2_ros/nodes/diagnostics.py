@@ -6,17 +6,17 @@ from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.node import Node
+from rclpy.utilities import get_rmw_implementation_identifier
 
 from ..estimate import LOST, TRACKING, Estimate
 from ..findings import Findings
 from ..geometry import rounded
-from ..parameters.sources import config_folder
+from ..parameters.middleware import cure_for_lost_clouds
 from ..pipeline import Pipeline
 from ..sensors.topics import describe
 from ..text import one_line
 from .inputs import Input, published_types
 
-PROFILE = config_folder() / "fastdds_large_clouds.xml"
 _SILENT_S, _REMINDER_S = 3.0, 4.0
 _NOTABLE_LOSS = 0.05
 
@@ -29,6 +29,7 @@ class Diagnostics:
         self._received = [0] * len(inputs)
         self._timings: list[tuple[float, float]] = []
         self._dropped = 0
+        self._cure = cure_for_lost_clouds(get_rmw_implementation_identifier())
 
     def count(self, latency_s: float, scan_s: float) -> None:
         self._timings.append((latency_s, scan_s))
@@ -107,12 +108,12 @@ class Diagnostics:
                     for found in self._findings
                     if found.code == "scans_lost" and f" {each.topic} " in found.message
                 )
-                self._findings.note("scans_lost", each.lost - said, topic=each.topic, profile=PROFILE)
+                self._findings.note("scans_lost", each.lost - said, topic=each.topic, remedy=self._cure)
 
     def _why_silent(self, silent: Input) -> str:
         if silent.problem:
             return f"Waiting for {silent.parameter}: {silent.problem}"
-        hint = f" (large best-effort clouds get lost unless the driver is started with FASTRTPS_DEFAULT_PROFILES_FILE={PROFILE})"
+        hint = f" (if its best-effort clouds are all lost, {self._cure})"
         return f"Waiting for messages on {silent.topic}" + hint * (not silent.reliable and not silent.is_imu)
 
     def _status(self, name: str, level: bytes, text: str, values: dict[str, object]) -> Any:

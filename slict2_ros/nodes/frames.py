@@ -1,88 +1,123 @@
-"""The frames of REP 105: where the robot is in odom, and what may be published on TF."""
+"""The frames of REP 105: where the robot is in odom, and what may be published on TF. It runs on the worker."""
 
 import math
 import time
 from collections import deque
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from rclpy.node import Node
-from tf2_msgs.msg import TFMessage
 from tf2_ros import TransformBroadcaster
 
 from ..core.arrays import Array
 from ..findings import Findings
-from ..geometry import inverse, pose_from
-from ..parameters.config import Outputs
-from ..sensors.frames import FrameTree
+from ..geometry import inverse, pose_from, to_seven
+from ..parameters.config import Config
+from ..pipeline import Pipeline
+from ..sensors.frames import Chain
+from ..sensors.messages import Transform
 from .conversions import header_of, transform_of
 
-_WATCH_S = 5.0  # /tf is busy on a robot, so it is heard only until this long after the first pose.
+_WATCH_S = 5.0  # after the first pose, for the rest of TF to arrive
+
+
+@dataclass(frozen=True)
+class Mount:
+    """How a frame is reached from one of the sensors."""
+
+    frame: str
+    lidar: int | None  # None for the IMU
+    chain: Chain  # from that sensor to the frame
 
 
 class RobotFrames:
-    """With a base frame, odom is where that frame began. Without, odom is the estimator's world."""
+    """`child` is the frame whose poses are published: the base frame if TF links it to a sensor, or else the IMU's."""
 
-    def __init__(self, node: Node, outputs: Outputs, findings: Findings) -> None:
-        self._node, self._outputs, self._findings = node, outputs, findings
+    def __init__(self, node: Node, config: Config, findings: Findings) -> None:
+        self._outputs, self._findings = config.outputs, findings
+        self._base_was_set = "base_frame" in config.pinned
         self.child, self.T_imu_child, self.T_odom_world = "", np.eye(4), np.eye(4)
-        self._root, self._T_imu_root = "", np.eye(4)
+        self._mount: Mount | None = None
+        self._root, self._T_child_root = "", np.eye(4)
         self._placed_s = math.inf
-        self._known = (-1, "")
+        self._known: object = None  # what the mount was worked out from
         self._started = False
         self._parents: dict[str, str] = {}  # by other publishers on /tf
-        self._sent: deque[Any] = deque(maxlen=200)
-        self._broadcaster = TransformBroadcaster(node) if outputs.publish_tf else None
-        self._watching = node.create_subscription(TFMessage, "/tf", self._on_tf, 100) if outputs.publish_tf else None
+        self._sent: deque[tuple[str, str, tuple[float, ...]]] = deque(maxlen=200)
+        self._broadcaster = TransformBroadcaster(node) if self._outputs.publish_tf else None
+
+    @property
+    def needs_tf(self) -> bool:
+        """For the first seconds, and for as long as the base hangs on a link on /tf, which may change."""
+        return not self._watched_enough() or (self._mount is not None and bool(self._mount.chain.on_tf))
 
     def start_afresh(self) -> None:
         self._started = False
 
-    def update(self, tree: FrameTree, imu_frame: str, T_world_imu: Array) -> None:
-        if self._started and self._known == (tree.revision, imu_frame):
-            return
-        self._known = (tree.revision, imu_frame)
-        T_imu_base = tree.between(imu_frame, self._outputs.base_frame)
-        self.child, self.T_imu_child = (
-            (imu_frame or self._outputs.base_frame, np.eye(4))
-            if T_imu_base is None
-            else (self._outputs.base_frame, T_imu_base)
-        )
-        self._root, T_root_child = tree.root_of(self.child)
-        self._T_imu_root = self.T_imu_child @ inverse(T_root_child)
-        if self._outputs.odom_frame != self.child and tree.between(self._outputs.odom_frame, self.child) is not None:
-            self._root = self.child
-            self._parents[self.child] = "given by /tf_static"
+    def hear(self, transforms: list[Transform]) -> None:
+        """What came on /tf, where this node's own transforms come back too."""
+        for transform in transforms:
+            if (transform.parent, transform.child, transform.seven) not in self._sent:
+                self._parents[transform.child] = transform.parent
+
+    def update(self, pipeline: Pipeline, T_world_imu: Array) -> None:
+        sensors = _sensor_frames(pipeline)
+        known = (pipeline.frames.revision, sensors, self._watched_enough())
+        if self._mount is None or known != self._known:
+            self._known, self._mount = known, self._choose_mount(pipeline, sensors)
+            self.child = self._mount.frame
+            self._find_root(pipeline)
+        lidar = self._mount.lidar
+        # The extrinsic is read each time, since a repair or its calibration may change it.
+        T_imu_sensor = np.eye(4) if lidar is None else pipeline.tracker.rig.extrinsics[lidar]
+        self.T_imu_child = T_imu_sensor @ self._mount.chain.T_target_source
         if not self._started:
             self._started, self._placed_s = True, min(self._placed_s, time.monotonic())
-            T_world_base = T_world_imu @ self.T_imu_child
-            half_yaw = math.atan2(T_world_base[1, 0], T_world_base[0, 0]) / 2
-            self.T_odom_world = (
-                np.eye(4)
-                if T_imu_base is None
-                else inverse(pose_from(T_world_base[:3, 3], (0, 0, math.sin(half_yaw), math.cos(half_yaw))))
-            )
+            self._place_odom(T_world_imu @ self.T_imu_child)
 
     def broadcast(self, header: Any, stamp_ns: int, T_world_imu: Array, T_map_world: Array | None) -> None:
         if self._broadcaster is None:
             return
-        odom, links = self._outputs.odom_frame, []
-        if self._is_free(self._root, odom):
-            links.append(transform_of(header, self._root, self.T_odom_world @ T_world_imu @ self._T_imu_root))
-        if T_map_world is not None and self._is_free(odom, self._outputs.map_frame):
-            links.append(
-                transform_of(
-                    header_of(stamp_ns, self._outputs.map_frame), odom, T_map_world @ inverse(self.T_odom_world)
-                )
-            )
+        odom_frame, map_frame, links = self._outputs.odom_frame, self._outputs.map_frame, []
+        if self._is_free(self._root, odom_frame):
+            links.append((header, self._root, self.T_odom_world @ T_world_imu @ self.T_imu_child @ self._T_child_root))
+        if T_map_world is not None and self._is_free(odom_frame, map_frame):
+            links.append((header_of(stamp_ns, map_frame), odom_frame, T_map_world @ inverse(self.T_odom_world)))
         if links:
-            self._sent += [(link.header.stamp, link.transform) for link in links]
-            self._broadcaster.sendTransform(links)
+            self._sent += [(own.frame_id, child, to_seven(pose)) for own, child, pose in links]
+            self._broadcaster.sendTransform([transform_of(*link) for link in links])
 
-    def stop_watching_if_due(self) -> None:
-        if self._watching is not None and time.monotonic() > self._placed_s + _WATCH_S:
-            self._node.destroy_subscription(self._watching)
-            self._watching = None
+    def _watched_enough(self) -> bool:
+        return time.monotonic() > self._placed_s + _WATCH_S
+
+    def _choose_mount(self, pipeline: Pipeline, sensors: dict[str, int | None]) -> Mount:
+        tree, base = pipeline.frames, self._outputs.base_frame
+        mounts = [
+            Mount(base, lidar, chain) for frame, lidar in sensors.items() if (chain := tree.rigid_chain(frame, base))
+        ]
+        if mounts:
+            self._findings.retract("base_unlinked")
+            return min(mounts, key=lambda mount: len(mount.chain.on_tf))
+        child = pipeline.imu_frame or base
+        if self._watched_enough() and (base in tree or base in self._parents or self._base_was_set):
+            self._findings.note("base_unlinked", name=base, sensors=", ".join(sensors), child=child)
+        return Mount(child, sensors.get(pipeline.imu_frame), Chain(np.eye(4), ()))
+
+    def _find_root(self, pipeline: Pipeline) -> None:
+        """A frame has one parent, so odom's child on TF is the top of the robot's static tree."""
+        odom = self._outputs.odom_frame
+        self._root, T_root_child = pipeline.frames.root_of(self.child)
+        self._T_child_root = inverse(T_root_child)
+        if odom != self.child and self._root == pipeline.frames.root_of(odom)[0]:
+            self._root = self.child
+            self._parents[self.child] = "given by /tf_static"
+
+    def _place_odom(self, T_world_child: Array) -> None:
+        """odom is level, and starts where the child does. Only a base frame is sure to have a heading."""
+        has_heading = self.child == self._outputs.base_frame
+        half_yaw = math.atan2(T_world_child[1, 0], T_world_child[0, 0]) / 2 * has_heading
+        self.T_odom_world = inverse(pose_from(T_world_child[:3, 3], (0, 0, math.sin(half_yaw), math.cos(half_yaw))))
 
     def _is_free(self, child: str, parent: str) -> bool:
         other = self._parents.get(child)
@@ -90,7 +125,15 @@ class RobotFrames:
             self._findings.note("tf_shared" if other == parent else "tf_parent_taken", name=child, parent=other)
         return other in (None, parent)
 
-    def _on_tf(self, message: Any) -> None:
-        for link in message.transforms:
-            if (link.header.stamp, link.transform) not in list(self._sent)[::-1]:
-                self._parents[link.child_frame_id] = link.header.frame_id
+
+def _sensor_frames(pipeline: Pipeline) -> dict[str, int | None]:
+    """Each sensor's frame, and which lidar it is, with the IMU first.
+
+    Livox, Hesai and RoboSense give their IMU the lidar's frame name. Such a name means the lidar, since the points are
+    in it; where several lidars share it, the first.
+    """
+    sensors: dict[str, int | None] = {pipeline.imu_frame: None}
+    for lidar in pipeline.lidars:
+        if lidar.scans and lidar.extrinsic_source and sensors.get(lidar.frame) is None:
+            sensors[lidar.frame] = lidar.index
+    return {frame: lidar for frame, lidar in sensors.items() if frame}

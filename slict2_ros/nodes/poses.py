@@ -44,7 +44,7 @@ class PosePublisher:
         if estimate.state == LOST:
             return
         frames, header = self._frames, header_of(estimate.stamp_ns, self._odom_frame)
-        frames.update(pipeline.frames, pipeline.imu_frame, estimate.pose)
+        frames.update(pipeline, estimate.pose)
         if self._odometry.get_subscription_count():
             self._odometry.publish(self._message(header, estimate, estimate.pose, estimate.twist))
         self.published_ns = time.monotonic_ns()

@@ -24,7 +24,7 @@ from ..parameters.config import LIDAR_NAMES
 from ..pipeline import Pipeline
 from ..results import Results, Snapshot, check_folder, unused_folder
 from ..sensors.full_scan import FullScan
-from ..sensors.messages import LIDARS, TF, TF_STATIC, Message
+from ..sensors.messages import LIDARS, TF, TF_DYNAMIC, TF_STATIC, Message, decode_transforms
 from ..text import one_line
 from ..warm_up import warm_up
 from .diagnostics import Diagnostics
@@ -61,13 +61,14 @@ class SynchronizerNode(Node):
             Input(self, f"{name}_topic", each.topic, self.worker.put)
             for name, each in zip(LIDAR_NAMES, config.lidars, strict=False)
         ]
-        self._frames = RobotFrames(self, config.outputs, findings)
+        self._frames = RobotFrames(self, config, findings)
         self._poses = PosePublisher(self, config.outputs.odom_frame, self._frames)
         self._maps = MapPublisher(self, config.outputs, lambda: self._pipeline, self._poses, self._frames)
         self._diagnostics = Diagnostics(self, [self._imu, *self._lidars], findings)
         self.create_subscription(
             TFMessage, TF_STATIC, lambda data: self.worker.put(Message(TF_STATIC, TF, data, 0)), STATIC_QOS, raw=True
         )
+        self._tf = self.create_subscription(TFMessage, TF_DYNAMIC, self._on_tf, 100, raw=True)
         if config.localisation.map_path:
             self.create_subscription(
                 PoseWithCovarianceStamped,
@@ -131,10 +132,15 @@ class SynchronizerNode(Node):
         if all(time.monotonic() - each.heard_s < 1.0 and each.received for each in (self._imu, *self._lidars)):
             self._discovery.cancel()
 
+    def _on_tf(self, data: bytes) -> None:
+        self.worker.put(Message(TF_DYNAMIC, TF, data, 0))
+
     def _report(self) -> None:
         if self._discovery.is_canceled():
             self._discovery.reset()
-        self._frames.stop_watching_if_due()
+        if self._tf is not None and self._pipeline and not (self._pipeline.needs_tf or self._frames.needs_tf):
+            self.destroy_subscription(self._tf)  # /tf is busy on a robot, and each message wakes the executor.
+            self._tf = None
         self._diagnostics.publish(self._pipeline, self._poses.newest, self.worker.dropped)
 
     async def _on_save_map(self, _: Any, response: Any) -> Any:
@@ -178,6 +184,8 @@ class SynchronizerNode(Node):
             )
         try:
             self._pipeline.add(message)
+            if message.topic == TF_DYNAMIC:
+                self._frames.hear(decode_transforms(message))
         except InputError as error:  # Live, the missing transform or a better message may yet come.
             if str(error) != self._refusal[0] or time.monotonic() > self._refusal[1] + 5:
                 self._refusal = (str(error), time.monotonic())

@@ -25,7 +25,9 @@ class Lidar:
         "", "PointCloud2 or Livox CustomMsg. Empty: the first lidar is found by type, another is absent."
     )
     extrinsic: tuple[float, ...] | None = parameter(
-        None, "T_imu_lidar: x y z qx qy qz qw, or a 4x4 or 3x4 matrix by rows. auto: from /tf_static.", "m"
+        None,
+        "T_imu_lidar: x y z qx qy qz qw, or a 4x4 or 3x4 matrix by rows. auto: from /tf_static, or from /tf if it does not change.",
+        "m",
     )
     stamp: str = parameter(
         AUTO,
@@ -39,6 +41,7 @@ class Lidar:
         AUTO, "The field with the point times. sweep: recover them. none: the cloud is one instant."
     )
     time_unit: str = parameter(AUTO, "The unit of the point times.", choices=(AUTO, "s", "ms", "us", "ns"))
+    use_tag: bool = parameter(True, "Drop the points that a Livox tags as smear, dust, rain or fog.")
 
 
 @dataclass(frozen=True)
@@ -78,7 +81,9 @@ class Outputs:
     )
     map_frame: str = parameter("map", "The loaded map's frame.")
     odom_frame: str = parameter("odom", "The frame that poses are in.")
-    base_frame: str = parameter("base_link", "The robot's frame. If /tf_static lacks it, the IMU's frame is used.")
+    base_frame: str = parameter(
+        "base_link", "The robot's frame. If TF does not link it to a sensor, the IMU's frame is used."
+    )
     publish_tf: bool = parameter(True, "Publish odom to the robot on /tf.")
     map_period_s: float = parameter(2.0, "The least time between two publications of the map.", "s", (0.1, 3600.0))
     max_delay_s: float = parameter(1.0, "The node drops scans that have waited longer than this.", "s", (0.01, 60.0))

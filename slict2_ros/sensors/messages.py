@@ -1,4 +1,4 @@
-"""The four message types, read straight from their ROS 1 or CDR bytes. Points are never copied."""
+"""The message types that are read, straight from their ROS 1 or CDR bytes. Points are never copied."""
 
 import math
 import struct
@@ -14,9 +14,25 @@ from ..errors import InputError
 IMU, POINT_CLOUD, TF = "sensor_msgs/msg/Imu", "sensor_msgs/msg/PointCloud2", "tf2_msgs/msg/TFMessage"
 LIVOX = ("livox_ros_driver/msg/CustomMsg", "livox_ros_driver2/msg/CustomMsg", "livox_interfaces/msg/CustomMsg")
 LIDARS = (POINT_CLOUD, *LIVOX)
-TF_STATIC = "/tf_static"
+TF_STATIC, TF_DYNAMIC = "/tf_static", "/tf"
+# For each type that can hold the truth: whether a child frame's name follows the header, and how many numbers then do.
+POSES = {
+    "geometry_msgs/msg/PointStamped": (False, 3),
+    "geometry_msgs/msg/PoseStamped": (False, 7),
+    "geometry_msgs/msg/PoseWithCovarianceStamped": (False, 7),
+    "geometry_msgs/msg/TransformStamped": (True, 7),
+    "nav_msgs/msg/Odometry": (True, 7),
+}
 _DATATYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 8: "f8", 9: "i8", 10: "u8", 11: "u1"}
-_LIVOX_FIELDS = {"offset_time": ("u4", 0), "x": ("f4", 4), "y": ("f4", 8), "z": ("f4", 12), "reflectivity": ("u1", 16)}
+_LIVOX_FIELDS = {
+    "offset_time": ("u4", 0),
+    "x": ("f4", 4),
+    "y": ("f4", 8),
+    "z": ("f4", 12),
+    "reflectivity": ("u1", 16),
+    "tag": ("u1", 17),
+    "line": ("u1", 18),
+}
 _LIVOX_POINT_BYTES = 19
 
 
@@ -26,6 +42,17 @@ class Message(NamedTuple):
     data: bytes | memoryview
     arrival_ns: int
     ros1: bool = False
+
+
+class Transform(NamedTuple):
+    parent: str
+    child: str
+    seven: tuple[float, ...]  # T_parent_child, as x y z qx qy qz qw
+    stamp_ns: int
+
+    @property
+    def is_rigid(self) -> bool:
+        return abs(math.hypot(*self.seven[3:]) - 1) < 0.1 and math.hypot(*self.seven[:3]) < 1e8
 
 
 @dataclass
@@ -79,15 +106,21 @@ def decode_imu(message: Message) -> tuple[int, str, tuple[float, ...]]:
     return stamp_ns, frame, values[13:16] + values[25:28]
 
 
-def decode_transforms(message: Message) -> list[tuple[str, str, tuple[float, ...]]]:
-    """Parent, child, and x y z qx qy qz qw of each."""
-    cursor, links = Cursor(message), []
+def decode_transforms(message: Message) -> list[Transform]:
+    cursor, transforms = Cursor(message), []
     for _ in range(cursor.uint32()):
-        parent, child, seven = cursor.header()[1], cursor.text().lstrip("/"), cursor.numbers("d", 7)
-        if not (abs(math.hypot(*seven[3:]) - 1) < 0.1 and math.hypot(*seven[:3]) < 1e8):
-            raise InputError(f"the transform from {parent} to {child} is not a rigid one")
-        links.append((parent, child, seven))
-    return links
+        (stamp_ns, parent), child = cursor.header(), cursor.text().lstrip("/")
+        transforms.append(Transform(parent, child, cursor.numbers("d", 7), stamp_ns))
+    return transforms
+
+
+def decode_pose(message: Message) -> tuple[int, tuple[float, ...]]:
+    """The stamp, and x y z qx qy qz qw. A point has zeros for its quaternion."""
+    cursor, (has_child, count) = Cursor(message), POSES[message.type]
+    stamp_ns = cursor.header()[0]
+    if has_child:
+        cursor.text()
+    return stamp_ns, cursor.numbers("d", count) + (0.0,) * (7 - count)
 
 
 def decode_cloud(message: Message) -> RawCloud:

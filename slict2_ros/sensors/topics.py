@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from ..errors import InputError
 from ..parameters.config import LIDAR_NAMES, Config
-from .messages import IMU, LIDARS
+from .messages import IMU, LIDARS, TF
 
 
 def choose_topics(config: Config, types: Mapping[str, str]) -> tuple[str, list[str]]:
@@ -45,6 +45,11 @@ def choose_topic(parameter: str, wanted: str, types: Mapping[str, str]) -> str:
             f"there are several {what} topics; choose a preset, or set {parameter} to {' or '.join(candidates)}"
         )
     return candidates[0]
+
+
+def tf_topics(types: Mapping[str, str], name: str) -> list[str]:
+    """/tf or /tf_static, in any namespace."""
+    return [topic for topic, kind in types.items() if kind == TF and topic.endswith(name)]
 
 
 def describe(types: Mapping[str, str]) -> str:

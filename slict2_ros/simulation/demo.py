@@ -14,7 +14,7 @@ from ..evaluation.plots import draw_map
 from ..evaluation.scoring import score
 from ..files.maps import load_surfels
 from ..files.trajectories import read_trajectory
-from ..parameters.sources import config_folder
+from ..parameters.middleware import profile_variables
 from .devices import spinning
 from .recorder import messages_of, write_bag, write_truth
 from .scenarios import RIGS, Simulation
@@ -33,16 +33,8 @@ def local_ros_environment() -> dict[str, str]:
     return kept | local | {"ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST", "ROS_DOMAIN_ID": str(30 + os.getpid() % 70)}
 
 
-def local_profile(folder: Path) -> dict[str, str]:
-    """The variable for the shipped Fast DDS profile, in a copy whose UDP is held to this machine."""
-    udp, copy = "<type>UDPv4</type>", folder.resolve() / "fastdds_local.xml"
-    shipped = (config_folder() / "fastdds_large_clouds.xml").read_text()
-    copy.write_text(shipped.replace(udp, f"{udp}<interfaceWhiteList><address>127.0.0.1</address></interfaceWhiteList>"))
-    return {"FASTRTPS_DEFAULT_PROFILES_FILE": str(copy)}
-
-
 def _run_over_dds(bag: Path, folder: Path) -> None:
-    environment = local_ros_environment() | local_profile(folder)
+    environment = local_ros_environment() | profile_variables({})
     node = subprocess.Popen(
         [
             sys.executable,
@@ -78,8 +70,10 @@ def main(folder: Path) -> int:
     write_bag(bag, messages_of(simulation))
     write_truth(truth_file, simulation)
 
-    if subprocess.run([sys.executable, "-c", "import rclpy, tf2_ros"], capture_output=True).returncode:
-        print("ROS 2 is not available, so the recording is run offline", flush=True)
+    tried = subprocess.run([sys.executable, "-c", "import rclpy, tf2_ros"], capture_output=True, text=True)
+    if tried.returncode:
+        cause = tried.stderr.strip().rpartition("\n")[2]
+        print(f"ROS 2 cannot be imported ({cause}), so the recording is run offline", flush=True)
         subprocess.run([sys.executable, "-m", "slict2_ros", "run", bag, "-o", folder])
     else:
         print("Playing it to the node over DDS, in real time", flush=True)

@@ -5,7 +5,7 @@ import os
 from helpers import ROOT
 from nav_msgs.msg import Odometry
 
-from slict2_ros.simulation.demo import local_profile
+from slict2_ros.parameters.middleware import profile_variables
 
 
 def drive(ros, scans, reliability, profile=None):
@@ -28,8 +28,8 @@ def test_a_reliable_publisher_loses_nothing(ros):
     assert drive(ros, 300, "RELIABLE")[0] == 300
 
 
-def test_best_effort_with_the_shipped_profile_loses_almost_nothing(ros, tmp_path):
-    assert drive(ros, 300, "BEST_EFFORT", local_profile(tmp_path))[0] >= 297
+def test_best_effort_with_the_shipped_profile_loses_almost_nothing(ros):
+    assert drive(ros, 300, "BEST_EFFORT", profile_variables({}))[0] >= 297
 
 
 def test_without_the_profile_the_loss_is_counted_and_the_cure_named(ros):
