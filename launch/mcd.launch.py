@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from launch.actions import DeclareLaunchArgument, IncludeLaunchDescription
+from launch.actions import DeclareLaunchArgument, GroupAction, IncludeLaunchDescription
 from launch.launch_description_sources import PythonLaunchDescriptionSource
 
 from launch import LaunchDescription
@@ -13,4 +13,4 @@ def generate_launch_description():
         "preset", default_value="mcd_atv_livox", description="mcd_{atv,handheld}_{livox,ouster,dual}"
     )
     shared = PythonLaunchDescriptionSource(str(Path(__file__).with_name("slict2.launch.py")))
-    return LaunchDescription([preset, IncludeLaunchDescription(shared)])
+    return LaunchDescription([GroupAction([preset, IncludeLaunchDescription(shared)])])

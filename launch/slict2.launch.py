@@ -4,22 +4,26 @@ import os
 from pathlib import Path
 
 from ament_index_python.packages import get_package_prefix, get_package_share_directory
-from launch.actions import DeclareLaunchArgument, ExecuteProcess, OpaqueFunction
+from launch.actions import DeclareLaunchArgument, ExecuteProcess, GroupAction, LogInfo, OpaqueFunction
 from launch.conditions import IfCondition
+from launch.events import Shutdown
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
 from launch import LaunchDescription
+from slict2_ros.nodes import launching
+from slict2_ros.parameters.middleware import profile_variables
 
 PACKAGE = "slict2_ros"
 ARGUMENTS = {
-    "preset": ("", "The rig's preset. Empty: topics are found by type, and the extrinsic on /tf_static."),
+    "preset": ("", "The rig's preset. Empty: topics are found by type, and the extrinsic on TF."),
     "config": ("", "Config files or presets to lay over it, separated by commas."),
     "lidar_topic": ("", "In place of the preset's."),
     "imu_topic": ("", "In place of the preset's."),
     "namespace": ("", "The node's namespace."),
     "output_folder": ("", "Where the trajectory, map and report are left at the end."),
-    "map": ("", "A map to localise in."),
+    "map_path": ("", "A map to localise in."),
+    "map": ("", "The same as map_path, unless it is Nav2's .yaml."),
     "rviz": ("true", "Open RViz."),
     "use_sim_time": ("", "Follow /clock. Empty: only with a bag."),
     "bag": ("", "A bag, or a folder of them, to play once the node is ready."),
@@ -29,21 +33,20 @@ SHOWN_TOPICS = ("odometry", "path", "scan", "surfel_map", "surfel_markers", "loa
 
 
 def processes(context):
+    launching.call_on_sigterm(context.asyncio_loop, lambda: context.emit_event_sync(Shutdown(reason="SIGTERM")))
     given, share = context.launch_configurations, Path(get_package_share_directory(PACKAGE))
-    clock = {
-        "use_sim_time": given["use_sim_time"].lower() in ("true", "1") if given["use_sim_time"] else bool(given["bag"])
-    }
-    texts = {name: given[name] for name in ("lidar_topic", "imu_topic", "output_folder")}
-    texts |= {"config": f"{given['preset']},{given['config']}", "map_path": given["map"]}
-    # The user's own profile wins. On Humble, ours would undo ROS_LOCALHOST_ONLY.
-    theirs = "FASTRTPS_DEFAULT_PROFILES_FILE" in os.environ or os.environ.get("ROS_LOCALHOST_ONLY") == "1"
-    profile = {} if theirs else {"FASTRTPS_DEFAULT_PROFILES_FILE": str(share / "config/fastdds_large_clouds.xml")}
+    texts, namespace = launching.text_parameters(given), launching.own_namespace(given)
+    clock, profile = {"use_sim_time": launching.uses_sim_time(given)}, profile_variables(os.environ)
     return [
+        LogInfo(
+            msg=f"slict2 leaves map:={given['map']} to Nav2; its own map is given with map_path:=",
+            condition=IfCondition(str(launching.is_grid_map(given["map"]) and "map_path" not in texts)),
+        ),
         Node(
             package=PACKAGE,
             executable="synchronizer",
-            namespace=given["namespace"],
-            parameters=[clock, {name: ParameterValue(text, value_type=str) for name, text in texts.items() if text}],
+            namespace=namespace,
+            parameters=[clock, {name: ParameterValue(text, value_type=str) for name, text in texts.items()}],
             additional_env=profile,
             output="screen",
             sigterm_timeout="120",  # A large map takes a while to save.
@@ -51,8 +54,8 @@ def processes(context):
         Node(
             package="rviz2",
             executable="rviz2",
-            namespace=given["namespace"],
-            arguments=["-d", str(share / "rviz/slict2.rviz"), "-f", "map" if given["map"] else "odom"],
+            namespace=namespace,
+            arguments=["-d", str(share / "rviz/slict2.rviz"), "-f", launching.fixed_frame(texts)],
             parameters=[clock],
             remappings=[
                 ("/initialpose", "initialpose"),
@@ -81,4 +84,5 @@ def generate_launch_description():
         DeclareLaunchArgument(name, default_value=default, description=about)
         for name, (default, about) in ARGUMENTS.items()
     ]
-    return LaunchDescription([*declared, OpaqueFunction(function=processes)])
+    # The group keeps our defaults from whatever is included next, such as Nav2 with its own `map` and `use_sim_time`.
+    return LaunchDescription([GroupAction([*declared, OpaqueFunction(function=processes)])])
