@@ -15,13 +15,13 @@ from ..findings import Findings
 from ..sensors.messages import Message
 from ..text import read_text
 from .salvage import unpacked
-from .storage import ZSTD_MAGIC, Storage, open_storage
+from .storage import ZSTD_MAGIC, Storage, open_storage, starts_like_a_bag
 
 _ENDINGS = (".bag", ".bag.active", ".mcap", ".db3", ".mcap.zstd", ".db3.zstd")
 
 
 class Recording:
-    """A context. `types` and `counts` go by topic, and leave out topics that have no message."""
+    """A context. `types`, `counts` and `file_bytes` go by topic, and leave out topics that have no message."""
 
     def __init__(self, paths: Iterable[str | Path], findings: Findings) -> None:
         self._storages: list[Storage] = []
@@ -47,11 +47,13 @@ class Recording:
                 findings.note("bag_truncated", path=folder / name)
         self.types: dict[str, str] = {}
         self.counts: Counter[str] = Counter()
+        self.file_bytes: Counter[str] = Counter()  # of the files that hold the topic
         for storage in self._storages:
             for (topic, kind), count in storage.counts.items():
                 if count:
                     self.types[absolute(topic)] = kind
                     self.counts[absolute(topic)] += count
+                    self.file_bytes[absolute(topic)] += storage.file_bytes
 
     def __enter__(self) -> "Recording":
         return self
@@ -59,10 +61,11 @@ class Recording:
     def __exit__(self, *_: object) -> None:
         self._stack.close()
 
-    def messages(self, topics: Collection[str]) -> Iterator[Message]:
+    def messages(self, topics: Collection[str], from_ns: int = 0) -> Iterator[Message]:
+        """From the given time of arrival on. A file that holds none of the topics is not read."""
         wanted = {*topics, *(topic[1:] for topic in topics)}
         for message in heapq.merge(
-            *(storage.messages(wanted) for storage in self._storages), key=lambda each: each.arrival_ns
+            *(storage.messages(wanted, from_ns) for storage in self._storages), key=lambda each: each.arrival_ns
         ):
             if not message.ros1 and message.data[:4] == ZSTD_MAGIC:  # ROS 2's compression of single messages
                 message = message._replace(data=unpacked(message.data, "zstd")[0])
@@ -72,6 +75,11 @@ class Recording:
 def absolute(topic: str) -> str:
     """ROS 1 bags may leave out the leading slash, and so do people."""
     return topic if not topic or topic.startswith("/") else f"/{topic}"
+
+
+def is_recording(path: Path) -> bool:
+    """Whether the path is meant as a bag, and not as a text file."""
+    return os.path.isdir(path) or path.name == "metadata.yaml" or (os.path.isfile(path) and starts_like_a_bag(path))
 
 
 def bag_files(path: Path) -> list[Path]:

@@ -25,9 +25,15 @@ class Storage:
     def __init__(self, path: Path, stack: ExitStack, on_damage: Callable[[], None]) -> None:
         self._path, self._stack, self._on_damage = path, stack, on_damage
         self.counts: Counter[tuple[str, str]] = Counter()
+        self.file_bytes = path.stat().st_size
 
-    def messages(self, topics: Collection[str]) -> Iterator[Message]:
+    def messages(self, topics: Collection[str], from_ns: int) -> Iterator[Message]:
         raise NotImplementedError
+
+
+def starts_like_a_bag(path: Path) -> bool:
+    with open(path, "rb") as file:
+        return file.read(16).startswith((ZSTD_MAGIC, _SQLITE_MAGIC, MCAP_MAGIC, ROS1_MAGIC))
 
 
 def open_storage(path: Path, stack: ExitStack, on_damage: Callable[[], None]) -> Storage:
@@ -78,12 +84,13 @@ class _Chunked(Storage):
             self._reader = None
             self.counts = Counter((message.topic, message.type) for message in self._from_the_front())
 
-    def messages(self, topics: Collection[str]) -> Iterator[Message]:
-        last_ns = -1
+    def messages(self, topics: Collection[str], from_ns: int) -> Iterator[Message]:
+        last_ns = from_ns - 1
         if self._reader is not None:
             try:
                 connections = [connection for connection in self._reader.connections if connection.topic in topics]
-                for connection, last_ns, data in self._reader.messages(connections) if connections else ():
+                rows = self._reader.messages(connections, start=from_ns or None) if connections else ()
+                for connection, last_ns, data in rows:
                     yield Message(connection.topic, connection.msgtype, data, last_ns, self._ros1)
                 return
             except Exception:  # So does a broken chunk.
@@ -135,11 +142,10 @@ class _Database(Storage):
             keys = [key for _, key in self._rows_one_by_one("topic_id", "1")]
         self.counts = Counter(self._topics[key] for key in keys if key in self._topics)
 
-    def messages(self, topics: Collection[str]) -> Iterator[Message]:
+    def messages(self, topics: Collection[str], from_ns: int) -> Iterator[Message]:
         keys = [str(key) for key, (name, _) in self._topics.items() if name in topics and isinstance(key, int)]
-        for _, key, arrival_ns, data in (
-            self._rows("topic_id, timestamp, data", f"topic_id IN ({', '.join(keys)})") if keys else ()
-        ):
+        condition = f"topic_id IN ({', '.join(keys)})" + f" AND timestamp >= {from_ns:d}" * bool(from_ns)
+        for _, key, arrival_ns, data in self._rows("topic_id, timestamp, data", condition) if keys else ():
             if isinstance(data, bytes) and isinstance(arrival_ns, int) and key in self._topics:
                 yield Message(*self._topics[key], data, arrival_ns)
 

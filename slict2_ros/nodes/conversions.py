@@ -14,6 +14,7 @@ from visualization_msgs.msg import Marker, MarkerArray
 
 from ..core.arrays import Array
 from ..geometry import to_seven
+from ..sensors.messages import Transform
 
 _HEXAGON = np.exp(1j * np.pi / 3 * np.array([0, 1, 2, 2, 3, 4, 4, 5, 0, 0, 2, 4]))  # as four triangles
 _MARK = -1234.5
@@ -35,6 +36,13 @@ def put_pose(position: Any, orientation: Any, pose: Array) -> None:
 def transform_of(header: Any, child: str, pose: Array) -> Any:
     message = TransformStamped(header=header, child_frame_id=child)
     put_pose(message.transform.translation, message.transform.rotation, pose)
+    return message
+
+
+def recorded_transform(transform: Transform) -> Any:
+    message = TransformStamped(header=header_of(transform.stamp_ns, transform.parent), child_frame_id=transform.child)
+    p, q = message.transform.translation, message.transform.rotation
+    p.x, p.y, p.z, q.x, q.y, q.z, q.w = transform.seven
     return message
 
 
