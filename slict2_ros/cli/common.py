@@ -9,21 +9,13 @@ from pathlib import Path
 from tqdm import tqdm
 
 from ..files.bags import Recording
-from ..findings import Findings
 from ..parameters.config import Config
 from ..parameters.sources import load_config, parse_assignments
 from ..pipeline import Pipeline
-from .main import say
 
 
 def config_of(arguments: Namespace) -> Config:
     return load_config([*arguments.config, parse_assignments(arguments.set)])
-
-
-def spoken_findings() -> Findings:
-    findings = Findings()
-    findings.listener = lambda finding: say("warning", finding.message)
-    return findings
 
 
 def with_progress(scans: Iterable[int], pipeline: Pipeline, recording: Recording) -> Iterator[int]:

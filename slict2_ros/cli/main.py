@@ -9,6 +9,7 @@ from typing import NoReturn
 
 from .. import __version__
 from ..errors import InputError
+from ..findings import Findings
 from ..import_failures import failed_import
 from ..text import one_line
 
@@ -70,14 +71,19 @@ def _parser() -> argparse.ArgumentParser:
         "-o", "--output", metavar="FILE", help="the config to write (default: calibration.yaml, or a free name like it)"
     )
 
-    play = command("play", "Publish a recording's lidars, IMUs and static frames on ROS 2, with /clock.", bags=True)
+    play = command("play", "Publish a recording's lidars, IMUs and their frames on ROS 2, with /clock.", bags=True)
     play.add_argument("--rate", type=_positive, default=1.0, help="times real time")
     play.add_argument("--loop", action="store_true", help="start again at the end")
     play.add_argument("--no-wait", action="store_true", help="start before anyone has subscribed")
 
     score = command("eval", "Score a trajectory against the truth.")
     score.add_argument("estimate", metavar="ESTIMATE", help="the IMU's poses, as a TUM file or a run's OUT")
-    score.add_argument("truth", metavar="TRUTH", help="a TUM file, NTU VIRAL's ground_truth.csv or MCD's pose_inW.csv")
+    score.add_argument(
+        "truth", metavar="TRUTH", help="a TUM file, NTU VIRAL's ground_truth.csv, MCD's pose_inW.csv, or a bag"
+    )
+    score.add_argument(
+        "--truth-topic", default="", metavar="TOPIC", help="the topic of the truth, if the bag has several of poses"
+    )
     score.add_argument(
         "--protocol", choices=("nearest", "ntu_viral", "mcd"), default="nearest", help="how poses are paired"
     )
@@ -88,6 +94,12 @@ def _parser() -> argparse.ArgumentParser:
     reproduce.add_argument("dataset", choices=("ntu_viral", "mcd"))
     reproduce.add_argument("folder", metavar="FOLDER", help="where the sequences were unpacked")
     reproduce.add_argument("-o", "--output", metavar="OUT", help="the folder for the results (default: slict2_DATASET)")
+    reproduce.add_argument(
+        "--truth-topic",
+        default="",
+        metavar="TOPIC",
+        help="take the truth from this topic of the bags, even if there is a CSV",
+    )
     reproduce.add_argument("-j", "--jobs", type=int, default=1, help="sequences to run at once")
 
     view = command("view", "Show a map and its trajectory in open3d.")
@@ -98,6 +110,12 @@ def _parser() -> argparse.ArgumentParser:
 def say(kind: str, text: object) -> None:
     """One line on stderr, which starts afresh even if a progress bar is showing."""
     print("\r\033[K" * sys.stderr.isatty() + f"{kind}: {one_line(text)}", file=sys.stderr, flush=True)
+
+
+def spoken_findings(prefix: str = "") -> Findings:
+    findings = Findings()
+    findings.listener = lambda finding: say("warning", prefix + finding.message)
+    return findings
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -14,10 +14,12 @@ from ..errors import InputError
 from ..evaluation.datasets import PUBLISHED, Sequence, find_sequences
 from ..evaluation.scoring import PROTOCOLS, score
 from ..files.atomic import check_writable, write_text
-from ..files.trajectories import read_trajectory
+from ..files.bags import Recording
+from ..files.trajectories import Trajectory, read_trajectory
+from ..files.truth import NTU_VIRAL_TRUTH, choose_truth_topic, read_truth
 from ..parameters.sources import load_config, parse_assignments
 from ..text import one_line
-from .main import say
+from .main import say, spoken_findings
 
 _DONE_VERSION = 1
 
@@ -71,17 +73,27 @@ class _Runner:
         out = self._folder / sequence.name
         try:
             self._run_unless_done(sequence, out)
-            if sequence.truth is None:
+            truth = self._truth(sequence)
+            if truth is None:
                 return None, "it ran, but its ground truth was not found"
-            result = score(
-                read_trajectory(out / "trajectory.tum"), read_trajectory(sequence.truth), self._arguments.dataset
-            )
+            result = score(read_trajectory(out / "trajectory.tum"), truth, self._arguments.dataset)
             codes = [finding["code"] for finding in json.loads((out / "report.json").read_text())["findings"]]
             return result.ape_rmse_m, ", ".join([sequence.preset, *codes])
         except (ValueError, OSError) as error:
             if not self._stopped:
                 say("warning", f"{sequence.name}: {error}")
             return None, f"failed: {error}"
+
+    def _truth(self, sequence: Sequence) -> Trajectory | None:
+        """From the topic that was asked for, or else the data set's CSV, or else the topic in NTU VIRAL's bags."""
+        wanted = self._arguments.truth_topic
+        if sequence.truth is not None and not wanted:
+            return read_trajectory(sequence.truth)
+        findings = spoken_findings(f"{sequence.name}: ")
+        with Recording(sequence.bags, findings) as recording:
+            if not wanted and NTU_VIRAL_TRUTH not in recording.types:
+                return None
+            return read_truth(recording, choose_truth_topic(recording, wanted), findings)
 
     def _run_unless_done(self, sequence: Sequence, out: Path) -> None:
         configs, done = [sequence.preset, *self._arguments.config], out / "done.json"

@@ -9,8 +9,8 @@ from .. import offline
 from ..errors import InputError
 from ..files.bags import Recording
 from ..results import Results, check_folder, unused_folder
-from .common import config_of, spoken_findings, with_progress
-from .main import INTERRUPTED, say
+from .common import config_of, with_progress
+from .main import INTERRUPTED, say, spoken_findings
 
 
 def main(arguments: Namespace) -> int:
