@@ -1,3 +1,4 @@
+import shutil
 import struct
 import subprocess
 import sys
@@ -10,7 +11,8 @@ from slict2_ros.evaluation.scoring import alignment
 from slict2_ros.findings import Findings
 from slict2_ros.parameters.sources import load_config
 from slict2_ros.pipeline import Pipeline
-from slict2_ros.sensors.messages import LIDARS, Cursor
+from slict2_ros.sensors.messages import LIDARS, TF, TF_DYNAMIC, TF_STATIC, Cursor, Message
+from slict2_ros.simulation.layouts import Messages
 from slict2_ros.simulation.recorder import feed
 from slict2_ros.simulation.scenarios import EPOCH_NS
 
@@ -62,6 +64,69 @@ def restamped(message, change):
     """Of a CDR message."""
     stamp = struct.pack("<iI", *divmod(int(change(Cursor(message).header()[0])), 10**9))
     return message._replace(data=message.data[:4] + stamp + message.data[12:])
+
+
+def until_s(messages, seconds):
+    return [each for each in messages if during(each, 0, seconds)]
+
+
+def static(*links):
+    maker = Messages()
+    return Message(TF_STATIC, TF, maker.serialised(maker.transforms(links)), EPOCH_NS)
+
+
+def on_tf(messages, links_at):
+    """The messages without their /tf_static, and with `links_at(seconds)` on /tf twenty times a second."""
+    sensors = [each for each in messages if each.type != TF]
+    maker = Messages(sensors[0].ros1)
+    transforms = [
+        Message(TF_DYNAMIC, TF, maker.serialised(maker.transforms(links_at((ns - EPOCH_NS) / 1e9))), ns, maker.ros1)
+        for ns in range(sensors[0].arrival_ns + 1, sensors[-1].arrival_ns, 50_000_000)
+    ]
+    return sorted(sensors + transforms, key=lambda each: each.arrival_ns)
+
+
+def turned(radians):
+    """About z, as x y z qx qy qz qw."""
+    return (0, 0, 0, 0, 0, np.sin(radians / 2), np.cos(radians / 2))
+
+
+def pose_messages(topic, stamps_ns, sevens, kind="geometry_msgs/msg/PoseStamped", ros1=False):
+    """Each arrives 30 ms after its stamp."""
+    maker = Messages(ros1)
+
+    def geometry(name, *values):
+        return maker.store.types[f"geometry_msgs/msg/{name}"](*values)
+
+    def fields(seven):
+        point, turn, zero = (
+            geometry("Point", *seven[:3]),
+            geometry("Quaternion", *seven[3:]),
+            geometry("Vector3", 0, 0, 0),
+        )
+        pose = geometry("Pose", point, turn)
+        unsure = geometry("PoseWithCovariance", pose, np.zeros(36))
+        return {
+            "PointStamped": [point],
+            "PoseStamped": [pose],
+            "PoseWithCovarianceStamped": [unsure],
+            "TransformStamped": ["body", geometry("Transform", geometry("Vector3", *seven[:3]), turn)],
+            "Odometry": ["body", unsure, geometry("TwistWithCovariance", geometry("Twist", zero, zero), np.zeros(36))],
+        }[kind.rpartition("/")[2]]
+
+    made = [
+        maker.store.types[kind](maker.header(int(ns), "world"), *fields(seven))
+        for ns, seven in zip(stamps_ns, sevens, strict=True)
+    ]
+    return [
+        Message(topic, kind, maker.serialised(each), int(ns) + 30_000_000, ros1)
+        for ns, each in zip(stamps_ns, made, strict=True)
+    ]
+
+
+def copy_of_the_source(workspace):
+    unwanted = shutil.ignore_patterns(".*", "build", "install", "log", "*_output", "*.egg-info", "__pycache__")
+    return shutil.copytree(ROOT, workspace / "src/slict2_ros", ignore=unwanted)
 
 
 def slict2(*arguments, **options):

@@ -71,6 +71,24 @@ def test_a_preset_survives_being_written_and_read(tmp_path, preset):
     )
 
 
+@pytest.mark.parametrize(
+    ("preset", "imu_in_lidar_mm"),
+    {
+        "livox_mid360": (11.0, 23.29, -44.12),
+        "livox_avia": (-41.65, -23.26, 28.4),
+        "livox_horizon": (-55.12, -22.26, 29.7),
+        "livox_tele15": (-84.7, -42.5, -35.3),
+        "unitree_l1": (-7.698, -14.655, 6.67),
+        "unitree_l2": (-7.698, -14.655, 6.67),
+        "hesai_jt16": (0, 0, 0),
+    }.items(),
+)
+def test_a_preset_puts_the_built_in_imu_where_its_maker_does(preset, imu_in_lidar_mm):
+    """Makers give the IMU in the lidar's frame, which is the inverse of our extrinsic."""
+    T_lidar_imu = np.linalg.inv(from_seven(load_config([preset]).lidars[0].extrinsic))
+    np.testing.assert_allclose(T_lidar_imu, from_seven((*np.divide(imu_in_lidar_mm, 1e3), 0, 0, 0, 1)), atol=1e-9)
+
+
 def test_later_configs_win_and_only_the_users_values_are_pinned():
     config = load_config(["livox_mid360", "paper", {"window_size": 4}])
     assert (config.imu.accel_unit, config.settings.reassociated_clouds, config.settings.window_size) == ("g", 2, 4)

@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import refusal, slict2
+from helpers import pose_messages, refusal, slict2
 from scipy.spatial.transform import Rotation
 
 from slict2_ros import InputError
@@ -123,26 +123,33 @@ def test_reproduce_ntu_viral_scores_resumes_and_survives_a_bad_sequence(tmp_path
     simulation, times_s = indoors("drone", 1.6), np.arange(0.3, 5.9, 0.05)
     for folder in ("data/eee_01", "data/nya_01", "data/ntuviral_gt/eee_01"):
         (tmp_path / folder).mkdir(parents=True)
-    write_bag(
-        tmp_path / "data/eee_01/eee_01.bag",
-        (each for each in messages_of(simulation, ros1=True) if each.type != TF),
-        "ros1",
-    )
+    prisms = (simulation.truth(times_s) @ (*PRISM_IN_BODY_M, 1))[:, :3]
+    leica = pose_messages("/leica/pose/relative", stamps_of(times_s), np.pad(prisms, ((0, 0), (0, 4))), ros1=True)
+    sensors = [each for each in messages_of(simulation, ros1=True) if each.type != TF]
+    write_bag(tmp_path / "data/eee_01/eee_01.bag", sorted(sensors + leica, key=lambda each: each.arrival_ns), "ros1")
     (tmp_path / "data/nya_01/nya_01.bag").write_text("a download that failed")
     header = "%time,field.header.seq,field.header.stamp," + ",".join(
         f"field.pose.{name}" for name in [*(f"position.{a}" for a in "xyz"), *(f"orientation.{a}" for a in "xyzw")]
     )
     rows = [
-        [str(ns + 10**6), "7", str(ns), *map(str, (pose @ (*PRISM_IN_BODY_M, 1))[:3]), "0.0,0.0,0.0,0.0"]
-        for ns, pose in zip(stamps_of(times_s), simulation.truth(times_s), strict=True)
+        [str(ns + 10**6), "7", str(ns), *map(str, prism), "0.0,0.0,0.0,0.0"]
+        for ns, prism in zip(stamps_of(times_s), prisms, strict=True)
     ]
-    (tmp_path / "data/ntuviral_gt/eee_01/ground_truth.csv").write_text(f"{header}\n{joined(',', rows)}")
 
     table = table_of(slict2("reproduce", "ntu_viral", "data", "--jobs", "2", cwd=tmp_path))
     assert float(table["eee_01"][0]) < 0.01 and table["eee_01"][1:3] == ["0.025", "0.069"]
     assert "not a bag" in table["nya_01"][3]
+    csv = tmp_path / "data/ntuviral_gt/eee_01/ground_truth.csv"
+    csv.write_text(f"{header}\n{joined(',', rows)}")
     again = slict2("reproduce", "ntu_viral", "data", cwd=tmp_path)
     assert "eee_01: already done" in again.stderr and table_of(again) == table
+
+    csv.write_text("spoilt")  # The CSV wins over the bag, unless the topic is asked for.
+    assert "holds no poses" in slict2("reproduce", "ntu_viral", "data", cwd=tmp_path).stdout
+    assert (
+        table_of(slict2("reproduce", "ntu_viral", "data", "--truth-topic", "/leica/pose/relative", cwd=tmp_path))
+        == table
+    )
 
 
 def test_reproduce_mcd_merges_a_bag_for_each_sensor(tmp_path):

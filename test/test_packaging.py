@@ -1,18 +1,16 @@
 """Installed away from the checkout, by pip and by colcon."""
 
 import os
-import shutil
 import subprocess
 import sys
 
 import pytest
-from helpers import ROOT
+from helpers import copy_of_the_source
 
 
 @pytest.fixture
 def source(tmp_path):
-    unwanted = shutil.ignore_patterns(".*", "build", "install", "log", "*_output", "*.egg-info", "__pycache__")
-    return shutil.copytree(ROOT, tmp_path / "src/slict2_ros", ignore=unwanted)
+    return copy_of_the_source(tmp_path)
 
 
 def run(*command, **options):

@@ -73,6 +73,30 @@ def test_package_xml_has_the_version_and_every_ros_package_that_is_imported():
     }
 
 
+def test_package_xml_names_only_rosdep_keys():
+    """Look a new key up in ros/rosdistro's rosdep/python.yaml, for jammy and noble, before adding it here."""
+    known = {
+        f"python3-{name}"
+        for name in ("matplotlib", "numpy", "pip", "scipy", "tqdm", "yaml", "pytest", "hypothesis", "setuptools")
+    }
+    keys = {each.text for each in ElementTree.parse(ROOT / "package.xml").iter() if each.tag.endswith("depend")}
+    assert "python3-numpy" in keys and {key for key in keys if key.startswith("python")} <= known
+
+
+def test_every_library_that_setup_py_needs_comes_from_rosdep_or_from_requirements_txt():
+    needed = re.findall(
+        r'^ +"([\w.-]+)',
+        (ROOT / "setup.py").read_text().partition("install_requires=[")[2].partition("]")[0],
+        re.MULTILINE,
+    )
+    from_rosdep = re.findall(
+        r"<exec_depend>python3-(\w+)", (ROOT / "package.xml").read_text().replace("yaml", "PyYAML")
+    )
+    from_pip = re.findall(r"^\w+", (ROOT / "requirements.txt").read_text(), re.MULTILINE)
+    with_rosbags, optional = {"lz4", "backports.zstd"}, {"open3d-cpu"}
+    assert "numba" in needed and set(needed) <= {*from_rosdep, *from_pip} | with_rosbags | optional
+
+
 def test_the_generated_pages_are_up_to_date():
     for path, content in runpy.run_path(str(ROOT / "tools/reference_pages.py"))["pages"]().items():
         assert path.read_text(encoding="utf-8") == content, "run make docs"

@@ -124,3 +124,12 @@ def test_damage_anywhere_gives_messages_or_a_refusal(small_files, index, edits):
         assert len(read(damaged)[0]) <= 28
     except InputError as error:
         assert "bag" in str(error)
+
+
+@pytest.mark.parametrize(("container", "compression"), KINDS)
+def test_reading_can_begin_at_any_time(streams, tmp_path, container, compression):
+    messages = streams[container == "ros1"]
+    from_ns = messages[400].arrival_ns
+    with Recording([written(tmp_path, messages, container, compression)], Findings()) as recording:
+        found = [each._replace(data=bytes(each.data)) for each in recording.messages(recording.types, from_ns)]
+    assert_same(found, [each for each in messages if each.arrival_ns >= from_ns])

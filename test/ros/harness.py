@@ -1,7 +1,9 @@
+import os
 import signal
 import subprocess
 import sys
 import time
+from contextlib import suppress
 
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
@@ -15,6 +17,7 @@ from slict2_ros.nodes.inputs import message_class
 from slict2_ros.sensors.messages import TF_STATIC
 
 LATCHED = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+PATIENT = {"max_delay_s": 30}  # so that a busy test machine drops nothing
 PATIENCE_S = 200  # The first node may have to compile.
 
 
@@ -32,10 +35,10 @@ def pose_of(message):
 
 
 class Process:
-    def __init__(self, arguments, log, environment=None):
-        with open(log, "w") as file:
+    def __init__(self, command, log, environment=None):
+        with open(log, "w") as file:  # In a process group of its own, so that its children can be ended with it.
             self.popen = subprocess.Popen(
-                [sys.executable, *map(str, arguments)], stdout=file, stderr=file, env=environment
+                list(map(str, command)), stdout=file, stderr=file, env=environment, start_new_session=True
             )
         self._log = log
 
@@ -63,14 +66,18 @@ class Harness:
 
     def close(self):
         for process in self._processes:
-            process.popen.kill()
+            with suppress(ProcessLookupError):
+                os.killpg(process.popen.pid, signal.SIGKILL)
             process.popen.wait()
         self.node.destroy_node()
         self._context.shutdown()
 
-    def spawn(self, *arguments, environment=None):
-        self._processes.append(Process(arguments, self._folder / f"process{len(self._processes)}.log", environment))
+    def run(self, *command, environment=None):
+        self._processes.append(Process(command, self._folder / f"process{len(self._processes)}.log", environment))
         return self._processes[-1]
+
+    def spawn(self, *arguments, environment=None):
+        return self.run(sys.executable, *arguments, environment=environment)
 
     def start(self, *arguments, environment=None, **parameters):
         pairs = (word for name, value in parameters.items() for word in ("-p", f"{name}:={value}"))

@@ -3,38 +3,22 @@ import signal
 from dataclasses import replace
 
 import numpy as np
-import pytest
 import yaml
 from geometry_msgs.msg import PoseWithCovarianceStamped
-from harness import LATCHED, pose_of, stamp_of
-from helpers import ROOT, during, rms, slict2, track, truth_at
+from harness import LATCHED, PATIENT, pose_of, stamp_of
+from helpers import ROOT, during, rms, slict2, track, truth_at, until_s
 from nav_msgs.msg import Odometry, Path
 from rcl_interfaces.srv import DescribeParameters
 from rclpy.qos import DurabilityPolicy, ReliabilityPolicy
-from rosgraph_msgs.msg import Clock
-from scipy.spatial.transform import Rotation
 from sensor_msgs.msg import PointCloud2
 from tf2_msgs.msg import TFMessage
 from visualization_msgs.msg import MarkerArray
 
 from slict2_ros.files.maps import load_surfels
 from slict2_ros.geometry import from_seven
-from slict2_ros.nodes.conversions import header_of, put_pose, transform_of
-from slict2_ros.sensors.messages import TF, TF_STATIC, Message
-from slict2_ros.simulation.layouts import Messages
-from slict2_ros.simulation.motions import Motion, Style, Visit
-from slict2_ros.simulation.recorder import messages_of, write_bag
-from slict2_ros.simulation.scenarios import EPOCH_NS, RIGS, SHORT_WALK, Simulation
-
-PATIENT = {"max_delay_s": 30}  # so that a busy test machine drops nothing
-
-
-def static(*links):
-    return Message(TF_STATIC, TF, Messages().serialised(Messages().transforms(links)), EPOCH_NS)
-
-
-def until_s(messages, seconds):
-    return [each for each in messages if during(each, 0, seconds)]
+from slict2_ros.nodes.conversions import header_of, put_pose
+from slict2_ros.simulation.recorder import messages_of
+from slict2_ros.simulation.scenarios import EPOCH_NS, RIGS, Simulation
 
 
 def test_a_played_recording_gives_the_python_apis_poses_and_every_output(ros, walk, scans, messages, tmp_path):
@@ -118,60 +102,6 @@ def test_a_bad_value_is_refused_in_one_line(ros):
     assert node.popen.wait(100) == 2 and "error: window_size must be" in node.log and "Traceback" not in node.log
 
 
-class SpinThenDrive(Motion):
-    """The IMU is 0.5 m ahead of the robot's centre. A quarter turn on the spot, then a metre forward."""
-
-    def _steps(self, t):
-        turned, driven = np.clip((t - 1.5) / 2.5, 0, 1), np.clip((t - 4) / 2, 0, 1)
-        return [u**3 * (10 - 15 * u + 6 * u**2) for u in (turned, driven)]
-
-    def rotation(self, t):
-        return Rotation.from_rotvec(np.outer(self._steps(t)[0], (0, 0, np.pi / 2)))
-
-    def position(self, t):
-        return (
-            self.route(np.zeros(1))
-            + self.rotation(t).apply(np.array([0.5, 0, 0]))
-            + np.outer(self._steps(t)[1], (0, 1, 0))
-        )
-
-
-def test_base_link_stays_put_in_a_spin_and_its_twist_is_in_its_own_frame(ros):
-    scenario = replace(SHORT_WALK, imu=replace(SHORT_WALK.imu, mount=(np.pi, 0, 0)), walkers=0)
-    simulation = Simulation(scenario, seconds=6.5, motion=SpinThenDrive(Style(1.6, 1.0), 14, 1, Visit()))
-    tree = static(
-        ("base_footprint", "base_link", (0, 0, 0.2, 0, 0, 0, 1)), ("base_link", "os_imu", (0.5, 0, 0, 1, 0, 0, 0))
-    )
-    node = ros.start(**PATIENT)
-    poses, links = ros.listen(Odometry, "/slict2/odometry"), ros.listen(TFMessage, "/tf")
-    ros.play([tree, *messages_of(simulation)])
-    ros.until(lambda: len(poses) == len(links) == 64)
-    assert poses[0].child_frame_id == "base_link" and np.abs([pose_of(each)[:3, 3] for each in poses[:39]]).max() < 0.02
-    linear = poses[49].twist.twist.linear
-    assert linear.x == pytest.approx(0.94, abs=0.05) and abs(linear.y) < 0.03 and poses[26].twist.twist.angular.z > 1
-    assert {(link.header.frame_id, link.child_frame_id) for each in links for link in each.transforms} == {
-        ("odom", "base_footprint")
-    }
-    np.testing.assert_allclose(pose_of(links[-1].transforms[0])[:3, 3], (0, 1, -0.2), atol=0.03)
-    node.stop()
-
-
-def test_a_frame_that_has_a_parent_gets_no_second_one(ros, messages):
-    node = ros.start(**PATIENT)
-    poses, links = ros.listen(Odometry, "/slict2/odometry"), ros.listen(TFMessage, "/tf")
-    theirs = ros.publisher("/tf", TFMessage, 10)
-    ros.node.create_timer(
-        0.05,
-        lambda: theirs.publish(TFMessage(transforms=[transform_of(header_of(0, "imu_initial"), "os_imu", np.eye(4))])),
-    )
-    ros.until(lambda: theirs.get_subscription_count() == 2)
-    ros.play(until_s(messages, 2))
-    ros.until(lambda: len(poses) == 19)
-    assert {link.header.frame_id for each in links for link in each.transforms} == {"imu_initial"}
-    assert "imu_initial" in ros.status()["tf_parent_taken"]
-    node.stop()
-
-
 def test_two_nodes_in_two_namespaces_hear_a_livox_from_either_driver(ros):
     streams, poses, nodes, simulations = [], {}, [], {}
     for seed, (name, layout) in enumerate((("left", "livox_custom"), ("right", "livox2_custom")), 1):
@@ -195,7 +125,10 @@ def test_two_nodes_in_two_namespaces_hear_a_livox_from_either_driver(ros):
     ros.play(sorted(streams, key=lambda each: each.arrival_ns), rate=1.0)
     ros.until(lambda: all(len(each) == 24 for each in poses.values()))
     for name, own in poses.items():
-        before, after = truth_at(simulations[name], [stamp_of(own[10]), stamp_of(own[-1])])
+        # Both sensors are in livox_frame, and that name is the lidar's.
+        before, after = (
+            truth_at(simulations[name], [stamp_of(own[10]), stamp_of(own[-1])]) @ simulations[name].extrinsics[0]
+        )
         np.testing.assert_allclose(
             np.linalg.inv(pose_of(own[10])) @ pose_of(own[-1]), np.linalg.inv(before) @ after, atol=0.02
         )
@@ -217,21 +150,6 @@ def test_save_and_reset_while_running(ros, messages, tmp_path):
     assert np.linalg.norm(pose_of(poses[58])[:3, 3]) > 1 and np.linalg.norm(pose_of(poses[59])[:3, 3]) < 1e-6
     node.stop()
     assert [len(np.loadtxt(tmp_path / name / "trajectory.tum")) for name in ("out/pass_1", "out")] == [59, 19]
-
-
-def test_the_player_loops_a_ros_1_livox_bag_and_the_node_starts_afresh(ros, tmp_path):
-    simulation = Simulation(replace(RIGS["legged"], seconds=14).with_lidar(layout="livox_custom"), seconds=2.5)
-    write_bag(tmp_path / "old.bag", messages_of(simulation, ros1=True), "ros1")
-    node = ros.start(config="livox_mid360", use_sim_time=True, **PATIENT)
-    poses = ros.listen(Odometry, "/slict2/odometry")
-    player = ros.spawn("-m", "slict2_ros", "play", tmp_path / "old.bag", "--loop", "--rate", 2)
-    clock = ros.listen(Clock, "/clock")
-    ros.until(lambda: len(poses) >= 48)
-    player.stop()
-    np.testing.assert_allclose(pose_of(poses[47]), pose_of(poses[23]), atol=0.02)
-    assert np.linalg.norm(pose_of(poses[23])[:3, 3]) > 2 and clock[-1].clock.sec // 10 == EPOCH_NS // 10**10
-    assert "time jumped back" in node.log
-    node.stop()
 
 
 def test_under_overload_old_scans_are_dropped_and_counted_but_no_imu_sample(ros, walk, messages):

@@ -95,7 +95,7 @@ def test_imu_and_transforms_come_back(ros1):
         (1, 2, 3, 4, 5, 6),
     )
     links = [("a", "bc", (1, 2, 3, 0, 0, 0, 1)), ("bc", "def", (0, 0, 0, 0, 1, 0, 0))]
-    assert decode_transforms(packed(MAKERS[ros1].transforms(links), ros1)) == links
+    assert [each[:3] for each in decode_transforms(packed(MAKERS[ros1].transforms(links), ros1))] == links
 
 
 @pytest.mark.parametrize(("width", "said"), [(2**32 - 1, "the limit is"), (1000, "but holds")])
