@@ -1,10 +1,16 @@
-.PHONY: env demo test test-offline test-checked lint benchmark docs
+.PHONY: env demo test test-offline test-checked test-launch check-install lint benchmark docs
 
 BIN := .venv/bin
+# Beside a real ROS 2, pytest is apt's, and .venv has no command of that name.
+PYTEST := $(BIN)/python -m pytest -q
+# Message packages that a real ROS 2 lacks are built into .venv, and ROS loads their libraries by name.
+ifdef ROS_DISTRO
+export LD_LIBRARY_PATH := $(CURDIR)/.venv/lib$(if $(LD_LIBRARY_PATH),:$(LD_LIBRARY_PATH))
+endif
 
 env: .venv/ready
 
-.venv/ready: setup.py tools/make_env.sh tools/requirements.txt $(shell find tools/wheel_ros -name '*.py' -o -name '*.txt')
+.venv/ready: setup.py requirements.txt tools/make_env.sh tools/requirements.txt $(shell find tools/wheel_ros -name '*.py' -o -name '*.txt')
 	tools/make_env.sh
 
 demo: env
@@ -18,15 +24,27 @@ lint: env
 # The first two halves run side by side. The node's tests are in real time, so they have the machine to themselves.
 test: env
 	$(MAKE) -j2 -O --no-print-directory test-offline test-checked
-	$(BIN)/pytest -q test/ros
+	$(PYTEST) test/ros --ignore test/ros/test_launch.py
+ifeq ($(shell command -v ros2),)
+	@echo "Not run: make test-launch, which needs the ros2 command of a full ROS 2."
+else
+	$(MAKE) --no-print-directory test-launch
+endif
 
 test-offline:
-	NUMBA_NUM_THREADS=1 $(BIN)/pytest -q --ignore test/ros --ignore test/core --ignore test/test_packaging.py
+	NUMBA_NUM_THREADS=1 $(PYTEST) --ignore test/ros --ignore test/core --ignore test/test_packaging.py
 
 # numba checks no bounds unless asked, so the kernels' tests run a second time with that on.
 test-checked: lint
-	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q test/core
-	$(BIN)/pytest -q test/core test/test_packaging.py
+	NUMBA_BOUNDSCHECK=1 $(PYTEST) test/core
+	$(PYTEST) test/core test/test_packaging.py
+
+test-launch: env
+	$(PYTEST) test/ros/test_launch.py
+
+check-install:
+	python3 tools/check_install.py humble
+	python3 tools/check_install.py jazzy
 
 benchmark: env
 	$(BIN)/python -m pip install -q --disable-pip-version-check -r benchmarks/requirements.txt

@@ -1,4 +1,4 @@
-"""A live Livox Mid-360, or with preset:=livox_avia an Avia."""
+"""A live Livox with its own IMU: a Mid-360, unless a preset names another."""
 
 from pathlib import Path
 
@@ -9,6 +9,8 @@ from launch import LaunchDescription
 
 
 def generate_launch_description():
-    preset = DeclareLaunchArgument("preset", default_value="livox_mid360", description="livox_mid360 or livox_avia")
+    preset = DeclareLaunchArgument(
+        "preset", default_value="livox_mid360", description="livox_{mid360,avia,horizon,tele15}"
+    )
     shared = PythonLaunchDescriptionSource(str(Path(__file__).with_name("slict2.launch.py")))
     return LaunchDescription([GroupAction([preset, IncludeLaunchDescription(shared)])])

@@ -52,7 +52,7 @@ def test_a_broken_bag_library_is_not_taken_for_a_damaged_bag(bag, tmp_path):
 
 
 def test_a_broken_open3d_is_not_taken_for_a_bad_map(tmp_path):
-    (tmp_path / "site.pcd").write_text("# .PCD v0.7\n")
+    (tmp_path / "site.pcd").write_text("# .PCD v0.7\nFIELDS x y z\nPOINTS 1\nDATA ascii\n1.0 2.0 3.0\n")
     line = refusal(slict2("view", tmp_path / "site.pcd", env=beside(tmp_path, open3d=FAILURES["AttributeError"])))
     assert "open3d" in line and "the real cause" in line
 

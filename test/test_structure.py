@@ -18,7 +18,7 @@ ROS = {"rclpy", "tf2_ros", "sensor_msgs_py", "rcl_interfaces", "builtin_interfac
 ROS |= {
     f"{name}_msgs" for name in ("diagnostic", "geometry", "nav", "rosgraph", "sensor", "std", "tf2", "visualization")
 }
-BASICS = {"core", "errors", "findings", "geometry", "limits", "text", "numpy"}
+BASICS = {"core", "errors", "findings", "geometry", "import_failures", "limits", "text", "numpy"}
 MAY_IMPORT = {
     "core": {"numpy", "scipy", "numba"},
     "parameters": BASICS | {"yaml"},

@@ -11,7 +11,6 @@ jobs:
         distro: [humble, jazzy]
     container:
       image: ros:${{ matrix.distro }}-ros-base
-      options: --shm-size 1g
     defaults:
       run:
         shell: bash
@@ -21,13 +20,11 @@ jobs:
           path: src/slict2_ros
       - name: Build as a user would
         run: |
-          apt-get update && apt-get install -y python3-pip python3-venv
-          rosdep update && rosdep install --from-paths src --ignore-src -y
-          PIP_BREAK_SYSTEM_PACKAGES=1 python3 -m pip install "numpy<2" numba rosbags
           source /opt/ros/${{ matrix.distro }}/setup.bash
-          colcon build
-          source install/setup.bash
-          for file in src/slict2_ros/launch/*.launch.py; do ros2 launch slict2_ros "$(basename "$file")" --show-args; done
+          sudo apt update && rosdep update && rosdep install --from-paths src --ignore-src -y
+          PIP_BREAK_SYSTEM_PACKAGES=1 python3 -m pip install -r src/slict2_ros/requirements.txt
+          colcon build && source install/setup.bash
+          slict2 --version
       - name: Test
         run: |
           source /opt/ros/${{ matrix.distro }}/setup.bash

@@ -17,6 +17,7 @@ from ..files.atomic import check_writable, write_text
 from ..files.bags import Recording
 from ..files.trajectories import Trajectory, read_trajectory
 from ..files.truth import NTU_VIRAL_TRUTH, choose_truth_topic, read_truth
+from ..import_failures import failed_import
 from ..parameters.sources import load_config, parse_assignments
 from ..text import one_line
 from .main import say, spoken_findings
@@ -80,9 +81,10 @@ class _Runner:
             codes = [finding["code"] for finding in json.loads((out / "report.json").read_text())["findings"]]
             return result.ape_rmse_m, ", ".join([sequence.preset, *codes])
         except (ValueError, OSError) as error:
+            cause = failed_import(error) or error
             if not self._stopped:
-                say("warning", f"{sequence.name}: {error}")
-            return None, f"failed: {error}"
+                say("warning", f"{sequence.name}: {cause}")
+            return None, f"failed: {cause}"
 
     def _truth(self, sequence: Sequence) -> Trajectory | None:
         """From the topic that was asked for, or else the data set's CSV, or else the topic in NTU VIRAL's bags."""

@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ..errors import InputError
+from ..import_failures import failed_import
 
 
 def check_writable(folder: Path) -> None:
@@ -42,9 +43,9 @@ def all_or_nothing(folder: Path) -> Iterator[Callable[[str], Path]]:
                 temporary.replace(final)
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, held)
-    except OSError as error:
+    except OSError as error:  # matplotlib imports its writer only as it saves.
         raise InputError(
-            f"cannot write in {folder}: {error.strerror}; free some space, or choose another folder"
+            failed_import(error) or f"cannot write in {folder}: {error.strerror}; free some space, or choose another folder"
         ) from None
     finally:
         for temporary in pending.values():

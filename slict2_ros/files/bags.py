@@ -12,6 +12,7 @@ import yaml
 
 from ..errors import InputError
 from ..findings import Findings
+from ..import_failures import failed_import
 from ..sensors.messages import Message
 from ..text import read_text
 from .salvage import unpacked
@@ -33,7 +34,8 @@ class Recording:
                     self._storages.append(open_storage(file, stack, on_damage))
                 except OSError as error:
                     raise InputError(
-                        f"cannot read {file}: {error.strerror}; check its permissions and the free space"
+                        failed_import(error)
+                        or f"cannot read {file}: {error.strerror}; check its permissions and the free space"
                     ) from None
                 except InputError:
                     if len(files) == 1 or file.stat().st_size > 4096:

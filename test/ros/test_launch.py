@@ -46,7 +46,7 @@ def workspace(tmp_path_factory):
 @pytest.fixture
 def launch(ros, workspace):
     def start(*arguments):
-        script = '. "$0/install/local_setup.bash" && exec ros2 launch "$@"'
+        script = 'COLCON_CURRENT_PREFIX="$0/install" && . "$0/install/local_setup.sh" && exec ros2 launch "$@"'
         return ros.run("bash", "-c", script, workspace, *arguments, "rviz:=false")
 
     return start
