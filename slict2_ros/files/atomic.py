@@ -45,7 +45,8 @@ def all_or_nothing(folder: Path) -> Iterator[Callable[[str], Path]]:
             signal.pthread_sigmask(signal.SIG_SETMASK, held)
     except OSError as error:  # matplotlib imports its writer only as it saves.
         raise InputError(
-            failed_import(error) or f"cannot write in {folder}: {error.strerror}; free some space, or choose another folder"
+            failed_import(error)
+            or f"cannot write in {folder}: {error.strerror}; free some space, or choose another folder"
         ) from None
     finally:
         for temporary in pending.values():

@@ -49,22 +49,23 @@ def test_another_makers_tag_is_left_alone():
 def test_tagged_dust_stays_out_of_the_map_unless_the_tags_are_switched_off():
     rig, maker = replace(RIGS["legged"], seconds=14).with_lidar(layout="livox2_custom"), Messages()
 
-    def dusty(message):
-        """Three points in five lie on a shell around the lidar."""
+    def on_a_shell(message, radius_m, tag):
+        """Three points in five are moved to a shell around the lidar."""
         if message.type not in LIVOX:
             return message
         scan = maker.store.deserialize_cdr(message.data, message.type)
         for point in (each for index, each in enumerate(scan.points) if index % 5 < 3):
-            scale = 1.5 / (np.hypot(np.hypot(point.x, point.y), point.z) or np.inf)
-            point.x, point.y, point.z, point.tag = point.x * scale, point.y * scale, point.z * scale, 0b0100
+            scale = radius_m / (np.hypot(np.hypot(point.x, point.y), point.z) or np.inf)
+            point.x, point.y, point.z, point.tag = point.x * scale, point.y * scale, point.z * scale, tag
         return message._replace(data=maker.serialised(scan))
 
-    def surfels_on_the_first_shell(pipeline):
-        positions = pipeline.odometry.surfels()[0]
-        return np.sum((np.linalg.norm(positions, axis=1) < 1.7) & (positions[:, 2] > 0.3))
+    def near_surfels(pipeline):
+        return np.sum(np.linalg.norm(pipeline.odometry.surfels()[0], axis=1) < 1.7)
 
-    messages = list(map(dusty, messages_of(Simulation(rig, seconds=1.2))))
+    recorded = list(messages_of(Simulation(rig, seconds=1.2)))
+    dusty, blank = ([on_a_shell(each, *shell) for each in recorded] for shell in ((1.5, 0b0100), (0.0, 0)))
     settings = {"lidar_extrinsic": list(rig.lidars[0].extrinsic), "accel_unit": "g"}
-    clean, fooled = pipe(messages, **settings), pipe(messages, **settings, lidar_use_tag=False)
-    assert surfels_on_the_first_shell(clean) == 0 < surfels_on_the_first_shell(fooled)
+    clean, fooled = pipe(dusty, **settings), pipe(dusty, **settings, lidar_use_tag=False)
+    np.testing.assert_array_equal(clean.odometry.surfels()[0], pipe(blank, **settings).odometry.surfels()[0])
+    assert near_surfels(fooled) > 2 * near_surfels(clean)
     assert codes(clean) == {"tagged_noise"} and "tagged_noise" not in codes(fooled)
