@@ -21,7 +21,7 @@ PYTHONS = {"humble": "3.10", "jazzy": "3.12"}
 APT = {
     "coverage": ("6.2", "7.4.4"),
     "hypothesis": ("6.36.0", "6.98.15"),
-    "matplotlib": ("3.5.1", "3.6.3"),
+    "matplotlib": ("3.5.1", "3.7.3"),  # 24.04 has 3.6.3, but this is the first with a wheel for its Python.
     "numpy": ("1.21.5", "1.26.4"),
     "packaging": ("21.3", "24.0"),
     "pip": ("22.0.2", "24.0"),
