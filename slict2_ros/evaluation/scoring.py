@@ -49,7 +49,7 @@ class Score:
         """The relative error is that of the displacement over one second, which needs no true orientation."""
         later = np.minimum(self.times_s.searchsorted(self.times_s + _RELATIVE_S - 0.05), len(self.times_s) - 1)
         paired = np.abs(self.times_s[later] - self.times_s - _RELATIVE_S) < 0.15
-        offsets = self.estimate - self.truth
+        offsets: Array = self.estimate - self.truth
         return {
             "protocol": self.protocol,
             "method": PROTOCOLS[self.protocol],

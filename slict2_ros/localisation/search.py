@@ -98,7 +98,7 @@ def _image(xy: Array, bearings: Array, cell_m: float, shape: tuple[int, int]) ->
     cells = np.ravel_multi_index(tuple(np.rint(xy / cell_m).astype(int).T), shape, "wrap")
     cells, which, counts = np.unique(cells, return_inverse=True, return_counts=True)
     image = np.zeros(shape, np.complex64)
-    image.flat[cells] = (np.bincount(which, bearings.real) + 1j * np.bincount(which, bearings.imag)) / (counts + 0.5)
+    image.put(cells, (np.bincount(which, bearings.real) + 1j * np.bincount(which, bearings.imag)) / (counts + 0.5))
     return image
 
 

@@ -79,7 +79,8 @@ class RobotFrames:
     def broadcast(self, header: Any, stamp_ns: int, T_world_imu: Array, T_map_world: Array | None) -> None:
         if self._broadcaster is None:
             return
-        odom_frame, map_frame, links = self._outputs.odom_frame, self._outputs.map_frame, []
+        odom_frame, map_frame = self._outputs.odom_frame, self._outputs.map_frame
+        links: list[tuple[Any, str, Array]] = []
         if self._is_free(self._root, odom_frame):
             links.append((header, self._root, self.T_odom_world @ T_world_imu @ self.T_imu_child @ self._T_child_root))
         if T_map_world is not None and self._is_free(odom_frame, map_frame):

@@ -83,7 +83,7 @@ class Motion:
 
     def rotation(self, t: Array) -> Rotation:
         ramp, s = self._progress(t)
-        ahead = self._centre(s + 1) - self._centre(s - 1)
+        ahead: Array = self._centre(s + 1) - self._centre(s - 1)
         yaw = np.arctan2(ahead[:, 1], ahead[:, 0])
         pitch = -np.arctan2(ahead[:, 2], np.hypot(*ahead[:, :2].T)) * (not self._style.flies)
         return Rotation.from_euler("ZY", np.column_stack((yaw, pitch))) * Rotation.from_rotvec(

@@ -55,13 +55,11 @@ def build_messages(name: str) -> None:
         files = " ".join(f"msg/{message}.msg" for message in messages)
         (source / "CMakeLists.txt").write_text(CMAKE.format(name=name, needs=needs, files=files))
         (source / "package.xml").write_text(MANIFEST.format(name=name, needs=needs))
+        prefixes = os.pathsep.join(filter(None, (sys.prefix, os.environ.get("AMENT_PREFIX_PATH"))))
         environment = {
-            variable: os.pathsep.join(filter(None, (first, os.environ.get(variable))))
-            for variable, first in (
-                ("AMENT_PREFIX_PATH", sys.prefix),
-                ("CMAKE_PREFIX_PATH", sys.prefix),
-                ("PATH", f"{sys.prefix}/bin"),
-            )
+            "AMENT_PREFIX_PATH": prefixes,
+            "CMAKE_PREFIX_PATH": os.pathsep.join(filter(None, (prefixes, os.environ.get("CMAKE_PREFIX_PATH")))),
+            "PATH": f"{sys.prefix}/bin{os.pathsep}{os.environ['PATH']}",
         }
         options = {
             "BUILD_TESTING": "OFF",
