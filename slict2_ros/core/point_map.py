@@ -134,7 +134,8 @@ def _associate(table: Array, cells: Array, points: Array, cell_m: float, placed:
 
 @allocating_kernel
 def _unknown_cells(table: Array, cell_m: float, placed: Array) -> int:
-    unknown, count = np.zeros((2 << int(math.log2(2 * len(placed) + 2)), 1), np.int64), 0
+    # Humble's numba has no math.log2.
+    unknown, count = np.zeros((2 << int(np.log2(2 * len(placed) + 2)), 1), np.int64), 0
     for i in range(len(placed)):
         key = key_of(so3.vector_at(placed[i], POINT), 1 / cell_m)
         row = find(unknown, key)

@@ -21,7 +21,8 @@ orders = pytest.mark.parametrize("order", [4, 5, 6])
 def random_spline(order, points=None, turn=0.1, first=None):
     rng, curve = np.random.default_rng(order), spline.Spline(order, KNOT_S, 0.0)
     curve.control = np.empty((points or order, 3, 4))
-    rotation, position = first or Rotation.from_rotvec((1.0, -2.0, 0.5)), np.array([3.0, -2.0, 1.0])
+    rotation = Rotation.from_rotvec((1.0, -2.0, 0.5)) if first is None else first
+    position = np.array([3.0, -2.0, 1.0])
     for point in curve.control:
         point[:, :3], point[:, 3] = rotation.as_matrix(), position
         rotation, position = (
