@@ -36,7 +36,7 @@ def processes(context):
     launching.call_on_sigterm(context.asyncio_loop, lambda: context.emit_event_sync(Shutdown(reason="SIGTERM")))
     given, share = context.launch_configurations, Path(get_package_share_directory(PACKAGE))
     texts, namespace = launching.text_parameters(given), launching.own_namespace(given)
-    clock, profile = {"use_sim_time": launching.uses_sim_time(given)}, profile_variables(os.environ)
+    clock = {"use_sim_time": launching.uses_sim_time(given)}
     return [
         LogInfo(
             msg=f"slict2 leaves map:={given['map']} to Nav2; its own map is given with map_path:=",
@@ -47,7 +47,7 @@ def processes(context):
             executable="synchronizer",
             namespace=namespace,
             parameters=[clock, {name: ParameterValue(text, value_type=str) for name, text in texts.items()}],
-            additional_env=profile,
+            additional_env=profile_variables(os.environ),
             output="screen",
             sigterm_timeout="120",  # A large map takes a while to save.
         ),
@@ -72,7 +72,6 @@ def processes(context):
                 "--rate",
                 given["rate"],
             ],
-            additional_env=profile,
             output="screen",
             condition=IfCondition(str(bool(given["bag"]))),
         ),

@@ -1,5 +1,6 @@
 import json
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from harness import PATIENT, pose_of, stamp_of
@@ -22,6 +23,7 @@ def test_the_player_loops_a_ros_1_livox_bag_and_the_node_starts_afresh(ros, tmp_
     player = ros.spawn("-m", "slict2_ros", "play", tmp_path / "old.bag", "--loop", "--rate", 2)
     clock, clouds = ros.listen(Clock, "/clock"), ros.listen(PointCloud2, "/livox/lidar")
     ros.until(lambda: len(poses) >= 48)
+    assert b"fastdds_large_clouds.xml" in Path(f"/proc/{player.popen.pid}/environ").read_bytes()
     player.stop()
     np.testing.assert_allclose(pose_of(poses[47]), pose_of(poses[23]), atol=0.02)
     assert np.linalg.norm(pose_of(poses[23])[:3, 3]) > 2 and clock[-1].clock.sec // 10 == EPOCH_NS // 10**10
