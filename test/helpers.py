@@ -17,6 +17,7 @@ from slict2_ros.simulation.recorder import feed
 from slict2_ros.simulation.scenarios import EPOCH_NS
 
 ROOT = Path(__file__).parents[1]
+MAKERS = {False: Messages(), True: Messages(ros1=True)}
 
 
 def track(simulation, scans, extrinsics=None, **parameters):
@@ -70,17 +71,20 @@ def until_s(messages, seconds):
     return [each for each in messages if during(each, 0, seconds)]
 
 
+def packed(message, ros1=False, topic="/points", arrival_ns=0):
+    return Message(topic, message.__msgtype__, MAKERS[ros1].serialised(message), arrival_ns, ros1)
+
+
 def static(*links):
-    maker = Messages()
-    return Message(TF_STATIC, TF, maker.serialised(maker.transforms(links)), EPOCH_NS)
+    return packed(MAKERS[False].transforms(links), False, TF_STATIC, EPOCH_NS)
 
 
 def on_tf(messages, links_at):
     """The messages without their /tf_static, and with `links_at(seconds)` on /tf twenty times a second."""
     sensors = [each for each in messages if each.type != TF]
-    maker = Messages(sensors[0].ros1)
+    ros1 = sensors[0].ros1
     transforms = [
-        Message(TF_DYNAMIC, TF, maker.serialised(maker.transforms(links_at((ns - EPOCH_NS) / 1e9))), ns, maker.ros1)
+        packed(MAKERS[ros1].transforms(links_at((ns - EPOCH_NS) / 1e9)), ros1, TF_DYNAMIC, ns)
         for ns in range(sensors[0].arrival_ns + 1, sensors[-1].arrival_ns, 50_000_000)
     ]
     return sorted(sensors + transforms, key=lambda each: each.arrival_ns)
@@ -93,7 +97,7 @@ def turned(radians):
 
 def pose_messages(topic, stamps_ns, sevens, kind="geometry_msgs/msg/PoseStamped", ros1=False):
     """Each arrives 30 ms after its stamp."""
-    maker = Messages(ros1)
+    maker = MAKERS[ros1]
 
     def geometry(name, *values):
         return maker.store.types[f"geometry_msgs/msg/{name}"](*values)
@@ -118,10 +122,7 @@ def pose_messages(topic, stamps_ns, sevens, kind="geometry_msgs/msg/PoseStamped"
         maker.store.types[kind](maker.header(int(ns), "world"), *fields(seven))
         for ns, seven in zip(stamps_ns, sevens, strict=True)
     ]
-    return [
-        Message(topic, kind, maker.serialised(each), int(ns) + 30_000_000, ros1)
-        for ns, each in zip(stamps_ns, made, strict=True)
-    ]
+    return [packed(each, ros1, topic, int(ns) + 30_000_000) for ns, each in zip(stamps_ns, made, strict=True)]
 
 
 def copy_of_the_source(workspace):

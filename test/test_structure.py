@@ -76,8 +76,7 @@ def test_package_xml_has_the_version_and_every_ros_package_that_is_imported():
 def test_package_xml_names_only_rosdep_keys():
     """Look a new key up in ros/rosdistro's rosdep/python.yaml, for jammy and noble, before adding it here."""
     known = {
-        f"python3-{name}"
-        for name in ("matplotlib", "numpy", "pip", "scipy", "tqdm", "yaml", "pytest", "hypothesis", "setuptools")
+        f"python3-{name}" for name in ("matplotlib", "numpy", "pip", "scipy", "tqdm", "yaml", "pytest", "hypothesis")
     }
     keys = {each.text for each in ElementTree.parse(ROOT / "package.xml").iter() if each.tag.endswith("depend")}
     assert "python3-numpy" in keys and {key for key in keys if key.startswith("python")} <= known

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from helpers import MAKERS, packed
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -24,10 +25,8 @@ from slict2_ros.sensors.messages import (
 )
 from slict2_ros.sensors.point_times import PointTimes
 from slict2_ros.simulation.devices import Scan, spinning
-from slict2_ros.simulation.layouts import Messages
 from slict2_ros.simulation.scenarios import EPOCH_NS, SHORT_WALK
 
-MAKERS = {False: Messages(), True: Messages(ros1=True)}
 RAYS, OFFSETS_S, RINGS = spinning(8, 64, 15, stagger=0)(0.0)
 SCAN = Scan(0, 0.0, (5 * RAYS).astype(np.float32), OFFSETS_S, RINGS)
 LAYOUTS = [
@@ -41,10 +40,6 @@ LAYOUTS = [
     "livox_custom",
     "livox2_custom",
 ]
-
-
-def packed(message, ros1=False):
-    return Message("/points", message.__msgtype__, MAKERS[ros1].serialised(message), 0, ros1)
 
 
 def scan_message(layout, ros1=False):

@@ -2,21 +2,16 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import codes, pipe
+from helpers import MAKERS, codes, packed, pipe
 
 from slict2_ros.sensors.livox_tags import without_tagged_noise
-from slict2_ros.sensors.messages import LIVOX, Message, decode_cloud
+from slict2_ros.sensors.messages import LIVOX, decode_cloud
 from slict2_ros.simulation.devices import Scan
-from slict2_ros.simulation.layouts import Messages
 from slict2_ros.simulation.recorder import messages_of
 from slict2_ros.simulation.scenarios import RIGS, Simulation
 
 TAGS = [0, 0b01, 0b10, 0b0100, 0b1000, 0b01_0000, 0b10_0000]  # The last two only number the return.
 POINTS = np.arange(1, 22, dtype=np.float32).reshape(-1, 3)
-
-
-def decoded(maker, message):
-    return decode_cloud(Message("/lidar", message.__msgtype__, maker.serialised(message), 0, maker.ros1))
 
 
 def as_custom_message(maker):
@@ -34,20 +29,19 @@ def as_cloud(maker):
 @pytest.mark.parametrize("ros1", [False, True])
 @pytest.mark.parametrize("layout", [as_custom_message, as_cloud])
 def test_tagged_points_are_dropped_and_further_returns_are_kept(layout, ros1):
-    maker = Messages(ros1)
-    cloud, share = without_tagged_noise(decoded(maker, layout(maker)))
+    cloud, share = without_tagged_noise(decode_cloud(packed(layout(MAKERS[ros1]), ros1)))
     np.testing.assert_array_equal(cloud.points[np.isfinite(cloud.points[:, 0])], POINTS[[0, 5, 6]])
     assert share == 4 / 7
 
 
 def test_another_makers_tag_is_left_alone():
-    maker = Messages()
-    cloud = decoded(maker, maker.cloud(maker.header(0, "lidar"), POINTS, 18, 1, {"tag": ("u1", 16, TAGS)}))
+    maker = MAKERS[False]
+    cloud = decode_cloud(packed(maker.cloud(maker.header(0, "lidar"), POINTS, 18, 1, {"tag": ("u1", 16, TAGS)})))
     np.testing.assert_array_equal(without_tagged_noise(cloud)[0].points, POINTS)
 
 
 def test_tagged_dust_stays_out_of_the_map_unless_the_tags_are_switched_off():
-    rig, maker = replace(RIGS["legged"], seconds=14).with_lidar(layout="livox2_custom"), Messages()
+    rig, maker = replace(RIGS["legged"], seconds=14).with_lidar(layout="livox2_custom"), MAKERS[False]
 
     def on_a_shell(message, radius_m, tag):
         """Three points in five are moved to a shell around the lidar."""
