@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from slict2_ros.core.arrays import Array
-from slict2_ros.geometry import angle_of, pose_from
+from slict2_ros.common.arrays import Array
+from slict2_ros.common.geometry import angle_of, pose_from
 from slict2_ros.simulation.devices import spinning
 from slict2_ros.simulation.scenarios import RIGS, Simulation
 from slict2_ros.tracking.repairs import calibration

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from slict2_ros import Estimate, Odometry
-from slict2_ros.core.arrays import Array
+from slict2_ros.common.arrays import Array
 from slict2_ros.evaluation.scoring import alignment
 from slict2_ros.simulation.devices import Scan
 from slict2_ros.simulation.recorder import feed

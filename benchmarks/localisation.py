@@ -9,10 +9,10 @@ from time import perf_counter
 import numpy as np
 
 from slict2_ros import Odometry
-from slict2_ros.core.arrays import Array
+from slict2_ros.common.arrays import Array
+from slict2_ros.common.geometry import pose_from
 from slict2_ros.evaluation.scoring import alignment
 from slict2_ros.files.clouds import MAP_VERTEX, write_cloud
-from slict2_ros.geometry import pose_from
 from slict2_ros.simulation.devices import dome, spinning
 from slict2_ros.simulation.motions import Visit
 from slict2_ros.simulation.recorder import feed

@@ -10,14 +10,14 @@ from scipy import sparse
 from scipy.optimize import least_squares
 
 from slict2_ros import Odometry
-from slict2_ros.core import imu
-from slict2_ros.core.arrays import Array
-from slict2_ros.core.imu_factors import imu_rows, smoothness_rows, smoothness_sigmas
-from slict2_ros.core.lidar_factors import pose_rows
-from slict2_ros.core.normal_equations import BandedCholesky, NormalEquations
-from slict2_ros.core.planes import robust_weight
-from slict2_ros.core.prior import Prior
-from slict2_ros.core.stopwatch import STAGES
+from slict2_ros.common.arrays import Array
+from slict2_ros.common.stopwatch import STAGES
+from slict2_ros.core.factors.inertial import imu_rows, smoothness_rows, smoothness_sigmas
+from slict2_ros.core.factors.lidar import pose_rows
+from slict2_ros.core.maps.planes import robust_weight
+from slict2_ros.core.solver.normal_equations import BandedCholesky, NormalEquations
+from slict2_ros.core.solver.prior import Prior
+from slict2_ros.core.trajectory import imu
 from slict2_ros.core.window import Window
 from slict2_ros.simulation.recorder import feed
 from slict2_ros.simulation.scenarios import RIGS, Simulation

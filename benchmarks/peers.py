@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from slict2_ros.core.arrays import Array
+from slict2_ros.common.arrays import Array
 from slict2_ros.simulation.devices import Scan
 
 Peer = Callable[[Scan, Array], Array | None]

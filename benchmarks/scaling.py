@@ -15,7 +15,7 @@ import numpy as np
 from rosbags.rosbag2 import Reader
 
 from slict2_ros import Odometry
-from slict2_ros.core.arrays import Array
+from slict2_ros.common.arrays import Array
 from slict2_ros.simulation.devices import Scan, spinning
 from slict2_ros.simulation.recorder import feed, messages_of, write_bag
 from slict2_ros.simulation.scenarios import RIGS, Simulation

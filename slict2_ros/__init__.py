@@ -3,24 +3,25 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .errors import InputError
-from .import_failures import failed_import
+from .common.errors import InputError
+from .common.findings import Finding
+from .common.import_failures import failed_import
 
 if TYPE_CHECKING:
     from .estimate import Estimate
-    from .findings import Finding
     from .odometry import Odometry
 
 __version__ = "0.1.0"
 __all__ = ["Estimate", "Finding", "InputError", "Odometry"]
+_SLOW_TO_IMPORT = {"Estimate": ".estimate", "Odometry": ".odometry"}
 
 
 def __getattr__(name: str) -> Any:
     """Import on first use, so that `slict2 --help` does not wait for numba."""
-    if name not in __all__:
+    if name not in _SLOW_TO_IMPORT:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     try:
-        module = import_module(f".{name.lower()}" + "s" * (name == "Finding"), __name__)
+        module = import_module(_SLOW_TO_IMPORT[name], __name__)
     except Exception as error:  # Python would take an AttributeError to mean that this package lacks the name.
         raise ImportError(failed_import(error) or f"{name} cannot be imported ({error!r})") from error
     return getattr(module, name)

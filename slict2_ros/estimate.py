@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .core import uncertainty
-from .core.arrays import Array
-from .core.degeneracy import weak_directions
+from .common.arrays import Array
 from .core.estimator import Step
+from .core.factors.degeneracy import weak_directions
+from .core.trajectory import uncertainty
 
 TRACKING, IMU_ONLY, LOST = "tracking", "imu_only", "lost"
 

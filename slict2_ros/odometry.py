@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import limits
-from .core import jit
-from .core.arrays import Array
-from .core.cloud import thin
-from .core.planes import SURFEL
-from .errors import InputError
+from .common import limits
+from .common.arrays import Array
+from .common.errors import InputError
+from .common.findings import Finding, Findings
+from .core.inputs.cloud import thin
+from .core.kernels import jit
+from .core.maps.planes import SURFEL
 from .estimate import LOST, Estimate
-from .findings import Finding, Findings
 from .parameters.config import LIDAR_NAMES, Config
 from .parameters.extrinsic import parse_extrinsic
 from .parameters.sources import Source, load_config
@@ -29,7 +29,7 @@ from .tracking.run import Record
 from .tracking.tracker import Tracker
 
 if TYPE_CHECKING:
-    from .localisation.localiser import Localiser
+    from .mapping.localiser import Localiser
 
 COMPILING = "compiling the estimator for this machine. That takes about a minute, on the first run only."
 
@@ -57,7 +57,7 @@ class Odometry:
         self._spans_s = [0.0] * len(self._config.lidars)
         if self._config.localisation.map_path:
             from .files.maps import load_surfels
-            from .localisation import localiser  # Only now, since scipy's k-d tree is slow to import.
+            from .mapping import localiser  # Only now, since scipy's k-d tree is slow to import.
 
             wanted = self._config.localisation
             self._localiser = localiser.Localiser(load_surfels(wanted.map_path), wanted, self._findings)

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from slict2_ros import Odometry
+from slict2_ros.common.findings import Findings
 from slict2_ros.evaluation.scoring import alignment
-from slict2_ros.findings import Findings
 from slict2_ros.parameters.sources import load_config
-from slict2_ros.pipeline import Pipeline
+from slict2_ros.runner.runner import Pipeline
 from slict2_ros.sensors.messages import LIDARS, TF, TF_DYNAMIC, TF_STATIC, Cursor, Message
 from slict2_ros.simulation.layouts import Messages
 from slict2_ros.simulation.recorder import feed

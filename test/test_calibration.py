@@ -7,9 +7,9 @@ import pytest
 from helpers import codes, error_m, slict2, track, truth_at
 from scipy.spatial.transform import Rotation
 
-from slict2_ros.geometry import angle_of, from_seven, pose_from
+from slict2_ros.common.geometry import angle_of, from_seven, pose_from
 from slict2_ros.parameters.sources import load_config
-from slict2_ros.report import uncertainties
+from slict2_ros.runner.report import uncertainties
 from slict2_ros.simulation import worlds
 from slict2_ros.simulation.devices import spinning
 from slict2_ros.simulation.motions import Style

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from slict2_ros import InputError
-from slict2_ros.geometry import from_seven
+from slict2_ros.common.geometry import from_seven
 from slict2_ros.parameters.sources import format_config, load_config, presets
 
 TEXT = "# café\n/**:\n  ros__parameters:\n    min_range_m: 1\n    gyro_noise: 1e-3\n    imu_topic: /imu\n"

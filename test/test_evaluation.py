@@ -7,9 +7,9 @@ from helpers import pose_messages, refusal, slict2
 from scipy.spatial.transform import Rotation
 
 from slict2_ros import InputError
+from slict2_ros.common.geometry import to_seven
 from slict2_ros.evaluation.scoring import PRISM_IN_BODY_M, score
 from slict2_ros.files.trajectories import Trajectory, read_trajectory
-from slict2_ros.geometry import to_seven
 from slict2_ros.sensors.messages import IMU, TF
 from slict2_ros.simulation import worlds
 from slict2_ros.simulation.recorder import messages_of, stamps_of, write_bag

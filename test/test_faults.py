@@ -9,8 +9,8 @@ from helpers import codes, during, error_m, pipe, restamped, track, truth_at
 from scipy.spatial.transform import Rotation
 
 from slict2_ros import InputError
-from slict2_ros.geometry import from_seven
-from slict2_ros.report import describe_lidars
+from slict2_ros.common.geometry import from_seven
+from slict2_ros.runner.report import describe_lidars
 from slict2_ros.sensors.messages import IMU, POINT_CLOUD, TF
 from slict2_ros.simulation.recorder import messages_of
 from slict2_ros.simulation.scenarios import EPOCH_NS, SHORT_WALK, Simulation

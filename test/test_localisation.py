@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from helpers import codes, rms, track, truth_at
 
+from slict2_ros.common.geometry import pose_from
 from slict2_ros.files.clouds import DENSE_VERTEX, MAP_VERTEX, write_cloud
-from slict2_ros.geometry import pose_from
 from slict2_ros.simulation.devices import dome
 from slict2_ros.simulation.motions import Visit
 from slict2_ros.simulation.scenarios import EPOCH_NS, SHORT_WALK, Simulation

@@ -11,7 +11,7 @@ import pytest
 from helpers import ROOT
 
 from slict2_ros import __version__
-from slict2_ros.findings import CATALOGUE
+from slict2_ros.common.findings import CATALOGUE
 
 PACKAGE = ROOT / "slict2_ros"
 ROS = {"rclpy", "tf2_ros", "sensor_msgs_py", "rcl_interfaces", "builtin_interfaces", "std_srvs"}

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from helpers import pose_messages, refusal, slict2
 
+from slict2_ros.common.findings import Findings
+from slict2_ros.common.geometry import from_seven
 from slict2_ros.files.bags import Recording
 from slict2_ros.files.trajectories import write_tum
 from slict2_ros.files.truth import choose_truth_topic, read_truth
-from slict2_ros.findings import Findings
-from slict2_ros.geometry import from_seven
 from slict2_ros.sensors.messages import POSES
 from slict2_ros.simulation.recorder import stamps_of, write_bag
 

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from slict2_ros.findings import CATALOGUE
+from slict2_ros.common.findings import CATALOGUE
 from slict2_ros.parameters.config import GROUPS, LIDAR_NAMES, Definition
 from slict2_ros.parameters.sources import config_folder, presets
 

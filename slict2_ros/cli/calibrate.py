@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from .. import offline
-from ..errors import InputError
+from ..common.errors import InputError
+from ..common.findings import Findings
+from ..common.geometry import angle_of, from_seven, inverse
 from ..files.atomic import write_text
 from ..files.bags import Recording
-from ..findings import Findings
-from ..geometry import angle_of, from_seven, inverse
 from ..parameters.config import Config
 from ..parameters.sources import format_config
-from ..pipeline import Pipeline
-from ..report import describe_lidars, learnt_parameters
+from ..runner import playback
+from ..runner.report import describe_lidars, learnt_parameters
+from ..runner.runner import Pipeline
 from ..tracking.journal import STATES
 from .common import config_of, config_path, with_progress
 from .main import say
@@ -62,13 +62,14 @@ def main(arguments: Namespace) -> None:
 def _one_pass(bags: list[str], config: Config) -> Pipeline:
     findings = Findings()
     with Recording(bags, findings) as recording:
-        pipeline = offline.pipeline_for(recording, config, findings)
+        pipeline = playback.pipeline_for(recording, config, findings)
         pipeline.assume_identity = True
         for _ in itertools.islice(
-            with_progress(offline.play_into(pipeline, recording), pipeline, recording), _MOST_SCANS * len(config.lidars)
+            with_progress(playback.play_into(pipeline, recording), pipeline, recording),
+            _MOST_SCANS * len(config.lidars),
         ):
             pass
-    offline.finish(pipeline)
+    playback.finish(pipeline)
     return pipeline
 
 

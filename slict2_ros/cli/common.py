@@ -11,7 +11,7 @@ from tqdm import tqdm
 from ..files.bags import Recording
 from ..parameters.config import Config
 from ..parameters.sources import load_config, parse_assignments
-from ..pipeline import Pipeline
+from ..runner.runner import Pipeline
 
 
 def config_of(arguments: Namespace) -> Config:

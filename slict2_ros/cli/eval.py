@@ -6,12 +6,12 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
-from ..errors import InputError
+from ..common.errors import InputError
+from ..common.text import one_line
 from ..evaluation.scoring import score
 from ..files.bags import Recording, is_recording
 from ..files.trajectories import Trajectory, read_trajectory
 from ..files.truth import NTU_VIRAL_TRUTH, choose_truth_topic, read_truth
-from ..text import one_line
 from .main import say, spoken_findings
 
 

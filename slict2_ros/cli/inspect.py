@@ -5,17 +5,17 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from .. import offline
-from ..errors import InputError
+from ..common.errors import InputError
+from ..common.findings import Findings
+from ..common.text import one_line
 from ..files.atomic import write_text
 from ..files.bags import Recording
-from ..findings import Findings
 from ..parameters.config import Config
 from ..parameters.sources import format_config
-from ..pipeline import Pipeline
-from ..report import describe_lidars, learnt_parameters
+from ..runner import playback
+from ..runner.report import describe_lidars, learnt_parameters
+from ..runner.runner import Pipeline
 from ..sensors.messages import IMU, LIDARS
-from ..text import one_line
 from .common import config_of, config_path
 
 _SCANS = 150  # enough to get past the rest that most recordings begin with
@@ -26,10 +26,10 @@ def main(arguments: Namespace) -> None:
     with Recording(arguments.bags, findings) as recording:
         _print_topics(recording)
         try:
-            pipeline = offline.pipeline_for(recording, config, findings)
-            for _ in itertools.islice(offline.play_into(pipeline, recording), _SCANS * len(config.lidars)):
+            pipeline = playback.pipeline_for(recording, config, findings)
+            for _ in itertools.islice(playback.play_into(pipeline, recording), _SCANS * len(config.lidars)):
                 pass
-            offline.finish(pipeline)
+            playback.finish(pipeline)
         except InputError:
             _write(config_path(arguments.output, "slict2"), *_blank_config(recording, config))
             raise

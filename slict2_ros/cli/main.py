@@ -8,10 +8,10 @@ from importlib import import_module
 from typing import NoReturn
 
 from .. import __version__
-from ..errors import InputError
-from ..findings import Findings
-from ..import_failures import failed_import
-from ..text import one_line
+from ..common.errors import InputError
+from ..common.findings import Findings
+from ..common.import_failures import failed_import
+from ..common.text import one_line
 
 REFUSED, INTERRUPTED = 2, 130
 

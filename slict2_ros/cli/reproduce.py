@@ -10,16 +10,16 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from .. import __version__
-from ..errors import InputError
+from ..common.errors import InputError
+from ..common.import_failures import failed_import
+from ..common.text import one_line
 from ..evaluation.datasets import PUBLISHED, Sequence, find_sequences
 from ..evaluation.scoring import PROTOCOLS, score
 from ..files.atomic import check_writable, write_text
 from ..files.bags import Recording
 from ..files.trajectories import Trajectory, read_trajectory
 from ..files.truth import NTU_VIRAL_TRUTH, choose_truth_topic, read_truth
-from ..import_failures import failed_import
 from ..parameters.sources import load_config, parse_assignments
-from ..text import one_line
 from .main import say, spoken_findings
 
 _DONE_VERSION = 1

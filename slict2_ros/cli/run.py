@@ -5,10 +5,10 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
-from .. import offline
-from ..errors import InputError
+from ..common.errors import InputError
 from ..files.bags import Recording
-from ..results import Results, check_folder, unused_folder
+from ..runner import playback
+from ..runner.results import Results, check_folder, unused_folder
 from .common import config_of, with_progress
 from .main import INTERRUPTED, say, spoken_findings
 
@@ -17,7 +17,7 @@ def main(arguments: Namespace) -> int:
     config, folder, findings = config_of(arguments), Path(arguments.output), spoken_findings()
     config = config.with_values(map_path=arguments.map) if arguments.map else config
     with Recording(arguments.bags, findings) as recording:
-        pipeline = offline.pipeline_for(recording, config, findings)
+        pipeline = playback.pipeline_for(recording, config, findings)
         check_folder(folder, config.localisation.map_path)
         results, signals = Results(pipeline), []
 
@@ -35,13 +35,13 @@ def main(arguments: Namespace) -> int:
         pipeline.on_restart = save_pass
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, stop)
-        for _ in with_progress(offline.play_into(pipeline, recording), pipeline, recording):
+        for _ in with_progress(playback.play_into(pipeline, recording), pipeline, recording):
             results.catch_up()
             if signals:
                 break
     if signals and pipeline.tracker.run is None:
         return INTERRUPTED
-    offline.finish(pipeline)
+    playback.finish(pipeline)
 
     snapshot = results.snapshot()
     report = snapshot.report

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..common.errors import InputError
+from ..common.open3d_import import import_open3d
 from ..files.maps import load_surfels, map_file
 from ..files.trajectories import read_trajectory
-from ..open3d_import import import_open3d
 
 
 def geometries(path: Path) -> list[Any]:

@@ -1,1 +1,1 @@
-"""The estimator. It knows arrays and seconds, and neither ROS nor files."""
+"""The SLICT2 paper: bundles in, poses out. Start at `Estimator.step`. It imports neither ROS nor file formats."""

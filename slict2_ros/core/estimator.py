@@ -6,21 +6,22 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from . import imu, so3, spline
-from .arrays import Array, Matrix, Vector
-from .border import GYRO_BIAS, TURN
-from .cloud import Bundle, Cloud
-from .degeneracy import discount_weak_directions
-from .excitation import NO_AXES, NO_RATES, Excitation, StandIns, steady_rates
-from .keyframes import Keyframes
-from .normal_equations import BandedCholesky, NormalEquations, Singular, sparse_step
-from .planes import Map
-from .point_map import PointMap
-from .prior import marginalise
-from .settings import Settings
+from ..common.arrays import Array, Matrix, Vector
+from ..common.stopwatch import Stopwatch
+from .factors.degeneracy import discount_weak_directions
+from .factors.excitation import NO_AXES, NO_RATES, Excitation, StandIns, steady_rates
+from .inputs.cloud import Bundle, Cloud
+from .inputs.settings import Settings
+from .kernels import so3
+from .maps.keyframes import Keyframes
+from .maps.planes import Map
+from .maps.point_map import PointMap
+from .maps.surfel_map import SurfelMap
+from .solver.normal_equations import BandedCholesky, NormalEquations, Singular, sparse_step
+from .solver.prior import marginalise
 from .start import SHIFT_SIGMA_M, TURN_SIGMA_RAD, Start, open_window
-from .stopwatch import Stopwatch
-from .surfel_map import SurfelMap
+from .trajectory import imu, spline
+from .trajectory.global_states import GYRO_BIAS, TURN
 from .window import STATE_ROWS, Scan
 
 STARTING_SCANS = 10  # Of each lidar. All are keyframes, since one scan makes a thin map.

@@ -9,13 +9,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from . import imu, so3
-from .arrays import Array
-from .border import GRAVITY_M_S2, INERTIAL_STATES, LIDAR_STATES_CALIBRATED, LIDAR_STATES_FIXED, SHIFT, TIME_OFFSET, TURN
-from .cloud import Bundle
-from .normal_equations import NormalEquations
-from .prior import Prior
-from .settings import Settings
+from ..common.arrays import Array
+from .inputs.cloud import Bundle
+from .inputs.settings import Settings
+from .kernels import so3
+from .solver.normal_equations import NormalEquations
+from .solver.prior import Prior
+from .trajectory import imu
+from .trajectory.global_states import (
+    GRAVITY_M_S2,
+    INERTIAL_STATES,
+    LIDAR_STATES_CALIBRATED,
+    LIDAR_STATES_FIXED,
+    SHIFT,
+    TIME_OFFSET,
+    TURN,
+)
 from .window import Window
 
 _GYRO_BIAS_SIGMA, _ACCEL_BIAS_SIGMA = 0.02, 0.1

@@ -5,17 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from . import imu, spline
-from .arrays import Array
-from .blocks import Blocks
-from .border import INERTIAL_STATES, TIME_OFFSET, TURN
-from .cloud import Cloud
-from .excitation import StandIns
-from .imu_factors import build_imu_blocks
-from .lidar_factors import build_lidar_blocks, deskew
-from .normal_equations import NormalEquations
-from .prior import Prior
-from .settings import Settings
+from ..common.arrays import Array
+from .factors.excitation import StandIns
+from .factors.inertial import build_imu_blocks
+from .factors.lidar import build_lidar_blocks, deskew
+from .inputs.cloud import Cloud
+from .inputs.settings import Settings
+from .solver.blocks import Blocks
+from .solver.normal_equations import NormalEquations
+from .solver.prior import Prior
+from .trajectory import imu, spline
+from .trajectory.global_states import INERTIAL_STATES, TIME_OFFSET, TURN
 
 STATE_ROWS = 12  # of end_rows. In a step's covariance, the border comes after these.
 _HOLDING = 1e9

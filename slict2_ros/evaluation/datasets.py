@@ -6,7 +6,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..errors import InputError
+from ..common.errors import InputError
 
 # RMS position error in metres, of SLICT2 and of FAST-LIO2. From the paper's two tables; MCD's are with the Livox.
 PUBLISHED = {

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..core.arrays import Array
-from ..errors import InputError
+from ..common.arrays import Array
+from ..common.errors import InputError
 from ..files.atomic import all_or_nothing
 from .scoring import Score
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ..core.arrays import Array
-from ..errors import InputError
+from ..common.arrays import Array
+from ..common.errors import InputError
 from ..files.trajectories import Trajectory
 
 PROTOCOLS = {

@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ..errors import InputError
-from ..import_failures import failed_import
+from ..common.errors import InputError
+from ..common.import_failures import failed_import
 
 
 def check_writable(folder: Path) -> None:

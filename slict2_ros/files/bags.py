@@ -10,11 +10,11 @@ from pathlib import Path
 
 import yaml
 
-from ..errors import InputError
-from ..findings import Findings
-from ..import_failures import failed_import
+from ..common.errors import InputError
+from ..common.findings import Findings
+from ..common.import_failures import failed_import
+from ..common.text import read_text
 from ..sensors.messages import Message
-from ..text import read_text
 from .salvage import unpacked
 from .storage import ZSTD_MAGIC, Storage, open_storage, starts_like_a_bag
 

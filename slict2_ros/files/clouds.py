@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..common.arrays import Array
 
 MAP_VERSION = 1
 MAP_MARK = "comment slict2_map_version"

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..core.arrays import Array
-from ..errors import InputError
+from ..common.arrays import Array
+from ..common.errors import InputError
 from .clouds import DENSE_VERTEX
 
 _TILE_BITS = 8  # A tile is 256 cubes wide.

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import limits
-from ..core.arrays import Array
-from ..core.planes import SURFEL
-from ..errors import InputError
-from ..open3d_import import import_open3d
+from ..common import limits
+from ..common.arrays import Array
+from ..common.errors import InputError
+from ..common.open3d_import import import_open3d
+from ..core.maps.planes import SURFEL
 from .clouds import MAP_MARK, MAP_VERSION
 
 _HEADER_BYTES = 1 << 14

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array
-from ..core.stopwatch import STAGES
+from ..common.arrays import Array
+from ..common.stopwatch import STAGES
 from .pictures import chart, plan_view
 
 _STYLE = """

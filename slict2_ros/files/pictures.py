@@ -8,7 +8,7 @@ from html import escape
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..common.arrays import Array
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#777777")
 _WIDTH, _HEIGHT, _LEFT, _BOTTOM = 860, 190, 58, 22

@@ -13,7 +13,7 @@ from typing import Any
 
 import lz4.frame
 
-from .. import limits
+from ..common import limits
 from ..sensors.messages import Message
 
 if sys.version_info >= (3, 14):

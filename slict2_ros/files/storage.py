@@ -9,7 +9,7 @@ from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
+from ..common.errors import InputError
 from ..sensors.messages import Message
 from . import salvage
 from .salvage import MCAP_MAGIC, ROS1_MAGIC, Damaged

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from .. import limits
-from ..core.arrays import Array
-from ..errors import InputError
-from ..geometry import to_seven
-from ..text import read_text
+from ..common import limits
+from ..common.arrays import Array
+from ..common.errors import InputError
+from ..common.geometry import to_seven
+from ..common.text import read_text
 
 TRAJECTORY_VERSION = 1
 _MARK = "# slict2_trajectory_version"

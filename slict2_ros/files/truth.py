@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..errors import InputError
-from ..findings import Findings
+from ..common.errors import InputError
+from ..common.findings import Findings
 from ..sensors.messages import POSES, decode_pose
 from ..sensors.topics import describe
 from .bags import Recording, absolute

@@ -12,8 +12,8 @@ from sensor_msgs_py.point_cloud2 import create_cloud
 from std_msgs.msg import ColorRGBA, Header
 from visualization_msgs.msg import Marker, MarkerArray
 
-from ..core.arrays import Array
-from ..geometry import to_seven
+from ..common.arrays import Array
+from ..common.geometry import to_seven
 from ..sensors.messages import Transform
 
 _HEXAGON = np.exp(1j * np.pi / 3 * np.array([0, 1, 2, 2, 3, 4, 4, 5, 0, 0, 2, 4]))  # as four triangles

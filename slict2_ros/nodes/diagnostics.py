@@ -8,13 +8,13 @@ from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.node import Node
 from rclpy.utilities import get_rmw_implementation_identifier
 
+from ..common.findings import Findings
+from ..common.geometry import rounded
+from ..common.text import one_line
 from ..estimate import LOST, TRACKING, Estimate
-from ..findings import Findings
-from ..geometry import rounded
 from ..parameters.middleware import cure_for_lost_clouds
-from ..pipeline import Pipeline
+from ..runner.runner import Pipeline
 from ..sensors.topics import describe
-from ..text import one_line
 from .inputs import Input, published_types
 
 _SILENT_S, _REMINDER_S = 3.0, 4.0

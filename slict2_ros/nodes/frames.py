@@ -10,11 +10,11 @@ import numpy as np
 from rclpy.node import Node
 from tf2_ros import TransformBroadcaster
 
-from ..core.arrays import Array
-from ..findings import Findings
-from ..geometry import inverse, pose_from, to_seven
+from ..common.arrays import Array
+from ..common.findings import Findings
+from ..common.geometry import inverse, pose_from, to_seven
 from ..parameters.config import Config
-from ..pipeline import Pipeline
+from ..runner.runner import Pipeline
 from ..sensors.frames import Chain
 from ..sensors.messages import Transform
 from .conversions import header_of, transform_of

@@ -11,7 +11,7 @@ from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from rclpy.type_support import check_for_type_support
 
-from ..errors import InputError
+from ..common.errors import InputError
 from ..sensors.messages import IMU, LIDARS, POINT_CLOUD, Cursor, Message
 from ..sensors.topics import choose_topic
 

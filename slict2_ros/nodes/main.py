@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
 
-from ..errors import InputError
-from ..import_failures import failed_import
-from ..text import one_line
+from ..common.errors import InputError
+from ..common.import_failures import failed_import
+from ..common.text import one_line
 
 
 def run_with_ros(work: Callable[[threading.Event], None]) -> int:

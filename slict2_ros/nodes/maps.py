@@ -13,10 +13,10 @@ from rclpy.qos import DurabilityPolicy, QoSProfile
 from sensor_msgs.msg import PointCloud2
 from visualization_msgs.msg import MarkerArray
 
-from ..core.arrays import Array
+from ..common.arrays import Array
 from ..parameters.config import Outputs
-from ..pipeline import Pipeline
-from ..results import Sample
+from ..runner.results import Sample
+from ..runner.runner import Pipeline
 from .conversions import cloud_of, discs_of, header_of, put_pose
 from .frames import RobotFrames
 from .poses import PosePublisher

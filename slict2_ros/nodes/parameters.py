@@ -5,7 +5,7 @@ from typing import Any
 from rcl_interfaces.msg import FloatingPointRange, IntegerRange, ParameterDescriptor
 from rclpy.node import Node
 
-from ..findings import Findings
+from ..common.findings import Findings
 from ..parameters.config import AUTO, CONFIG_VERSION, DEFINITIONS, Config, Definition, nearest_name
 from ..parameters.sources import load_config
 

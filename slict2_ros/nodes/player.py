@@ -12,12 +12,12 @@ from rclpy.qos import DurabilityPolicy, QoSProfile
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from rosgraph_msgs.msg import Clock
 
-from ..errors import InputError
+from ..common.errors import InputError
+from ..common.findings import Findings
+from ..common.text import one_line
 from ..files.bags import Recording
-from ..findings import Findings
 from ..sensors.messages import IMU, LIDARS, LIVOX, POINT_CLOUD, TF, TF_DYNAMIC, TF_STATIC, Message, decode_cloud
 from ..sensors.topics import describe, tf_topics
-from ..text import one_line
 from .conversions import cloud_of, header_of, recorded_transform, time_of
 from .inputs import message_class
 from .sensor_links import SensorLinks

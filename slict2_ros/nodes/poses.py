@@ -8,12 +8,12 @@ from nav_msgs.msg import Odometry
 from rclpy.node import Node
 from sensor_msgs.msg import PointCloud2
 
-from ..core import uncertainty
-from ..core.arrays import Array
+from ..common.arrays import Array
+from ..common.geometry import hat
+from ..core.trajectory import uncertainty
 from ..estimate import LOST, Estimate
-from ..geometry import hat
-from ..pipeline import Pipeline
-from ..results import placed_scan
+from ..runner.results import placed_scan
+from ..runner.runner import Pipeline
 from ..sensors.full_scan import FullScan
 from ..tracking.predictor import Predictor
 from .conversions import cloud_of, header_of, put_pose

@@ -17,16 +17,16 @@ from rclpy.task import Future
 from std_srvs.srv import Trigger
 from tf2_msgs.msg import TFMessage
 
-from ..errors import InputError
-from ..findings import Findings
-from ..geometry import from_seven, inverse
+from ..common.errors import InputError
+from ..common.findings import Findings
+from ..common.geometry import from_seven, inverse
+from ..common.text import one_line
 from ..parameters.config import LIDAR_NAMES
-from ..pipeline import Pipeline
-from ..results import Results, Snapshot, check_folder, unused_folder
+from ..pipeline.warm_up import warm_up
+from ..runner.results import Results, Snapshot, check_folder, unused_folder
+from ..runner.runner import Pipeline
 from ..sensors.full_scan import FullScan
 from ..sensors.messages import LIDARS, TF, TF_DYNAMIC, TF_STATIC, Message, decode_transforms
-from ..text import one_line
-from ..warm_up import warm_up
 from .diagnostics import Diagnostics
 from .frames import RobotFrames
 from .inputs import Input, published_types

@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from .. import limits
-from ..core.settings import Settings, parameter
-from ..errors import InputError
+from ..common import limits
+from ..common.errors import InputError
+from ..core.inputs.settings import Settings, parameter
 from .extrinsic import parse_extrinsic
 
 CONFIG_VERSION = 1

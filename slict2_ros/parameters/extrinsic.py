@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array
-from ..errors import InputError
-from ..geometry import pose_from, to_seven
+from ..common.arrays import Array
+from ..common.errors import InputError
+from ..common.geometry import pose_from, to_seven
 
 _ROUNDING = 0.05  # A rotation typed to two decimals is off by less than this.
 _FORMS = "x y z qx qy qz qw, a 4x4 or 3x4 matrix by rows, or a translation with a quaternion or rotation"

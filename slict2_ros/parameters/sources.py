@@ -8,9 +8,9 @@ from typing import Any
 
 import yaml
 
-from .. import limits
-from ..errors import InputError
-from ..text import read_text
+from ..common import limits
+from ..common.errors import InputError
+from ..common.text import read_text
 from .config import CONFIG_VERSION, DEFINITIONS, Config, checked
 
 Source = str | os.PathLike[str] | Mapping[str, Any]

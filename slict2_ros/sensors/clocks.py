@@ -6,7 +6,7 @@ What remains is the transport's delay, which the estimator finds as a time offse
 import math
 from typing import Generic, TypeVar
 
-from ..findings import Findings
+from ..common.findings import Findings
 
 Scan = TypeVar("Scan")
 _APART_NS = 10**9  # A smaller offset is found from the motion.

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.arrays import Array
-from ..errors import InputError
-from ..findings import Findings
-from ..geometry import from_seven
+from ..common.arrays import Array
+from ..common.errors import InputError
+from ..common.findings import Findings
+from ..common.geometry import from_seven
 from .frames import FrameTree, Link
 from .messages import TF_DYNAMIC, TF_STATIC
 

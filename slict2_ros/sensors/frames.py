@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.arrays import Array
-from ..errors import InputError
-from ..geometry import angle_of, from_seven, inverse
+from ..common.arrays import Array
+from ..common.errors import InputError
+from ..common.geometry import angle_of, from_seven, inverse
 from .messages import TF_STATIC, Message, Transform, decode_transforms
 
 Link = tuple[str, str]  # a parent frame and its child

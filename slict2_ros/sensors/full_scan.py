@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.arrays import Array
-from ..core.cloud import Cloud
-from ..core.settings import Settings
+from ..common.arrays import Array
+from ..core.inputs.cloud import Cloud
+from ..core.inputs.settings import Settings
 from .messages import RawCloud
 
 _INTENSITY_NAMES = ("intensity", "reflectivity", "signal", "i")

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from ..core.arrays import Array
-from ..core.border import GRAVITY_M_S2
-from ..findings import Findings
+from ..common.arrays import Array
+from ..common.findings import Findings
+from ..core.trajectory.global_states import GRAVITY_M_S2
 from ..parameters.config import Config
 
 GYRO_SCALES = {"rad/s": 1.0, "deg/s": math.pi / 180}

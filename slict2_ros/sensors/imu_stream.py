@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from .. import limits
-from ..core.arrays import Array
-from ..findings import Findings
+from ..common import limits
+from ..common.arrays import Array
+from ..common.findings import Findings
 
 _BUNCH_S = 5e-5  # Stamps closer than this were given on arrival, not at sampling.
 _JUMP_S = 0.25

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import limits
-from ..core.arrays import Array
-from ..errors import InputError
+from ..common import limits
+from ..common.arrays import Array
+from ..common.errors import InputError
 
 IMU, POINT_CLOUD, TF = "sensor_msgs/msg/Imu", "sensor_msgs/msg/PointCloud2", "tf2_msgs/msg/TFMessage"
 LIVOX = ("livox_ros_driver/msg/CustomMsg", "livox_ros_driver2/msg/CustomMsg", "livox_interfaces/msg/CustomMsg")

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from .. import limits
-from ..core.arrays import Array
-from ..errors import InputError
-from ..findings import Findings
+from ..common import limits
+from ..common.arrays import Array
+from ..common.errors import InputError
+from ..common.findings import Findings
 from ..parameters.config import AUTO, Lidar
 from .messages import RawCloud
 from .sweep import sweep_fractions

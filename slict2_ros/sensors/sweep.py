@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..common.arrays import Array
 
 _TURN = 2 * np.pi
 

@@ -7,10 +7,10 @@ import bisect
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from .. import limits
-from ..core.arrays import Array
-from ..core.cloud import Bundle, Cloud
-from ..findings import Findings
+from ..common import limits
+from ..common.arrays import Array
+from ..common.findings import Findings
+from ..core.inputs.cloud import Bundle, Cloud
 from ..parameters.config import LIDAR_NAMES, Config
 from .imu_readings import ImuReadings
 from .imu_stream import ImuStream

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from ..errors import InputError
+from ..common.errors import InputError
 from ..parameters.config import LIDAR_NAMES, Config
 from .messages import IMU, LIDARS, TF
 

@@ -9,7 +9,7 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
-from ..errors import InputError
+from ..common.errors import InputError
 from ..evaluation.plots import draw_map
 from ..evaluation.scoring import score
 from ..files.maps import load_surfels

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 from scipy.spatial.transform import Rotation
 
-from ..core.arrays import Array
-from ..core.border import GRAVITY_M_S2
-from ..geometry import from_seven
+from ..common.arrays import Array
+from ..common.geometry import from_seven
+from ..core.trajectory.global_states import GRAVITY_M_S2
 from .motions import Motion
 
 SCAN_S = 0.1

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
-from ..core.arrays import Array
+from ..common.arrays import Array
 from ..sensors.messages import IMU, POINT_CLOUD, TF
 from .devices import SCAN_S, Lidar, Scan
 

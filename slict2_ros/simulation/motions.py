@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ..core.arrays import Array
+from ..common.arrays import Array
 
 Bands = tuple[tuple[float, float, float], ...]  # RMS, lowest and highest hertz
 _RAMP_S = 4.0

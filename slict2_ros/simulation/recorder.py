@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from rosbags import rosbag1, rosbag2
 
-from ..core.arrays import Array
-from ..core.border import GRAVITY_M_S2
+from ..common.arrays import Array
+from ..core.trajectory.global_states import GRAVITY_M_S2
 from ..estimate import Estimate
 from ..files.trajectories import write_tum
 from ..odometry import Odometry

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array
-from ..geometry import from_seven
+from ..common.arrays import Array
+from ..common.geometry import from_seven
 from . import worlds
 from .devices import SCAN_S, Imu, Lidar, Scan, dome, rosette, spinning
 from .motions import Motion, Style, Visit, terrain_height

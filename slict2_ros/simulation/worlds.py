@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 
-from ..core.arrays import Array
-from ..open3d_import import import_open3d
+from ..common.arrays import Array
+from ..common.open3d_import import import_open3d
 from .motions import terrain_height
 
 

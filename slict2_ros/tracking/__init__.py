@@ -1,1 +1,1 @@
-"""Keeping the estimator on track: starting it, checking the rig against the data, and recovering."""
+"""Keeping the estimator on track: starting it, noticing a loss, recovering, and repairing the calibration."""

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core import so3
-from ..core.arrays import Array
-from ..core.border import GRAVITY_M_S2
-from ..core.cloud import Bundle
-from ..core.settings import Settings
+from ..common.arrays import Array
+from ..core.inputs.cloud import Bundle
+from ..core.inputs.settings import Settings
+from ..core.kernels import so3
+from ..core.trajectory.global_states import GRAVITY_M_S2
 from ..estimate import TRACKING
 from ..sensors.imu_readings import GYRO_SCALES
 from ..sensors.synchronizer import Arrival

@@ -9,10 +9,10 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from ..core.arrays import Array
-from ..core.degeneracy import weak_directions
-from ..core.planes import SURFEL
-from ..errors import InputError
+from ..common.arrays import Array
+from ..common.errors import InputError
+from ..core.factors.degeneracy import weak_directions
+from ..core.maps.planes import SURFEL
 from ..estimate import IMU_ONLY, LOST, TRACKING
 from .run import Record
 

@@ -5,11 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..core import imu, so3
-from ..core.arrays import Array, Matrix, Vector
-from ..core.border import GRAVITY_M_S2, GYRO_BIAS
+from ..common.arrays import Array, Matrix, Vector
 from ..core.estimator import Step
-from ..core.spline import pose_of
+from ..core.kernels import so3
+from ..core.trajectory import imu
+from ..core.trajectory.global_states import GRAVITY_M_S2, GYRO_BIAS
+from ..core.trajectory.spline import pose_of
 from ..sensors.imu_readings import GYRO_SCALES
 from .tracker import Tracker
 

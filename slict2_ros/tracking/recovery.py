@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core import uncertainty
-from ..core.planes import SURFEL
+from ..core.maps.planes import SURFEL
+from ..core.trajectory import uncertainty
 from ..sensors.synchronizer import Arrival
 from .repairs import calibration
 from .run import Run
@@ -19,8 +19,8 @@ _NEW_SEGMENT_SIGMAS = (3.0, 3.0, 3.0, 0.02, 0.02, 0.5)
 
 def restarted(lost: Run, arrivals: Sequence[Arrival]) -> Run:
     """The new run shares the old one's map if it locked on. Otherwise it starts at the last good pose."""
-    from ..localisation.reference import Reference
-    from ..localisation.search import Guess, search
+    from ..registration.reference_map import Reference
+    from ..registration.search import Guess, search
 
     last_good = lost.last_good
     rig = lost.rig if last_good.implausible else calibration(lost)

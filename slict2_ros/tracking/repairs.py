@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.arrays import Array
-from ..core.border import INERTIAL_STATES, TIME_OFFSET
-from ..core.lidar_factors import mounting
+from ..common.arrays import Array
+from ..common.findings import Findings
+from ..common.geometry import angle_of, rounded, to_seven
+from ..core.factors.lidar import mounting
+from ..core.trajectory.global_states import INERTIAL_STATES, TIME_OFFSET
 from ..core.window import STATE_ROWS
 from ..estimate import LOST
-from ..findings import Findings
-from ..geometry import angle_of, rounded, to_seven
 from ..parameters.config import LIDAR_NAMES
 from .diagnosis import other_rigs
 from .run import Bench, Record, Rig, Run, usable

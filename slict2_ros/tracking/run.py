@@ -6,18 +6,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core import uncertainty
-from ..core.arrays import Array
-from ..core.border import ACCEL_BIAS, GRAVITY, GYRO_BIAS, INERTIAL_STATES
-from ..core.cloud import Bundle, Cloud
+from ..common.arrays import Array
+from ..common.limits import WAITING_S
+from ..common.stopwatch import Stopwatch
 from ..core.estimator import FEWEST_MATCHES, Diverged, Estimator, Step
-from ..core.planes import Map
-from ..core.settings import Settings
-from ..core.spline import pose_of
+from ..core.inputs.cloud import Bundle, Cloud
+from ..core.inputs.settings import Settings
+from ..core.maps.planes import Map
 from ..core.start import Start
-from ..core.stopwatch import Stopwatch
+from ..core.trajectory import uncertainty
+from ..core.trajectory.global_states import ACCEL_BIAS, GRAVITY, GYRO_BIAS, INERTIAL_STATES
+from ..core.trajectory.spline import pose_of
 from ..estimate import IMU_ONLY, LOST, TRACKING
-from ..limits import WAITING_S
 from ..sensors.synchronizer import Arrival, Synchronizer
 
 _MISFITS_TO_BE_LOST = 4

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array
-from ..core.imu import ACCEL
-from ..core.planes import MU, NORMAL, VARIANCE
+from ..common.arrays import Array
+from ..core.maps.planes import MU, NORMAL, VARIANCE
 from ..core.start import Start, in_hindsight
+from ..core.trajectory.imu import ACCEL
 from ..sensors.synchronizer import Arrival
 from .run import Bench, Rig, Run
 

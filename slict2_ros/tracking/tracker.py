@@ -7,14 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from .. import limits
-from ..core.arrays import Array
+from ..common import limits
+from ..common.arrays import Array
+from ..common.findings import Findings
+from ..common.geometry import from_seven
+from ..common.stopwatch import STAGES, Stopwatch
 from ..core.estimator import STARTING_SCANS
-from ..core.stopwatch import STAGES, Stopwatch
-from ..core.threads import ThreadGovernor
+from ..core.kernels.threads import ThreadGovernor
 from ..estimate import LOST
-from ..findings import Findings
-from ..geometry import from_seven
 from ..parameters.config import LIDAR_NAMES, Config
 from ..sensors.synchronizer import Arrival, Synchronizer
 from .journal import ROW, Spool, row_of

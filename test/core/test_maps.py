@@ -3,16 +3,16 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from slict2_ros.core import surfel, voxel_table
-from slict2_ros.core.cloud import thin
-from slict2_ros.core.degeneracy import discount_weak_directions, weak_directions
-from slict2_ros.core.keyframes import Keyframes
-from slict2_ros.core.planes import VARIANCE, principal_axes
-from slict2_ros.core.point_map import PointMap
-from slict2_ros.core.settings import Settings
-from slict2_ros.core.surfel_map import SurfelMap
-from slict2_ros.core.threads import ThreadGovernor
-from slict2_ros.geometry import from_seven
+from slict2_ros.common.geometry import from_seven
+from slict2_ros.core.factors.degeneracy import discount_weak_directions, weak_directions
+from slict2_ros.core.inputs.cloud import thin
+from slict2_ros.core.inputs.settings import Settings
+from slict2_ros.core.kernels.threads import ThreadGovernor
+from slict2_ros.core.maps import plane_fit, voxel_table
+from slict2_ros.core.maps.keyframes import Keyframes
+from slict2_ros.core.maps.planes import VARIANCE, principal_axes
+from slict2_ros.core.maps.point_map import PointMap
+from slict2_ros.core.maps.surfel_map import SurfelMap
 
 both_maps = pytest.mark.parametrize("kind", [SurfelMap, PointMap])
 NO_SLACK, ROOM = np.zeros((3, 4)), np.array([4.1, 3.1, 1.5])
@@ -30,14 +30,14 @@ def room(seed, centre=(0, 0, 0), count=4000):
 def test_a_surfel_is_the_principal_plane_of_its_points():
     rng = np.random.default_rng(0)
     points = rng.normal(0, (0.5, 0.3, 0.02), (500, 3)) @ from_seven((0, 0, 0, 1, 2, 3, 9))[:3, :3] + (1, 2, 0)
-    sums, plane = np.zeros(surfel.SUMS_COLUMNS), np.zeros(surfel.PLANE_COLUMNS, np.float32)
+    sums, plane = np.zeros(plane_fit.SUMS_COLUMNS), np.zeros(plane_fit.PLANE_COLUMNS, np.float32)
     for point in points:
-        surfel.add_point(sums, tuple(point), (0.0, 0.0, -5.0))
-    surfel.fit(sums, plane)
+        plane_fit.add_point(sums, tuple(point), (0.0, 0.0, -5.0))
+    plane_fit.fit(sums, plane)
     variances, axes = np.linalg.eigh(np.cov(points.T))
     np.testing.assert_allclose(plane[:3], points.mean(axis=0), atol=1e-6)
     np.testing.assert_allclose(plane[3:6], axes[:, 0] * np.sign(axes[2, 0]), atol=1e-5)
-    assert plane[surfel.THICKNESS] == pytest.approx(variances[0], rel=0.1)
+    assert plane[plane_fit.THICKNESS] == pytest.approx(variances[0], rel=0.1)
     np.testing.assert_allclose(principal_axes(tuple(map(tuple, np.cov(points.T))))[0], variances, rtol=1e-4)
 
 

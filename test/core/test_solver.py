@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from slict2_ros.core.blocks import Blocks
-from slict2_ros.core.normal_equations import BandedCholesky, NormalEquations, Singular, sparse_step
-from slict2_ros.core.prior import marginalise
+from slict2_ros.core.solver.blocks import Blocks
+from slict2_ros.core.solver.normal_equations import BandedCholesky, NormalEquations, Singular, sparse_step
+from slict2_ros.core.solver.prior import marginalise
 
 POINTS, BORDER = 12, 9
 

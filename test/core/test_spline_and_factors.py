@@ -5,13 +5,14 @@ import pytest
 from scipy.interpolate import BSpline
 from scipy.spatial.transform import Rotation
 
-from slict2_ros.core import imu, so3, spline
-from slict2_ros.core.cloud import Cloud
-from slict2_ros.core.excitation import StandIns
-from slict2_ros.core.imu_factors import imu_rows, smoothness_rows
-from slict2_ros.core.lidar_factors import build_lidar_blocks, deskew, pose_rows
-from slict2_ros.core.normal_equations import NormalEquations
-from slict2_ros.geometry import from_seven
+from slict2_ros.common.geometry import from_seven
+from slict2_ros.core.factors.excitation import StandIns
+from slict2_ros.core.factors.inertial import imu_rows, smoothness_rows
+from slict2_ros.core.factors.lidar import build_lidar_blocks, deskew, pose_rows
+from slict2_ros.core.inputs.cloud import Cloud
+from slict2_ros.core.kernels import so3
+from slict2_ros.core.solver.normal_equations import NormalEquations
+from slict2_ros.core.trajectory import imu, spline
 
 KNOT_S, TIME_S = 0.01, 0.0037
 EXTRINSIC = from_seven((0.1, -0.2, 0.3, 0.2, 0.4, -0.1, 0.8))

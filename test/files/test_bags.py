@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from slict2_ros import InputError
+from slict2_ros.common.findings import Findings
 from slict2_ros.files.bags import Recording
-from slict2_ros.findings import Findings
 from slict2_ros.simulation.devices import spinning
 from slict2_ros.simulation.recorder import messages_of, write_bag
 from slict2_ros.simulation.scenarios import SHORT_WALK, Simulation

@@ -12,7 +12,7 @@ from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from rclpy.signals import SignalHandlerOptions
 from std_srvs.srv import Trigger
 
-from slict2_ros.geometry import from_seven
+from slict2_ros.common.geometry import from_seven
 from slict2_ros.nodes.inputs import message_class
 from slict2_ros.sensors.messages import TF_STATIC
 

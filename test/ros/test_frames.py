@@ -10,7 +10,7 @@ from nav_msgs.msg import Odometry
 from scipy.spatial.transform import Rotation
 from tf2_msgs.msg import TFMessage
 
-from slict2_ros.geometry import from_seven, to_seven
+from slict2_ros.common.geometry import from_seven, to_seven
 from slict2_ros.nodes.conversions import header_of, transform_of
 from slict2_ros.simulation.motions import Motion, Style, Visit
 from slict2_ros.simulation.recorder import messages_of

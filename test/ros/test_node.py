@@ -14,8 +14,8 @@ from sensor_msgs.msg import PointCloud2
 from tf2_msgs.msg import TFMessage
 from visualization_msgs.msg import MarkerArray
 
+from slict2_ros.common.geometry import from_seven
 from slict2_ros.files.maps import load_surfels
-from slict2_ros.geometry import from_seven
 from slict2_ros.nodes.conversions import header_of, put_pose
 from slict2_ros.simulation.recorder import messages_of
 from slict2_ros.simulation.scenarios import EPOCH_NS, RIGS, Simulation

@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from slict2_ros import InputError
-from slict2_ros.findings import Findings
+from slict2_ros.common.findings import Findings
 from slict2_ros.parameters.config import Lidar
 from slict2_ros.parameters.sources import load_config
-from slict2_ros.pipeline import Pipeline
+from slict2_ros.runner.runner import Pipeline
 from slict2_ros.sensors.messages import (
     IMU,
     LIVOX,

@@ -5,11 +5,11 @@ import pytest
 from helpers import codes, error_m, on_tf, static, turned, until_s
 
 from slict2_ros import InputError
+from slict2_ros.common.findings import Findings
+from slict2_ros.common.geometry import from_seven
 from slict2_ros.files.bags import Recording
-from slict2_ros.findings import Findings
-from slict2_ros.geometry import from_seven
-from slict2_ros.offline import finish, pipeline_for, play_into
 from slict2_ros.parameters.sources import load_config
+from slict2_ros.runner.playback import finish, pipeline_for, play_into
 from slict2_ros.sensors.frames import FrameTree
 from slict2_ros.sensors.messages import TF_DYNAMIC
 from slict2_ros.simulation.recorder import messages_of, write_bag

@@ -3,7 +3,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from slict2_ros import Odometry
-from slict2_ros.findings import Findings
+from slict2_ros.common.findings import Findings
 from slict2_ros.sensors.imu_stream import ImuStream, TimeJumpedBack
 
 STEPS_S = st.sampled_from([0.005, 0.005, 0.005, 0.1, 0.1, 0.0, 1e-6, -0.003, -0.7, 0.4, 30.0, -1e6, 1e8])

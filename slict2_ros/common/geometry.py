@@ -1,0 +1,59 @@
+"""Single poses as 4x4 matrices. scipy's Rotation does this too, but is slow to import and to call once a sample."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from .arrays import Array
+
+
+def pose_from(translation: Sequence[float] | Array, quaternion: Sequence[float] | Array) -> Array:
+    """The quaternion is x y z w, of any length but zero."""
+    length = math.hypot(*quaternion)
+    x, y, z, w = (part / length for part in quaternion)
+    return np.array([
+        [1 - 2 * (y * y + z * z), 2 * (x * y - z * w), 2 * (x * z + y * w), translation[0]],
+        [2 * (x * y + z * w), 1 - 2 * (x * x + z * z), 2 * (y * z - x * w), translation[1]],
+        [2 * (x * z - y * w), 2 * (y * z + x * w), 1 - 2 * (x * x + y * y), translation[2]],
+        [0.0, 0.0, 0.0, 1.0],
+    ])  # fmt: skip
+
+
+def to_seven(pose: Array) -> tuple[float, ...]:
+    """x y z qx qy qz qw, with qw not negative."""
+    (xx, xy, xz, x), (yx, yy, yz, y), (zx, zy, zz, z) = pose[:3].tolist()
+    # Each row is the quaternion times one of its own parts. The largest part gives the best digits.
+    rows = (
+        (1 + xx - yy - zz, xy + yx, xz + zx, zy - yz),
+        (xy + yx, 1 - xx + yy - zz, yz + zy, xz - zx),
+        (xz + zx, yz + zy, 1 - xx - yy + zz, yx - xy),
+        (zy - yz, xz - zx, yx - xy, 1 + xx + yy + zz),
+    )
+    best = rows[max(range(4), key=lambda k: rows[k][k])]
+    length = math.copysign(math.hypot(*best), best[3])
+    return (x, y, z, *(part / length for part in best))
+
+
+def from_seven(seven: Sequence[float] | Array) -> Array:
+    return pose_from(seven[:3], seven[3:])
+
+
+def inverse(pose: Array) -> Array:
+    result = np.eye(4)
+    result[:3, :3] = pose[:3, :3].T
+    result[:3, 3] = -pose[:3, 3] @ pose[:3, :3]
+    return result
+
+
+def angle_of(pose: Array) -> float:
+    return math.acos(min(max((pose[:3, :3].trace() - 1) / 2, -1.0), 1.0))
+
+
+def hat(vector: Sequence[float] | Array) -> Array:
+    x, y, z = vector
+    return np.array([[0.0, -z, y], [z, 0.0, -x], [-y, x, 0.0]])
+
+
+def rounded(numbers: Sequence[float] | Array, digits: int = 6) -> list[float]:
+    return [round(float(number), digits) + 0.0 for number in numbers]

@@ -1,0 +1,1 @@
+"""The residuals and Jacobians, each summed into blocks for the solver."""

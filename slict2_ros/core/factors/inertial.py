@@ -1,0 +1,125 @@
+"""The gyro and accelerometer factors, and the weak smoothness prior on the spline."""
+
+import numpy as np
+
+from ...common.arrays import Array
+from ..kernels import so3
+from ..kernels.jit import kernel, parallel_kernel, prange
+from ..solver.blocks import Blocks, add_product, clear
+from ..trajectory import spline
+from ..trajectory.global_states import ACCEL_BIAS, GRAVITY, GYRO_BIAS, INERTIAL_STATES, gravity_of
+from ..trajectory.imu import ACCEL, ACCEL_SIGMA, GYRO, GYRO_SIGMA, TIME
+
+# White angular acceleration and jerk, far above any rig's. They only hold what no sample does.
+_ANGULAR_ACCELERATION_DENSITY, _JERK_DENSITY = 4.0, 50.0
+
+
+def build_imu_blocks(trajectory: spline.Spline, border: Array, samples: Array) -> Blocks:
+    """One block for each segment of the window."""
+    count, width = trajectory.segments, 6 * trajectory.order + INERTIAL_STATES + 1
+    products, rows = np.empty((count, width, width)), np.empty((count, 6, width))
+    _build(
+        trajectory.control,
+        trajectory.blending,
+        trajectory.knot_s,
+        trajectory.first_knot,
+        border,
+        samples,
+        rows,
+        products,
+    )
+    return Blocks(products, np.arange(count), 0)
+
+
+@kernel
+def imu_rows(
+    control: Array, blending: Array, knot_s: float, time_s: float, border: Array, sample: Array, rows: Array
+) -> None:
+    """[J r] of r_omega (rows 0-2) and r_a (rows 3-5), turned into the world frame by R(t).
+
+    The noise is the same on all axes, so the turn changes no cost, and it saves most products.
+    """
+    clear(rows)
+    gyro_rows, accel_rows = rows[:3], rows[3:]
+    rotation, _, omega, _, acceleration = spline.evaluate(control, blending, knot_s, time_s)
+    spline.jacobians(control, blending, knot_s, time_s, accel_rows, gyro_rows)
+    gravity = gravity_of(border)
+    force = so3.add(acceleration, gravity)
+    at = 6 * blending.shape[1]
+    for column in range(0, at, 6):
+        so3.put_matrix(accel_rows, column, so3.matmul(so3.hat(force), so3.matrix_at(accel_rows, column)))
+    spline.position_jacobian(blending, knot_s, spline.locate(control, blending, knot_s, time_s)[1], 2, accel_rows)
+    so3.put_matrix(gyro_rows, at + GYRO_BIAS, rotation)
+    so3.put_matrix(accel_rows, at + ACCEL_BIAS, rotation)
+    for axis in range(2):
+        accel_rows[axis, at + GRAVITY + axis] = 1.0
+        accel_rows[2, at + GRAVITY + axis] = -gravity[axis] / gravity[2]
+    gyro = so3.sub(so3.vector_at(sample, GYRO), so3.vector_at(border, GYRO_BIAS))
+    accel = so3.sub(so3.vector_at(sample, ACCEL), so3.vector_at(border, ACCEL_BIAS))
+    gyro_rows[0, -1], gyro_rows[1, -1], gyro_rows[2, -1] = so3.apply(rotation, so3.sub(omega, gyro))
+    accel_rows[0, -1], accel_rows[1, -1], accel_rows[2, -1] = so3.sub(force, so3.apply(rotation, accel))
+
+
+@kernel
+def smoothness_rows(control: Array, last: int, order: int, rows: Array) -> None:
+    """[J r] of the second difference of rotation and third of position that end at control point `last`."""
+    clear(rows)
+    turn_rows, jerk_rows, at = rows[:3], rows[3:], 6 * (order - 1)
+    newer, older = spline.knot_rotation(control, last), spline.knot_rotation(control, last - 1)
+    by_newer, by_older = so3.right_jacobian_inverse(newer), so3.right_jacobian_inverse(older)
+    so3.put_matrix(turn_rows, at, by_newer)
+    so3.put_matrix(turn_rows, at - 6, so3.combine(-1.0, so3.transpose(by_newer), -1.0, by_older))
+    so3.put_matrix(turn_rows, at - 12, so3.transpose(by_older))
+    turn_rows[0, -1], turn_rows[1, -1], turn_rows[2, -1] = so3.sub(newer, older)
+    for back, weight in enumerate((1.0, -3.0, 3.0, -1.0)):
+        for axis in range(3):
+            jerk_rows[axis, at - 6 * back + 3 + axis] = weight
+            jerk_rows[axis, -1] += weight * (control[last - back, axis, 3] - control[last, axis, 3])
+
+
+@kernel
+def smoothness_sigmas(knot_s: float) -> tuple[float, float]:
+    return _ANGULAR_ACCELERATION_DENSITY * knot_s**1.5, _JERK_DENSITY * knot_s**2.5
+
+
+@kernel
+def _add_weighted(block: Array, rows: Array, first_sigma: float, second_sigma: float) -> None:
+    for a in range(6):
+        weight = 1 / (first_sigma if a < 3 else second_sigma)
+        for b in range(rows.shape[1]):
+            rows[a, b] *= weight
+    add_product(block, rows[:3], rows[:3])
+    add_product(block, rows[3:], rows[3:])
+
+
+@kernel
+def _build_segment(
+    control: Array, blending: Array, knot_s: float, knot: int, border: Array, samples: Array, rows: Array, block: Array
+) -> None:
+    """`control` holds this segment's control points alone, and `knot` numbers it from the run's start."""
+    clear(block)
+    order = blending.shape[1]
+    smoothness_rows(control, order - 1, order, rows)
+    turn_sigma, jerk_sigma = smoothness_sigmas(knot_s)
+    _add_weighted(block, rows, turn_sigma, jerk_sigma)
+    for i in range(len(samples)):
+        if knot * knot_s <= samples[i, TIME] < (knot + 1) * knot_s:
+            imu_rows(control, blending, knot_s, samples[i, TIME] - knot * knot_s, border, samples[i], rows)
+            _add_weighted(block, rows, samples[i, GYRO_SIGMA], samples[i, ACCEL_SIGMA])
+
+
+@parallel_kernel
+def _build(
+    control: Array,
+    blending: Array,
+    knot_s: float,
+    first_knot: int,
+    border: Array,
+    samples: Array,
+    rows: Array,
+    products: Array,
+) -> None:
+    order = blending.shape[1]
+    for task in prange(len(products)):
+        i = np.int64(task)
+        _build_segment(control[i : i + order], blending, knot_s, first_knot + i, border, samples, rows[i], products[i])

@@ -1,0 +1,1 @@
+"""What the estimator is given: its settings, a first guess, and bundles."""

@@ -1,0 +1,125 @@
+"""A scan, thinned to the points worth using and grouped into slices of time."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...common.arrays import Array
+from ..kernels.jit import allocating_kernel, kernel
+from .settings import Settings
+
+_CANDIDATES_PER_POINT = 4
+_GOLDEN = 0.6180339887498949
+
+
+@dataclass
+class Cloud:
+    """Times are on the lidar's clock, in seconds from the run's start."""
+
+    lidar: int
+    start_s: float
+    end_s: float
+    points: Array  # (n, 4) float32: x, y, z in the lidar's frame, seconds after the slice's middle
+    bounds: Array  # (slices + 1,) int64: slice k is points[bounds[k]:bounds[k + 1]]
+
+    @property
+    def slice_s(self) -> float:
+        return (self.end_s - self.start_s) / (len(self.bounds) - 1)
+
+    def as_instant(self) -> "Cloud":
+        """The same points, all taken at the start."""
+        points = self.points.copy()
+        points[:, 3] = 0.0
+        return Cloud(self.lidar, self.start_s, self.start_s, points, self.bounds[[0, -1]])
+
+
+@dataclass
+class Bundle:
+    """A cloud, and the IMU samples not yet handed over, up to the first that is not before its end."""
+
+    cloud: Cloud
+    imu: Array  # (n, 8): time, gyro, accelerometer, extra doubt of the gyro
+
+
+def thin(
+    lidar: int, stamp_s: float, points: Array, offsets_s: Array, span_s: tuple[float, float], settings: Settings
+) -> Cloud:
+    """Keep about `points_per_scan` valid points, whose offsets lie in `span_s`.
+
+    A point's chance grows with its range: far points are sparse on their surfaces, have the longest
+    lever, and are often all that holds a weak direction. The cost does not depend on the scan's size.
+    """
+    slices = max(1, round((span_s[1] - span_s[0]) / (settings.knot_length_s / 2)))
+    wanted = settings.points_per_scan
+    candidates = np.empty((min(len(points), _CANDIDATES_PER_POINT * wanted), 5), np.float32)
+    limits_m = (settings.min_range_m, settings.max_range_m)
+    count = _gather(points, offsets_s, span_s, limits_m, round(stamp_s * 1e3) % 1000 * _GOLDEN, candidates)
+    kept, bounds = _draw(candidates[:count], wanted, span_s[1] - span_s[0], slices)
+    return Cloud(lidar, stamp_s + span_s[0], stamp_s + span_s[1], kept, bounds)
+
+
+@kernel
+def _gather(
+    points: Array,
+    offsets_s: Array,
+    span_s: tuple[float, float],
+    limits_m: tuple[float, float],
+    phase: float,
+    out: Array,
+) -> int:
+    """Rows of x, y, z, time and weight. The stride is jittered, or it would lock on to a few rings."""
+    stride, count = len(points) / max(len(out), 1), 0
+    for k in range(len(out)):
+        jitter = phase + k * _GOLDEN
+        i = min(int((k + jitter - math.floor(jitter)) * stride), len(points) - 1)
+        x, y, z, offset_s = points[i, 0], points[i, 1], points[i, 2], offsets_s[i]
+        range2 = x * x + y * y + z * z
+        if limits_m[0] ** 2 < range2 < limits_m[1] ** 2 and span_s[0] <= offset_s <= span_s[1]:
+            row, range_m = out[count], math.sqrt(np.float32(range2))
+            row[0], row[1], row[2], row[3] = x, y, z, offset_s - span_s[0]
+            row[4] = range_m * math.sqrt(range_m)
+            count += 1
+    return count
+
+
+@kernel
+def _certain_above(weights: Array, wanted: int) -> float:
+    """The weight w for which the chances min(1, weight / w) add up to about `wanted`."""
+    if len(weights) <= wanted:
+        return 1e-9
+    stride = len(weights) // 512 | 1
+    level = np.inf
+    for _ in range(6):
+        certain, rest = 0, 0.0
+        for i in range(0, len(weights), stride):
+            certain += stride * (weights[i] >= level)
+            rest += stride * weights[i] * (weights[i] < level)
+        level = max(rest, 1e-9) / max(wanted - certain, 1)
+    return level
+
+
+@allocating_kernel
+def _draw(candidates: Array, wanted: int, span_s: float, slices: int) -> tuple[Array, Array]:
+    """Systematic sampling, then a counting sort by slice."""
+    per_weight, per_second = 1 / _certain_above(candidates[:, 4], wanted), slices / max(span_s, 1e-9)
+    drawn, count, owed = np.empty(len(candidates) + 1, np.int64), 0, 0.5
+    for i in range(len(candidates)):
+        owed += min(candidates[i, 4] * per_weight, 1.0)
+        drawn[count] = i
+        count = min(int(owed), i + 1)  # No branch: it would be mispredicted every few points.
+    bounds = np.zeros(slices + 1, np.int64)
+    for i in drawn[:count]:
+        bounds[min(int(candidates[i, 3] * per_second), slices - 1) + 1] += 1
+    filled = np.empty(slices, np.int64)
+    for k in range(slices):
+        filled[k] = bounds[k]
+        bounds[k + 1] += bounds[k]
+    kept = np.empty((count, 4), np.float32)
+    for i in drawn[:count]:
+        k = min(int(candidates[i, 3] * per_second), slices - 1)
+        for axis in range(3):
+            kept[filled[k], axis] = candidates[i, axis]
+        kept[filled[k], 3] = candidates[i, 3] - (k + 0.5) * span_s / slices
+        filled[k] += 1
+    return kept, bounds

@@ -1,0 +1,42 @@
+"""Which poses add their cloud to the map."""
+
+import math
+
+import numpy as np
+
+from ...common.arrays import Array
+from ..kernels.jit import kernel
+
+_REMEMBERED = 4096  # An older keyframe is far away, and forgetting one costs at most a second visit.
+
+
+class Keyframes:
+    def __init__(self, distance_m: float, angle_deg: float) -> None:
+        self._distance_m = distance_m
+        self._least_trace = 1 + 2 * math.cos(math.radians(angle_deg))
+        self._poses = np.empty((_REMEMBERED, 3, 4))
+        self.count = 0
+
+    def is_new(self, pose: Array) -> bool:
+        """Whether each of the nearest keyframes is too far away or turned too far."""
+        known = self._poses[: min(self.count, _REMEMBERED)]
+        return not _any_alike(known, pose, self._distance_m, self._least_trace)
+
+    def add(self, pose: Array) -> None:
+        self._poses[self.count % _REMEMBERED] = pose[:3]
+        self.count += 1
+
+
+@kernel
+def _any_alike(poses: Array, pose: Array, distance_m: float, least_trace: float) -> bool:
+    for k in range(len(poses)):
+        distance2 = trace = 0.0
+        for a in range(3):
+            distance2 += (poses[k, a, 3] - pose[a, 3]) ** 2
+        if distance2 < distance_m**2:
+            for a in range(3):
+                for b in range(3):
+                    trace += poses[k, a, b] * pose[a, b]
+            if trace > least_trace:
+                return True
+    return False

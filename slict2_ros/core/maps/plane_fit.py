@@ -1,0 +1,70 @@
+"""One voxel of the surfel map: running sums of its points, and the plane cached from them.
+
+Coordinates are relative to the centre of the voxel's root, which keeps float32 planes exact enough
+however far the run goes.
+"""
+
+import math
+
+from ...common.arrays import Array, Vector
+from ..kernels import so3
+from ..kernels.jit import kernel
+from .planes import principal_axes
+
+# The sums (float64): count, points, their products xx xy xz yy yz zz, rays, and bookkeeping.
+COUNT, SUM, PRODUCTS, RAYS, SEEN, REFIT_AT, SUMS_COLUMNS = 0, 1, 4, 10, 13, 14, 16
+# The plane (float32, one cache line). The axes are scaled to give the fit's own error at a point.
+CENTROID, NORMAL, THICKNESS, DOUBT, ACROSS, ALONG, FINAL, PLANE_COLUMNS = 0, 3, 6, 7, 8, 11, 14, 16
+FEWEST_POINTS = 6
+_POOLED_POINTS, _USUAL_NOISE_M = 5, 0.02
+_THINNEST_M, _THICKEST_M = 0.005, 0.18
+_LEAST_FLATNESS = 4.0  # the variance across a plane, over that through it
+_GRAZING_RAD = 0.02
+_EDGE_SIGMAS = 10.0  # how surely the lidar must stand off a plane; a few leaves often look flat
+_FIT_DOUBT = 3.0  # A voxel's points share the errors of a few poses, so they count as fewer.
+
+
+@kernel
+def add_point(sums: Array, point: Vector, ray: Vector) -> None:
+    x, y, z = point
+    terms = (1.0, x, y, z, x * x, x * y, x * z, y * y, y * z, z * z, ray[0], ray[1], ray[2])
+    for k in range(len(terms)):
+        sums[k] += terms[k]
+
+
+@kernel
+def residual_and_variance(plane: Array, point: Vector) -> tuple[float, float]:
+    """The distance from the plane, and its variance: the surface's thickness plus the fit's error there."""
+    offset = so3.sub(point, so3.vector_at(plane, CENTROID))
+    across, along = so3.dot(offset, so3.vector_at(plane, ACROSS)), so3.dot(offset, so3.vector_at(plane, ALONG))
+    variance = plane[THICKNESS] * (1 + plane[DOUBT] + across * across + along * along)
+    return so3.dot(offset, so3.vector_at(plane, NORMAL)), variance
+
+
+@kernel
+def fit(sums: Array, plane: Array) -> None:
+    """Cache the plane of the sums. Its THICKNESS is a variance, or 0 if the points are no plane."""
+    count = sums[COUNT]
+    plane[THICKNESS] = 0.0
+    if count < FEWEST_POINTS:
+        return
+    x, y, z = centroid = so3.scale(1 / count, so3.vector_at(sums, SUM))
+    xx, xy, xz = so3.add_scaled(so3.scale(-x, centroid), 1 / count, so3.vector_at(sums, PRODUCTS))
+    yy, yz, zz = so3.add_scaled((-y * y, -y * z, -z * z), 1 / count, so3.vector_at(sums, PRODUCTS + 3))
+    (thin, narrow, wide), (normal, across, along) = principal_axes(((xx, xy, xz), (xy, yy, yz), (xz, yz, zz)))
+    ray = so3.scale(1 / count, so3.vector_at(sums, RAYS))
+    # Few points look flatter than their surface is, so they are pooled with some of ordinary noise.
+    thickness = (count * max(thin, 0.0) + _POOLED_POINTS * _USUAL_NOISE_M**2) / (
+        count - 3 + _POOLED_POINTS
+    ) + _THINNEST_M**2
+    height = -so3.dot(normal, ray)
+    # One sweep of one beam is flat too, in a "plane" that passes through the lidar.
+    reach = (so3.dot(ray, across) ** 2 / narrow + so3.dot(ray, along) ** 2 / wide) / count
+    edge_on = height * height < _GRAZING_RAD**2 * so3.dot(ray, ray) + thickness * (9 + _EDGE_SIGMAS**2 * reach)
+    if not narrow > _LEAST_FLATNESS * thickness or thickness > _THICKEST_M**2 or edge_on:
+        return
+    plane[THICKNESS], plane[DOUBT] = thickness, _FIT_DOUBT / count
+    so3.put_vector(plane, CENTROID, centroid)
+    so3.put_vector(plane, NORMAL, so3.scale(math.copysign(1.0, height), normal))
+    so3.put_vector(plane, ACROSS, so3.scale(math.sqrt(_FIT_DOUBT / (count * narrow)), across))
+    so3.put_vector(plane, ALONG, so3.scale(math.sqrt(_FIT_DOUBT / (count * wide)), along))

@@ -1,0 +1,188 @@
+"""The paper's second map: points, with a plane fitted to the k nearest of them for each query.
+
+A hash of cells stands in for the ikd-Tree. It gives the same incremental insertion, thinning and
+deletion, and needs no rebalancing.
+"""
+
+import math
+import threading
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...common.arrays import Array, Vector
+from ..inputs.settings import Settings
+from ..kernels import so3
+from ..kernels.jit import allocating_kernel, kernel, parallel_kernel, prange
+from . import plane_fit
+from .planes import MU, NORMAL, PLANE_COLUMNS, POINT, RAY, SURFEL_COLUMNS, VARIANCE, as_surfels, put_surfel
+from .voxel_table import KEY, VALUE, centre_of, find, key_of, neighbour_of, remove
+
+_NEIGHBOURS = 16
+_CELL_VOXELS = 6  # A cell's edge, in voxels. It bounds the search.
+_CELL_POINTS = 96
+_CHUNK = 128
+_PIECE_CELLS = 8
+_COUNT = 1  # Each cell has a row of (key, count).
+
+
+class PointMap:
+    """Cells are used in turn, so when memory is full the oldest one makes room."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._cell_m = _CELL_VOXELS * settings.voxel_size_m
+        capacity = settings.map_memory_mb * 10**6 // (_CELL_POINTS * 24 + 80)
+        self._table = np.zeros((2 << capacity.bit_length(), 2), np.int64)
+        self._cells = np.zeros((capacity, 2), np.int64)
+        self._points = np.zeros((capacity, _CELL_POINTS, 6), np.float32)  # from the cell's centre; the ray
+        self._opened = 0
+        self._lock = threading.Lock()
+
+    def associate(self, placed: Array, slack: Array) -> Array:
+        planes = np.empty((len(placed), PLANE_COLUMNS))
+        _associate(self._table, self._cells, self._points, self._cell_m, placed, planes)
+        return planes
+
+    def insert(self, placed: Array) -> Array:
+        capacity = len(self._cells)
+        wanted = min(_unknown_cells(self._table, self._cell_m, placed), capacity)
+        with self._lock:
+            reused = np.arange(self._opened, self._opened + wanted) % capacity
+            reused = reused[self._cells[reused, KEY] != 0]
+            evicted = self._surfels_of(reused)
+            self._opened = _insert(self._table, self._cells, self._points, self._cell_m, reused, self._opened, placed)
+        return evicted
+
+    def surfels(self) -> Iterator[Array]:
+        for first in range(0, min(self._opened, len(self._cells)), _PIECE_CELLS):
+            with self._lock:
+                piece = self._surfels_of(np.arange(first, min(first + _PIECE_CELLS, len(self._cells))))
+            yield piece
+
+    def _surfels_of(self, cells: Array) -> Array:
+        rows = np.empty((self._cells[cells, _COUNT].sum(), SURFEL_COLUMNS))
+        _export(self._table, self._cells, self._points, self._cell_m, cells, rows)
+        return as_surfels(rows)
+
+
+@kernel
+def _fit_nearest(
+    table: Array,
+    cells: Array,
+    points: Array,
+    cell_m: float,
+    point: Vector,
+    ray: Vector,
+    nearest: Array,
+    sums: Array,
+    plane: Array,
+) -> None:
+    """Fit `plane`, with `point` as its origin, to the nearest points in the eight cells around it."""
+    key, found = key_of(point, 1 / cell_m), 0
+    x, y, z = so3.sub(point, centre_of(key, cell_m))
+    towards = (1 if x > 0 else -1, 1 if y > 0 else -1, 1 if z > 0 else -1)
+    for corner in range(8 if key != 0 else 0):
+        other = neighbour_of(key, towards[0] * (corner & 1), towards[1] * (corner >> 1 & 1), towards[2] * (corner >> 2))
+        row = find(table, other)
+        if table[row, KEY] == 0:
+            continue
+        cell, shift = table[row, VALUE], so3.sub(centre_of(other, cell_m), point)
+        for j in range(cells[cell, _COUNT]):
+            offset = so3.add(shift, so3.vector_at(points[cell, j], 0))
+            distance2, slot = so3.dot(offset, offset), min(found, _NEIGHBOURS - 1)
+            if (found == _NEIGHBOURS and distance2 >= nearest[slot, 3]) or so3.dot(
+                ray, so3.vector_at(points[cell, j], RAY)
+            ) < 0:
+                continue
+            while slot > 0 and nearest[slot - 1, 3] > distance2:
+                for column in range(4):
+                    nearest[slot, column] = nearest[slot - 1, column]
+                slot -= 1
+            so3.put_vector(nearest[slot], 0, offset)
+            nearest[slot, 3], found = distance2, min(found + 1, _NEIGHBOURS)
+    for column in range(len(sums)):
+        sums[column] = 0.0
+    for slot in range(found):
+        plane_fit.add_point(sums, so3.vector_at(nearest[slot], 0), ray)
+    plane_fit.fit(sums, plane)
+
+
+@allocating_kernel
+def _scratch() -> tuple[Array, Array, Array]:
+    return np.empty((_NEIGHBOURS, 4)), np.empty(plane_fit.SUMS_COLUMNS), np.empty(plane_fit.PLANE_COLUMNS, np.float32)
+
+
+@allocating_kernel
+def _associate_chunk(table: Array, cells: Array, points: Array, cell_m: float, placed: Array, planes: Array) -> None:
+    nearest, sums, plane = _scratch()
+    for i in range(len(placed)):
+        point = so3.vector_at(placed[i], POINT)
+        _fit_nearest(table, cells, points, cell_m, point, so3.vector_at(placed[i], RAY), nearest, sums, plane)
+        planes[i, VARIANCE] = 0.0
+        if plane[plane_fit.THICKNESS] > 0:
+            normal = so3.vector_at(plane, plane_fit.NORMAL)
+            residual, planes[i, VARIANCE] = plane_fit.residual_and_variance(plane, so3.ZERO)
+            so3.put_vector(planes[i], NORMAL, normal)
+            planes[i, MU] = residual - so3.dot(normal, point)
+
+
+@parallel_kernel
+def _associate(table: Array, cells: Array, points: Array, cell_m: float, placed: Array, planes: Array) -> None:
+    for chunk in prange((len(placed) + _CHUNK - 1) // _CHUNK):
+        first = chunk * _CHUNK
+        _associate_chunk(table, cells, points, cell_m, placed[first : first + _CHUNK], planes[first : first + _CHUNK])
+
+
+@allocating_kernel
+def _unknown_cells(table: Array, cell_m: float, placed: Array) -> int:
+    # Humble's numba has no math.log2.
+    unknown, count = np.zeros((2 << int(np.log2(2 * len(placed) + 2)), 1), np.int64), 0
+    for i in range(len(placed)):
+        key = key_of(so3.vector_at(placed[i], POINT), 1 / cell_m)
+        row = find(unknown, key)
+        if key != 0 and unknown[row, KEY] == 0 and table[find(table, key), KEY] == 0:
+            unknown[row, KEY] = key
+            count += 1
+    return count
+
+
+@kernel
+def _insert(table: Array, cells: Array, points: Array, cell_m: float, reused: Array, opened: int, placed: Array) -> int:
+    for cell in reused:
+        remove(table, find(table, cells[cell, KEY]))
+        cells[cell, KEY], cells[cell, _COUNT] = 0, 0
+    spacing2 = (cell_m / _CELL_VOXELS / 2) ** 2
+    for i in range(len(placed)):
+        key = key_of(so3.vector_at(placed[i], POINT), 1 / cell_m)
+        row = find(table, key)
+        if table[row, KEY] == 0:
+            if key == 0 or cells[opened % len(cells), KEY] != 0:
+                continue
+            table[row, KEY], table[row, VALUE], cells[opened % len(cells), KEY] = key, opened % len(cells), key
+            opened += 1
+        cell, point = table[row, VALUE], so3.sub(so3.vector_at(placed[i], POINT), centre_of(key, cell_m))
+        count, crowded = cells[cell, _COUNT], False
+        for j in range(count):
+            offset = so3.sub(point, so3.vector_at(points[cell, j], 0))
+            crowded |= so3.dot(offset, offset) < spacing2
+        if count < _CELL_POINTS and not crowded:
+            so3.put_vector(points[cell, count], POINT, point)
+            so3.put_vector(points[cell, count], RAY, so3.vector_at(placed[i], RAY))
+            cells[cell, _COUNT] += 1
+    return opened
+
+
+@allocating_kernel
+def _export(table: Array, cells: Array, points: Array, cell_m: float, chosen: Array, rows: Array) -> None:
+    (nearest, sums, plane), count = _scratch(), 0
+    for cell in chosen:
+        for j in range(cells[cell, _COUNT]):
+            point = so3.add(centre_of(cells[cell, KEY], cell_m), so3.vector_at(points[cell, j], POINT))
+            ray = so3.vector_at(points[cell, j], RAY)
+            _fit_nearest(table, cells, points, cell_m, point, ray, nearest, sums, plane)
+            planar = plane[plane_fit.THICKNESS] > 0
+            normal = (
+                so3.vector_at(plane, plane_fit.NORMAL) if planar else so3.scale(-1 / math.sqrt(so3.dot(ray, ray)), ray)
+            )
+            put_surfel(rows[count], point, normal, cell_m / _CELL_VOXELS / 2, math.sqrt(plane[plane_fit.THICKNESS]))
+            count += 1

@@ -1,0 +1,1 @@
+"""The normal equations: their storage, their solution, and marginalisation."""

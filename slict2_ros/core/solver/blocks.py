@@ -1,0 +1,36 @@
+"""The block: what a group of factors adds to the normal equations.
+
+A block is the upper triangle of [J r]^T W [J r]. Its columns are the 6N states of one segment's
+control points, then a run of border states, then the residual. The full Jacobian is never stored.
+"""
+
+from dataclasses import dataclass
+
+from ...common.arrays import Array
+from ..kernels.jit import kernel
+
+
+@dataclass
+class Blocks:
+    products: Array  # (n, width, width)
+    segments: Array  # (n,) int64: each block's segment, or -1 for an empty block
+    border_at: int  # where the blocks' border columns start in the border
+
+
+@kernel
+def clear(rows: Array) -> None:
+    for a in range(rows.shape[0]):
+        for b in range(rows.shape[1]):
+            rows[a, b] = 0.0
+
+
+@kernel
+def add_product(block: Array, left: Array, right: Array) -> None:
+    """block += left^T right, for three rows on each side."""
+    x, y, z = right[0], right[1], right[2]
+    for a in range(len(block)):
+        u, v, w = left[0, a], left[1, a], left[2, a]
+        if u != 0 or v != 0 or w != 0:
+            row = block[a]
+            for b in range(len(row)):  # Whole rows vectorise; half rows do not.
+                row[b] += u * x[b] + v * y[b] + w * z[b]

@@ -1,0 +1,111 @@
+"""The marginalisation prior: all that the factors which left the window say about what remains.
+
+It includes the paper's bias factors. Eliminating the oldest states of a band leaves a band, so the
+prior is stored as normal equations, beside the states at which they were built.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...common.arrays import Array
+from ..kernels.jit import kernel
+from ..trajectory import spline
+from .normal_equations import NormalEquations
+
+
+@dataclass
+class Prior:
+    system: NormalEquations
+    control: Array
+    border: Array
+
+    def add_to(self, system: NormalEquations, control: Array, border: Array) -> None:
+        """Add the prior's quadratic, centred on the present states."""
+        moved = np.empty(6 * len(self.control))
+        spline.difference(control, self.control, moved)
+        own = self.system
+        _add_recentred(
+            own.band, own.edge, own.corner, moved, border - self.border, system.band, system.edge, system.corner
+        )
+
+
+def marginalise(system: NormalEquations, control: Array, border: Array, leaving: int, walk: Array) -> Prior:
+    """Eliminate the first `leaving` control points, then let border states wander by variances `walk`.
+
+    `system` is overwritten.
+    """
+    n = 6 * leaving
+    _eliminate(system.band, system.edge, system.corner, n)
+    rest = NormalEquations(system.band[n:], system.edge[:, n:].copy(), system.corner)
+    _wander(rest.band, rest.edge, rest.corner, walk, np.empty(len(rest.band)), np.empty(len(rest.corner)))
+    return Prior(rest, control[leaving:], border)
+
+
+@kernel
+def _add_recentred(
+    band: Array,
+    edge: Array,
+    corner: Array,
+    moved: Array,
+    border_moved: Array,
+    to_band: Array,
+    to_edge: Array,
+    to_corner: Array,
+) -> None:
+    gradient, border_gradient, borders = to_edge[-1], to_corner[-1], len(border_moved)
+    for c in range(len(band)):
+        gradient[c] += edge[-1, c] + band[c, 0] * moved[c]
+        to_band[c, 0] += band[c, 0]
+        for k in range(1, min(band.shape[1], len(band) - c)):
+            to_band[c, k] += band[c, k]
+            gradient[c] += band[c, k] * moved[c + k]
+            gradient[c + k] += band[c, k] * moved[c]
+        for b in range(borders):
+            to_edge[b, c] += edge[b, c]
+            gradient[c] += edge[b, c] * border_moved[b]
+            border_gradient[b] += edge[b, c] * moved[c]
+    for a in range(borders):
+        border_gradient[a] += corner[-1, a]
+        for b in range(borders):
+            border_gradient[a] += corner[max(a, b), min(a, b)] * border_moved[b]
+            to_corner[a, b] += corner[a, b]
+
+
+@kernel
+def _subtract_outer(
+    band: Array, edge: Array, corner: Array, first: int, column: Array, below: Array, gain: float
+) -> None:
+    """H -= gain v v^T, where v is `column` from spline state `first` on, and `below` in the border."""
+    for a in range(len(column)):
+        source, target, weight = column[a:], band[first + a], gain * column[a]
+        for k in range(len(source)):
+            target[k] -= weight * source[k]
+    for a in range(len(below)):
+        target, weight = edge[a, first:], gain * below[a]
+        for k in range(len(column)):
+            target[k] -= weight * column[k]
+        for b in range(a + 1):
+            corner[a, b] -= weight * below[b]
+
+
+@kernel
+def _eliminate(band: Array, edge: Array, corner: Array, states: int) -> None:
+    for c in range(states):
+        column = band[c, 1 : min(band.shape[1], len(band) - c)]
+        _subtract_outer(band, edge, corner, c + 1, column, edge[:, c], 1 / band[c, 0])
+
+
+@kernel
+def _wander(band: Array, edge: Array, corner: Array, walk: Array, column: Array, below: Array) -> None:
+    """Add variance to single states, in information form (Sherman and Morrison).
+
+    Only inertial states may wander: they touch no more than the first segment, so the band holds.
+    """
+    reach = min(band.shape[1], len(band))
+    for state in range(len(walk)):
+        for c in range(reach):
+            column[c] = edge[state, c]
+        for b in range(len(below)):
+            below[b] = corner[max(state, b), min(state, b)]
+        _subtract_outer(band, edge, corner, 0, column[:reach], below, walk[state] / (1 + walk[state] * below[state]))

@@ -1,0 +1,170 @@
+"""The IMU samples of the window, their noise, and propagation with them."""
+
+import math
+
+import numpy as np
+
+from ...common.arrays import Array, Matrix, Vector
+from ..inputs.settings import Settings
+from ..kernels import so3
+from ..kernels.jit import kernel
+from .global_states import ACCEL_BIAS, GYRO_BIAS, gravity_of
+from .spline import put_pose
+
+# A sample is a row: time, gyro, accelerometer, and the standard deviation of each.
+TIME, GYRO, ACCEL, GYRO_SIGMA, ACCEL_SIGMA, COLUMNS = 0, 1, 4, 7, 8, 9
+_DIFFERENCE_ORDER = 4
+_NOISE_MEMORY_S = 2.0
+_GYRO_SCALE_ERROR = 0.002
+# How far a hand-held rig strays from a straight line drawn across a gap in the samples.
+_UNSEEN_RAD_S2, _UNSEEN_M_S3 = 15.0, 60.0
+_MOST_UNSEEN_RAD_S, _MOST_UNSEEN_M_S2 = 1.5, 8.0
+
+
+class ImuWindow:
+    """Weighs samples by the noise that they show, and fills in where knots would have none."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.samples = np.empty((0, COLUMNS))
+        self._knot_s = settings.knot_length_s
+        self._least_density = (settings.gyro_noise, settings.accel_noise)
+        self._recent = np.empty((0, 8))
+        self._sums = np.zeros(3)  # count, and squared differences of gyro and accelerometer
+        self.period_s = self._knot_s
+        self.sigmas = (0.0, 0.0)
+
+    def append(self, rows: Array) -> None:
+        """Take rows of time, gyro, accelerometer and extra gyro doubt (rad/s), later than all before them."""
+        if not len(rows):
+            return
+        known = len(self._recent)
+        rows = np.concatenate((self._recent, rows))
+        self._recent = rows[-2 * _DIFFERENCE_ORDER :]
+        if len(rows) > 1:
+            intervals_s = np.sort(rows[1:, TIME] - rows[:-1, TIME])
+            self.period_s = float(intervals_s[len(intervals_s) // 2])
+        shown = _track_noise(rows, known, self.period_s, self._sums)
+        root_rate = self.period_s**-0.5
+        self.sigmas = (
+            math.hypot(shown[0], self._least_density[0] * root_rate),
+            math.hypot(shown[1], self._least_density[1] * root_rate),
+        )
+        room = len(rows) + int((rows[-1, TIME] - rows[0, TIME]) / self._knot_s * 2) + 1
+        fresh = np.empty((room, COLUMNS))
+        count = _weigh_and_fill(rows, known, self.period_s, self._knot_s, self.sigmas, fresh)
+        self.samples = np.concatenate((self.samples, fresh[:count]))
+
+    def since(self, time_s: float) -> Array:
+        """The samples from the last one before `time_s` on."""
+        return self.samples[max(int(self.samples[:, TIME].searchsorted(time_s)) - 1, 0) :]
+
+    def drop_before(self, time_s: float) -> None:
+        self.samples = self.since(time_s)
+
+
+@kernel
+def _track_noise(rows: Array, known: int, period_s: float, sums: Array) -> tuple[float, float]:
+    """The white noise of gyro and accelerometer, from fourth differences, which motion barely enters."""
+    keep = math.exp(-(len(rows) - known) * period_s / _NOISE_MEMORY_S)
+    for k in range(3):
+        sums[k] *= keep
+    for i in range(max(known, _DIFFERENCE_ORDER), len(rows)):
+        if rows[i, TIME] - rows[i - _DIFFERENCE_ORDER, TIME] > (_DIFFERENCE_ORDER + 2) * period_s:
+            continue
+        sums[0] += 1
+        for c in range(GYRO, GYRO + 6):
+            ends, inner = rows[i, c] + rows[i - 4, c], rows[i - 1, c] + rows[i - 3, c]
+            sums[1 if c < ACCEL else 2] += (ends - 4 * inner + 6 * rows[i - 2, c]) ** 2
+    if sums[0] == 0:
+        return 0.02, 0.3
+    gain = 70 * 3 * sums[0]  # 70 is the sum of the squared binomial weights
+    return math.sqrt(sums[1] / gain), math.sqrt(sums[2] / gain)
+
+
+@kernel
+def _weigh_and_fill(
+    rows: Array, known: int, period_s: float, knot_s: float, sigmas: tuple[float, float], out: Array
+) -> int:
+    count = 0
+    for i in range(known, len(rows)):
+        before = rows[max(i - 1, 0)]
+        interval_s = rows[i, TIME] - before[TIME]
+        parts = max(1, int(interval_s / knot_s + 0.5))
+        # Interpolated samples share the weight of the real one that ends them.
+        share = math.sqrt(max(1.0, min(parts, period_s / knot_s)))
+        for part in range(1, parts + 1):
+            u, sample = part / parts, out[count]
+            for c in range(8):
+                sample[c] = before[c] + u * (rows[i, c] - before[c])
+            unseen_s = max(interval_s - 2.5 * period_s, 0.0) * math.sqrt(u * (1 - u))
+            omega = so3.vector_at(sample, GYRO)
+            sigma = math.sqrt(sigmas[0] ** 2 + _GYRO_SCALE_ERROR**2 * so3.dot(omega, omega))
+            sample[GYRO_SIGMA] += share * sigma + min(_UNSEEN_RAD_S2 * unseen_s, _MOST_UNSEEN_RAD_S)
+            sample[ACCEL_SIGMA] = share * sigmas[1] + min(_UNSEEN_M_S3 * unseen_s, _MOST_UNSEEN_M_S2)
+            count += 1
+    return count
+
+
+@kernel
+def summarise(samples: Array) -> tuple[Vector, float, float, float]:
+    """The mean gyro reading, the readings' spread about it, and the largest sigma of each sensor."""
+    mean, square, gyro_sigma, accel_sigma = so3.ZERO, 0.0, 0.0, 0.0
+    for i in range(len(samples)):
+        gyro = so3.vector_at(samples[i], GYRO)
+        mean = so3.add_scaled(mean, 1 / len(samples), gyro)
+        square += so3.dot(gyro, gyro) / len(samples)
+        gyro_sigma, accel_sigma = max(gyro_sigma, samples[i, GYRO_SIGMA]), max(accel_sigma, samples[i, ACCEL_SIGMA])
+    return mean, math.sqrt(max(square - so3.dot(mean, mean), 0.0) / 3), gyro_sigma, accel_sigma
+
+
+@kernel
+def integrate(
+    samples: Array, border: Array, start: tuple[Matrix, Vector, Vector], from_s: float, to_s: float
+) -> tuple[Matrix, Vector, Vector]:
+    """Carry (R, p, v) from one time to another, either way, by the midpoint rule.
+
+    Readings are linear between samples, and constant beyond the first and the last.
+    """
+    rotation, position, velocity = start
+    gravity, last = gravity_of(border), len(samples) - 1
+    forward, now_s = to_s > from_s, from_s
+    after = 0  # the first sample that is later than the coming step
+    while after <= last and (samples[after, TIME] <= now_s if forward else samples[after, TIME] < now_s):
+        after += 1
+    while now_s < to_s if forward else now_s > to_s:
+        a, b = samples[max(after - 1, 0)], samples[min(after, last)]
+        if forward:
+            next_s = min(to_s, b[TIME]) if after <= last else to_s
+        else:
+            next_s = max(to_s, a[TIME]) if after > 0 else to_s
+        h = next_s - now_s
+        u = (now_s + h / 2 - a[TIME]) / (b[TIME] - a[TIME]) if b[TIME] > a[TIME] else 0.0
+        gyro = so3.add_scaled(so3.scale(1 - u, so3.vector_at(a, GYRO)), u, so3.vector_at(b, GYRO))
+        accel = so3.add_scaled(so3.scale(1 - u, so3.vector_at(a, ACCEL)), u, so3.vector_at(b, ACCEL))
+        half_turn = so3.exp(so3.scale(h / 2, so3.sub(gyro, so3.vector_at(border, GYRO_BIAS))))
+        rotation = so3.matmul(rotation, half_turn)
+        accel = so3.sub(so3.apply(rotation, so3.sub(accel, so3.vector_at(border, ACCEL_BIAS))), gravity)
+        rotation = so3.matmul(rotation, half_turn)
+        position = so3.add_scaled(so3.add_scaled(position, h, velocity), h * h / 2, accel)
+        velocity = so3.add_scaled(velocity, h, accel)
+        now_s = next_s
+        after += 1 if forward else -1
+    return so3.orthonormalised(rotation), position, velocity
+
+
+@kernel
+def propagate(
+    samples: Array,
+    border: Array,
+    start: tuple[Matrix, Vector, Vector],
+    from_s: float,
+    control: Array,
+    first_s: float,
+    knot_s: float,
+) -> None:
+    """Set control points, the first of which peaks at `first_s`, to the poses that the IMU predicts."""
+    state, now_s = start, from_s
+    for m in range(len(control)):
+        state = integrate(samples, border, state, now_s, first_s + m * knot_s)
+        now_s = first_s + m * knot_s
+        put_pose(control[m], state[0], state[1])

@@ -1,1 +1,0 @@
-"""Finding the rig in a saved map, and staying found."""

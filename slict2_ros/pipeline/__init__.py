@@ -1,0 +1,1 @@
+"""Arrays in, estimates out. `Odometry`, the commands and the node all run this."""
