@@ -3,6 +3,7 @@
 BIN := .venv/bin
 # Beside a real ROS 2, pytest is apt's, and .venv has no command of that name.
 PYTEST := $(BIN)/python -m pytest -q
+KERNEL_TESTS := test/core test/registration test/test_odometry.py
 # Message packages that a real ROS 2 lacks are built into .venv, and ROS loads their libraries by name.
 ifdef ROS_DISTRO
 export LD_LIBRARY_PATH := $(CURDIR)/.venv/lib$(if $(LD_LIBRARY_PATH),:$(LD_LIBRARY_PATH))
@@ -24,7 +25,7 @@ lint: env
 # The first two halves run side by side. The node's tests are in real time, so they have the machine to themselves.
 test: env
 	$(MAKE) -j2 -O --no-print-directory test-offline test-checked
-	$(PYTEST) test/ros --ignore test/ros/test_launch.py
+	$(PYTEST) test/nodes --ignore test/nodes/test_launch.py
 ifeq ($(shell command -v ros2),)
 	@echo "Not run: make test-launch, which needs the ros2 command of a full ROS 2."
 else
@@ -32,15 +33,15 @@ else
 endif
 
 test-offline:
-	NUMBA_NUM_THREADS=1 $(PYTEST) --ignore test/ros --ignore test/core --ignore test/test_packaging.py
+	NUMBA_NUM_THREADS=1 $(PYTEST) --ignore test/nodes $(addprefix --ignore ,$(KERNEL_TESTS)) --ignore test/test_packaging.py
 
 # numba checks no bounds unless asked, so the kernels' tests run a second time with that on.
 test-checked: lint
-	NUMBA_BOUNDSCHECK=1 $(PYTEST) test/core
-	$(PYTEST) test/core test/test_packaging.py
+	NUMBA_BOUNDSCHECK=1 $(PYTEST) $(KERNEL_TESTS)
+	$(PYTEST) $(KERNEL_TESTS) test/test_packaging.py
 
 test-launch: env
-	$(PYTEST) test/ros/test_launch.py
+	$(PYTEST) test/nodes/test_launch.py
 
 check-install:
 	python3 tools/check_install.py humble

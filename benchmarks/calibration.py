@@ -11,9 +11,8 @@ from slict2_ros.common.arrays import Array
 from slict2_ros.common.geometry import angle_of, pose_from
 from slict2_ros.simulation.devices import spinning
 from slict2_ros.simulation.scenarios import RIGS, Simulation
-from slict2_ros.tracking.repairs import calibration
 
-from .common import Outcome, rms, run, table
+from .common import Outcome, pass_of, rms, run, table
 
 SEEDS, SECONDS = 20, 20
 HANDHELD = RIGS["handheld"].with_lidar(pattern=spinning(32, 512, 22.5))
@@ -42,8 +41,10 @@ def _extrinsics() -> Iterator[list[object]]:
             Rotation.random(random_state=seed).as_matrix()[:2],
         )
         wrong = simulation.extrinsics @ pose_from(0.05 * shift, Rotation.from_rotvec(np.radians(3) * axis).as_quat())
-        found = calibration(
-            run(simulation, simulation.scans(), {"estimate_extrinsic": True}, wrong).odometry._tracker.run
+        found = (
+            pass_of(run(simulation, simulation.scans(), {"estimate_extrinsic": True}, wrong).odometry)
+            .summary()
+            .calibration
         )
         left = np.linalg.inv(simulation.extrinsics[0]) @ found.extrinsics[0]
         yield [

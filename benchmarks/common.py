@@ -9,7 +9,9 @@ import numpy as np
 
 from slict2_ros import Estimate, Odometry
 from slict2_ros.common.arrays import Array
+from slict2_ros.common.geometry import transform_points
 from slict2_ros.evaluation.scoring import alignment
+from slict2_ros.pipeline.one_pass import Pass
 from slict2_ros.simulation.devices import Scan
 from slict2_ros.simulation.recorder import feed
 from slict2_ros.simulation.scenarios import EPOCH_NS, Simulation
@@ -49,13 +51,18 @@ def run(simulation: Simulation, scans: Iterable[Scan], config: Any = None, extri
     return Outcome(simulation, odometry, estimates, 1e3 * np.array(seconds[WARM_SCANS:-1]))
 
 
+def pass_of(odometry: Odometry) -> Pass:
+    """For what the public interface does not show."""
+    return odometry._pipeline.current
+
+
 def rms(vectors: Array) -> float:
     return float(np.sqrt(np.mean(np.sum(vectors**2, axis=1))))
 
 
 def aligned_error_m(positions: Array, truth: Array) -> float:
     pose = alignment(positions, truth)
-    return rms(positions @ pose[:3, :3].T + pose[:3, 3] - truth)
+    return rms(transform_points(pose, positions) - truth)
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

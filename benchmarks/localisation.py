@@ -18,7 +18,7 @@ from slict2_ros.simulation.motions import Visit
 from slict2_ros.simulation.recorder import feed
 from slict2_ros.simulation.scenarios import EPOCH_NS, RIGS, Scenario, Simulation
 
-from .common import rms, run, table
+from .common import pass_of, rms, run, table
 
 STARTS = 20
 OFFICE = RIGS["handheld"].with_lidar(pattern=spinning(32, 512, 22.5))
@@ -32,7 +32,7 @@ def _mapped(scenario: Scenario, path: Path) -> Array:
     """Returns T_map_truth."""
     simulation = Simulation(scenario)
     outcome = run(simulation, simulation.scans())
-    write_cloud(path, MAP_VERTEX, (piece.view(MAP_VERTEX) for piece in outcome.odometry._tracker.surfels()))
+    write_cloud(path, MAP_VERTEX, (piece.view(MAP_VERTEX) for piece in pass_of(outcome.odometry).surfels()))
     return alignment(outcome.truth[:, :3, 3], outcome.poses[:, :3, 3])
 
 

@@ -22,7 +22,7 @@ from slict2_ros.core.window import Window
 from slict2_ros.simulation.recorder import feed
 from slict2_ros.simulation.scenarios import RIGS, Simulation
 
-from .common import run, table
+from .common import pass_of, run, table
 
 
 class _Problem:
@@ -30,7 +30,7 @@ class _Problem:
 
     def __init__(self, window: Window, prior: Prior) -> None:
         self.start, self._prior = window, prior
-        self.size = 6 * len(window.spline.control) + len(window.border)
+        self.size = 6 * len(window.spline.control) + len(window.global_states)
         self._weights = [
             np.sqrt(
                 [
@@ -40,8 +40,8 @@ class _Problem:
             )
             for scan in window.scans
         ]
-        system = NormalEquations.zeros(len(window.spline.control), window.spline.order, len(window.border))
-        prior.add_to(system, window.spline.control, window.border)
+        system = NormalEquations.zeros(len(window.spline.control), window.spline.order, len(window.global_states))
+        prior.add_to(system, window.spline.control, window.global_states)
         n, lower = len(system.band), np.zeros((self.size, self.size))
         lower[:n, :n] = sparse.dia_matrix((system.band.T, -np.arange(system.band.shape[1])), shape=(n, n)).toarray()
         lower[n:, :n], lower[n:, n:] = system.edge[:-1], system.corner[:-1, :-1]
@@ -55,7 +55,7 @@ class _Problem:
     def at(self, step: Array) -> Window:
         window = copy.copy(self.start)
         window.spline = copy.copy(window.spline)
-        window.update(step[: -len(window.border)].copy(), step[-len(window.border) :])
+        window.update(step[: -len(window.global_states)].copy(), step[-len(window.global_states) :])
         return window
 
     @staticmethod
@@ -67,13 +67,13 @@ class _Problem:
 
     def rows(self, step: Array) -> tuple[Array, Array]:
         window = self.at(step)
-        curve, width, n = window.spline, 6 * window.spline.order, self.size - len(window.border)
+        curve, width, n = window.spline, 6 * window.spline.order, self.size - len(window.global_states)
         blocks = [np.column_stack((self._root, self._root @ step + self._offset))]
 
-        def add(rows: Array, segment: int, border_at: int) -> None:
+        def add(rows: Array, segment: int, first_global: int) -> None:
             block = np.zeros((len(rows), self.size + 1))
             block[:, 6 * segment : 6 * segment + width], block[:, -1] = rows[:, :width], rows[:, -1]
-            block[:, n + border_at : n + border_at + rows.shape[1] - width - 1] = rows[:, width:-1]
+            block[:, n + first_global : n + first_global + rows.shape[1] - width - 1] = rows[:, width:-1]
             blocks.append(block)
 
         rows = np.empty((6, width + 9))
@@ -83,7 +83,13 @@ class _Problem:
         for sample in window.imu.samples:
             if 0 <= (segment := int((sample[0] - curve.start_s) // curve.knot_s)) < curve.segments:
                 imu_rows(
-                    curve.control, curve.blending, curve.knot_s, sample[0] - curve.start_s, window.border, sample, rows
+                    curve.control,
+                    curve.blending,
+                    curve.knot_s,
+                    sample[0] - curve.start_s,
+                    window.global_states,
+                    sample,
+                    rows,
                 )
                 add(rows / np.repeat(sample[imu.GYRO_SIGMA :], 3)[:, None], segment, 0)
         rows = np.empty((12, width + 2))
@@ -109,7 +115,7 @@ class _Problem:
                 add(
                     weights[own, None] * factors,
                     min(max(int(time_s // curve.knot_s), 0), curve.segments - 1),
-                    window.border_at(0),
+                    window.first_state_of(0),
                 )
         whole = np.vstack(blocks)
         return whole[:, -1], whole[:, :-1]
@@ -121,8 +127,8 @@ def _solver_comparison(simulation: Simulation, scans: list) -> list[object]:
     for count, _ in enumerate(feed(odometry, simulation.imu, scans[:161])):
         if count < 60 or count % 20:
             continue
-        estimator = odometry._tracker.run.estimator
-        problem = _Problem(estimator.window, estimator._prior)
+        estimator = pass_of(odometry)._tracker.hypothesis.estimator
+        problem = _Problem(estimator.window, estimator.prior)
         start = np.zeros(problem.size)
         start[-9 - 60 : -9] = np.tile((0.0, 0.0, 0.0017, 0.01, 0.0, 0.0), 10)
 
@@ -130,8 +136,8 @@ def _solver_comparison(simulation: Simulation, scans: list) -> list[object]:
         window.scans = [copy.copy(scan) for scan in window.scans]
         for _ in range(3):
             for scan in window.scans:
-                scan.placed = window.deskew(scan.cloud)
-            window.update(*BandedCholesky(window.build(estimator._prior, 0, 0)[0]).step())
+                scan.deskewed = window.deskew(scan.cloud)
+            window.update(*BandedCholesky(window.build(estimator.prior, 0, 0)[0]).step())
         ours_s, began, cache = perf_counter() - began, perf_counter(), {}
 
         def residuals(step: Array, problem: _Problem = problem, cache: dict = cache) -> Array:
@@ -163,7 +169,9 @@ def tables(_: Path) -> Iterator[str]:
             "knn": run(simulation, scans, {"map_type": "knn"}),
         }
         for name in ("defaults", "paper"):
-            stages.append([rig, name, *(1e3 * outcomes[name].odometry._tracker.stage_seconds().mean(axis=0)).tolist()])
+            stages.append(
+                [rig, name, *(1e3 * pass_of(outcomes[name].odometry).summary().stage_seconds.mean(axis=0)).tolist()]
+            )
         choices.append([rig, *(f"{100 * each.error_m:.2f} / {each.ms.mean():.1f}" for each in outcomes.values())])
         runs = [
             outcomes["paper"] if clouds == 2 else run(simulation, scans, ["paper", {"reassociated_clouds": clouds}])

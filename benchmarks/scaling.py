@@ -20,7 +20,7 @@ from slict2_ros.simulation.devices import Scan, spinning
 from slict2_ros.simulation.recorder import feed, messages_of, write_bag
 from slict2_ros.simulation.scenarios import RIGS, Simulation
 
-from .common import run, table
+from .common import pass_of, run, table
 
 
 def _resident_mb() -> float:
@@ -105,7 +105,7 @@ def _by_fifths(name: str, simulation: Simulation, scans: Iterable[Scan], memory_
         for _ in itertools.islice(steps, fifth):
             pass
         memory.append(_resident_mb() - before_mb)
-        times.append(float(odometry._tracker.stage_seconds()[-fifth:].sum(axis=1).mean() * 1e3))
+        times.append(float(pass_of(odometry).summary().stage_seconds[-fifth:].sum(axis=1).mean() * 1e3))
     yield [f"{name}: ms a scan", *times]
     yield [f"{name}: MB grown", *memory]
 

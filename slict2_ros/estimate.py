@@ -1,15 +1,15 @@
 """What the odometry gives for each scan."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from .common.arrays import Array
 from .core.estimator import Step
-from .core.factors.degeneracy import weak_directions
 from .core.trajectory import uncertainty
-
-TRACKING, IMU_ONLY, LOST = "tracking", "imu_only", "lost"
+from .tracking.states import LOST
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,17 +17,17 @@ class Estimate:
     """Covariances are 6x6 in ROS's order: x, y, z, then rotation about fixed X, Y, Z."""
 
     stamp_ns: int  # on the IMU's clock
-    pose: Array  # T_world_imu
+    pose: Array  # (4, 4): T_world_imu
     state: str  # "tracking", "imu_only" or "lost". A lost pose is the last good one.
     lidar: int
     T_map_world: Array | None  # None unless localised in a loaded map
     _step: Step = field(repr=False)
     _drift: Array = field(repr=False)
-    _placed: Array = field(repr=False)
+    _deskewed: Array = field(repr=False)
 
     @property
     def twist(self) -> Array:
-        """Velocity (m/s) then rate of turn (rad/s), along the IMU's axes."""
+        """(6,): velocity (m/s) then angular velocity (rad/s), along the IMU's axes."""
         return np.concatenate((self._step.state[3] @ self.pose[:3, :3], self._step.state[2]))
 
     @property
@@ -43,15 +43,15 @@ class Estimate:
 
     @property
     def degenerate_directions(self) -> Array:
-        """(n, 3): unit vectors in the world along which the lidar holds little. Usually none."""
-        return weak_directions(self._step.facing)
+        """(n, 3): unit vectors in the world along which the lidar barely constrains the position. Usually none."""
+        return self._step.normal_spread.degenerate_directions()
 
     @property
     def points(self) -> Array:
         """(n, 3): the points that were used, deskewed, in the world."""
-        return self._placed[:, :3]
+        return self._deskewed[:, :3]
 
-    def motion_covariance(self, earlier: "Estimate") -> Array:
+    def motion_covariance(self, earlier: Estimate) -> Array:
         """Of the motion from `earlier` to this estimate, along the axes of the earlier pose."""
         position = self.pose[:3, 3]
         now = uncertainty.of_pose(self._step.covariance, self._drift - earlier._drift, position)

@@ -1,4 +1,5 @@
 import os
+from dataclasses import replace
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -36,3 +37,9 @@ def bag(walk, messages, tmp_path_factory):
     write_bag(folder / "bag", messages)
     write_truth(folder / "truth.tum", walk)
     return folder / "bag"
+
+
+@pytest.fixture(scope="session")
+def long_walk():
+    simulation = Simulation(replace(SHORT_WALK, seconds=32))
+    return simulation, list(simulation.scans())

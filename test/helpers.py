@@ -1,3 +1,4 @@
+import copy
 import shutil
 import struct
 import subprocess
@@ -8,10 +9,13 @@ import numpy as np
 
 from slict2_ros import Odometry
 from slict2_ros.common.findings import Findings
+from slict2_ros.common.geometry import transform_points
 from slict2_ros.evaluation.scoring import alignment
 from slict2_ros.parameters.sources import load_config
-from slict2_ros.runner.runner import Pipeline
+from slict2_ros.runner.report import describe_lidars
+from slict2_ros.runner.runner import Runner
 from slict2_ros.sensors.messages import LIDARS, TF, TF_DYNAMIC, TF_STATIC, Cursor, Message
+from slict2_ros.sensors.reader import SensorReader
 from slict2_ros.simulation.layouts import Messages
 from slict2_ros.simulation.recorder import feed
 from slict2_ros.simulation.scenarios import EPOCH_NS
@@ -26,16 +30,41 @@ def track(simulation, scans, extrinsics=None, **parameters):
     return odometry, [estimate for each in feed(odometry, simulation.imu, scans) for estimate in each]
 
 
-def pipe(messages, **parameters):
-    messages = list(messages)
-    pipeline = Pipeline(load_config([parameters]), Findings())
-    pipeline.lidars[0].topic = next(each.topic for each in messages if each.type in LIDARS)
+def runner_of(config):
+    findings = Findings()
+    return Runner(config, findings, SensorReader(config, findings))
+
+
+def pipe(messages, events=None, **parameters):
+    """The Runner after all the messages. What it returned on the way is added to `events`."""
+    messages, events, runner = list(messages), [] if events is None else events, runner_of(load_config([parameters]))
+    runner.sensors.set_topics("", [next(each.topic for each in messages if each.type in LIDARS)])
     for message in messages:
-        pipeline.add(message)
+        runner.add(message)
         if message.type in LIDARS:
-            pipeline.process()
-    pipeline.process(finished=True)
-    return pipeline
+            events += runner.process()
+    events += runner.process(finished=True)
+    return runner
+
+
+def pass_of(source):
+    """Of an Odometry or a Runner."""
+    return (source._pipeline if isinstance(source, Odometry) else source).current
+
+
+def first_lidar(runner):
+    """Its entry in the report."""
+    return describe_lidars(runner.current.summary(), runner.sensors)[0]
+
+
+def with_imu(simulation, change):
+    spoilt = copy.copy(simulation)
+    spoilt.imu = change(simulation.imu.copy())
+    return spoilt
+
+
+def shifted(messages, kind, seconds):
+    return [restamped(each, lambda ns: ns + round(seconds * 1e9)) if each.type == kind else each for each in messages]
 
 
 def truth_at(simulation, stamps_ns):
@@ -46,11 +75,11 @@ def rms(vectors):
     return float(np.sqrt(np.mean(np.sum(np.square(vectors), axis=1))))
 
 
-def error_m(simulation, odometry):
+def error_m(simulation, source):
     """RMS, after rigid alignment."""
-    stamps_ns, poses = odometry.trajectory()
-    truth = truth_at(simulation, stamps_ns)[:, :3, 3]
-    return rms((alignment(poses[:, :3, 3], truth) @ poses)[:, :3, 3] - truth)
+    summary = pass_of(source).summary()
+    positions, truth = summary.poses[:, :3, 3], truth_at(simulation, summary.stamps_ns)[:, :3, 3]
+    return rms(transform_points(alignment(positions, truth), positions) - truth)
 
 
 def codes(source):

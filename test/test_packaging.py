@@ -36,7 +36,7 @@ def test_the_wheel_runs_with_its_presets_and_without_open3d(source, bag, tmp_pat
     (site / "open3d.py").write_text("raise ImportError('libGL.so.1: cannot open shared object file')")
     options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
     assert str(site) in run(
-        sys.executable, "-c", "from slict2_ros.parameters.sources import *; print(config_folder())", **options
+        sys.executable, "-c", "from slict2_ros.parameters.presets import *; print(config_folder())", **options
     )
     run(sys.executable, site / "bin/slict2", "run", bag, "-o", "out", "--config", "ouster", **options)
     assert (tmp_path / "out/map.ply").stat().st_size > 100_000 and (site / "bin/synchronizer").exists()
@@ -53,7 +53,7 @@ def test_colcon_puts_everything_where_ros_looks(source, tmp_path, flags):
     ]
     for name in ("lib/slict2_ros/synchronizer", "share/ament_index/resource_index/packages/slict2_ros", *shared):
         assert (prefix / name).exists(), name
-    code = "from slict2_ros.parameters.sources import *; print(config_folder(), *presets())"
+    code = "from slict2_ros.parameters.presets import *; print(config_folder(), *presets())"
     said = run(
         "bash",
         "-c",

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from slict2_ros.common.findings import CATALOGUE
 from slict2_ros.parameters.config import GROUPS, LIDAR_NAMES, Definition
-from slict2_ros.parameters.sources import config_folder, presets
+from slict2_ros.parameters.presets import config_folder, presets
 
 MARK = "<!-- `make docs` writes everything below this line. -->\n"
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..common.console import say
 from ..common.errors import InputError
 from ..common.findings import Findings
 from ..common.geometry import angle_of, from_seven, inverse
@@ -14,12 +15,11 @@ from ..files.atomic import write_text
 from ..files.bags import Recording
 from ..parameters.config import Config
 from ..parameters.sources import format_config
-from ..runner import playback
+from ..runner.playback import run_through, runner_for
 from ..runner.report import describe_lidars, learnt_parameters
-from ..runner.runner import Pipeline
-from ..tracking.journal import STATES
+from ..runner.runner import Runner
+from ..tracking.states import POSE_STATES, TRACKING
 from .common import config_of, config_path, with_progress
-from .main import say
 
 _MOST_PASSES, _MOST_SCANS = 4, 1500
 _SETTLED_DEG, _SETTLED_M = 0.05, 0.004
@@ -30,47 +30,40 @@ def main(arguments: Namespace) -> None:
     """Each pass starts from the last one's result, so that the final map is sharp from its first scan."""
     given = config_of(arguments)
     config = Config(
-        given.values | {"estimate_extrinsic": True}, frozenset(name for name in given.pinned if "extrinsic" not in name)
+        given.values | {"estimate_extrinsic": True},
+        frozenset(name for name in given.set_by_user if "extrinsic" not in name),
     )
     for _ in range(_MOST_PASSES):
-        pipeline = _one_pass(arguments.bags, config)
-        learnt = learnt_parameters(pipeline)
-        earlier, config = (
-            config,
-            config.with_values(**{name: value for name, value in learnt.items() if "time_offset" not in name}),
-        )
+        runner, earlier = _one_pass(arguments.bags, config), config
+        summary = runner.current.summary()
+        learnt = learnt_parameters(summary, runner.sensors, earlier)
+        config = config.with_values(**{name: value for name, value in learnt.items() if "time_offset" not in name})
         if all(_settled(old.extrinsic, new.extrinsic) for old, new in zip(earlier.lidars, config.lidars, strict=True)):
             break
-    rows = pipeline.tracker.rows()
-    if np.mean(rows["state"] == STATES.index("tracking")) < 0.7 or pipeline.tracker.segments > 1:
+    if np.mean(summary.rows["state"] == POSE_STATES.index(TRACKING)) < 0.7 or summary.segments > 1:
         raise InputError(
             "the scans could not be tracked with any extrinsic; record 30 s of turning about all axes, near walls, and check slict2 inspect"
         )
-    for finding in pipeline.findings:
+    for finding in runner.findings:
         if finding.code not in _EXPECTED:
             say("warning", finding.message)
 
-    values = learnt_parameters(pipeline, hold_offsets=True) | {"estimate_extrinsic": given.settings.estimate_extrinsic}
+    values = learnt_parameters(summary, runner.sensors, earlier, fix_offsets=True)
+    values["estimate_extrinsic"] = given.settings.estimate_extrinsic
     comments: dict[str, str] = {}
-    for entry in describe_lidars(pipeline):
+    for entry in describe_lidars(summary, runner.sensors):
         comments |= _report(entry)
     path = config_path(arguments.output, "calibration")
     write_text(path, format_config(values, comments))
     print(f"Wrote {path}")
 
 
-def _one_pass(bags: list[str], config: Config) -> Pipeline:
+def _one_pass(bags: list[str], config: Config) -> Runner:
     findings = Findings()
     with Recording(bags, findings) as recording:
-        pipeline = playback.pipeline_for(recording, config, findings)
-        pipeline.assume_identity = True
-        for _ in itertools.islice(
-            with_progress(playback.play_into(pipeline, recording), pipeline, recording),
-            _MOST_SCANS * len(config.lidars),
-        ):
-            pass
-    playback.finish(pipeline)
-    return pipeline
+        runner = runner_for(recording, config, findings, dense=False, assume_identity=True)
+        run_through(runner, itertools.islice(with_progress(recording, runner), _MOST_SCANS * len(config.lidars)))
+    return runner
 
 
 def _settled(old: tuple[float, ...] | None, new: tuple[float, ...] | None) -> bool:

@@ -3,7 +3,7 @@
 import itertools
 import sys
 from argparse import Namespace
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 from tqdm import tqdm
@@ -11,16 +11,17 @@ from tqdm import tqdm
 from ..files.bags import Recording
 from ..parameters.config import Config
 from ..parameters.sources import load_config, parse_assignments
-from ..runner.runner import Pipeline
+from ..runner.playback import play
+from ..runner.runner import RunEvent, Runner
 
 
 def config_of(arguments: Namespace) -> Config:
     return load_config([*arguments.config, parse_assignments(arguments.set)])
 
 
-def with_progress(scans: Iterable[int], pipeline: Pipeline, recording: Recording) -> Iterator[int]:
-    """A bar on a terminal; in a log, a line for each tenth."""
-    total = sum(recording.counts[lidar.topic] for lidar in pipeline.lidars)
+def with_progress(recording: Recording, runner: Runner) -> Iterator[list[RunEvent]]:
+    """Plays the recording, with a bar on a terminal, and in a log a line for each tenth."""
+    scans, total = play(recording, runner), sum(recording.counts[lidar.topic] for lidar in runner.sensors.lidars)
     if sys.stderr.isatty():
         yield from tqdm(scans, total=total, unit=" scans", leave=False)
         return

@@ -6,13 +6,13 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
+from ..common.console import say, spoken_findings
 from ..common.errors import InputError
 from ..common.text import one_line
 from ..evaluation.scoring import score
 from ..files.bags import Recording, is_recording
 from ..files.trajectories import Trajectory, read_trajectory
 from ..files.truth import NTU_VIRAL_TRUTH, choose_truth_topic, read_truth
-from .main import say, spoken_findings
 
 
 def main(arguments: Namespace) -> None:
@@ -46,8 +46,7 @@ def _truth(arguments: Namespace) -> Trajectory:
         if arguments.truth_topic and path.exists():
             raise InputError(f"{path} is not a bag, so it has no topics; leave out --truth-topic, or give the bag")
         return read_trajectory(path)
-    findings = spoken_findings()
-    with Recording([path], findings) as recording:
+    with spoken_findings() as findings, Recording([path], findings) as recording:
         topic = choose_truth_topic(recording, arguments.truth_topic)
         if not arguments.truth_topic:
             print(f"the truth is taken from {one_line(topic)}", file=sys.stderr)

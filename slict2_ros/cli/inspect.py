@@ -12,10 +12,11 @@ from ..files.atomic import write_text
 from ..files.bags import Recording
 from ..parameters.config import Config
 from ..parameters.sources import format_config
-from ..runner import playback
+from ..pipeline.one_pass import Summary
+from ..runner.playback import play, run_through, runner_for
 from ..runner.report import describe_lidars, learnt_parameters
-from ..runner.runner import Pipeline
 from ..sensors.messages import IMU, LIDARS
+from ..sensors.reader import SensorReader
 from .common import config_of, config_path
 
 _SCANS = 150  # enough to get past the rest that most recordings begin with
@@ -26,17 +27,17 @@ def main(arguments: Namespace) -> None:
     with Recording(arguments.bags, findings) as recording:
         _print_topics(recording)
         try:
-            pipeline = playback.pipeline_for(recording, config, findings)
-            for _ in itertools.islice(playback.play_into(pipeline, recording), _SCANS * len(config.lidars)):
-                pass
-            playback.finish(pipeline)
+            runner = runner_for(recording, config, findings, dense=False)
+            run_through(runner, itertools.islice(play(recording, runner), _SCANS * len(config.lidars)))
         except InputError:
             _write(config_path(arguments.output, "slict2"), *_blank_config(recording, config))
             raise
-    _print_sensors(pipeline)
+    summary = runner.current.summary()
+    print(f"\nFrom the first {runner.current.scans} scans")
+    _print_sensors(summary, runner.sensors)
     print("\nFindings")
     print("\n".join(f"  {one_line(finding.message)}" for finding in findings) or "  none")
-    _write(config_path(arguments.output, "slict2"), learnt_parameters(pipeline), {})
+    _write(config_path(arguments.output, "slict2"), learnt_parameters(summary, runner.sensors, config), {})
 
 
 def _print_topics(recording: Recording) -> None:
@@ -57,12 +58,10 @@ def _print_topics(recording: Recording) -> None:
         print(f"  {one_line(topic):{width}}  {one_line(kind)}, {count} message{'s' * (count != 1)}{rate}", flush=True)
 
 
-def _print_sensors(pipeline: Pipeline) -> None:
-    tracker = pipeline.tracker
-    print(f"\nFrom the first {tracker.scans} scans")
-    print(one_line(f"  IMU {pipeline.imu_topic}, in the frame {pipeline.imu_frame}"))
-    print(f"    units        {tracker.rig.gyro_unit} and {tracker.source.readings.accel_unit}")
-    for lidar, entry in zip(pipeline.lidars, describe_lidars(pipeline), strict=True):
+def _print_sensors(summary: Summary, sensors: SensorReader) -> None:
+    print(one_line(f"  IMU {sensors.imu_topic}, in the frame {sensors.imu_frame}"))
+    print(f"    units        {summary.calibration.units.gyro} and {summary.calibration.units.accel}")
+    for lidar, entry in zip(sensors.lidars, describe_lidars(summary, sensors), strict=True):
         clock = "another clock than the IMU's" if lidar.clock.shift_ns else "the IMU's clock"
         for line in (
             f"  {lidar.name} {lidar.topic}, in the frame {lidar.frame}",

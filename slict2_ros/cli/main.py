@@ -8,10 +8,9 @@ from importlib import import_module
 from typing import NoReturn
 
 from .. import __version__
+from ..common.console import say
 from ..common.errors import InputError
-from ..common.findings import Findings
 from ..common.import_failures import failed_import
-from ..common.text import one_line
 
 REFUSED, INTERRUPTED = 2, 130
 
@@ -105,17 +104,6 @@ def _parser() -> argparse.ArgumentParser:
     view = command("view", "Show a map and its trajectory in open3d.")
     view.add_argument("path", metavar="OUT", help="a run's folder, or a PLY or PCD file")
     return parser
-
-
-def say(kind: str, text: object) -> None:
-    """One line on stderr, which starts afresh even if a progress bar is showing."""
-    print("\r\033[K" * sys.stderr.isatty() + f"{kind}: {one_line(text)}", file=sys.stderr, flush=True)
-
-
-def spoken_findings(prefix: str = "") -> Findings:
-    findings = Findings()
-    findings.listener = lambda finding: say("warning", prefix + finding.message)
-    return findings
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from .. import __version__
+from ..common.console import say, spoken_findings
 from ..common.errors import InputError
 from ..common.import_failures import failed_import
 from ..common.text import one_line
@@ -20,7 +21,6 @@ from ..files.bags import Recording
 from ..files.trajectories import Trajectory, read_trajectory
 from ..files.truth import NTU_VIRAL_TRUTH, choose_truth_topic, read_truth
 from ..parameters.sources import load_config, parse_assignments
-from .main import say, spoken_findings
 
 _DONE_VERSION = 1
 
@@ -32,12 +32,12 @@ def main(arguments: Namespace) -> int:
     if arguments.jobs < 1:
         raise InputError("--jobs must be 1 or more")
     check_writable(folder)
-    runner = _Runner(arguments, folder)
+    runs = _Sequences(arguments, folder)
     with ThreadPoolExecutor(arguments.jobs) as pool:
         try:
-            outcomes = list(pool.map(runner.outcome, sequences))
+            outcomes = list(pool.map(runs.outcome, sequences))
         finally:
-            runner.stop()
+            runs.stop()
 
     lines = [f"RMS position error in metres. Protocol: {arguments.dataset} ({PROTOCOLS[arguments.dataset]}).", ""]
     lines += ["| Sequence     | Ours    | SLICT2 (paper) | FAST-LIO2 (paper) | Note |", "|---|---|---|---|---|"]
@@ -55,7 +55,7 @@ def main(arguments: Namespace) -> int:
     return 0
 
 
-class _Runner:
+class _Sequences:
     """Each sequence is a `slict2 run` of its own, so that none can take the others down."""
 
     def __init__(self, arguments: Namespace, folder: Path) -> None:
@@ -91,8 +91,7 @@ class _Runner:
         wanted = self._arguments.truth_topic
         if sequence.truth is not None and not wanted:
             return read_trajectory(sequence.truth)
-        findings = spoken_findings(f"{sequence.name}: ")
-        with Recording(sequence.bags, findings) as recording:
+        with spoken_findings(f"{sequence.name}: ") as findings, Recording(sequence.bags, findings) as recording:
             if not wanted and NTU_VIRAL_TRUTH not in recording.types:
                 return None
             return read_truth(recording, choose_truth_topic(recording, wanted), findings)

@@ -5,45 +5,35 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
+from ..common.console import say, spoken_findings
 from ..common.errors import InputError
+from ..common.findings import Finding
 from ..files.bags import Recording
-from ..runner import playback
-from ..runner.results import Results, check_folder, unused_folder
+from ..runner.playback import require_poses, runner_for
+from ..runner.results import check_folder, unused_folder
+from ..runner.runner import PassEnded, RunEvent
 from .common import config_of, with_progress
-from .main import INTERRUPTED, say, spoken_findings
+from .main import INTERRUPTED
 
 
 def main(arguments: Namespace) -> int:
-    config, folder, findings = config_of(arguments), Path(arguments.output), spoken_findings()
+    config, folder = config_of(arguments), Path(arguments.output)
     config = config.with_values(map_path=arguments.map) if arguments.map else config
-    with Recording(arguments.bags, findings) as recording:
-        pipeline = playback.pipeline_for(recording, config, findings)
+    with spoken_findings() as findings, Recording(arguments.bags, findings) as recording:
+        runner = runner_for(recording, config, findings)
         check_folder(folder, config.localisation.map_path)
-        results, signals = Results(pipeline), []
-
-        def save_pass() -> None:
-            if pipeline.tracker.run is not None:
-                earlier = unused_folder(folder, "pass")
-                results.snapshot().save(earlier)
-                say("warning", f"what came before time jumped back is saved in {earlier}")
-            results.start_afresh()
-
-        def stop(number: int, _: object) -> None:
-            signals.append(number)
-            signal.signal(signal.SIGINT, signal.default_int_handler)  # A second Ctrl-C gives up on saving.
-
-        pipeline.on_restart = save_pass
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, stop)
-        for _ in with_progress(playback.play_into(pipeline, recording), pipeline, recording):
-            results.catch_up()
+        signals = _catch_signals()
+        for events in with_progress(recording, runner):
+            _act_on(events, folder)
+            runner.update_dense_map()
             if signals:
                 break
-    if signals and pipeline.tracker.run is None:
-        return INTERRUPTED
-    playback.finish(pipeline)
+        if signals and not runner.current.scans:
+            return INTERRUPTED
+        _act_on(runner.process(finished=True), folder)
+    require_poses(runner)
 
-    snapshot = results.snapshot()
+    snapshot = runner.snapshot()
     report = snapshot.report
     failed = bool(signals) or report["localised"] is False or 2 * report["scans_by_state"]["lost"] > report["scans"]
     if failed and (folder / "trajectory.tum").exists():
@@ -61,3 +51,26 @@ def main(arguments: Namespace) -> int:
         file=sys.stderr,
     )
     return 0
+
+
+def _catch_signals() -> list[int]:
+    """A list to which Ctrl-C and SIGTERM add their numbers, so that the run can stop and still save."""
+    signals: list[int] = []
+
+    def stop(number: int, _: object) -> None:
+        signals.append(number)
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # A second Ctrl-C gives up on saving.
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, stop)
+    return signals
+
+
+def _act_on(events: list[RunEvent], folder: Path) -> None:
+    for event in events:
+        if isinstance(event, Finding):
+            say("warning", event.message)
+        elif isinstance(event, PassEnded) and event.snapshot is not None:
+            earlier = unused_folder(folder, "pass")
+            event.snapshot.save(earlier)
+            say("warning", f"what came before time jumped back is saved in {earlier}")

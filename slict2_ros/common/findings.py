@@ -1,6 +1,7 @@
 """What was found wrong with the input, or repaired. Each kind is said once, and counted."""
 
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 # Code: (what happened, what to do). The troubleshooting page is made from this table.
@@ -176,22 +177,29 @@ class Finding:
 
 
 class Findings:
+    """A run's log, which every stage writes to. Whoever shows findings to the user takes the new ones from it."""
+
     def __init__(self) -> None:
-        self.listener: Callable[[Finding], None] = lambda finding: None
         self._found: dict[tuple[object, ...], Finding] = {}
+        self._new: deque[Finding] = deque()
 
     def note(self, code: str, count: int = 1, **values: object) -> None:
+        """`values` fill in the catalogue's message. A repeat about the same lidar, name, topic or path is only counted."""
         key = (code, *(values.get(subject) for subject in ("lidar", "name", "topic", "path")))
         if key in self._found:
             self._found[key].count += count
             return
         what, remedy = CATALOGUE[code]
-        self._found[key] = Finding(code, f"{what}. {remedy}".format(**values), count)
-        self.listener(self._found[key])
+        finding = self._found[key] = Finding(code, f"{what}. {remedy}".format(**values), count)
+        self._new.append(finding)
 
     def retract(self, *codes: str) -> None:
-        """For what a repair has undone."""
+        """For findings that a repair has made untrue."""
         self._found = {key: finding for key, finding in self._found.items() if finding.code not in codes}
+
+    def take_new(self) -> list[Finding]:
+        """Those first noted since the last call. Other threads may note meanwhile, but only one may take."""
+        return [self._new.popleft() for _ in range(len(self._new))]
 
     def __iter__(self) -> Iterator[Finding]:
         return iter(list(self._found.values()))

@@ -23,7 +23,7 @@ def pose_from(translation: Sequence[float] | Array, quaternion: Sequence[float] 
 def to_seven(pose: Array) -> tuple[float, ...]:
     """x y z qx qy qz qw, with qw not negative."""
     (xx, xy, xz, x), (yx, yy, yz, y), (zx, zy, zz, z) = pose[:3].tolist()
-    # Each row is the quaternion times one of its own parts. The largest part gives the best digits.
+    # Each row is the quaternion times one of its own parts. The largest part gives the least rounding error.
     rows = (
         (1 + xx - yy - zz, xy + yx, xz + zx, zy - yz),
         (xy + yx, 1 - xx + yy - zz, yz + zy, xz - zx),
@@ -46,7 +46,14 @@ def inverse(pose: Array) -> Array:
     return result
 
 
+def transform_points(T_a_b: Array, points_b: Array) -> Array:
+    """Points (n, 3), or one point (3,), from frame b to frame a."""
+    points_a: Array = np.einsum("ij,...j->...i", T_a_b[:3, :3], points_b) + T_a_b[:3, 3]
+    return points_a
+
+
 def angle_of(pose: Array) -> float:
+    """How far a pose, or a 3x3 rotation, is turned, in radians."""
     return math.acos(min(max((pose[:3, :3].trace() - 1) / 2, -1.0), 1.0))
 
 

@@ -14,6 +14,7 @@ class Stopwatch:
         self._last = perf_counter()
 
     def lap(self, stage: str) -> None:
+        """Charge the time since the last lap, or since `resume`, to this stage."""
         now = perf_counter()
         self._seconds[stage] += now - self._last
         self._last = now

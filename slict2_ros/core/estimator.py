@@ -1,4 +1,4 @@
-"""The SLICT2 loop: one bundle in, one pose out."""
+"""The SLICT2 loop (the paper's section III-A): one bundle in, one pose out."""
 
 import copy
 import math
@@ -6,65 +6,56 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..common.arrays import Array, Matrix, Vector
+from ..common.arrays import Array
 from ..common.stopwatch import Stopwatch
-from .factors.degeneracy import discount_weak_directions
-from .factors.excitation import NO_AXES, NO_RATES, Excitation, StandIns, steady_rates
+from .factors.degeneracy import NormalSpread, discount_weak_directions
+from .factors.excitation import NO_AXES, NO_RATES, Excitation, SmoothedMotion, steady_rates
+from .factors.first_prior import first_prior
+from .factors.lidar import FEWEST_MATCHES, Fit
 from .inputs.cloud import Bundle, Cloud
 from .inputs.settings import Settings
+from .inputs.start import Start
 from .kernels import so3
+from .maps.interface import Map
 from .maps.keyframes import Keyframes
-from .maps.planes import Map
 from .maps.point_map import PointMap
 from .maps.surfel_map import SurfelMap
 from .solver.normal_equations import BandedCholesky, NormalEquations, Singular, sparse_step
 from .solver.prior import marginalise
-from .start import SHIFT_SIGMA_M, TURN_SIGMA_RAD, Start, open_window
 from .trajectory import imu, spline
-from .trajectory.global_states import GYRO_BIAS, TURN
-from .window import STATE_ROWS, Scan
+from .trajectory.global_states import GYRO_BIAS, ROTATION, ROTATION_SIGMA_RAD, TRANSLATION_SIGMA_M
+from .trajectory.uncertainty import PoseUncertainty
+from .window import STATE_ROWS, Window, WindowScan
 
-STARTING_SCANS = 10  # Of each lidar. All are keyframes, since one scan makes a thin map.
+STARTING_SCANS = 10  # This many of each lidar's first scans are all keyframes, since one scan makes a sparse map.
 _MOST_ITERATIONS = 20
-_LEVER_M = 5.0  # turns an angle into the shift of a typical point
-_IN_DOUBT_M = 0.1
-_LEAST_SLACK_M = 0.005
-_GRAVITY_WALK = 2e-4  # m/s^2/sqrt(s): the map's tilt drifts
-_FASTEST_M_S = 300.0
-FEWEST_MATCHES = 30
-_FEWEST_INLIERS = 0.45  # of the matched points; a good fit has about twice that
+_LEVER_M = 5.0  # the range of a typical point, which turns an angle into a distance
+_WIDE_GATE_M = 0.1  # While the pose's sigma is above this, the inner loop goes on, whatever `max_iterations` says.
+_LEAST_POSITION_SIGMA_M = 0.005
+_GRAVITY_WALK = 2e-4  # m/s^2/sqrt(s). Gravity drifts in the world frame because the map's tilt does.
+_FASTEST_M_S, _LARGEST_OFFSET_STEP_S = 300.0, 0.2
 
 
 class Diverged(ArithmeticError):
-    """The estimate is no longer one that a rig could have."""
+    """The estimate is no longer physically possible."""
 
 
 @dataclass
 class Step:
-    """The newest state, and the evidence for it."""
+    """The state at the end of the newest scan, and the evidence for it."""
 
-    time_s: float
+    time_s: float  # on the IMU's clock
     state: spline.State
-    border: Array
-    covariance: Array  # of Window.end_rows, then the border, with the map taken as exact
-    placed: Array  # the newest cloud in the world
-    curve: spline.Spline  # covers the newest cloud
-    matched: int = 0
-    inliers: int = 0
-    sharpness: float = 0.0  # the inliers' summed 1 / sigma: of two runs over the same scans, the truer has more
+    global_states: Array
+    covariance: Array  # of the STATE_ROWS and then the global states, with the map taken as exact
+    deskewed: Array  # (n, 6): the newest cloud in the world
+    spline: spline.Spline  # covers the newest cloud
+    fit: Fit = field(default_factory=Fit)
     iterations: int = 0
-    facing: tuple[Vector, Matrix] = (so3.ZERO, so3.IDENTITY)  # see discount_weak_directions
-    settled: list[tuple[float, Array]] = field(default_factory=list)  # time and pose of the scans that left the window
+    normal_spread: NormalSpread = field(default_factory=NormalSpread)
+    left_window: list[tuple[float, Array]] = field(default_factory=list)  # those scans' times and T_world_imu
     evicted: list[Array] = field(default_factory=list)  # surfels that left the map
-    keyframe: bool = False
-
-    @property
-    def seen(self) -> bool:
-        return self.matched >= FEWEST_MATCHES
-
-    @property
-    def misfit(self) -> bool:
-        return self.seen and self.inliers < _FEWEST_INLIERS * self.matched
+    added_keyframe: bool = False
 
 
 class Estimator:
@@ -73,185 +64,192 @@ class Estimator:
     ) -> None:
         """The first bundle founds the map and the world frame, or carries on a `known` map from the start's anchor."""
         self._settings, self._watch = settings, watch
-        self.window, self._prior = open_window(settings, start, bundle)
+        window = self.window = Window(settings, start, bundle)
+        middle_s = sum(window.span_s(bundle.cloud)) / 2
+        self.prior = first_prior(start, window.spline, window.global_states, bundle.cloud.lidar, middle_s)
         self.map: Map = known or (SurfelMap(settings) if settings.map_type == "surfel" else PointMap(settings))
         self._keyframes = [
             Keyframes(settings.keyframe_distance_m, settings.keyframe_angle_deg) for _ in start.extrinsics
         ]
         self._walk = np.square([settings.gyro_bias_walk] * 3 + [settings.accel_bias_walk] * 3 + [_GRAVITY_WALK] * 2)
-        self._rates = NO_RATES
+        self._steady_rates = NO_RATES
         self._overlap_s = 0.0  # how far another lidar's scan may reach back
-        self._facing = (so3.ZERO, so3.IDENTITY)
-        self.middles: list[tuple[float, Array]] = []  # the poses at the first scans' middles
-        self._remember_middle(bundle.cloud)
+        self._normal_spread = NormalSpread()
+        self.early_poses: list[tuple[float, Array]] = []  # the time and T_world_imu at the first scans' middles
+        self._keep_early_pose(bundle.cloud)
 
-        window, placed = self.window, self.window.deskew(bundle.cloud)
-        state = window.spline.at(window.end_s)
+        state, deskewed = window.spline.at(window.end_s), window.deskew(bundle.cloud)
         self._excitation = Excitation(state) if settings.estimate_extrinsic else None
-        covariance = np.diag(
-            [1e-6] * 3 + [1e-8] * 3 + [start.speed_sigma**2] * 3 + [1e-4] * 3 + [1e-4] * len(window.border)
-        )
+        variances = [1e-6] * 3 + [1e-8] * 3 + [start.speed_sigma**2] * 3 + [1e-4] * (3 + len(window.global_states))
         self.last = Step(
-            window.end_s, state, window.border, covariance, placed, copy.copy(window.spline), keyframe=True
+            window.end_s, state, window.global_states, np.diag(variances), deskewed, copy.copy(window.spline)
         )
-        self.last.settled.append((window.end_s, spline.pose_of(state)))
-        self.last.evicted.append(self.map.insert(placed))
+        self.last.evicted, self.last.added_keyframe = [self.map.insert(deskewed)], True
 
     def step(self, bundle: Bundle) -> Step:
-        """One outer loop."""
+        """One outer loop: PDA and BSU in turn until the pose has converged, and then the window slides."""
         window, settings = self.window, self._settings
         newest = self._propagate(bundle)
         leaving, cut = self._what_leaves(bundle.cloud)
 
         for iteration in range(1, _MOST_ITERATIONS + 1):
             self._deskew_and_associate()
-            built_at = window.spline.control, window.border
-            system, past = window.build(self._prior, leaving, cut)
+            linearised_at = window.spline.control, window.global_states
+            system, past = window.build(self.prior, leaving, cut)
             if self._excitation:
-                window.hold_extrinsics(system, self._excitation.unrevealed)
+                window.fix_extrinsics(system, self._excitation.unobservable)
             self._watch.lap("build")
             factor, moved_m = self._solve_and_update(system)
-            in_doubt = self._tighten(newest, moved_m) > _IN_DOUBT_M
-            if not in_doubt and (moved_m < settings.convergence_m or iteration >= settings.max_iterations):
+            gate_was_wide = self._narrow_gates(newest, moved_m) > _WIDE_GATE_M
+            if not gate_was_wide and (moved_m < settings.convergence_m or iteration >= settings.max_iterations):
                 break
 
         step = self._conclude(newest, factor, iteration)
         self._slide(step, leaving)
-        self._prior = marginalise(past, *built_at, cut, self._walk * (cut * settings.knot_length_s))
+        self.prior = marginalise(past, *linearised_at, cut, self._walk * (cut * settings.knot_length_s))
         window.spline.drop(cut)
-        if len(self.middles) >= STARTING_SCANS * len(self._keyframes):
+        if not self._is_early():  # The start-up needs the early samples, to refine the first guess.
             window.imu.drop_before(window.spline.start_s)
         self._watch.lap("other")
         self.last = step
         return step
 
     @property
-    def is_steady(self) -> bool:
-        """Whether the gyro has of late shown nothing but noise about its mean."""
-        return len(self._rates) > 0
+    def gyro_is_steady(self) -> bool:
+        """Whether, over the newest scan, the gyro showed nothing but noise about its mean."""
+        return len(self._steady_rates) > 0
 
-    def unsettled(self) -> list[tuple[float, Array]]:
+    def window_poses(self) -> list[tuple[float, Array]]:
+        """The time and T_world_imu at the end of each scan that is still in the window."""
         return [self._end_of(scan.cloud) for scan in self.window.scans]
 
-    def _propagate(self, bundle: Bundle) -> Scan:
-        """Extend the spline over the new scan with the IMU, and judge how wrong that may be."""
+    def _propagate(self, bundle: Bundle) -> WindowScan:
+        """Extend the spline over the new scan with the IMU, and add the scan to the window."""
         window, last, cloud = self.window, self.last, bundle.cloud
         window.imu.append(bundle.imu)
-        end_s = cloud.end_s + window.time_offset_s(cloud.lidar)
+        end_s = window.span_s(cloud)[1]
         elapsed_s = max(end_s - last.time_s, 0.0)
         if elapsed_s > 0:
             window.propagate(last.state, last.time_s, end_s)
         gyro, gyro_spread, gyro_sigma, accel_sigma = imu.summarise(window.imu.since(min(last.time_s, end_s - 0.1)))
 
-        # Noise averages out over a scan. What a gap or saturation hides does not.
-        gyro_noise, accel_noise = window.imu.sigmas
-        hidden_rad, hidden_m = (
-            max(gyro_sigma - 3 * gyro_noise, 0) * elapsed_s,
-            max(accel_sigma - 3 * accel_noise, 0) * elapsed_s**2,
-        )
-        slack = np.zeros((3, 4))
-        slack[:, :3] = last.covariance[:3, :3] + elapsed_s**2 * last.covariance[6:9, 6:9]
-        slack.flat[::5] += _LEAST_SLACK_M**2 + accel_sigma**2 * elapsed_s**3 * window.spline.knot_s + hidden_m**2
-        slack[0, 3] = (
-            last.covariance[3:6, 3:6].trace() / 3 + gyro_sigma**2 * elapsed_s * window.spline.knot_s + hidden_rad**2
-        )
-
-        held, self._rates = self._rates, NO_RATES
-        if gyro_spread < 3 * gyro_noise:
-            omega = so3.apply(last.state[0], so3.sub(gyro, so3.vector_at(window.border, GYRO_BIAS)))
-            self._rates = steady_rates(held, omega, window.spline.at(end_s - (cloud.end_s - cloud.start_s) / 2)[3])
+        held, self._steady_rates = self._steady_rates, NO_RATES
+        if gyro_spread < 3 * window.imu.sigmas[0]:
+            omega = so3.apply(last.state[0], so3.sub(gyro, so3.vector_at(window.global_states, GYRO_BIAS)))
+            velocity = window.spline.at(end_s - (cloud.end_s - cloud.start_s) / 2)[3]
+            self._steady_rates = steady_rates(held, omega, velocity)
         if self._excitation:
             self._excitation.update(last.state, elapsed_s)
+        smoothed = SmoothedMotion(self._steady_rates, self._excitation.still_axes if self._excitation else NO_AXES)
         window.scans.append(
-            Scan(cloud, slack, StandIns(self._rates, self._excitation.still_axes if self._excitation else NO_AXES))
+            WindowScan(cloud, self._predicted_uncertainty(elapsed_s, gyro_sigma, accel_sigma), smoothed)
         )
         self._watch.lap("propagate")
         return window.scans[-1]
 
+    def _predicted_uncertainty(self, elapsed_s: float, gyro_sigma: float, accel_sigma: float) -> PoseUncertainty:
+        """Of the pose that the IMU predicts, given the largest sigmas among the samples since the last step."""
+        covariance, knot_s = self.last.covariance, self.window.spline.knot_s
+        # White noise averages out over a scan. The error that a gap or saturation causes does not, so it is added whole.
+        gyro_noise, accel_noise = self.window.imu.sigmas
+        gap_rad = max(gyro_sigma - 3 * gyro_noise, 0) * elapsed_s
+        gap_m = max(accel_sigma - 3 * accel_noise, 0) * elapsed_s**2
+        position = covariance[:3, :3] + elapsed_s**2 * covariance[6:9, 6:9]
+        position.flat[::4] += _LEAST_POSITION_SIGMA_M**2 + accel_sigma**2 * elapsed_s**3 * knot_s + gap_m**2
+        rotation = covariance[3:6, 3:6].trace() / 3 + gyro_sigma**2 * elapsed_s * knot_s + gap_rad**2
+        return PoseUncertainty(position, np.array([rotation]))
+
     def _what_leaves(self, newest: Cloud) -> tuple[int, int]:
         """How many scans and how many segments leave the window after this step."""
-        window, curve = self.window, self.window.spline
+        window = self.window
         if len(self._keyframes) > 1:
             self._overlap_s = max(self._overlap_s, newest.end_s - newest.start_s)
         leaving = max(len(window.scans) - self._settings.window_size * len(window.extrinsics) + 1, 0)
-        starts_s = [scan.cloud.start_s + window.time_offset_s(scan.cloud.lidar) for scan in window.scans[leaving:]]
+        starts_s = [window.span_s(scan.cloud)[0] for scan in window.scans[leaving:]]
         needed_from_s = min([window.end_s - self._overlap_s, *starts_s])
-        return leaving, max(int((needed_from_s - curve.start_s) / curve.knot_s - 0.5), 0)
+        return leaving, max(int((needed_from_s - window.spline.start_s) / window.spline.knot_s - 0.5), 0)
 
     def _deskew_and_associate(self) -> None:
         scans = self.window.scans
         for age, scan in zip(range(len(scans) - 1, -1, -1), scans, strict=True):
-            scan.placed = self.window.deskew(scan.cloud)
+            scan.deskewed = self.window.deskew(scan.cloud)
             self._watch.lap("deskew")
             if scan.planes is None or age < self._settings.reassociated_clouds:
-                scan.planes = self.map.associate(scan.placed, scan.slack)
-                self._facing = discount_weak_directions(scan.placed, scan.planes)
+                scan.planes = self.map.associate(scan.deskewed, scan.uncertainty)
+                self._normal_spread = discount_weak_directions(scan.deskewed, scan.planes)
                 self._watch.lap("associate")
 
     def _solve_and_update(self, system: NormalEquations) -> tuple[BandedCholesky, float]:
-        """Returns the factor, which also gives the covariance, and how far the scan's end moved."""
+        """Returns the Cholesky factor, which also gives the covariance, and how far the scan's end moved, in metres."""
         try:
             factor = BandedCholesky(system)
-            control_step, border_step = factor.step() if self._settings.solver == "banded" else sparse_step(system)
+            control_step, global_step = factor.step() if self._settings.solver == "banded" else sparse_step(system)
         except Singular as error:
             raise Diverged from error
-        if not math.isfinite(control_step.sum() + border_step.sum()):
+        if not math.isfinite(control_step.sum() + global_step.sum()):
             raise Diverged
-        self.window.update(control_step, border_step)
-        at_end = control_step[-18:-12].tolist()  # The last two control points barely touch the data.
+        self.window.update(control_step, global_step)
+        at_end = control_step[-18:-12].tolist()  # The data barely constrain the last two control points.
         self._watch.lap("solve")
         return factor, _LEVER_M * math.hypot(*at_end[:3]) + math.hypot(*at_end[3:])
 
-    def _tighten(self, newest: Scan, moved_m: float) -> float:
-        """Halve every scan's doubt, or less while the steps are still long. Returns what the newest one's was, in metres."""
-        doubt_m = math.sqrt(newest.slack.trace() / 3 + _LEVER_M**2 * newest.slack[0, 3])
-        for scan in self.window.scans:
-            scan.slack *= 0.7 if doubt_m > _IN_DOUBT_M and moved_m > 0.3 * doubt_m else 0.25
-        return doubt_m
+    def _narrow_gates(self, newest: WindowScan, moved_m: float) -> float:
+        """Halve the sigma of every scan's pose, or shrink it less while the steps are still long.
 
-    def _conclude(self, newest: Scan, factor: BandedCholesky, iterations: int) -> Step:
-        window = self.window
+        Returns the newest scan's sigma before that, as a distance at a typical point.
+        """
+        position_covariance, rotation_variance = newest.uncertainty
+        sigma_m = math.sqrt(position_covariance.trace() / 3 + _LEVER_M**2 * rotation_variance[0])
+        gain = 0.7 if sigma_m > _WIDE_GATE_M and moved_m > 0.3 * sigma_m else 0.25
+        for scan in self.window.scans:
+            scan.uncertainty.shrink(gain)
+        return sigma_m
+
+    def _conclude(self, newest: WindowScan, factor: BandedCholesky, iterations: int) -> Step:
+        window, lidar = self.window, newest.cloud.lidar
         state = window.spline.at(window.end_s)
-        shifted_s = abs(
-            window.time_offset_s(newest.cloud.lidar) - self.last.border[window.border_at(newest.cloud.lidar)]
-        )
-        if not (math.hypot(*state[3]) < _FASTEST_M_S and shifted_s < 0.2):
+        offset_step_s = abs(window.time_offset_s(lidar) - self.last.global_states[window.first_state_of(lidar)])
+        if not (math.hypot(*state[3]) < _FASTEST_M_S and offset_step_s < _LARGEST_OFFSET_STEP_S):
             raise Diverged
-        self._remember_middle(newest.cloud)
-        covariance = factor.covariance(window.end_rows())
-        if self._excitation:  # What is held is not thereby known.
-            for lidar in range(len(window.extrinsics)):
-                at = STATE_ROWS + window.border_at(lidar) + TURN
-                covariance[at : at + 6, at : at + 6] += (
-                    self._excitation.unrevealed * np.repeat((TURN_SIGMA_RAD, SHIFT_SIGMA_M), 3) ** 2
-                )
+        self._keep_early_pose(newest.cloud)
+        covariance = factor.covariance(window.end_jacobian())
+        if self._excitation:
+            # Directions that the motion has not made observable are held fixed, so report their prior variance.
+            unknown = self._excitation.unobservable * np.repeat((ROTATION_SIGMA_RAD, TRANSLATION_SIGMA_M), 3) ** 2
+            for each in range(len(window.extrinsics)):
+                at = STATE_ROWS + window.first_state_of(each) + ROTATION
+                covariance[at : at + 6, at : at + 6] += unknown
         self._watch.lap("other")
-        placed = window.deskew(newest.cloud)
+        deskewed = window.deskew(newest.cloud)
         self._watch.lap("deskew")
-        evidence = (newest.matched, newest.inliers, newest.sharpness, iterations, self._facing)
-        return Step(window.end_s, state, window.border, covariance, placed, copy.copy(window.spline), *evidence)
+        evidence = (newest.fit, iterations, self._normal_spread)
+        return Step(
+            window.end_s, state, window.global_states, covariance, deskewed, copy.copy(window.spline), *evidence
+        )
 
     def _slide(self, step: Step, leaving: int) -> None:
         """Take the oldest scans out of the window, and put those that are keyframes in the map."""
         for _ in range(leaving):
             scan = self.window.scans.pop(0)
-            step.settled.append(self._end_of(scan.cloud))
-            pose, keyframes, points = step.settled[-1][1], self._keyframes[scan.cloud.lidar], len(scan.cloud.points)
-            unmapped = scan.matched < 0.1 * points
+            step.left_window.append(self._end_of(scan.cloud))
+            pose, keyframes, points = step.left_window[-1][1], self._keyframes[scan.cloud.lidar], len(scan.cloud.points)
+            unmapped = scan.fit.matched < 0.1 * points
             wanted = keyframes.count < STARTING_SCANS or unmapped or keyframes.is_new(pose)
-            if wanted and points >= FEWEST_MATCHES and (unmapped or not step.misfit):
+            if wanted and points >= FEWEST_MATCHES and (unmapped or not step.fit.is_misfit):
                 keyframes.add(pose)
-                step.evicted.append(
-                    self.map.insert(self.window.deskew(scan.cloud) if self.window.scans else step.placed)
-                )
-                step.keyframe = True
+                deskewed = self.window.deskew(scan.cloud) if self.window.scans else step.deskewed
+                step.evicted.append(self.map.insert(deskewed))
+                step.added_keyframe = True
         self._watch.lap("map")
 
     def _end_of(self, cloud: Cloud) -> tuple[float, Array]:
-        time_s = min(cloud.end_s + self.window.time_offset_s(cloud.lidar), self.window.end_s)
+        time_s = min(self.window.span_s(cloud)[1], self.window.end_s)
         return time_s, self.window.spline.pose(time_s)
 
-    def _remember_middle(self, cloud: Cloud) -> None:
-        if len(self.middles) < STARTING_SCANS * len(self._keyframes):
+    def _is_early(self) -> bool:
+        return len(self.early_poses) < STARTING_SCANS * len(self._keyframes)
+
+    def _keep_early_pose(self, cloud: Cloud) -> None:
+        if self._is_early():
             time_s = (cloud.start_s + cloud.end_s) / 2 + self.window.time_offset_s(cloud.lidar)
-            self.middles.append((time_s, self.window.spline.pose(time_s)))
+            self.early_poses.append((time_s, self.window.spline.pose(time_s)))

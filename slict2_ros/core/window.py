@@ -1,87 +1,114 @@
-"""The sliding window: its states, its scans, and the PDA and BSU steps that act on them."""
+"""The sliding window: its states, its scans, and the steps of PDA and BSU that act on them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..common.arrays import Array
-from .factors.excitation import StandIns
+from .factors.excitation import SmoothedMotion
 from .factors.inertial import build_imu_blocks
-from .factors.lidar import build_lidar_blocks, deskew
-from .inputs.cloud import Cloud
+from .factors.lidar import Fit, build_lidar_blocks, deskew
+from .inputs.cloud import Bundle, Cloud
 from .inputs.settings import Settings
+from .inputs.start import Start
+from .kernels import so3
 from .solver.blocks import Blocks
 from .solver.normal_equations import NormalEquations
 from .solver.prior import Prior
 from .trajectory import imu, spline
-from .trajectory.global_states import INERTIAL_STATES, TIME_OFFSET, TURN
+from .trajectory.global_states import (
+    INERTIAL_STATES,
+    LIDAR_STATES_CALIBRATED,
+    LIDAR_STATES_FIXED,
+    ROTATION,
+    TIME_OFFSET,
+)
+from .trajectory.uncertainty import PoseUncertainty
 
-STATE_ROWS = 12  # of end_rows. In a step's covariance, the border comes after these.
-_HOLDING = 1e9
+STATE_ROWS = 12  # position, attitude, velocity and angular velocity
+_FIXING_WEIGHT = 1e9
 
 
 @dataclass
-class Scan:
+class WindowScan:
+    """A cloud in the window, with the results of the latest round of the inner loop."""
+
     cloud: Cloud
-    slack: Array  # how wrong its pose may still be; see planes.py
-    stand_ins: StandIns
-    placed: Array | None = None
+    uncertainty: PoseUncertainty
+    smoothed: SmoothedMotion
+    deskewed: Array | None = None
     planes: Array | None = None
-    matched: int = 0
-    inliers: int = 0
-    sharpness: float = 0.0
+    fit: Fit = field(default_factory=Fit)
 
 
 class Window:
-    def __init__(self, settings: Settings, extrinsics: Array, border: Array, start_s: float) -> None:
-        self.spline = spline.Spline(settings.spline_order, settings.knot_length_s, start_s)
-        self.border = border
-        self.extrinsics = extrinsics
-        self.imu = imu.ImuWindow(settings)
-        self.scans: list[Scan] = []
-        self.end_s = start_s
-        self._lidar_states = (len(border) - INERTIAL_STATES) // len(extrinsics)
+    """The states are `spline` and `global_states` (the paper's equation 19). Times are on the IMU's clock."""
 
-    def border_at(self, lidar: int) -> int:
-        return INERTIAL_STATES + lidar * self._lidar_states
+    def __init__(self, settings: Settings, start: Start, bundle: Bundle) -> None:
+        """Covers the first bundle with the IMU's motion from the first guess, in a level world."""
+        self.extrinsics = start.extrinsics
+        self._states_per_lidar = LIDAR_STATES_CALIBRATED if settings.estimate_extrinsic else LIDAR_STATES_FIXED
+        self.global_states = np.zeros(self.first_state_of(len(start.extrinsics)))
+        self.global_states[INERTIAL_STATES + TIME_OFFSET :: self._states_per_lidar] = start.time_offsets_s
+        self.scans: list[WindowScan] = []
+        self.imu = imu.ImuWindow(settings)
+        self.imu.append(bundle.imu)
+
+        first_s, self.end_s = self.span_s(bundle.cloud)
+        self.spline = spline.Spline(settings.spline_order, settings.knot_length_s, first_s - settings.knot_length_s)
+        up_imu = start.up_imu
+        if up_imu is None:
+            up_imu = self.imu.since(first_s)[:, imu.ACCEL : imu.ACCEL + 3].mean(axis=0)
+        R_world_imu = _level_rotation(up_imu, start.anchor)
+        x, y, z = map(tuple, R_world_imu.tolist())
+        velocity = tuple((R_world_imu @ start.velocity_imu).tolist())
+        self.propagate(((x, y, z), so3.ZERO, so3.ZERO, velocity, so3.ZERO), (first_s + self.end_s) / 2, self.end_s, 0)
+        origin = 0 if start.anchor is None else start.anchor[:3, 3]
+        self.spline.control[:, :, 3] += origin - self.spline.pose(self.end_s)[:3, 3]
+
+    def first_state_of(self, lidar: int) -> int:
+        """Where a lidar's own states start among the global ones."""
+        return INERTIAL_STATES + lidar * self._states_per_lidar
 
     def lidar_states(self, lidar: int) -> Array:
-        return self.border[self.border_at(lidar) : self.border_at(lidar + 1)]
+        return self.global_states[self.first_state_of(lidar) : self.first_state_of(lidar + 1)]
 
     def time_offset_s(self, lidar: int) -> float:
         """What is added to the lidar's stamps to put them on the IMU's clock."""
-        return float(self.border[self.border_at(lidar) + TIME_OFFSET])
+        return float(self.global_states[self.first_state_of(lidar) + TIME_OFFSET])
+
+    def span_s(self, cloud: Cloud) -> tuple[float, float]:
+        """A cloud's start and end on the IMU's clock."""
+        offset_s = self.time_offset_s(cloud.lidar)
+        return cloud.start_s + offset_s, cloud.end_s + offset_s
 
     def propagate(self, state: spline.State, from_s: float, to_s: float, first: int | None = None) -> None:
-        """Lengthen the spline to `to_s`. The IMU sets the control points that peak after `from_s`, or all from `first`."""
-        curve = self.spline
-        curve.extend_to(to_s)
+        """Lengthen the spline to `to_s`, by integrating the IMU from the state at `from_s`.
+
+        That sets the control points whose influence peaks after `from_s`, or else all from the index `first` on.
+        """
+        trajectory, knot_s = self.spline, self.spline.knot_s
+        trajectory.extend_to(to_s)
         if first is None:
-            first = math.floor((from_s - curve.start_s) / curve.knot_s + curve.order / 2)
-        peak_s = curve.start_s + (first + 1 - curve.order / 2) * curve.knot_s
-        imu.propagate(
-            self.imu.samples,
-            self.border,
-            (state[0], state[1], state[3]),
-            from_s,
-            curve.control[first:],
-            peak_s,
-            curve.knot_s,
-        )
+            first = math.floor((from_s - trajectory.start_s) / knot_s + trajectory.order / 2)
+        peak_s = trajectory.start_s + (first + 1 - trajectory.order / 2) * knot_s
+        start = (state[0], state[1], state[3])
+        imu.propagate(self.imu.samples, self.global_states, start, from_s, trajectory.control[first:], peak_s, knot_s)
         self.end_s = to_s
 
     def deskew(self, cloud: Cloud) -> Array:
+        """(n, 6): each point in the world, and the ray from the lidar to it."""
         return deskew(self.spline, cloud, self.extrinsics[cloud.lidar], self.lidar_states(cloud.lidar))
 
     def build(self, prior: Prior, leaving: int, cut: int) -> tuple[NormalEquations, NormalEquations]:
-        """The window's normal equations, and the part of them that is about to leave.
+        """The window's normal equations, and the part of them that is to be marginalised.
 
-        That part is the prior, the oldest `leaving` scans, and the IMU in the first `cut` segments.
+        That part is the prior, the oldest `leaving` scans, and the IMU's factors in the first `cut` segments.
         """
-        system = NormalEquations.zeros(len(self.spline.control), self.spline.order, len(self.border))
-        prior.add_to(system, self.spline.control, self.border)
-        inertial = build_imu_blocks(self.spline, self.border, self.imu.samples)
+        system = NormalEquations.zeros(len(self.spline.control), self.spline.order, len(self.global_states))
+        prior.add_to(system, self.spline.control, self.global_states)
+        inertial = build_imu_blocks(self.spline, self.global_states, self.imu.samples)
         system.add(inertial, 0, cut)
         for scan in self.scans[:leaving]:
             system.add(self._lidar_blocks(scan))
@@ -91,37 +118,44 @@ class Window:
             system.add(self._lidar_blocks(scan))
         return system, past
 
-    def _lidar_blocks(self, scan: Scan) -> Blocks:
-        assert scan.placed is not None and scan.planes is not None
-        lidar, matches = scan.cloud.lidar, (scan.placed, scan.planes, scan.slack)
-        blocks, tally = build_lidar_blocks(
-            self.spline,
-            scan.cloud,
-            self.extrinsics[lidar],
-            self.lidar_states(lidar),
-            self.border_at(lidar),
-            matches,
-            scan.stand_ins,
-        )
-        scan.matched, scan.inliers, scan.sharpness = int(tally[0]), int(tally[1]), float(tally[2])
-        return blocks
+    def fix_extrinsics(self, system: NormalEquations, projection: Array) -> None:
+        """Hold the extrinsics' corrections at zero in the directions of a 6x6 projection.
 
-    def hold_extrinsics(self, system: NormalEquations, projection: Array) -> None:
-        """Keep these directions where they began. The prior never hears of it, so they can be let go later."""
+        This is never added to the prior, so a direction can be freed later.
+        """
         for lidar in range(len(self.extrinsics)):
-            own = slice(self.border_at(lidar) + TURN, self.border_at(lidar + 1))
-            system.corner[own, own] += _HOLDING * np.tril(projection)
-            system.corner[-1, own] += _HOLDING * projection @ self.border[own]
+            own = slice(self.first_state_of(lidar) + ROTATION, self.first_state_of(lidar + 1))
+            system.corner[own, own] += _FIXING_WEIGHT * np.tril(projection)
+            system.corner[-1, own] += _FIXING_WEIGHT * projection @ self.global_states[own]
 
-    def update(self, control_step: Array, border_step: Array) -> None:
-        """The old arrays stay as they were: the prior remembers where it was built."""
+    def update(self, control_step: Array, global_step: Array) -> None:
+        """Makes new arrays, because the prior keeps the old ones as its linearisation point."""
         self.spline.control = self.spline.control.copy()
         spline.retract(self.spline.control, control_step)
-        self.border = self.border + border_step
+        self.global_states = self.global_states + global_step
 
-    def end_rows(self) -> Array:
-        """The Jacobian of the newest position, attitude, velocity and rate of turn, all in the world frame."""
-        curve = self.spline
-        rows = np.zeros((STATE_ROWS, 6 * curve.order))
-        spline.state_jacobian(curve.control, curve.blending, curve.knot_s, self.end_s - curve.start_s, rows)
+    def end_jacobian(self) -> Array:
+        """(STATE_ROWS, 6N): of the state at the window's end, along the world's axes, by the last control points."""
+        own = self.spline
+        rows = np.zeros((STATE_ROWS, 6 * own.order))
+        spline.state_jacobian(own.control, own.blending, own.knot_s, self.end_s - own.start_s, rows)
         return rows
+
+    def _lidar_blocks(self, scan: WindowScan) -> Blocks:
+        assert scan.deskewed is not None and scan.planes is not None
+        lidar = scan.cloud.lidar
+        calibration = (self.extrinsics[lidar], self.lidar_states(lidar), self.first_state_of(lidar))
+        blocks, scan.fit = build_lidar_blocks(
+            self.spline, scan.cloud, *calibration, (scan.deskewed, scan.planes), scan.uncertainty, scan.smoothed
+        )
+        return blocks
+
+
+def _level_rotation(up_imu: Array, anchor: Array | None) -> Array:
+    """The R_world_imu that takes `up_imu` to z: with no yaw, or else the one that is nearest to the anchor's."""
+    roll, pitch = math.atan2(up_imu[1], up_imu[2]), math.atan2(-up_imu[0], math.hypot(up_imu[1], up_imu[2]))
+    level = np.array(so3.exp((0.0, pitch, 0.0))) @ np.array(so3.exp((roll, 0.0, 0.0)))
+    if anchor is None:
+        return level
+    turn = anchor[:3, :3] @ level.T
+    return np.array(so3.exp((0.0, 0.0, math.atan2(turn[1, 0] - turn[0, 1], turn[0, 0] + turn[1, 1])))) @ level

@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from ..common.arrays import Array
 from ..common.errors import InputError
+from ..common.geometry import transform_points
 from ..files.trajectories import Trajectory
 
 PROTOCOLS = {
@@ -78,7 +79,7 @@ def score(estimate: Trajectory, truth: Trajectory, protocol: str) -> Score:
         )
     T_truth_estimate = alignment(ours, theirs)
     completeness = float((min(last_s, true_last_s) - true_first_s) / (true_last_s - true_first_s))
-    return Score(protocol, times_s, ours @ T_truth_estimate[:3, :3].T + T_truth_estimate[:3, 3], theirs, completeness)
+    return Score(protocol, times_s, transform_points(T_truth_estimate, ours), theirs, completeness)
 
 
 def alignment(source: Array, target: Array) -> Array:

@@ -15,6 +15,7 @@ from ..common.findings import Findings
 from ..common.import_failures import failed_import
 from ..common.text import read_text
 from ..sensors.messages import Message
+from ..sensors.topics import absolute
 from .salvage import unpacked
 from .storage import ZSTD_MAGIC, Storage, open_storage, starts_like_a_bag
 
@@ -72,11 +73,6 @@ class Recording:
             if not message.ros1 and message.data[:4] == ZSTD_MAGIC:  # ROS 2's compression of single messages
                 message = message._replace(data=unpacked(message.data, "zstd")[0])
             yield message if message.topic[:1] == "/" else message._replace(topic=absolute(message.topic))
-
-
-def absolute(topic: str) -> str:
-    """ROS 1 bags may leave out the leading slash, and so do people."""
-    return topic if not topic or topic.startswith("/") else f"/{topic}"
 
 
 def is_recording(path: Path) -> bool:

@@ -12,7 +12,7 @@ from ..common import limits
 from ..common.arrays import Array
 from ..common.errors import InputError
 from ..common.open3d_import import import_open3d
-from ..core.maps.planes import SURFEL
+from ..core.maps.interface import SURFEL
 from .clouds import MAP_MARK, MAP_VERSION
 
 _HEADER_BYTES = 1 << 14

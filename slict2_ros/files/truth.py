@@ -5,8 +5,8 @@ import numpy as np
 from ..common.errors import InputError
 from ..common.findings import Findings
 from ..sensors.messages import POSES, decode_pose
-from ..sensors.topics import describe
-from .bags import Recording, absolute
+from ..sensors.topics import absolute, describe
+from .bags import Recording
 from .trajectories import Trajectory
 
 NTU_VIRAL_TRUTH = "/leica/pose/relative"

@@ -11,10 +11,12 @@ from rclpy.utilities import get_rmw_implementation_identifier
 from ..common.findings import Findings
 from ..common.geometry import rounded
 from ..common.text import one_line
-from ..estimate import LOST, TRACKING, Estimate
+from ..estimate import Estimate
+from ..mapping.localiser import LocalisationState
 from ..parameters.middleware import cure_for_lost_clouds
-from ..runner.runner import Pipeline
+from ..pipeline.one_pass import Pass
 from ..sensors.topics import describe
+from ..tracking.states import LOST, TRACKING
 from .inputs import Input, published_types
 
 _SILENT_S, _REMINDER_S = 3.0, 4.0
@@ -34,61 +36,35 @@ class Diagnostics:
     def count(self, latency_s: float, scan_s: float) -> None:
         self._timings.append((latency_s, scan_s))
 
-    def publish(self, pipeline: Pipeline | None, newest: Estimate | None, dropped: int) -> None:
+    def publish(self, current: Pass | None, newest: Estimate | None, dropped: int) -> None:
+        """`current` is None while the node is starting."""
         now_s = time.monotonic()
-        silent = [each for each in self._inputs if now_s - each.heard_s > _SILENT_S] if pipeline else []
+        silent = [each for each in self._inputs if now_s - each.heard_s > _SILENT_S] if current else []
         if silent and now_s - self._reminded_s >= _REMINDER_S:
-            self._reminded_s = now_s
-            self._node.get_logger().warning(
-                one_line(
-                    f"{'. '.join(map(self._why_silent, silent))}. The topics are {describe(published_types(self._node))}"
-                )
-            )
+            self._reminded_s, awaited = now_s, ". ".join(map(self._why_silent, silent))
+            topics = describe(published_types(self._node))
+            self._node.get_logger().warning(one_line(f"{awaited}. The topics are {topics}"))
         self._note_losses(dropped)
 
-        timings, self._timings = self._timings, []
         starved = any(each.is_imu for each in silent) or len(silent) >= len(self._inputs) - 1
+        state = "starting" if current is None else "waiting for data" if newest is None or starved else newest.state
+        weak = [rounded(axis, 2) for axis in newest.degenerate_directions] if newest else []
+        localisation = current.localisation if current else None
         values: dict[str, object] = {
-            "state": "starting"
-            if pipeline is None
-            else "waiting for data"
-            if newest is None or starved
-            else newest.state
-        }
-        for each, earlier in zip(self._inputs, self._received, strict=True):
-            values[each.parameter.replace("topic", "rate_hz")] = round(
-                (each.received - earlier) / (now_s - self._published_s), 1
-            )
-        self._published_s, self._received = now_s, [each.received for each in self._inputs]
-        for key, seconds in zip(("latency_ms", "ms_per_scan"), zip(*timings or [(0, 0)], strict=True), strict=True):
-            values[key] = round(1e3 * sum(seconds) / len(seconds), 2)
-        values |= {
-            "scans": pipeline.tracker.scans if pipeline else 0,
+            "state": state,
+            **self._take_rates_and_timings(now_s),
+            "scans": current.scans if current else 0,
             "dropped_scans": dropped,
             "lost_scans": sum(each.lost for each in self._inputs),
+            "degenerate_directions": weak or "none",
+            **({"localisation": localisation.value} if localisation else {}),
         }
-        weak = [rounded(axis, 2) for axis in newest.degenerate_directions] if newest else []
-        values["degenerate_directions"] = weak or "none"
-        if pipeline and pipeline.odometry._localiser:
-            values["localisation"] = pipeline.odometry._localiser.state
         if not self._publisher.get_subscription_count():
             return
-        well = values["state"] == TRACKING and not weak and values.get("localisation", "localised") == "localised"
-        level = (
-            DiagnosticStatus.OK
-            if well
-            else DiagnosticStatus.ERROR
-            if values["state"] == LOST
-            else DiagnosticStatus.WARN
-        )
-        summary = ", ".join(
-            [
-                str(values["state"]),
-                *([str(values["localisation"])] if "localisation" in values else []),
-                *(f"degenerate along {axis}" for axis in weak),
-            ]
-        )
-        statuses = [self._status("odometry", level, summary, values)]
+        well = state == TRACKING and not weak and localisation in (None, LocalisationState.LOCALISED)
+        level = DiagnosticStatus.OK if well else DiagnosticStatus.ERROR if state == LOST else DiagnosticStatus.WARN
+        words = [state, *([localisation.value] if localisation else []), *(f"degenerate along {axis}" for axis in weak)]
+        statuses = [self._status("odometry", level, ", ".join(words), values)]
         statuses += [
             self._status(each.code, DiagnosticStatus.WARN, each.message, {"count": each.count})
             for each in self._findings
@@ -96,6 +72,20 @@ class Diagnostics:
         message = DiagnosticArray(status=statuses)
         message.header.stamp = self._node.get_clock().now().to_msg()
         self._publisher.publish(message)
+
+    def _take_rates_and_timings(self, now_s: float) -> dict[str, float]:
+        """Since the last call."""
+        values = {
+            each.parameter.replace("topic", "rate_hz"): round(
+                (each.received - earlier) / (now_s - self._published_s), 1
+            )
+            for each, earlier in zip(self._inputs, self._received, strict=True)
+        }
+        self._published_s, self._received = now_s, [each.received for each in self._inputs]
+        timings, self._timings = self._timings, []
+        for key, seconds in zip(("latency_ms", "ms_per_scan"), zip(*timings or [(0, 0)], strict=True), strict=True):
+            values[key] = round(1e3 * sum(seconds) / len(seconds), 2)
+        return values
 
     def _note_losses(self, dropped: int) -> None:
         if dropped > self._dropped:

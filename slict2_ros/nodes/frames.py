@@ -14,9 +14,9 @@ from ..common.arrays import Array
 from ..common.findings import Findings
 from ..common.geometry import inverse, pose_from, to_seven
 from ..parameters.config import Config
-from ..runner.runner import Pipeline
 from ..sensors.frames import Chain
 from ..sensors.messages import Transform
+from ..sensors.reader import SensorReader
 from .conversions import header_of, transform_of
 
 _WATCH_S = 5.0  # after the first pose, for the rest of TF to arrive
@@ -36,12 +36,12 @@ class RobotFrames:
 
     def __init__(self, node: Node, config: Config, findings: Findings) -> None:
         self._outputs, self._findings = config.outputs, findings
-        self._base_was_set = "base_frame" in config.pinned
+        self._base_was_set = "base_frame" in config.set_by_user
         self.child, self.T_imu_child, self.T_odom_world = "", np.eye(4), np.eye(4)
         self._mount: Mount | None = None
         self._root, self._T_child_root = "", np.eye(4)
         self._placed_s = math.inf
-        self._known: object = None  # what the mount was worked out from
+        self._known: object = None  # the inputs of the last choice of mount
         self._started = False
         self._parents: dict[str, str] = {}  # by other publishers on /tf
         self._sent: deque[tuple[str, str, tuple[float, ...]]] = deque(maxlen=200)
@@ -56,21 +56,21 @@ class RobotFrames:
         self._started = False
 
     def hear(self, transforms: list[Transform]) -> None:
-        """What came on /tf, where this node's own transforms come back too."""
+        """Note which frames others give a parent on /tf. This node's own transforms come back too, and are ignored."""
         for transform in transforms:
             if (transform.parent, transform.child, transform.seven) not in self._sent:
                 self._parents[transform.child] = transform.parent
 
-    def update(self, pipeline: Pipeline, T_world_imu: Array) -> None:
-        sensors = _sensor_frames(pipeline)
-        known = (pipeline.frames.revision, sensors, self._watched_enough())
+    def update(self, reader: SensorReader, extrinsics: Array, T_world_imu: Array) -> None:
+        """Before each pose is published. `extrinsics` is (lidars, 4, 4): each T_imu_lidar, which a repair may change."""
+        sensors = _sensor_frames(reader)
+        known = (reader.frames.revision, sensors, self._watched_enough())
         if self._mount is None or known != self._known:
-            self._known, self._mount = known, self._choose_mount(pipeline, sensors)
+            self._known, self._mount = known, self._choose_mount(reader, sensors)
             self.child = self._mount.frame
-            self._find_root(pipeline)
+            self._find_root(reader)
         lidar = self._mount.lidar
-        # The extrinsic is read each time, since a repair or its calibration may change it.
-        T_imu_sensor = np.eye(4) if lidar is None else pipeline.tracker.rig.extrinsics[lidar]
+        T_imu_sensor = np.eye(4) if lidar is None else extrinsics[lidar]
         self.T_imu_child = T_imu_sensor @ self._mount.chain.T_target_source
         if not self._started:
             self._started, self._placed_s = True, min(self._placed_s, time.monotonic())
@@ -92,30 +92,30 @@ class RobotFrames:
     def _watched_enough(self) -> bool:
         return time.monotonic() > self._placed_s + _WATCH_S
 
-    def _choose_mount(self, pipeline: Pipeline, sensors: dict[str, int | None]) -> Mount:
-        tree, base = pipeline.frames, self._outputs.base_frame
+    def _choose_mount(self, reader: SensorReader, sensors: dict[str, int | None]) -> Mount:
+        tree, base = reader.frames, self._outputs.base_frame
         mounts = [
             Mount(base, lidar, chain) for frame, lidar in sensors.items() if (chain := tree.rigid_chain(frame, base))
         ]
         if mounts:
             self._findings.retract("base_unlinked")
             return min(mounts, key=lambda mount: len(mount.chain.on_tf))
-        child = pipeline.imu_frame or base
+        child = reader.imu_frame or base
         if self._watched_enough() and (base in tree or base in self._parents or self._base_was_set):
             self._findings.note("base_unlinked", name=base, sensors=", ".join(sensors), child=child)
-        return Mount(child, sensors.get(pipeline.imu_frame), Chain(np.eye(4), ()))
+        return Mount(child, sensors.get(reader.imu_frame), Chain(np.eye(4), ()))
 
-    def _find_root(self, pipeline: Pipeline) -> None:
+    def _find_root(self, reader: SensorReader) -> None:
         """A frame has one parent, so odom's child on TF is the top of the robot's static tree."""
         odom = self._outputs.odom_frame
-        self._root, T_root_child = pipeline.frames.root_of(self.child)
+        self._root, T_root_child = reader.frames.root_of(self.child)
         self._T_child_root = inverse(T_root_child)
-        if odom != self.child and self._root == pipeline.frames.root_of(odom)[0]:
+        if odom != self.child and self._root == reader.frames.root_of(odom)[0]:
             self._root = self.child
             self._parents[self.child] = "given by /tf_static"
 
     def _place_odom(self, T_world_child: Array) -> None:
-        """odom is level, and starts where the child does. Only a base frame is sure to have a heading."""
+        """odom is level, and starts at the child's position. It takes the child's heading only if that is the base frame, whose x is forward."""
         has_heading = self.child == self._outputs.base_frame
         half_yaw = math.atan2(T_world_child[1, 0], T_world_child[0, 0]) / 2 * has_heading
         self.T_odom_world = inverse(pose_from(T_world_child[:3, 3], (0, 0, math.sin(half_yaw), math.cos(half_yaw))))
@@ -127,14 +127,14 @@ class RobotFrames:
         return other in (None, parent)
 
 
-def _sensor_frames(pipeline: Pipeline) -> dict[str, int | None]:
+def _sensor_frames(reader: SensorReader) -> dict[str, int | None]:
     """Each sensor's frame, and which lidar it is, with the IMU first.
 
     Livox, Hesai and RoboSense give their IMU the lidar's frame name. Such a name means the lidar, since the points are
     in it; where several lidars share it, the first.
     """
-    sensors: dict[str, int | None] = {pipeline.imu_frame: None}
-    for lidar in pipeline.lidars:
+    sensors: dict[str, int | None] = {reader.imu_frame: None}
+    for lidar in reader.lidars:
         if lidar.scans and lidar.extrinsic_source and sensors.get(lidar.frame) is None:
             sensors[lidar.frame] = lidar.index
     return {frame: lidar for frame, lidar in sensors.items() if frame}

@@ -51,7 +51,7 @@ def published_types(node: Node) -> dict[str, str]:
 
 
 class Input:
-    """One sensor. Its messages stay bytes, for the code that reads bags."""
+    """One sensor. Its messages stay bytes, so that the same code decodes them as decodes a bag's."""
 
     def __init__(self, node: Node, parameter: str, wanted: str, deliver: Callable[[Message], None]) -> None:
         self._node, self.parameter, self._deliver = node, parameter, deliver
@@ -70,11 +70,10 @@ class Input:
         self._stamp_ns = 0
         self._subscription: Any = None
 
-    def follow(self, types: Callable[[], dict[str, str]], on_topic: Callable[[str], None]) -> None:
-        """Find the topic, and subscribe as its publishers ask. A known topic is awaited, so that no message is missed."""
+    def follow(self, types: Callable[[], dict[str, str]]) -> None:
+        """Find the topic, and subscribe as its publishers ask. A named topic is subscribed to at once, so that no message is missed."""
         try:
             self.topic = self.topic or choose_topic(self.parameter, "", types())
-            on_topic(self.topic)
             kinds = (IMU,) if self.is_imu else LIDARS
             publishers = [
                 each for each in self._node.get_publishers_info_by_topic(self.topic) if each.topic_type in kinds
@@ -119,7 +118,7 @@ class Input:
         message = Message(self.topic, self.type, data, time.monotonic_ns())
         self.received, self.heard_s = self.received + 1, message.arrival_ns / 1e9
         if not self.is_imu:
-            with suppress(InputError):  # The pipeline will report it.
+            with suppress(InputError):  # The reader reports it later.
                 earlier_ns, self._stamp_ns = self._stamp_ns, Cursor(message).header()[0]
                 step_s = (self._stamp_ns - earlier_ns) / 1e9
                 if self.period_s and 1.7 * self.period_s < step_s < _LONGEST_LOSS_S:

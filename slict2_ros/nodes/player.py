@@ -12,9 +12,9 @@ from rclpy.qos import DurabilityPolicy, QoSProfile
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from rosgraph_msgs.msg import Clock
 
+from ..common.console import say_new, spoken_findings
 from ..common.errors import InputError
 from ..common.findings import Findings
-from ..common.text import one_line
 from ..files.bags import Recording
 from ..sensors.messages import IMU, LIDARS, LIVOX, POINT_CLOUD, TF, TF_DYNAMIC, TF_STATIC, Message, decode_cloud
 from ..sensors.topics import describe, tf_topics
@@ -121,6 +121,7 @@ class Player:
                 if self._topics_in_use() != topics:
                     return message.arrival_ns
             outgoing = self._outgoing(message)
+            say_new(self._findings)
             if message.type != TF:  # A latched transform may have been recorded long before the rest.
                 pace.wait_for(message.arrival_ns)
             if self._stop.is_set():
@@ -154,9 +155,8 @@ class Player:
 
 
 def play(bags: list[str], rate: float, loop: bool, wait: bool, stop: threading.Event) -> None:
-    findings = Findings()
-    findings.listener = lambda finding: print(f"warning: {one_line(finding.message)}", file=sys.stderr)
-    with Recording(bags, findings) as recording:
+    with spoken_findings() as findings, Recording(bags, findings) as recording:
+        say_new(findings)
         player = Player(recording, findings, stop)
         if wait:
             player.wait_for_listeners()

@@ -1,6 +1,7 @@
 """What is published with each scan and each IMU sample. It runs on the worker."""
 
 import time
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,12 @@ from rclpy.node import Node
 from sensor_msgs.msg import PointCloud2
 
 from ..common.arrays import Array
-from ..common.geometry import hat
+from ..common.geometry import hat, transform_points
 from ..core.trajectory import uncertainty
-from ..estimate import LOST, Estimate
-from ..runner.results import placed_scan
-from ..runner.runner import Pipeline
-from ..sensors.full_scan import FullScan
-from ..tracking.predictor import Predictor
+from ..estimate import Estimate
+from ..pipeline.one_pass import Tracked
+from ..sensors.reader import SensorReader
+from ..tracking.states import LOST
 from .conversions import cloud_of, header_of, put_pose
 from .frames import RobotFrames
 
@@ -24,27 +24,34 @@ class PosePublisher:
     def __init__(self, node: Node, odom_frame: str, frames: RobotFrames) -> None:
         self._odom_frame, self._frames = odom_frame, frames
         self._odometry = node.create_publisher(Odometry, "~/odometry", 100)
-        self.imu_rate = node.create_publisher(Odometry, "~/odometry_imu_rate", 100)
-        self._reused = Odometry()  # Making one takes longer than sending it.
+        self._imu_rate = node.create_publisher(Odometry, "~/odometry_imu_rate", 100)
+        self._reused = Odometry()  # Making a message takes longer than sending it.
         self.published_ns = 0  # when the newest odometry went out, on the monotonic clock
-        self.scan = node.create_publisher(PointCloud2, "~/scan", 5)
+        self._scan = node.create_publisher(PointCloud2, "~/scan", 5)
         self.start_afresh()
+
+    @property
+    def is_scan_wanted(self) -> bool:
+        return bool(self._scan.get_subscription_count())
+
+    @property
+    def is_imu_rate_wanted(self) -> bool:
+        return bool(self._imu_rate.get_subscription_count())
 
     def start_afresh(self) -> None:
         self.newest: Estimate | None = None
-        self.path: list[tuple[int, Array]] = []  # thinned as it grows
+        self.path: list[tuple[int, Array]] = []  # stamps and T_odom_child, thinned as it grows
         self._poses, self._stride = 0, 1
-        self._predictor = Predictor()
         self._covariances: tuple[Estimate, Array, Array] | None = None
         self._frames.start_afresh()
 
-    def publish(self, pipeline: Pipeline, estimate: Estimate) -> None:
+    def publish(self, tracked: Tracked, reader: SensorReader) -> None:
         """A lost pose is not published at all."""
-        self.newest = estimate
+        estimate = self.newest = tracked.estimate
         if estimate.state == LOST:
             return
         frames, header = self._frames, header_of(estimate.stamp_ns, self._odom_frame)
-        frames.update(pipeline, estimate.pose)
+        frames.update(reader, tracked.record.calibration.extrinsics, estimate.pose)
         if self._odometry.get_subscription_count():
             self._odometry.publish(self._message(header, estimate, estimate.pose, estimate.twist))
         self.published_ns = time.monotonic_ns()
@@ -55,23 +62,16 @@ class PosePublisher:
                 self.path, self._stride = self.path[::2], 2 * self._stride
         self._poses += 1
 
-    def publish_scan(self, pipeline: Pipeline, scan: FullScan) -> None:
-        record = next((each for each in reversed(pipeline.tracker.records()) if each.arrival.tag is scan), None)
-        if record is None:
-            return
-        if record.state != LOST and self.scan.get_subscription_count():
-            points, T_odom_world = placed_scan(pipeline, record, scan), self._frames.T_odom_world
-            points[:, :3] = points[:, :3] @ T_odom_world[:3, :3].T + T_odom_world[:3, 3]
-            stamp_ns = (pipeline.tracker.epoch_ns or 0) + round(record.step.time_s * 1e9)
-            self.scan.publish(cloud_of(header_of(stamp_ns, self._odom_frame), "x y z intensity", points))
-        if not pipeline.config.outputs.dense_resolution_m:
-            record.arrival.tag = None
+    def publish_scan(self, stamp_ns: int, points: Array) -> None:
+        """(n, 4): position in the world, and intensity. The array is overwritten."""
+        points[:, :3] = transform_points(self._frames.T_odom_world, points[:, :3])
+        self._scan.publish(cloud_of(header_of(stamp_ns, self._odom_frame), "x y z intensity", points))
 
-    def publish_imu_rate(self, pipeline: Pipeline) -> None:
+    def publish_imu_rate(self, predicted: Iterable[tuple[int, Array, Array]]) -> None:
+        """Stamps, T_world_imu and twists. They take the newest estimate's covariances."""
         if self.newest is not None and self.newest.state != LOST:
-            for time_s, pose, twist in self._predictor.advance(pipeline.tracker):
-                header = header_of((pipeline.tracker.epoch_ns or 0) + round(time_s * 1e9), self._odom_frame)
-                self.imu_rate.publish(self._message(header, self.newest, pose, twist))
+            for stamp_ns, pose, twist in predicted:
+                self._imu_rate.publish(self._message(header_of(stamp_ns, self._odom_frame), self.newest, pose, twist))
 
     def _message(self, header: Any, estimate: Estimate, T_world_imu: Array, twist: Array) -> Any:
         """The child frame's pose in odom, and its twist along its own axes."""

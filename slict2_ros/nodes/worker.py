@@ -1,40 +1,50 @@
-"""The thread that owns the pipeline, and the bounded queue that leads to it."""
+"""The thread that does the estimating, and the bounded queue that leads to it."""
 
 import threading
 import time
 from collections import Counter, deque
 from collections.abc import Callable
+from typing import Protocol
 
 from ..sensors.messages import LIDARS, Message
 
 _MOST_SCANS, _MOST_MESSAGES = 200, 1_000_000
 
 
-class Worker(threading.Thread):
-    """Runs `prepare`, then `handle` for each message and `tick` after each scan or batch of others."""
+class Job(Protocol):
+    def prepare(self) -> None:
+        """Called first. It may take a minute."""
 
-    def __init__(
-        self,
-        max_delay_s: float,
-        prepare: Callable[[], None],
-        handle: Callable[[Message], None],
-        tick: Callable[[], bool],
-    ) -> None:
-        """`tick` returns whether the next IMU sample is wanted at once."""
-        super().__init__(daemon=True)
-        self._max_delay_ns, self._prepare, self._handle_message, self._tick = max_delay_s * 1e9, prepare, handle, tick
+    def add(self, message: Message) -> None:
+        """Called with each message that is not dropped."""
+
+    def process(self) -> bool:
+        """Called after each scan, and each batch of other messages. Returns whether the next IMU sample is wanted at once."""
+
+
+class Worker:
+    def __init__(self, max_delay_s: float) -> None:
+        self._max_delay_ns = max_delay_s * 1e9
+        self._thread: threading.Thread | None = None
         self._queue: deque[Message | Callable[[], None]] = deque(maxlen=_MOST_MESSAGES)
         self._wake = threading.Event()
         self._queued: Counter[str] = Counter()  # scans by topic; each counter has one writer
         self._taken: Counter[str] = Counter()
         self._eager = self._ending = False
         self._dropped_on_arrival = self._dropped_late = 0
-        self.ready = False
+        self._ready = False
         self.failure: Exception | None = None
 
     @property
     def dropped(self) -> int:
         return self._dropped_on_arrival + self._dropped_late
+
+    def begin(self, job: Job) -> None:
+        self._thread = threading.Thread(target=self._work, args=(job,), daemon=True)
+        self._thread.start()
+
+    def is_alive(self) -> bool:
+        return self._thread is not None and self._thread.is_alive()
 
     def put(self, message: Message) -> None:
         is_scan = message.type in LIDARS
@@ -55,28 +65,28 @@ class Worker(threading.Thread):
         """Work off the queue first. A thread that is still compiling is not waited for."""
         self._ending = True
         self._wake.set()
-        if self.ready:
-            self.join()
+        if self._thread is not None and self._ready:
+            self._thread.join()
 
-    def run(self) -> None:
+    def _work(self, job: Job) -> None:
         try:
-            self._prepare()
-            self.ready = True
+            job.prepare()
+            self._ready = True
             while self._queue or not self._ending:
                 self._wake.wait(0.1)
                 self._wake.clear()
-                self._eager = True  # until the tick has said otherwise
+                self._eager = True  # A sample that comes during the work must not be left waiting.
                 while self._queue:
-                    self._take(self._queue.popleft())
-                self._eager = self._tick()
+                    self._take(job, self._queue.popleft())
+                self._eager = job.process()
         except Exception as error:  # The main thread saves what there is, then raises it.
             self.failure = error
 
-    def _take(self, item: Message | Callable[[], None]) -> None:
+    def _take(self, job: Job, item: Message | Callable[[], None]) -> None:
         if not isinstance(item, Message):
             item()
         elif item.type not in LIDARS:
-            self._handle_message(item)
+            job.add(item)
         else:
             self._taken[item.topic] += 1
             if (
@@ -85,5 +95,5 @@ class Worker(threading.Thread):
             ):
                 self._dropped_late += 1
             else:
-                self._handle_message(item)
-                self._tick()
+                job.add(item)
+                job.process()

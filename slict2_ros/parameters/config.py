@@ -120,11 +120,11 @@ DEFINITIONS = {name: definition for group in GROUPS.values() for name, definitio
 
 
 class Config:
-    """Checked values. Those in `pinned` were set by the user, not by a preset, and no repair overrides them."""
+    """Checked values. `set_by_user` names those that the user set, and not a preset. No repair overrides them."""
 
-    def __init__(self, values: Mapping[str, Any] | None = None, pinned: frozenset[str] = frozenset()) -> None:
+    def __init__(self, values: Mapping[str, Any] | None = None, set_by_user: frozenset[str] = frozenset()) -> None:
         self.values = {name: definition.default for name, definition in DEFINITIONS.items()} | dict(values or {})
-        self.pinned = frozenset(name for name in pinned if self.values[name] not in (None, AUTO))
+        self.set_by_user = frozenset(name for name in set_by_user if self.values[name] not in (None, AUTO))
         self.settings: Settings = self._group(Settings)
         self.imu: Imu = self._group(Imu)
         self.localisation: Localisation = self._group(Localisation)
@@ -142,7 +142,7 @@ class Config:
         return group(**{field.name: self.values[prefix + field.name] for field in dataclasses.fields(group)})
 
     def with_values(self, **values: Any) -> "Config":
-        return Config(self.values | values, self.pinned)
+        return Config(self.values | values, self.set_by_user)
 
     def changed(self) -> dict[str, Any]:
         return {name: value for name, value in self.values.items() if value != DEFINITIONS[name].default}
@@ -164,16 +164,7 @@ def checked(name: str, value: Any) -> Any:
     if definition.kind is tuple:
         return parse_extrinsic(name, value, farthest_m=20.0 if name.endswith("extrinsic") else 1e8)
     if definition.kind is bool:
-        words = {
-            "true": True,
-            "yes": True,
-            "on": True,
-            "1": True,
-            "false": False,
-            "no": False,
-            "off": False,
-            "0": False,
-        }
+        words = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(("false", "no", "off", "0"), False)
         if str(value).strip().lower() not in words:
             raise InputError(f"{name} must be true or false, not {value!r}")
         return words[str(value).strip().lower()]

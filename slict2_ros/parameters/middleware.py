@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from .sources import config_folder
+from .presets import config_folder
 
 # Fast DDS 2, in Humble and Jazzy, reads the first. Fast DDS 3 reads the second.
 _PROFILE_VARIABLES = ("FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE")
@@ -17,7 +17,7 @@ def profile_variables(environment: Mapping[str, str]) -> dict[str, str]:
 
 
 def cure_for_lost_clouds(rmw: str) -> str:
-    """Half a sentence, for the middleware of this name."""
+    """The remedy for the middleware of this name, worded to go inside a sentence."""
     if "fastrtps" in rmw or "fastdds" in rmw:
         variables = " ".join(f"{name}={path}" for name, path in profile_variables({}).items())
         return f"start the driver with {variables}, where /dev/shm is shared with this node and has 14 MB free"

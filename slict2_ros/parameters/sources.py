@@ -12,24 +12,15 @@ from ..common import limits
 from ..common.errors import InputError
 from ..common.text import read_text
 from .config import CONFIG_VERSION, DEFINITIONS, Config, checked
+from .presets import config_folder, presets
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
-_NODE_ONLY = ("use_sim_time",)  # ROS's own, and at home in any parameter file
-
-
-def config_folder() -> Path:
-    """An install has the repository's config/ inside the package; a checkout has it beside."""
-    here = Path(__file__).parents[1]
-    return here / "config" if (here / "config").is_dir() else Path(__file__).resolve().parents[2] / "config"
-
-
-def presets() -> list[str]:
-    return sorted(path.stem for path in config_folder().glob("*.yaml"))
+_NODE_ONLY = ("use_sim_time",)  # ROS's own, which any parameter file may hold
 
 
 def load_config(sources: Iterable[Source]) -> Config:
     values: dict[str, Any] = {}
-    pinned: set[str] = set()
+    set_by_user: set[str] = set()
     for source in sources:
         is_preset = isinstance(source, str) and source in presets()
         if isinstance(source, Mapping):
@@ -37,8 +28,8 @@ def load_config(sources: Iterable[Source]) -> Config:
         else:
             layer = _read_file(config_folder() / f"{source}.yaml" if is_preset else _existing(source))
         values |= layer
-        pinned = pinned - set(layer) if is_preset else pinned | set(layer)
-    return Config(values, frozenset(pinned))
+        set_by_user = set_by_user - set(layer) if is_preset else set_by_user | set(layer)
+    return Config(values, frozenset(set_by_user))
 
 
 def parse_assignments(assignments: Iterable[str]) -> dict[str, str]:

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from ..common.arrays import Array
 from ..core.kernels import so3
@@ -33,10 +32,12 @@ class Matches:
         return np.einsum("ni,nj->ij", rows * weights[:, None], rows), np.einsum("ni,n->i", rows, weights * residuals)
 
 
-class Reference:
+class ReferenceMap:
     """The planar surfels of a map. It is never changed, so any thread may read it."""
 
     def __init__(self, surfels: Array) -> None:
+        from scipy.spatial import cKDTree  # It is slow to import, and most runs never need it.
+
         planar = surfels["sigma"] > 0
         self.positions, self.normals, self.sigmas = (surfels[name][planar] for name in ("position", "normal", "sigma"))
         self._tree = cKDTree(self.positions, leafsize=32, balanced_tree=False, compact_nodes=False)
@@ -52,11 +53,6 @@ class Reference:
             -np.einsum("ij,ij->i", normals, self.positions[nearest]),
             self.sigmas[nearest].astype(float) ** 2,
         )
-
-
-def placed(pose: Array, points: Array) -> Array:
-    result: Array = np.einsum("ij,nj->ni", pose[:3, :3], points) + pose[:3, 3]
-    return result
 
 
 def stepped(pose: Array, step: Array, pivot: Array) -> Array:

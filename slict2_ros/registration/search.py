@@ -9,11 +9,10 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
-from scipy.spatial import cKDTree
 
 from ..common.arrays import Array
-from .reference_map import Reference, placed, stepped
+from ..common.geometry import transform_points
+from .reference_map import ReferenceMap, stepped
 
 _UPRIGHT, _LEVEL = 0.5, 0.85  # bounds on the normal's z
 _FARTHEST_M = 70.0
@@ -36,7 +35,7 @@ class Guess:
     yaw_rad: float
 
 
-def search(reference: Reference, surfels: Array, position: Array, guess: Guess | None) -> Array | None:
+def search(reference: ReferenceMap, surfels: Array, position: Array, guess: Guess | None) -> Array | None:
     """T_map_odom, if it is beyond doubt. `surfels` and the rig's `position` are in the odom frame."""
     surfels = surfels[(surfels["sigma"] > 0) & (np.abs(surfels["position"] - position).max(axis=1) < _FARTHEST_M)]
     points, normals = surfels["position"] - position, surfels["normal"].astype(float)
@@ -50,7 +49,7 @@ def search(reference: Reference, surfels: Array, position: Array, guess: Guess |
     near = np.ones(len(reference.positions), bool)
     if guess is not None:
         near = (
-            np.abs(reference.positions - placed(guess.T_map_odom, position[None]))[:, :2].max(axis=1)
+            np.abs(reference.positions - transform_points(guess.T_map_odom, position[None]))[:, :2].max(axis=1)
             < guess.radius_m + 2 * radius_m
         )
     places, cell_m = _places(reference, near, points[upright], normals[upright], radius_m, guess, position)
@@ -65,7 +64,8 @@ def search(reference: Reference, surfels: Array, position: Array, guess: Guess |
     shares = [_fitting_share(reference, pose, points[walls], normals[walls]) for pose in poses]
     best = poses[int(np.argmax(shares))]
     apart_m = [
-        np.linalg.norm(placed(pose, points[walls]) - placed(best, points[walls]), axis=1).mean() for pose in poses
+        np.linalg.norm(transform_points(pose, points[walls]) - transform_points(best, points[walls]), axis=1).mean()
+        for pose in poses
     ]
     rival = max((share for share, distance_m in zip(shares, apart_m, strict=True) if distance_m > 0.5), default=0.0)
     if not any(max(shares) >= least and rival <= most * max(shares) for least, most in _PROOFS):
@@ -103,7 +103,7 @@ def _image(xy: Array, bearings: Array, cell_m: float, shape: tuple[int, int]) ->
 
 
 def _places(
-    reference: Reference,
+    reference: ReferenceMap,
     near: Array,
     points: Array,
     normals: Array,
@@ -112,6 +112,8 @@ def _places(
     position: Array,
 ) -> tuple[list[Array], float]:
     """The best few distinct poses of `points` at height 0, and the cell that they are good to."""
+    from scipy import fft
+
     walls = near & (np.abs(reference.normals[:, 2]) < _UPRIGHT)
     if walls.sum() < _FEWEST_UPRIGHT:
         return [], 0.0
@@ -132,7 +134,7 @@ def _places(
     barred = np.zeros(shape, np.float32)
     if guess is not None:
         yaws = yaws[np.abs(yaws) <= guess.yaw_rad] + math.atan2(guess.T_map_odom[1, 0], guess.T_map_odom[0, 0])
-        x, y = placed(guess.T_map_odom, position[None])[0, :2] - low
+        x, y = transform_points(guess.T_map_odom, position[None])[0, :2] - low
         barred[
             np.hypot(np.arange(shape[0])[:, None] * cell_m - x, np.arange(shape[1]) * cell_m - y)
             > guess.radius_m + cell_m
@@ -165,7 +167,9 @@ def _places(
 class _Floors:
     """The map's level surfaces, looked up from above."""
 
-    def __init__(self, reference: Reference, near: Array) -> None:
+    def __init__(self, reference: ReferenceMap, near: Array) -> None:
+        from scipy.spatial import cKDTree
+
         level = near & (np.abs(reference.normals[:, 2]) > _LEVEL)
         points = reference.positions[level if level.sum() > 10 else near]
         self._points = points[np.unique(_cell_keys(points - points[0], 0.7), return_index=True)[1]]
@@ -174,7 +178,7 @@ class _Floors:
     def lifted(self, pose: Array, points: Array, normals: Array) -> Array:
         """`pose` at the height that lays most level surfels on the map's."""
         level = np.abs(normals[:, 2]) > _LEVEL
-        points = placed(pose, points[level] if level.sum() > 10 else points)
+        points = transform_points(pose, points[level] if level.sum() > 10 else points)
         nearest = self._tree.query(points[:, :2], k=min(8, len(self._points)))[1].reshape(len(points), -1)
         rises = self._points[nearest, 2] - points[:, 2:]
         tried = rises.ravel()[:: rises.size // 100 + 1]
@@ -182,17 +186,17 @@ class _Floors:
         return pose
 
 
-def _refined(reference: Reference, pose: Array, points: Array, cell_m: float) -> Array:
+def _refined(reference: ReferenceMap, pose: Array, points: Array, cell_m: float) -> Array:
     holding = np.diag([1.0, 1.0, 1.0, 2500.0, 2500.0, 100.0])  # Both maps are level to about a degree.
     for slack_m in np.geomspace(max(0.7 * cell_m, 0.15), 0.03, 9):
-        moved = placed(pose, points)
+        moved = transform_points(pose, points)
         information, gradient = reference.match(moved, slack_m).normal_equations(moved, pose[:3, 3], slack_m, 0.0)
         pose = stepped(pose, -np.linalg.solve(information + holding, gradient), pose[:3, 3])
     return pose
 
 
-def _fitting_share(reference: Reference, pose: Array, points: Array, normals: Array) -> float:
-    moved = placed(pose, points)
+def _fitting_share(reference: ReferenceMap, pose: Array, points: Array, normals: Array) -> float:
+    moved = transform_points(pose, points)
     matches = reference.match(moved, 0.0)
     parallel = np.abs(np.einsum("ij,nj,ni->n", pose[:3, :3], normals[matches.indices], matches.normals))
     fitting = matches.normals[(np.abs(matches.residuals(moved)) < _FITS_M) & (parallel > _PARALLEL), :2]

@@ -1,44 +1,51 @@
-"""Running a recording through the pipeline."""
+"""Feeding a recording to a runner."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from ..common.errors import InputError
 from ..common.findings import Findings
 from ..files.bags import Recording
 from ..parameters.config import Config
 from ..sensors.messages import TF_DYNAMIC, TF_STATIC
+from ..sensors.reader import SensorReader
 from ..sensors.topics import choose_topics, tf_topics
-from .runner import Pipeline
+from .runner import RunEvent, Runner
 
 
-def pipeline_for(recording: Recording, config: Config, findings: Findings) -> Pipeline:
+def runner_for(
+    recording: Recording, config: Config, findings: Findings, dense: bool = True, assume_identity: bool = False
+) -> Runner:
     """With its topics chosen, and all of /tf_static read."""
-    imu_topic, lidar_topics = choose_topics(config, recording.types)
-    pipeline = Pipeline(config, findings)
-    pipeline.imu_topic = imu_topic
-    for lidar, topic in zip(pipeline.lidars, lidar_topics, strict=True):
-        lidar.topic = topic
-    if pipeline.needs_tf:
+    sensors = SensorReader(config, findings, bool(tf_topics(recording.types, TF_DYNAMIC)), assume_identity)
+    sensors.set_topics(*choose_topics(config, recording.types))
+    runner = Runner(config, findings, sensors, dense)
+    if sensors.needs_tf:
         for message in recording.messages(tf_topics(recording.types, TF_STATIC)):
-            pipeline.add(message)
-    pipeline.frames_complete = not tf_topics(recording.types, TF_DYNAMIC)
-    return pipeline
+            runner.add(message)
+    return runner
 
 
-def play_into(pipeline: Pipeline, recording: Recording) -> Iterator[int]:
-    """Yields after each scan, with its time of arrival. The caller may stop early, and then calls `finish`."""
-    lidar_topics = [lidar.topic for lidar in pipeline.lidars]
-    on_tf = tf_topics(recording.types, TF_DYNAMIC) if pipeline.needs_tf else []
-    for message in recording.messages([pipeline.imu_topic, *lidar_topics, *on_tf]):
-        if message.topic not in on_tf or pipeline.needs_tf:
-            pipeline.add(message)
+def play(recording: Recording, runner: Runner) -> Iterator[list[RunEvent]]:
+    """Yields the events that each scan brings. The caller may stop early, and in any case finishes the runner."""
+    sensors = runner.sensors
+    lidar_topics = [lidar.topic for lidar in sensors.lidars]
+    on_tf = tf_topics(recording.types, TF_DYNAMIC) if sensors.needs_tf else []
+    for message in recording.messages([sensors.imu_topic, *lidar_topics, *on_tf]):
+        if message.topic not in on_tf or sensors.needs_tf:
+            runner.add(message)
         if message.topic in lidar_topics:
-            pipeline.process()
-            yield message.arrival_ns
+            yield runner.process()
 
 
-def finish(pipeline: Pipeline) -> None:
-    pipeline.process(finished=True)
-    if pipeline.tracker.run is None:
-        causes = "; ".join(finding.message for finding in pipeline.findings) or "the recording is too short"
+def run_through(runner: Runner, scans: Iterable[list[RunEvent]]) -> None:
+    """For a caller that wants only the end result of playing these scans."""
+    for _ in scans:
+        pass
+    runner.process(finished=True)
+    require_poses(runner)
+
+
+def require_poses(runner: Runner) -> None:
+    if not runner.current.scans:
+        causes = "; ".join(finding.message for finding in runner.findings) or "the recording is too short"
         raise InputError(f"no scan could be tracked: {causes}")

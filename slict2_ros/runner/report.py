@@ -1,4 +1,4 @@
-"""The content of report.json."""
+"""The content of report.json, and the parameters that a run has learnt."""
 
 import math
 from dataclasses import asdict
@@ -8,21 +8,22 @@ import numpy as np
 
 from .. import __version__
 from ..common.arrays import Array
+from ..common.findings import Findings
 from ..common.geometry import rounded, to_seven
 from ..common.stopwatch import STAGES
-from ..core.start import SHIFT_SIGMA_M, TURN_SIGMA_RAD
-from ..parameters.config import AUTO
-from ..tracking.journal import STATES
-from ..tracking.repairs import calibration, calibration_covariances
-from .runner import Pipeline
+from ..core.trajectory.global_states import ROTATION_SIGMA_RAD, TRANSLATION_SIGMA_M
+from ..parameters.config import AUTO, Config
+from ..pipeline.one_pass import Summary
+from ..sensors.reader import SensorReader
+from ..tracking.states import POSE_STATES
 
 REPORT_VERSION = 1
-_UNSEEN_SHARE = 0.3  # of the prior's sigma, above which a direction counts as not revealed
+_UNOBSERVABLE_SHARE = 0.3  # of the prior's sigma, above which a direction counts as unobservable
 _SIGMA_GAIN = 3.0  # The window takes the map as exact, so its sigmas are too small.
 
 
-def make_report(pipeline: Pipeline, rows: Array, poses: Array) -> dict[str, Any]:
-    tracker, milliseconds = pipeline.tracker, 1e3 * pipeline.tracker.stage_seconds()
+def make_report(summary: Summary, sensors: SensorReader, config: Config, findings: Findings) -> dict[str, Any]:
+    rows, poses, milliseconds = summary.rows, summary.poses, 1e3 * summary.stage_seconds
     if not len(milliseconds):
         milliseconds = np.zeros((1, len(STAGES)))
     total, biases = milliseconds.sum(axis=1), rows["biases"][-1] if len(rows) else np.zeros(6)
@@ -31,64 +32,64 @@ def make_report(pipeline: Pipeline, rows: Array, poses: Array) -> dict[str, Any]
         "slict2_ros": __version__,
         "scans": len(rows),
         "poses": len(poses),
-        "scans_by_state": {state: int((rows["state"] == index).sum()) for index, state in enumerate(STATES)},
-        "segments": tracker.segments,
+        "scans_by_state": {state: int((rows["state"] == index).sum()) for index, state in enumerate(POSE_STATES)},
+        "segments": summary.segments,
         "duration_s": round(float(np.ptp(rows["time_s"])), 3) if len(rows) else 0.0,
         "length_m": round(float(np.linalg.norm(np.diff(poses[:, :3, 3], axis=0), axis=1).sum()), 3),
-        "localised": bool(len(poses)) if pipeline.config.localisation.map_path else None,
+        "localised": bool(len(poses)) if config.localisation.map_path else None,
         "ms_per_scan": dict(
             zip(("mean", "p99", "max"), rounded([total.mean(), np.percentile(total, 99), total.max()], 3), strict=True)
         ),
         "ms_by_stage": dict(zip(STAGES, rounded(milliseconds.mean(axis=0), 3), strict=True)),
         "imu": {
-            "topic": pipeline.imu_topic,
-            "frame": pipeline.imu_frame,
-            "accel_unit": tracker.source.readings.accel_unit,
-            "gyro_unit": tracker.rig.gyro_unit,
+            "topic": sensors.imu_topic,
+            "frame": sensors.imu_frame,
+            "accel_unit": summary.calibration.units.accel,
+            "gyro_unit": summary.calibration.units.gyro,
             "gyro_bias_rad_s": rounded(biases[:3]),
             "accel_bias_m_s2": rounded(biases[3:]),
         },
-        "lidars": describe_lidars(pipeline),
+        "lidars": describe_lidars(summary, sensors),
         "degeneracy": _degenerate_spans(rows),
-        "findings": [asdict(finding) for finding in pipeline.findings],
-        "parameters": pipeline.config.changed(),
+        "findings": [asdict(finding) for finding in findings],
+        "parameters": config.changed(),
     }
 
 
-def describe_lidars(pipeline: Pipeline) -> list[dict[str, Any]]:
-    """The time offset is all that is added to the stamps, beside what the stamp setting does."""
-    run, entries = pipeline.tracker.run, []
-    rig = pipeline.tracker.rig if run is None else calibration(run)
-    for k, lidar in enumerate(pipeline.lidars):
+def describe_lidars(summary: Summary, sensors: SensorReader) -> list[dict[str, Any]]:
+    """A time offset here is the sum of the configured one, the estimated one and the shift between clocks."""
+    calibration, entries = summary.calibration, []
+    for k, lidar in enumerate(sensors.lidars):
         entry = {
             "name": lidar.name,
             "topic": lidar.topic,
             "frame": lidar.frame,
             "layout": lidar.layout,
-            "point_times": "one instant" if rig.instant[k] else lidar.times.convention,
+            "point_times": "one instant" if calibration.cloud_is_deskewed[k] else lidar.times.convention,
             "stamp": lidar.setup.stamp,
-            "extrinsic": rounded(to_seven(rig.extrinsics[k])),
+            "extrinsic": rounded(to_seven(calibration.extrinsics[k])),
             "extrinsic_source": lidar.extrinsic_source,
             "time_offset_s": round(
-                rig.time_offsets_s[k] + (lidar.setup.time_offset_s or 0.0) + lidar.clock.shift_ns / 1e9, 6
+                calibration.time_offsets_s[k] + (lidar.setup.time_offset_s or 0.0) + lidar.clock.shift_ns / 1e9, 6
             ),
         }
-        if run is not None:
-            entry |= uncertainties(calibration_covariances(run)[k])
+        if summary.lidar_covariances:
+            entry |= uncertainties(summary.lidar_covariances[k])
         entries.append(entry)
     return entries
 
 
 def uncertainties(covariance: Array) -> dict[str, Any]:
+    """From the covariance of one lidar's states: its time offset, and if they are estimated, rotation and translation."""
     sigmas = _SIGMA_GAIN * np.sqrt(covariance.diagonal())
     entry: dict[str, Any] = {"time_offset_sigma_s": round(float(sigmas[0]), 6)}
     if len(sigmas) > 1:
-        entry["rotation_sigma_deg"] = rounded(np.degrees(np.minimum(sigmas[1:4], TURN_SIGMA_RAD)), 4)
-        entry["translation_sigma_m"] = rounded(np.minimum(sigmas[4:], SHIFT_SIGMA_M), 5)
-        for name, at, prior in (("rotation", 1, TURN_SIGMA_RAD), ("translation", 4, SHIFT_SIGMA_M)):
+        entry["rotation_sigma_deg"] = rounded(np.degrees(np.minimum(sigmas[1:4], ROTATION_SIGMA_RAD)), 4)
+        entry["translation_sigma_m"] = rounded(np.minimum(sigmas[4:], TRANSLATION_SIGMA_M), 5)
+        for name, at, prior in (("rotation", 1, ROTATION_SIGMA_RAD), ("translation", 4, TRANSLATION_SIGMA_M)):
             variances, axes = np.linalg.eigh(covariance[at : at + 3, at : at + 3])
             entry[f"unseen_{name}_axes"] = [
-                _direction(axis) for axis in axes.T[variances > (_UNSEEN_SHARE * prior) ** 2]
+                _direction(axis) for axis in axes.T[variances > (_UNOBSERVABLE_SHARE * prior) ** 2]
             ]
     return entry
 
@@ -98,7 +99,7 @@ def _direction(axis: Array) -> list[float]:
 
 
 def _degenerate_spans(rows: Array) -> list[dict[str, Any]]:
-    """Stretches of time in which the lidar held some direction weakly, each with the weakest in the world frame."""
+    """Stretches of time with a degenerate direction, each with its mean direction in the world frame."""
     weak, spans = rows[rows["weak_count"] > 0], []
     for span in np.split(weak, np.flatnonzero(np.diff(weak["time_s"]) > 1.0) + 1):
         if len(span) >= 3:
@@ -116,17 +117,16 @@ def _degenerate_spans(rows: Array) -> list[dict[str, Any]]:
     return spans
 
 
-def learnt_parameters(pipeline: Pipeline, hold_offsets: bool = False) -> dict[str, Any]:
-    """Parameters that say what the run had to find out. A small or doubtful time offset is left to be estimated."""
-    tracker = pipeline.tracker
-    values = pipeline.config.changed() | {
-        "imu_topic": pipeline.imu_topic,
-        "accel_unit": tracker.source.readings.accel_unit,
-    }
-    if tracker.rig.gyro_unit != "rad/s":  # At rest, rad/s is only the default.
-        values["gyro_unit"] = tracker.rig.gyro_unit
+def learnt_parameters(
+    summary: Summary, sensors: SensorReader, config: Config, fix_offsets: bool = False
+) -> dict[str, Any]:
+    """Parameters that say what the run had to find out. A small or uncertain time offset is left to be estimated."""
+    units = summary.calibration.units
+    values = config.changed() | {"imu_topic": sensors.imu_topic, "accel_unit": units.accel}
+    if units.gyro != "rad/s":  # A run at rest cannot confirm rad/s, so that is left to be checked.
+        values["gyro_unit"] = units.gyro
     for lidar, entry, period_s in zip(
-        pipeline.lidars, describe_lidars(pipeline), tracker.source.periods_s, strict=True
+        sensors.lidars, describe_lidars(summary, sensors), summary.periods_s, strict=True
     ):
         name, offset_s = lidar.name, entry["time_offset_s"]
         values |= {f"{name}_topic": lidar.topic, f"{name}_extrinsic": tuple(entry["extrinsic"])}
@@ -138,10 +138,6 @@ def learnt_parameters(pipeline: Pipeline, hold_offsets: bool = False) -> dict[st
             and abs(offset_s + period_s) < 0.15 * period_s
         ):
             values[f"{name}_stamp"], offset_s = "end", offset_s + round(period_s, 2)
-        if (
-            entry["time_offset_sigma_s"] < 0.001
-            and (hold_offsets or abs(offset_s) > 0.005)
-            and not lidar.clock.shift_ns
-        ):
+        if entry["time_offset_sigma_s"] < 0.001 and (fix_offsets or abs(offset_s) > 0.005) and not lidar.clock.shift_ns:
             values[f"{name}_time_offset_s"] = round(offset_s, 5)
     return values

@@ -1,1 +1,1 @@
-"""From message bytes to clean arrays and bundles. Bags and live topics both come through here."""
+"""From message bytes to bundles: `SensorReader`, then `Preprocessor`, then `Synchronizer`."""

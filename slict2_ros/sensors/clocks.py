@@ -1,20 +1,36 @@
-"""Putting a lidar on the IMU's clock when the two are seconds or years apart, by the order of arrival.
+"""Clocks: the run's own seconds, and putting a lidar on the IMU's clock when the two are seconds or years apart.
 
-What remains is the transport's delay, which the estimator finds as a time offset.
+Such clocks are aligned by when their messages arrive. That leaves the transport's delay, which the estimator finds as
+a time offset.
 """
 
 import math
-from typing import Generic, TypeVar
 
 from ..common.findings import Findings
+from .scans import RawScan
 
-Scan = TypeVar("Scan")
 _APART_NS = 10**9  # A smaller offset is found from the motion.
 _RESEND_NS = 8 * 10**9  # Reliable DDS can take seconds to send a lost sample again.
 _AGREEING_NS = 3 * 10**8
 _BACK_NS = 5 * 10**8
 _SCANS_TO_BELIEVE = 3
 _MOST_HELD = 8
+
+
+class Epoch:
+    """Inside, time is float seconds since the whole second of the first stamp, which keeps it exact to nanoseconds."""
+
+    def __init__(self) -> None:
+        self._ns: int | None = None
+
+    def origin_ns(self, first_stamp_ns: int) -> int:
+        """The first call's stamp decides it."""
+        if self._ns is None:
+            self._ns = first_stamp_ns // 10**9 * 10**9
+        return self._ns
+
+    def stamp_ns(self, time_s: float) -> int:
+        return (self._ns or 0) + round(time_s * 1e9)
 
 
 class ImuClock:
@@ -35,24 +51,24 @@ class ImuClock:
         return self._stamp_ns + min(max(arrival_ns - self._arrival_ns, 0), 10**8)
 
 
-class LidarClock(Generic[Scan]):
-    """Holds back scans whose stamps look wrong, until the next few show what to make of them."""
+class LidarClock:
+    """Holds back scans whose stamps disagree with the IMU's clock, until the next few show whether the clocks differ."""
 
-    def __init__(self, name: str, pinned: bool, imu: ImuClock, findings: Findings) -> None:
-        self._name, self._pinned, self._imu, self._findings = name, pinned, imu, findings
+    def __init__(self, name: str, offset_is_fixed: bool, imu: ImuClock, findings: Findings) -> None:
+        self._name, self._offset_is_fixed, self._imu, self._findings = name, offset_is_fixed, imu, findings
         self.shift_ns = 0
-        self._held: list[Scan] = []
+        self._held: list[RawScan] = []
         self._lags_ns: list[int] = []
         self._samples = self._held_end_ns = 0
         self._newest_ns: float = -math.inf
 
-    def add(self, scan: Scan, end_ns: int, arrival_ns: int) -> list[Scan]:
+    def add(self, scan: RawScan, end_ns: int, arrival_ns: int) -> list[RawScan]:
         """The scans that may go on now, with `shift_ns` added to their stamps."""
         imu, now_ns = self._imu, self._imu.at(arrival_ns)
         imu_runs, self._samples = imu.samples > max(self._samples, 1), imu.samples
         self._held.append(scan)
         self._held_end_ns = end_ns
-        if released := self.vindicated(now_ns):
+        if released := self.release_if_plausible(now_ns):
             return released
         if imu_runs and not self._is_plausible(now_ns):
             self._lags_ns = [*self._lags_ns[1 - _SCANS_TO_BELIEVE :], now_ns - end_ns]
@@ -61,19 +77,19 @@ class LidarClock(Generic[Scan]):
             return self.release()
         return [self._held.pop(0)] if len(self._held) > _MOST_HELD else []
 
-    def vindicated(self, now_ns: int) -> list[Scan]:
-        """The held scans, if the newest fits the IMU's clock as that now stands."""
+    def release_if_plausible(self, now_ns: int) -> list[RawScan]:
+        """The held scans, if the newest of them agrees with the IMU's clock, which now shows `now_ns`."""
         if not (self._held and self._is_plausible(now_ns) and self._held_end_ns > self._newest_ns - _BACK_NS):
             return []
         self._newest_ns = self._held_end_ns
         return self.release()
 
     def _is_plausible(self, now_ns: int) -> bool:
-        """A scan from the IMU's past is merely late. Once the clocks have agreed, the IMU may be the late one."""
+        """A scan may be any amount late. It may be further ahead once the clocks have agreed, since the IMU can be late too."""
         ahead_ns = _APART_NS if self._newest_ns == -math.inf else _RESEND_NS
         return self._imu.earliest_ns - _APART_NS <= self._held_end_ns + self.shift_ns <= now_ns + ahead_ns
 
-    def release(self) -> list[Scan]:
+    def release(self) -> list[RawScan]:
         held, self._held, self._lags_ns = self._held, [], []
         return held
 
@@ -82,7 +98,7 @@ class LidarClock(Generic[Scan]):
 
     def _realign(self, lag_ns: int) -> None:
         self.restart()
-        if self._pinned:
+        if self._offset_is_fixed:
             self._findings.note(
                 "setting_questioned", name=f"{self._name}_time_offset_s", value=f"a value {lag_ns / 1e9:+.2f} s from it"
             )

@@ -1,41 +1,52 @@
 """IMU readings in SI units, with what is wrong in their values marked or removed."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ..common.arrays import Array
 from ..common.findings import Findings
 from ..core.trajectory.global_states import GRAVITY_M_S2
-from ..parameters.config import Config
 
 GYRO_SCALES = {"rad/s": 1.0, "deg/s": math.pi / 180}
-_FASTEST_GYRO_RAD_S = 36.0  # 2000 deg/s, the widest common range
+ACCEL_SCALES = {"m/s^2": 1.0, "g": GRAVITY_M_S2}
 _SPIKE_RAD_S, _SPIKE_M_S2 = 6.0, 120.0
 _SLOW_HZ = 40.0
 _GAP_S = 0.08
 _SATURATED_SIGMA_RAD_S = 1.0
 
 
+class ImuUnits(NamedTuple):
+    gyro: str = "rad/s"
+    accel: str = "m/s^2"
+
+    def to_si(self, raw: Array) -> Array:
+        """(n, 7) rows of time, gyro and accelerometer, as (n, 8) rows of a bundle."""
+        rows = np.zeros((len(raw), 8))
+        rows[:, :7] = raw
+        if self.gyro != "rad/s":
+            rows[:, 1:4] *= GYRO_SCALES[self.gyro]
+        if self.accel != "m/s^2":
+            rows[:, 4:7] *= ACCEL_SCALES[self.accel]
+        return rows
+
+
 class ImuReadings:
-    def __init__(self, config: Config, findings: Findings) -> None:
-        self._config, self._findings = config, findings
-        self.accel_unit = ""
-        self._quiet = False
+    """Finds gaps, spikes and saturation. Samples may pass through it many times, and are reported only the first."""
+
+    def __init__(self, findings: Findings) -> None:
+        self._findings = findings
+        self._is_replay = False
         self._seen_until_s = -math.inf
         self._period_s = math.inf
         self._fastest = dict.fromkeys(GYRO_SCALES, 0.0)
 
-    def convert(self, raw: Array, known: int, gyro_unit: str) -> Array:
+    def convert(self, raw: Array, known: int, units: ImuUnits) -> Array:
         """Rows for a bundle from raw[known:]. The rows before them are context."""
-        self._quiet = raw[-1, 0] <= self._seen_until_s  # Samples that are run again have had their findings.
+        self._is_replay = raw[-1, 0] <= self._seen_until_s
         self._seen_until_s = max(self._seen_until_s, raw[-1, 0])
-        rows = np.zeros((len(raw), 8))
-        rows[:, :7] = raw
-        if gyro_unit != "rad/s":
-            rows[:, 1:4] *= GYRO_SCALES[gyro_unit]
-        if self.accel_unit == "g":
-            rows[:, 4:7] *= GRAVITY_M_S2
+        rows = units.to_si(raw)
         if len(rows) < 2 or known == len(rows):
             return rows[known:]
         jumps = np.abs(rows[1:] - rows[:-1])
@@ -43,39 +54,16 @@ class ImuReadings:
         if longest_s > _GAP_S or self._period_s == math.inf:
             self._check_rate(jumps[:, 0], longest_s)
         fastest = float(np.abs(rows[:, 1:4]).max())
-        if fastest >= max(self._fastest[gyro_unit], 1.0):
+        if fastest >= max(self._fastest[units.gyro], 1.0):
             self._mark_saturation(rows, fastest)
         if max(largest[:3]) > _SPIKE_RAD_S or max(largest[3:6]) > _SPIKE_M_S2:
             return self._without_spikes(rows, known)
-        self._fastest[gyro_unit] = max(self._fastest[gyro_unit], fastest)
+        self._fastest[units.gyro] = max(self._fastest[units.gyro], fastest)
         return rows[known:]
 
     def _note(self, code: str, count: int = 1, **values: object) -> None:
-        if not self._quiet:
+        if not self._is_replay:
             self._findings.note(code, count, **values)
-
-    def choose_accel_unit(self, raw: Array, final: bool) -> bool:
-        """Returns whether the choice changed. A jump looks like an IMU in g, so nothing is said until it is `final`."""
-        norm, earlier = float(np.median(np.linalg.norm(raw[:, 4:7], axis=1))), self.accel_unit
-        stated, seen = self._config.imu.accel_unit, "g" if norm < math.sqrt(GRAVITY_M_S2) else "m/s^2"
-        self.accel_unit = stated if "accel_unit" in self._config.pinned else seen
-        if final and not 0.4 < norm / (1 if self.accel_unit == "g" else GRAVITY_M_S2) < 2.5:
-            self._findings.note("accel_scale", norm=norm, unit=self.accel_unit)
-        elif final and (self.accel_unit == "g") != (stated == "g"):
-            self._findings.note("accel_in_g" if seen == "g" else "accel_in_si", norm=norm)
-        return self.accel_unit != earlier
-
-    def choose_gyro_unit(self, raw: Array) -> str:
-        """From the first samples. Only the lidar can confirm it."""
-        if self._config.imu.gyro_unit == "deg/s":
-            return "deg/s"
-        if np.median(np.abs(raw[:, 1:4]).max(axis=1)) > _FASTEST_GYRO_RAD_S / 3:
-            if "gyro_unit" in self._config.pinned:
-                self._note("setting_questioned", name="gyro_unit", value="deg/s")
-            else:
-                self._note("gyro_unit", unit="deg/s")
-                return "deg/s"
-        return "rad/s"
 
     def _check_rate(self, steps_s: Array, longest_s: float) -> None:
         self._period_s = min(self._period_s, float(np.median(steps_s)))
@@ -85,7 +73,7 @@ class ImuReadings:
             self._note("imu_gap", seconds=longest_s)
 
     def _mark_saturation(self, rows: Array, fastest: float) -> None:
-        """An axis stuck at the largest value yet, while the other axes go on changing."""
+        """Raise the sigma of samples in which an axis is stuck at the largest value so far, while the others still change."""
         at_limit = np.abs(rows[:, 1:4]) == fastest
         changing = (rows[1:, 1:4] != rows[:-1, 1:4]).any(axis=1)
         if ((at_limit[2:] & at_limit[1:-1] & at_limit[:-2]).any(axis=1) & changing[1:]).any():

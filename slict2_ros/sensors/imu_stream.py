@@ -1,6 +1,7 @@
 """IMU samples as they arrive, put in order and cleaned."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,11 +18,11 @@ _BEYOND_ANY_SENSOR = 5000.0  # deg/s or m/s^2
 Row = list[float]  # time, gyro, accelerometer, in the sensor's own units
 
 
-class TimeJumpedBack(Exception):
-    """Carries the samples from the jump on."""
+class TimeJump(NamedTuple):
+    """The IMU's time has gone back for good, as when a bag loops."""
 
-    def __init__(self, seconds: float, rows: Array) -> None:
-        self.seconds, self.rows = seconds, rows
+    seconds: float
+    rows: Array  # the samples from the jump on, which the stream has not taken
 
 
 class ImuStream:
@@ -38,20 +39,22 @@ class ImuStream:
 
     @property
     def rows(self) -> Array:
+        """(n, 7), in rising time. Samples that come later never change an array that was given out."""
         return self._buffer[self._first : self._count]
 
-    def add(self, rows: Array) -> None:
+    def add(self, rows: Array) -> TimeJump | None:
         if self._is_orderly(rows):
             self._store(rows)
             self._last = rows[-1].tolist()
-            return
+            return None
         for index, row in enumerate(rows.tolist()):
             if not math.isfinite(sum(row)):
                 self._findings.note("imu_not_finite")
             elif max(map(abs, row[1:])) > _BEYOND_ANY_SENSOR or not any(row[1:]):
                 self._findings.note("imu_absurd")
             elif (seconds := self._place_in_time(row)) > 0:
-                raise TimeJumpedBack(seconds, np.concatenate((self._suspects, rows[index + 1 :])))
+                return TimeJump(seconds, np.concatenate((self._suspects, rows[index + 1 :])))
+        return None
 
     def flush(self) -> None:
         """The input has ended, so nothing more will be learnt about the samples held back."""
@@ -71,7 +74,7 @@ class ImuStream:
         return bool(timely and sizes.min() > 0 and sizes.max() <= _BEYOND_ANY_SENSOR)
 
     def _place_in_time(self, row: Row) -> float:
-        """Returns how far time has jumped back, once that is beyond doubt."""
+        """Accept a sample, or hold it as a suspect. Returns how far time has jumped back, once that is certain, or else 0."""
         if self._last is not None and -_BUNCH_S < row[0] - self._last[0] <= _JUMP_S:
             self._dismiss_suspects()
             self._accept(row)

@@ -39,7 +39,7 @@ class PointTimes:
         self._stamps_ns: list[int] = []
         self.convention = "unknown"
         self.last_s = _USUAL_PERIOD_S  # about when a scan ends, after its stamp
-        self.guessed = False  # whether the times are a guess, which the motion may yet refute
+        self.guessed = False  # whether the times are a guess, which a repair may yet find to be wrong
 
     def offsets_s(self, cloud: RawCloud) -> Array:
         """Seconds after the cloud's stamp."""
@@ -122,7 +122,7 @@ class PointTimes:
 
 
 def _sample_of_valid(points: Array) -> Array:
-    """Indices of a few points that are returns. The others' times are often rubbish."""
+    """Indices of a few points that are returns. The times of the others are often invalid."""
     indices = (
         (np.arange(_SAMPLE) * 0.6180339887498949 % 1 * len(points)).astype(int)
         if len(points) > _SAMPLE

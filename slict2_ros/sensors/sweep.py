@@ -35,7 +35,7 @@ def sweep_fractions(points: Array, height: int) -> Array:
     elif ring_by_ring:
         fractions[valid] = (bearing[0] - bearing) % 1.0
     elif len(valid) == count and 0.9 < abs(turns) < 1.1:
-        # One turn in firing order, with the misses left out: only the bearing keeps count.
+        # One turn in firing order, with the missing returns left out. Only the bearing then tells the time.
         fractions[1:] = np.clip(np.cumsum(steps) / turns, 0.0, 1.0)
     else:
         return in_order

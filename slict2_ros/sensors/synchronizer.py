@@ -1,112 +1,92 @@
-"""The paper's first step: scans and IMU samples, gathered into bundles.
-
-The recent samples are kept, so that they can be bundled again once something better is known about the rig.
-"""
+"""The paper's first step (section III-A.1): scans and IMU samples, gathered into bundles in the order of time."""
 
 import bisect
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from ..common import limits
 from ..common.arrays import Array
 from ..common.findings import Findings
-from ..core.inputs.cloud import Bundle, Cloud
-from ..parameters.config import LIDAR_NAMES, Config
+from ..core.inputs.cloud import Cloud
+from ..parameters.config import LIDAR_NAMES
+from .bundles import ImuHistory, SensorBundle
 from .imu_readings import ImuReadings
-from .imu_stream import ImuStream
+from .imu_stream import ImuStream, TimeJump
+from .scans import Scan
 
-_IMU_LEAD_S = 0.05  # of samples before the first scan
-_IMU_SPARE_S = 1.5  # of samples before the oldest scan, for time offsets that are yet to be found
-_REACH_S = 2 * limits.WAITING_S
-_RAGGED_SCANS = 10  # A healthy recording starts and stops its topics a moment apart.
-_MOST_BEHIND_S = 3.0  # another lidar, with room for their time offsets
-_CONTEXT = 6  # samples
-_PATIENCE_S = 0.15  # for another lidar's earlier scan
-
-
-@dataclass
-class Arrival:
-    cloud: Cloud
-    cost_s: float  # the time spent on it so far
-    tag: object = None  # comes back with its estimate
-    reported: bool = False
-    T_map_odom: Array | None = None  # if localised
+_IMU_SPARE_S = 1.5  # of samples that are kept before the oldest scan, for time offsets that are yet to be found
+_RAGGED_SCANS = 10  # A healthy recording starts and stops its topics this many scans apart, at most.
+_MOST_BEHIND_S = 3.0  # that one lidar may be behind another, with room for their time offsets
+_PATIENCE_S = 0.15  # to wait for another lidar's earlier scan
 
 
 class Synchronizer:
-    def __init__(self, config: Config, lidars: int, findings: Findings) -> None:
+    def __init__(self, lidars: int, findings: Findings) -> None:
         self._findings = findings
-        self.imu, self.readings = ImuStream(findings), ImuReadings(config, findings)
-        self._waiting: list[list[Arrival]] = [[] for _ in range(lidars)]
+        self._stream, self._readings = ImuStream(findings), ImuReadings(findings)
+        self._waiting: list[list[Scan]] = [[] for _ in range(lidars)]
+        self._postponed: set[Scan] = set()
         self._newest: list[Cloud | None] = [None] * lidars  # of those bundled
-        self.periods_s = [0.0] * lidars
+        self.periods_s = [0.0] * lidars  # between each lidar's scans, or 0 until that is known
 
     @property
-    def waiting(self) -> bool:
+    def is_waiting(self) -> bool:
+        """Whether a scan waits for more IMU samples."""
         return any(self._waiting)
 
-    def add_scan(self, arrival: Arrival) -> None:
-        cloud = arrival.cloud
-        bisect.insort(self._waiting[cloud.lidar], arrival, key=lambda each: each.cloud.end_s)
+    @property
+    def imu(self) -> ImuHistory:
+        return ImuHistory(self._stream.rows, self._readings)
 
-    def next_scan(self, offsets_s: Sequence[float], finished: bool) -> Arrival | None:
-        """The earliest scan that the IMU covers, on the IMU's clock."""
-        times_s = self.imu.rows[:, 0]
+    def add_imu(self, rows: Array) -> TimeJump | None:
+        """(n, 7): time, gyro and accelerometer, in the sensor's own units."""
+        return self._stream.add(rows)
+
+    def add_scan(self, scan: Scan) -> None:
+        bisect.insort(self._waiting[scan.cloud.lidar], scan, key=lambda each: each.cloud.end_s)
+
+    def postpone(self, scans: Sequence[Scan]) -> None:
+        """Bundle these scans again later. A new time offset has moved them past the newest sample."""
+        for scan in scans:
+            self._newest[scan.cloud.lidar] = None
+            self._postponed.add(scan)
+            self.add_scan(scan)
+
+    def next_bundle(self, offsets_s: Sequence[float], finished: bool) -> SensorBundle | None:
+        """With the earliest scan that the IMU covers, given each lidar's time offset. `finished`: no more input comes."""
+        if finished:
+            self._stream.flush()
+        times_s = self._stream.rows[:, 0]
         while heads := [(queue[0].cloud.end_s + offsets_s[k], k) for k, queue in enumerate(self._waiting) if queue]:
             end_s, lidar = min(heads)
-            queue = self._waiting[lidar]
             if not len(times_s) or times_s[-1] < end_s - (0.02 if finished else 0.0):
                 self._bound_waiting(finished)
                 return None
             if not finished and times_s[-1] < end_s + _PATIENCE_S and self._expects_earlier(end_s, offsets_s):
                 return None
-            arrival = queue.pop(0)
-            if end_s - 0.4 * (arrival.cloud.end_s - arrival.cloud.start_s) < times_s[0] - 0.001:
+            scan = self._waiting[lidar].pop(0)
+            is_repeat = scan in self._postponed
+            self._postponed.discard(scan)
+            if end_s - 0.4 * (scan.cloud.end_s - scan.cloud.start_s) < times_s[0] - 0.001:
                 if any(self._newest) or end_s < times_s[0] - _RAGGED_SCANS * 0.1:
                     self._findings.note("scans_uncovered")
-            elif self._follows(arrival.cloud):
-                return arrival
+            elif self._follows(scan.cloud):
+                if not scan.is_usable and not is_repeat:
+                    self._findings.note("few_points", lidar=LIDAR_NAMES[lidar])
+                return SensorBundle(scan, self.imu, tuple(self.periods_s), is_repeat)
         return None
 
-    def bundle(self, cloud: Cloud, offset_s: float, after_s: float | None, gyro_unit: str) -> Bundle:
-        """With the samples later than `after_s`, or None for a first bundle."""
-        rows = self.imu.rows
-        times_s = rows[:, 0]
-        stop = min(int(times_s.searchsorted(cloud.end_s + offset_s)) + 1, len(rows))
-        if after_s is None:
-            first = max(int(times_s.searchsorted(cloud.start_s + offset_s - _IMU_LEAD_S)) - 1, 0)
-        else:
-            first = int(times_s.searchsorted(after_s, "right"))
-        context = min(first, _CONTEXT) if after_s is not None else 0
-        samples = self.readings.convert(rows[first - context : max(stop, first)], context, gyro_unit)
-        if len(samples) and not cloud.end_s - _REACH_S < samples[0, 0] <= samples[-1, 0] < cloud.end_s + _REACH_S:
-            # The estimator fills a gap knot by knot, so the far side of a long one is drawn near.
-            samples[:, 0] = samples[:, 0].clip(cloud.end_s - _REACH_S, cloud.end_s + _REACH_S)
-            samples = samples if after_s is None else samples[samples[:, 0] > after_s]
-        return Bundle(cloud, samples)
-
-    def samples(self, from_s: float, to_s: float) -> Array:
-        """In the sensor's own units, with one more on each side."""
-        rows = self.imu.rows
-        first, last = rows[:, 0].searchsorted((from_s, to_s)).tolist()
-        return rows[max(first - 1, 0) : last + 1]
-
-    def put_back(self, arrivals: list[Arrival]) -> None:
-        """A new time offset has moved these scans past the newest sample."""
-        for arrival in arrivals:
-            self._newest[arrival.cloud.lidar] = None
-            self.add_scan(arrival)
-
     def forget_before(self, time_s: float) -> None:
-        self.imu.drop_before(time_s - _IMU_SPARE_S)
+        """No scan from before this time will be replayed."""
+        self._stream.drop_before(time_s - _IMU_SPARE_S)
 
     def bound_imu(self) -> None:
-        """Without scans, nothing else would drop samples."""
-        rows = self.imu.rows
-        if len(rows) and not self.waiting:
-            self.imu.drop_before(rows[-1, 0] - 2 * (limits.HISTORY_S + limits.WAITING_S))
+        """Drop old samples while no scans come, which would otherwise pile up."""
+        rows = self._stream.rows
+        if len(rows) and not self.is_waiting:
+            self._stream.drop_before(rows[-1, 0] - 2 * (limits.HISTORY_S + limits.WAITING_S))
 
     def _expects_earlier(self, end_s: float, offsets_s: Sequence[float]) -> bool:
+        """Whether another lidar's next scan should end before `end_s`, and has yet to arrive."""
         for newest, queue, period_s, offset_s in zip(
             self._newest, self._waiting, self.periods_s, offsets_s, strict=True
         ):
@@ -127,6 +107,7 @@ class Synchronizer:
                 del queue[: len(queue) if finished else -most]
 
     def _follows(self, cloud: Cloud) -> bool:
+        """Whether the cloud is later than those already bundled. If so, it becomes its lidar's newest."""
         newest, period_s = self._newest[cloud.lidar], self.periods_s[cloud.lidar]
         if any(other is not None and cloud.end_s < other.end_s - _MOST_BEHIND_S for other in self._newest):
             self._findings.note("scan_backward", lidar=LIDAR_NAMES[cloud.lidar])

@@ -1,118 +1,97 @@
-"""Finding the first velocity and the vertical, by running the first scans under several guesses."""
+"""Starting, at rest or in motion.
+
+The first scan cannot be deskewed without a velocity, nor the world levelled without knowing the acceleration. So the
+first scans are replayed under several guesses of both, and the hypothesis that fits best is kept.
+"""
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from ..common.arrays import Array
-from ..core.maps.planes import MU, NORMAL, VARIANCE
-from ..core.start import Start, in_hindsight
-from ..core.trajectory.imu import ACCEL
-from ..sensors.synchronizer import Arrival
-from .run import Bench, Rig, Run
+from ..core.inputs.start import Start
+from ..sensors.bundles import ImuHistory
+from ..sensors.scans import Scan
+from . import first_motion
+from .calibration import Calibration
+from .hypothesis import Hypothesis
 
 SETTLED_AFTER = 8  # scans of the lidar that came first
-_REVIEWS = (2, 3, 4, SETTLED_AFTER)
-_FASTEST_START_M_S = 32.0
-_SHIFT_STEP_M = 0.25
-_SHIFT_POINTS = 200
-_RESTING_SIGMA_M_S = 0.02
-_SIGMA_GAIN = 5.0  # A young map is far less exact than the window takes it to be.
-_QUIET_REST: dict[str, Any] = {"speed_sigma": 0.002, "gravity_sigma": 0.1}
+_REVIEWS = (2, 3, 4, SETTLED_AFTER)  # After these many of them, the first guess is reviewed.
 _SLIDE_M_S, _WALKING_M_S = 0.25, 2.0
-_REST_FAVOUR, _QUIET_REST_FAVOUR = 1.02, 1.1
+_REST_FAVOUR, _STEADY_REST_FAVOUR = 1.02, 1.1  # factors on the score
 
 
-def run_over(
-    bench: Bench, rig: Rig, arrivals: Sequence[Arrival], anchor: Array | None = None, kind: type[Run] = Run
-) -> Run:
-    """A fresh run over scans that have all arrived. It ends where it would have, had they come one by one."""
-    run = kind(bench, rig, rig.start(anchor), arrivals[0])
-    for arrival in arrivals[1:]:
-        run = advanced(run, arrival)
-    return run
-
-
-def is_starting(run: Run) -> bool:
+def is_starting(hypothesis: Hypothesis) -> bool:
+    """A start needs all its records, and gives up waiting for a first lidar that has fallen silent."""
     return (
-        run.scans == len(run.records)
-        and run.scans <= 4 * SETTLED_AFTER * len(run.rig.instant)
-        and _own_scans(run) < SETTLED_AFTER
+        hypothesis.scans == len(hypothesis.records)
+        and hypothesis.scans <= 4 * SETTLED_AFTER * len(hypothesis.calibration.extrinsics)
+        and _first_lidars_scans(hypothesis) < SETTLED_AFTER
     )
 
 
-def advanced(run: Run, arrival: Arrival) -> Run:
-    """The run with one more scan, or while it is starting, a better one over the same scans."""
-    starting = is_starting(run) and arrival.cloud.lidar == run.records[0].arrival.cloud.lidar
-    run.feed(arrival)
-    if not starting or (count := _own_scans(run)) not in _REVIEWS:
-        return run
-    runs = [run]
-    if count in (_REVIEWS[0], SETTLED_AFTER) or run.lost:
-        runs += [_again(run, start) for start in _moving_starts(run)]
-        runs = [_with_hindsight(_with_hindsight(each)) for each in runs]
-    best = max(map(_with_hindsight, runs), key=Run.sharpness)
-    if count == SETTLED_AFTER and best.start.speed_sigma > 2 * _RESTING_SIGMA_M_S:
-        best = _with_hindsight(_with_hindsight(best))
-    # A few sparse planes can fit a slow slide as well as they fit rest, and a passer-by can fit it better.
-    quiet = best.estimator.is_steady
-    samples = run.estimator.window.imu.samples
-    rest = replace(run.rig.start(run.start.anchor), speed_sigma=_RESTING_SIGMA_M_S)
-    if quiet and len(samples):
-        rest = replace(rest, up_imu=samples[:, ACCEL : ACCEL + 3].mean(axis=0), **_QUIET_REST)
-    resting = _again(run, rest)
-    (first_s, first), (last_s, last) = resting.estimator.middles[0], resting.estimator.middles[-1]
+def advanced(hypothesis: Hypothesis, scans: Sequence[Scan], imu: ImuHistory) -> Hypothesis:
+    """The hypothesis with these scans added. While it is starting, a better one over the same scans may take its place."""
+    for scan in scans:
+        may_review = is_starting(hypothesis) and scan.cloud.lidar == hypothesis.records[0].lidar
+        hypothesis.add(scan, imu)
+        if may_review and (count := _first_lidars_scans(hypothesis)) in _REVIEWS:
+            hypothesis = _reviewed(hypothesis, count, imu)
+    return hypothesis
+
+
+def replayed(
+    like: Hypothesis, calibration: Calibration, scans: Sequence[Scan], imu: ImuHistory, anchor: Array | None = None
+) -> Hypothesis:
+    """A new hypothesis over past scans, start-up included. It ends where it would have, had they come one by one."""
+    return advanced(like.another(calibration, calibration.start(anchor), scans[0], imu), scans[1:], imu)
+
+
+def _reviewed(hypothesis: Hypothesis, count: int, imu: ImuHistory) -> Hypothesis:
+    """The better of a start in motion and one at rest."""
+    is_last = count == SETTLED_AFTER
+    candidates = [hypothesis]
+    if count == _REVIEWS[0] or is_last or hypothesis.is_lost:
+        candidates += [_from(start, hypothesis, imu) for start in first_motion.at_speed(hypothesis, imu)]
+        candidates = [_refined(each, imu, rounds=2) for each in candidates]
+    moving = max((_refined(each, imu) for each in candidates), key=Hypothesis.score)
+    if is_last and moving.start.speed_sigma > 2 * first_motion.RESTING_SIGMA_M_S:
+        moving = _refined(moving, imu, rounds=2)
+
+    is_steady = moving.estimator.gyro_is_steady
+    resting = _from(first_motion.at_rest(hypothesis, is_steady), hypothesis, imu)
+    if not _rest_wins(resting, moving):
+        return moving
+    return _refined(resting, imu) if is_last and not is_steady else resting
+
+
+def _rest_wins(resting: Hypothesis, moving: Hypothesis) -> bool:
+    """Rest is favoured, because a few sparse planes fit a slow slide as well as rest, and a passer-by may fit it better."""
+    (first_s, first), (last_s, last) = resting.estimator.early_poses[0], resting.estimator.early_poses[-1]
     stayed = np.linalg.norm((last - first)[:3, 3]) <= _SLIDE_M_S * (last_s - first_s)
-    walking = math.hypot(*best.last_good.step.state[3]) < _WALKING_M_S
-    if stayed and (_QUIET_REST_FAVOUR if quiet and walking else _REST_FAVOUR) * resting.sharpness() >= best.sharpness():
-        return _with_hindsight(resting) if count == SETTLED_AFTER and not quiet else resting
-    return best
+    is_slow = math.hypot(*moving.last_good.step.state[3]) < _WALKING_M_S
+    favour = _STEADY_REST_FAVOUR if moving.estimator.gyro_is_steady and is_slow else _REST_FAVOUR
+    return bool(stayed and favour * resting.score() >= moving.score())
 
 
-def _own_scans(run: Run) -> int:
-    lidar = run.records[0].arrival.cloud.lidar
-    return sum(record.arrival.cloud.lidar == lidar for record in run.records)
+def _refined(hypothesis: Hypothesis, imu: ImuHistory, rounds: int = 1) -> Hypothesis:
+    for _ in range(rounds):
+        if not hypothesis.is_lost:
+            hypothesis = _from(first_motion.refined(hypothesis), hypothesis, imu)
+    return hypothesis
 
 
-def _again(run: Run, start: Start) -> Run:
-    first, *rest = (record.arrival for record in run.records)
-    again = type(run)(run.bench, run.rig, start, first)
-    for arrival in rest:
-        again.feed(arrival)
+def _from(start: Start, hypothesis: Hypothesis, imu: ImuHistory) -> Hypothesis:
+    """The same scans from another first guess, with no review."""
+    first, *rest = (record.scan for record in hypothesis.records)
+    again = hypothesis.another(hypothesis.calibration, start, first, imu)
+    for scan in rest:
+        again.add(scan, imu)
     return again
 
 
-def _with_hindsight(run: Run) -> Run:
-    if run.lost:
-        return run
-    sigma_m = max(_SIGMA_GAIN * math.sqrt(run.estimator.last.covariance[:3, :3].trace()), 0.005)
-    return _again(run, in_hindsight(run.start, run.estimator.window.imu.samples, run.estimator.middles, sigma_m))
-
-
-def _moving_starts(run: Run) -> list[Start]:
-    """The level shift that best lays the second scan on the first, if it is too long for the inner loop to find."""
-    first, *rest = (record.arrival for record in run.records)
-    second = next(arrival for arrival in rest if arrival.cloud.lidar == first.cloud.lidar)
-    elapsed_s = second.cloud.end_s - first.cloud.end_s
-    if elapsed_s > 0.5 or not len(second.cloud.points):
-        return []
-    still = type(run)(run.bench, run.rig, run.rig.start(run.start.anchor), first)
-    placed = still.predicted(second)
-    placed = placed[:: len(placed) // _SHIFT_POINTS + 1]
-    steps = np.arange(1, min(_FASTEST_START_M_S * elapsed_s, 4.0) / _SHIFT_STEP_M) * _SHIFT_STEP_M
-    x, y = np.meshgrid(*[np.concatenate(([0.0], steps, -steps))] * 2)
-    shifts = np.column_stack((x.ravel(), y.ravel(), np.zeros((x.size, 4))))
-    shifted = (shifts[:, None] + placed).reshape(-1, 6)
-    planes = still.estimator.map.associate(shifted, np.eye(3, 4) * (_SHIFT_STEP_M / 2) ** 2)
-    found = planes[:, VARIANCE] > 0
-    normals, closeness = planes[found, NORMAL : NORMAL + 3], np.zeros(len(planes))
-    residuals = (normals * shifted[found, :3]).sum(axis=1) + planes[found, MU]
-    closeness[found] = np.exp(-((residuals / _SHIFT_STEP_M) ** 2)) * (1 - normals[:, 2] ** 2)
-    shift = shifts[closeness.reshape(len(shifts), -1).sum(axis=1).argmax(), :3]
-    if not shift.any():
-        return []
-    velocity_imu = shift / elapsed_s @ still.last_good.pose[:3, :3]
-    return [replace(still.start, velocity_imu=tuple(velocity_imu.tolist()))]
+def _first_lidars_scans(hypothesis: Hypothesis) -> int:
+    lidar = hypothesis.records[0].lidar
+    return sum(record.lidar == lidar for record in hypothesis.records)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import MAKERS, packed
+from helpers import MAKERS, packed, runner_of
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -12,7 +12,6 @@ from slict2_ros import InputError
 from slict2_ros.common.findings import Findings
 from slict2_ros.parameters.config import Lidar
 from slict2_ros.parameters.sources import load_config
-from slict2_ros.runner.runner import Pipeline
 from slict2_ros.sensors.messages import (
     IMU,
     LIVOX,
@@ -108,13 +107,11 @@ SAMPLES += [packed(MAKERS[False].transforms([("a", "b", (1, 2, 3, 0, 0, 0, 1))])
 
 def survives(message):
     """Whatever comes in, a scan is taken, or there is a finding that says why not."""
-    pipeline = Pipeline(
-        load_config([{"lidar_topic": "/points", "lidar_extrinsic": np.eye(4), "map_memory_mb": 8}]), Findings()
-    )
-    pipeline.add(message)
-    assert pipeline.process(finished=True) == []
-    taken = pipeline.lidars[0].scans or pipeline.imu_clock.samples or message.type == TF
-    assert taken or "bad_message" in {finding.code for finding in pipeline.findings}
+    runner = runner_of(load_config([{"lidar_topic": "/points", "lidar_extrinsic": np.eye(4), "map_memory_mb": 8}]))
+    runner.add(message)
+    taken = runner.sensors.lidars[0].scans or runner.sensors.held_samples or message.type == TF
+    said = {finding.code for finding in runner.process(finished=True)}
+    assert taken or "bad_message" in said
 
 
 @given(

@@ -9,7 +9,7 @@ from slict2_ros.common.findings import Findings
 from slict2_ros.common.geometry import from_seven
 from slict2_ros.files.bags import Recording
 from slict2_ros.parameters.sources import load_config
-from slict2_ros.runner.playback import finish, pipeline_for, play_into
+from slict2_ros.runner.playback import play, run_through, runner_for
 from slict2_ros.sensors.frames import FrameTree
 from slict2_ros.sensors.messages import TF_DYNAMIC
 from slict2_ros.simulation.recorder import messages_of, write_bag
@@ -22,10 +22,9 @@ def run(folder, messages, container="mcap"):
     path, findings = folder / "recording.bag", Findings()
     write_bag(path, messages, container)
     with Recording([path], findings) as recording:
-        pipeline = pipeline_for(recording, load_config([]), findings)
-        list(play_into(pipeline, recording))
-    finish(pipeline)
-    return pipeline
+        runner = runner_for(recording, load_config([]), findings)
+        run_through(runner, play(recording, runner))
+    return runner
 
 
 def dynamic(*links):
@@ -38,9 +37,9 @@ def test_a_fixed_link_is_the_extrinsic_though_the_imu_has_a_moving_parent(walk, 
         until_s(messages_of(walk, scans, ros1=container == "ros1"), 5),
         lambda t: [("imu_initial", "os_imu", turned(t)), ("os_imu", "os_lidar", EXTRINSIC)],
     )
-    pipeline = run(tmp_path, messages, container)
-    assert pipeline.lidars[0].extrinsic_source == "/tf" and not codes(pipeline)
-    assert pipeline.tracker.scans == 49 and error_m(walk, pipeline.odometry) < 0.003
+    runner = run(tmp_path, messages, container)
+    assert runner.sensors.lidars[0].extrinsic_source == "/tf" and not codes(runner)
+    assert runner.current.scans == 49 and error_m(walk, runner) < 0.003
 
 
 def test_a_link_that_moves_is_refused_by_name(tmp_path):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from helpers import MAKERS, codes, packed, pipe
 
+from slict2_ros.core.maps.interface import joined
 from slict2_ros.sensors.livox_tags import without_tagged_noise
 from slict2_ros.sensors.messages import LIVOX, decode_cloud
 from slict2_ros.simulation.devices import Scan
@@ -53,13 +54,16 @@ def test_tagged_dust_stays_out_of_the_map_unless_the_tags_are_switched_off():
             point.x, point.y, point.z, point.tag = point.x * scale, point.y * scale, point.z * scale, tag
         return message._replace(data=maker.serialised(scan))
 
-    def near_surfels(pipeline):
-        return np.sum(np.linalg.norm(pipeline.odometry.surfels()[0], axis=1) < 1.7)
+    def positions(runner):
+        return joined(runner.current.surfels())["position"]
+
+    def near_surfels(runner):
+        return np.sum(np.linalg.norm(positions(runner), axis=1) < 1.7)
 
     recorded = list(messages_of(Simulation(rig, seconds=1.2)))
     dusty, blank = ([on_a_shell(each, *shell) for each in recorded] for shell in ((1.5, 0b0100), (0.0, 0)))
     settings = {"lidar_extrinsic": list(rig.lidars[0].extrinsic), "accel_unit": "g"}
     clean, fooled = pipe(dusty, **settings), pipe(dusty, **settings, lidar_use_tag=False)
-    np.testing.assert_array_equal(clean.odometry.surfels()[0], pipe(blank, **settings).odometry.surfels()[0])
+    np.testing.assert_array_equal(positions(clean), positions(pipe(blank, **settings)))
     assert near_surfels(fooled) > 2 * near_surfels(clean)
     assert codes(clean) == {"tagged_noise"} and "tagged_noise" not in codes(fooled)

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from slict2_ros import Odometry
 from slict2_ros.common.findings import Findings
-from slict2_ros.sensors.imu_stream import ImuStream, TimeJumpedBack
+from slict2_ros.sensors.imu_stream import ImuStream
 
 STEPS_S = st.sampled_from([0.005, 0.005, 0.005, 0.1, 0.1, 0.0, 1e-6, -0.003, -0.7, 0.4, 30.0, -1e6, 1e8])
 READINGS = st.sampled_from([0.1, 0.1, 0.1, -3.0, 0.0, 50.0, 1e9, np.nan, np.inf])
@@ -14,11 +14,9 @@ ROOM = RAYS / np.abs(RAYS / (4, 3, 2)).max(axis=1, keepdims=True)
 
 def through(batches):
     stream = ImuStream(Findings())
-    try:
-        for batch in batches:
-            stream.add(batch)
-    except TimeJumpedBack:
-        pass
+    for batch in batches:
+        if stream.add(batch) is not None:  # Time has jumped back.
+            break
     return stream.rows
 
 

@@ -1,5 +1,7 @@
 """Directions that the lidar does not constrain: along a corridor, across a field, beside a wall."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...common.arrays import Array, Matrix, Vector
@@ -12,45 +14,47 @@ _FACING_COSINE = 0.4
 _DEGENERATE_SHARE, _DEGENERATE_SIGMA_M = 0.002, 0.01
 
 
-@kernel
-def discount_weak_directions(placed: Array, planes: Array) -> tuple[Vector, Matrix]:
-    """Stop planes from pulling along a weak direction that they barely face.
+class NormalSpread(NamedTuple):
+    """How well the normals of a scan's planes constrain its position."""
 
-    Thousands of slightly wrong normals on a corridor's walls add up to a firm, false grip along it.
-    Such normals are turned square to the direction, each about its own point, so that only surfaces
-    which do face it hold it, or else the IMU.
+    information: Vector = so3.ZERO  # 1/m^2 along each axis, from the planes that face it
+    axes: Matrix = so3.IDENTITY  # as rows in the world frame, weakest first
 
-    Returns three directions as rows, weakest first, and for each the information (1/m^2) from the
-    points that face it.
+    def degenerate_directions(self) -> Array:
+        """(n, 3): the axes along which only the IMU constrains the position."""
+        least = min(_DEGENERATE_SHARE * max(self.information), _DEGENERATE_SIGMA_M**-2)
+        return np.array([axis for own, axis in zip(*self, strict=True) if own < least]).reshape(-1, 3)
+
+
+def discount_weak_directions(deskewed: Array, planes: Array) -> NormalSpread:
+    """Change `planes` so that none constrains a weak direction that it barely faces.
+
+    Thousands of slightly wrong normals on a corridor's walls add up to a strong, false constraint along it. Such normals
+    are made perpendicular to the direction, each about its own point. See "Degeneracy" in docs/mathematics.md.
     """
+    return NormalSpread(*_discount(deskewed, planes))
+
+
+@kernel
+def _discount(deskewed: Array, planes: Array) -> tuple[Vector, Matrix]:
     normals = (so3.ZERO, so3.ZERO, so3.ZERO)
     for i in range(0, len(planes), 3):
         if planes[i, VARIANCE] > 0:
             normal = so3.vector_at(planes[i], NORMAL)
             normals = so3.add_outer(normals, so3.scale(1 / planes[i, VARIANCE], normal), normal)
+    # The small diagonal keeps the eigenvalues apart, so that the axes are defined even without any plane.
     strengths, axes = principal_axes(
         so3.combine(1.0, normals, 1.0, ((1.0, 0.0, 0.0), (0.0, 2.0, 0.0), (0.0, 0.0, 3.0)))
     )
     weak = (strengths[0] < _WEAK_SHARE * strengths[2], strengths[1] < _WEAK_SHARE * strengths[2], False)
-    facing = so3.ZERO
+    information = so3.ZERO
     for i in range(len(planes)):
         if planes[i, VARIANCE] > 0:
             x, y, z = so3.apply(axes, so3.vector_at(planes[i], NORMAL))
-            lost = (x * (weak[0] & (abs(x) < _FACING_COSINE)), y * (weak[1] & (abs(y) < _FACING_COSINE)), 0.0)
-            x, y = x - lost[0], y - lost[1]
-            facing = so3.add_scaled(facing, 1 / planes[i, VARIANCE], (x * x, y * y, z * z))
-            tilt = so3.apply_transposed(axes, lost)
+            removed = (x * (weak[0] & (abs(x) < _FACING_COSINE)), y * (weak[1] & (abs(y) < _FACING_COSINE)), 0.0)
+            x, y = x - removed[0], y - removed[1]
+            information = so3.add_scaled(information, 1 / planes[i, VARIANCE], (x * x, y * y, z * z))
+            tilt = so3.apply_transposed(axes, removed)
             so3.put_vector(planes[i], NORMAL, so3.sub(so3.vector_at(planes[i], NORMAL), tilt))
-            planes[i, MU] += so3.dot(tilt, so3.vector_at(placed[i], POINT))
-    return facing, axes
-
-
-def weak_directions(facing: tuple[Vector, Matrix]) -> Array:
-    """(n, 3): those of the three directions that the lidar leaves to the IMU."""
-    information, axes = facing
-    weak = [
-        axis
-        for own, axis in zip(information, axes, strict=True)
-        if own < min(_DEGENERATE_SHARE * max(information), _DEGENERATE_SIGMA_M**-2)
-    ]
-    return np.array(weak).reshape(-1, 3)
+            planes[i, MU] += so3.dot(tilt, so3.vector_at(deskewed[i], POINT))
+    return information, axes

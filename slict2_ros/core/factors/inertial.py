@@ -1,4 +1,4 @@
-"""The gyro and accelerometer factors, and the weak smoothness prior on the spline."""
+"""The gyro and accelerometer factors (the paper's equations 16 and 17), and a weak smoothness prior on the spline."""
 
 import numpy as np
 
@@ -10,40 +10,32 @@ from ..trajectory import spline
 from ..trajectory.global_states import ACCEL_BIAS, GRAVITY, GYRO_BIAS, INERTIAL_STATES, gravity_of
 from ..trajectory.imu import ACCEL, ACCEL_SIGMA, GYRO, GYRO_SIGMA, TIME
 
-# White angular acceleration and jerk, far above any rig's. They only hold what no sample does.
+# White angular acceleration and jerk, far above any rig's. They matter only for control points that no sample reaches.
 _ANGULAR_ACCELERATION_DENSITY, _JERK_DENSITY = 4.0, 50.0
 
 
-def build_imu_blocks(trajectory: spline.Spline, border: Array, samples: Array) -> Blocks:
+def build_imu_blocks(trajectory: spline.Spline, global_states: Array, samples: Array) -> Blocks:
     """One block for each segment of the window."""
     count, width = trajectory.segments, 6 * trajectory.order + INERTIAL_STATES + 1
     products, rows = np.empty((count, width, width)), np.empty((count, 6, width))
-    _build(
-        trajectory.control,
-        trajectory.blending,
-        trajectory.knot_s,
-        trajectory.first_knot,
-        border,
-        samples,
-        rows,
-        products,
-    )
+    control, blending = trajectory.control, trajectory.blending
+    _build(control, blending, trajectory.knot_s, trajectory.first_knot, global_states, samples, rows, products)
     return Blocks(products, np.arange(count), 0)
 
 
 @kernel
 def imu_rows(
-    control: Array, blending: Array, knot_s: float, time_s: float, border: Array, sample: Array, rows: Array
+    control: Array, blending: Array, knot_s: float, time_s: float, global_states: Array, sample: Array, rows: Array
 ) -> None:
-    """[J r] of r_omega (rows 0-2) and r_a (rows 3-5), turned into the world frame by R(t).
+    """[J r] of r_omega (rows 0-2) and r_a (rows 3-5), rotated into the world frame by R(t).
 
-    The noise is the same on all axes, so the turn changes no cost, and it saves most products.
+    The noise is the same on all axes, so the rotation does not change the cost. It saves most of the matrix products.
     """
     clear(rows)
     gyro_rows, accel_rows = rows[:3], rows[3:]
     rotation, _, omega, _, acceleration = spline.evaluate(control, blending, knot_s, time_s)
     spline.jacobians(control, blending, knot_s, time_s, accel_rows, gyro_rows)
-    gravity = gravity_of(border)
+    gravity = gravity_of(global_states)
     force = so3.add(acceleration, gravity)
     at = 6 * blending.shape[1]
     for column in range(0, at, 6):
@@ -54,8 +46,8 @@ def imu_rows(
     for axis in range(2):
         accel_rows[axis, at + GRAVITY + axis] = 1.0
         accel_rows[2, at + GRAVITY + axis] = -gravity[axis] / gravity[2]
-    gyro = so3.sub(so3.vector_at(sample, GYRO), so3.vector_at(border, GYRO_BIAS))
-    accel = so3.sub(so3.vector_at(sample, ACCEL), so3.vector_at(border, ACCEL_BIAS))
+    gyro = so3.sub(so3.vector_at(sample, GYRO), so3.vector_at(global_states, GYRO_BIAS))
+    accel = so3.sub(so3.vector_at(sample, ACCEL), so3.vector_at(global_states, ACCEL_BIAS))
     gyro_rows[0, -1], gyro_rows[1, -1], gyro_rows[2, -1] = so3.apply(rotation, so3.sub(omega, gyro))
     accel_rows[0, -1], accel_rows[1, -1], accel_rows[2, -1] = so3.sub(force, so3.apply(rotation, accel))
 
@@ -94,7 +86,14 @@ def _add_weighted(block: Array, rows: Array, first_sigma: float, second_sigma: f
 
 @kernel
 def _build_segment(
-    control: Array, blending: Array, knot_s: float, knot: int, border: Array, samples: Array, rows: Array, block: Array
+    control: Array,
+    blending: Array,
+    knot_s: float,
+    knot: int,
+    global_states: Array,
+    samples: Array,
+    rows: Array,
+    block: Array,
 ) -> None:
     """`control` holds this segment's control points alone, and `knot` numbers it from the run's start."""
     clear(block)
@@ -104,7 +103,7 @@ def _build_segment(
     _add_weighted(block, rows, turn_sigma, jerk_sigma)
     for i in range(len(samples)):
         if knot * knot_s <= samples[i, TIME] < (knot + 1) * knot_s:
-            imu_rows(control, blending, knot_s, samples[i, TIME] - knot * knot_s, border, samples[i], rows)
+            imu_rows(control, blending, knot_s, samples[i, TIME] - knot * knot_s, global_states, samples[i], rows)
             _add_weighted(block, rows, samples[i, GYRO_SIGMA], samples[i, ACCEL_SIGMA])
 
 
@@ -114,7 +113,7 @@ def _build(
     blending: Array,
     knot_s: float,
     first_knot: int,
-    border: Array,
+    global_states: Array,
     samples: Array,
     rows: Array,
     products: Array,
@@ -122,4 +121,6 @@ def _build(
     order = blending.shape[1]
     for task in prange(len(products)):
         i = np.int64(task)
-        _build_segment(control[i : i + order], blending, knot_s, first_knot + i, border, samples, rows[i], products[i])
+        _build_segment(
+            control[i : i + order], blending, knot_s, first_knot + i, global_states, samples, rows[i], products[i]
+        )

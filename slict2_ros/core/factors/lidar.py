@@ -1,33 +1,52 @@
-"""Deskewing, and the point-to-plane factor r = n . (R(t) f + p(t)) + mu.
+"""Deskewing, and the point-to-plane factor r = n . (R(t) f + p(t)) + mu (the paper's equation 18).
 
-The spline and its Jacobians are evaluated once a slice. A slice's factors are summed against the
-six freedoms of that one pose, and the sum is spread over the control points once.
+The spline and its Jacobians are evaluated once for each slice of a cloud. A slice's factors are summed into 6x6 normal
+equations for that one pose, and the chain rule then takes the sum to the control points.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from ...common.arrays import Array, Matrix, Vector
+from ...common.arrays import Array, Vector
 from ..inputs.cloud import Cloud
 from ..kernels import so3
 from ..kernels.jit import kernel, parallel_kernel, prange
-from ..maps.planes import MU, NORMAL, POINT, RAY, VARIANCE, robust_weight, slack_variance
+from ..maps.planes import MU, NORMAL, POINT, RAY, VARIANCE, robust_weight
 from ..solver.blocks import Blocks, add_product, clear
 from ..trajectory import spline
-from ..trajectory.global_states import LIDAR_STATES_CALIBRATED, SHIFT, TIME_OFFSET, TURN
-from .excitation import StandIns
+from ..trajectory.global_states import LIDAR_STATES_CALIBRATED, ROTATION, TIME_OFFSET, TRANSLATION, corrected_extrinsic
+from ..trajectory.uncertainty import PoseUncertainty
+from .excitation import SmoothedMotion
 
-# A slice's sum is 7x7, over (turn about the world's axes, shift, residual). Its last row is a tally.
-MATCHED, INLIERS, SHARPNESS = 0, 1, 2
-_ROBUST_GAIN = 1.5  # restores the weight that the robust loss takes from ordinary points
+ROBUST_GAIN = 1.5  # restores the weight that the robust loss takes from ordinary points
+FEWEST_MATCHES = 30
+_FEWEST_INLIERS = 0.45  # of the matched points; a good fit has about twice that
+
+
+class Fit(NamedTuple):
+    """How well a cloud fits the map."""
+
+    matched: int = 0  # points that have a plane
+    inliers: int = 0  # of those, the ones within two sigmas of it
+    score: float = 0.0  # the inliers' summed 1 / sigma. Of two estimates from the same scans, the truer scores higher.
+
+    @property
+    def has_matches(self) -> bool:
+        return self.matched >= FEWEST_MATCHES
+
+    @property
+    def is_misfit(self) -> bool:
+        """Whether the cloud lies in mapped space, and yet disagrees with the map."""
+        return self.has_matches and self.inliers < _FEWEST_INLIERS * self.matched
 
 
 def deskew(trajectory: spline.Spline, cloud: Cloud, extrinsic: Array, lidar_states: Array) -> Array:
     """(n, 6): each point in the world, and the ray from the lidar to it."""
-    placed = np.empty((len(cloud.points), 6))
-    _deskew(*_slicing(trajectory, cloud, lidar_states), extrinsic, lidar_states, cloud.points, cloud.bounds, placed)
-    return placed
+    deskewed = np.empty((len(cloud.points), 6))
+    _deskew(*_slicing(trajectory, cloud, lidar_states), extrinsic, lidar_states, cloud.points, cloud.bounds, deskewed)
+    return deskewed
 
 
 def build_lidar_blocks(
@@ -35,20 +54,20 @@ def build_lidar_blocks(
     cloud: Cloud,
     extrinsic: Array,
     lidar_states: Array,
-    border_at: int,
-    matches: tuple[Array, Array, Array],
-    stand_ins: StandIns,
-) -> tuple[Blocks, Array]:
-    """One block for each slice, and the tally: MATCHED points, INLIERS, and the inliers' summed 1 / sigma.
-
-    `matches` is the deskewed points, their planes and the slack.
-    """
+    first_global: int,
+    matches: tuple[Array, Array],
+    uncertainty: PoseUncertainty,
+    smoothed: SmoothedMotion,
+) -> tuple[Blocks, Fit]:
+    """One block for each slice. `matches` is the cloud's (n, 6) deskewed points and their (n, 5) planes."""
     count, width = len(cloud.bounds) - 1, 6 * trajectory.order + len(lidar_states) + 1
     products, rows, sums = np.empty((count, width, width)), np.empty((count, 12, width)), np.empty((count, 8, 7))
     segments = np.empty(count, np.int64)
     slicing = _slicing(trajectory, cloud, lidar_states)
-    _build(*slicing, extrinsic, lidar_states, *matches, *stand_ins, cloud.bounds, rows, sums, products, segments)
-    return Blocks(products, segments, border_at), sums[:, 7, :3].sum(axis=0)
+    work = (rows, sums, products, segments)
+    _build(*slicing, extrinsic, lidar_states, *matches, *uncertainty, *smoothed, cloud.bounds, *work)
+    matched, inliers, score = sums[:, 7, :3].sum(axis=0).tolist()
+    return Blocks(products, segments, first_global), Fit(int(matched), int(inliers), score)
 
 
 def _slicing(trajectory: spline.Spline, cloud: Cloud, lidar_states: Array) -> tuple[Array, Array, float, float, float]:
@@ -58,28 +77,18 @@ def _slicing(trajectory: spline.Spline, cloud: Cloud, lidar_states: Array) -> tu
 
 
 @kernel
-def mounting(extrinsic: Array, lidar_states: Array) -> tuple[Matrix, Vector]:
-    """T_imu_lidar with its estimated correction."""
-    rotation, position = so3.matrix_at(extrinsic, 0), spline.position_of(extrinsic)
-    if len(lidar_states) == LIDAR_STATES_CALIBRATED:
-        rotation = so3.matmul(so3.exp(so3.vector_at(lidar_states, TURN)), rotation)
-        position = so3.add(position, so3.vector_at(lidar_states, SHIFT))
-    return rotation, position
-
-
-@kernel
 def _deskew(
     control: Array, blending: Array, knot_s: float, first_s: float, slice_s: float,
-    extrinsic: Array, lidar_states: Array, points: Array, bounds: Array, placed: Array,
+    extrinsic: Array, lidar_states: Array, points: Array, bounds: Array, deskewed: Array,
 ) -> None:  # fmt: skip
     """Within a slice, the lidar keeps the velocity and the rate of turn of the slice's middle."""
-    R_imu_lidar, p_imu_lidar = mounting(extrinsic, lidar_states)
+    R_imu_lidar, p_imu_lidar = corrected_extrinsic(extrinsic, lidar_states)
     for k in range(len(bounds) - 1):
         rotation, position, omega, velocity, _ = spline.evaluate(control, blending, knot_s, first_s + k * slice_s)
         R_world_lidar, lever = so3.matmul(rotation, R_imu_lidar), so3.apply(rotation, p_imu_lidar)
         omega = so3.apply(rotation, omega)
         origin, velocity = so3.add(position, lever), so3.add(velocity, so3.cross(omega, lever))
-        source, target = points[bounds[k] : bounds[k + 1]], placed[bounds[k] : bounds[k + 1]]
+        source, target = points[bounds[k] : bounds[k + 1]], deskewed[bounds[k] : bounds[k + 1]]
         for i in range(len(source)):
             late_s = source[i, 3] + 0.0
             ray = so3.apply(R_world_lidar, so3.vector_at(source[i], 0))
@@ -89,22 +98,35 @@ def _deskew(
 
 
 @kernel
-def _sum_slice(placed: Array, planes: Array, slack: Array, pivot: Vector, total: Array) -> None:
+def _pose_variance(position_covariance: Array, rotation_variance: Array, normal: Vector, lever: Vector) -> float:
+    """What the pose's uncertainty adds to a residual's variance. `lever` is ray x normal."""
+    along_normal = so3.dot(normal, so3.apply(so3.matrix_at(position_covariance, 0), normal))
+    return along_normal + rotation_variance[0] * so3.dot(lever, lever)
+
+
+@kernel
+def sum_point_to_plane(
+    deskewed: Array, planes: Array, position_covariance: Array, rotation_variance: Array, pivot: Vector, total: Array
+) -> None:
+    """The robust normal equations for a rigid motion of the points: a rotation about `pivot`, then a translation.
+
+    `total` is (8, 7). H goes in its first six rows, g in the seventh, and the three numbers of a Fit in the eighth.
+    """
     zero = (so3.ZERO, so3.ZERO, so3.ZERO)
     turn_turn, turn_shift, shift_shift = zero, zero, zero
     turn_residual = shift_residual = so3.ZERO
-    matched = inliers = sharpness = 0.0
-    for i in range(len(placed)):
+    matched = inliers = score = 0.0
+    for i in range(len(deskewed)):
         variance = planes[i, VARIANCE]
         if variance > 0:
-            point, normal = so3.vector_at(placed[i], POINT), so3.vector_at(planes[i], NORMAL)
+            point, normal = so3.vector_at(deskewed[i], POINT), so3.vector_at(planes[i], NORMAL)
             residual = so3.dot(normal, point) + planes[i, MU]
             lever = so3.cross(so3.sub(point, pivot), normal)
-            spread = variance + slack_variance(slack, normal, lever)
-            weight = _ROBUST_GAIN * robust_weight(residual * residual, spread) / spread
+            spread = variance + _pose_variance(position_covariance, rotation_variance, normal, lever)
+            weight = ROBUST_GAIN * robust_weight(residual * residual, spread) / spread
             matched += 1
             inliers += residual * residual < 4 * variance
-            sharpness += (residual * residual < 4 * variance) / math.sqrt(np.float32(variance))
+            score += (residual * residual < 4 * variance) / math.sqrt(np.float32(variance))
             turn, shift = so3.scale(weight, lever), so3.scale(weight, normal)
             turn_turn = so3.add_outer(turn_turn, turn, lever)
             turn_shift = so3.add_outer(turn_shift, turn, normal)
@@ -118,16 +140,16 @@ def _sum_slice(placed: Array, planes: Array, slack: Array, pivot: Vector, total:
     so3.put_matrix(total[3:], 3, shift_shift)
     so3.put_vector(total[6], 0, turn_residual)
     so3.put_vector(total[6], 3, shift_residual)
-    total[7, MATCHED], total[7, INLIERS], total[7, SHARPNESS] = matched, inliers, sharpness
+    total[7, 0], total[7, 1], total[7, 2] = matched, inliers, score
 
 
 @kernel
 def pose_rows(
     control: Array, blending: Array, knot_s: float, time_s: float, extrinsic: Array, lidar_states: Array, rows: Array
 ) -> Vector:
-    """How the states turn (rows 0-2) and shift (rows 3-5) the lidar's points about the IMU's position.
+    """The Jacobian of the points' rotation about the IMU's position (rows 0-2), and of their translation (rows 3-5).
 
-    Returns that position. Rows 6-8 are scratch.
+    Both are along the world's axes. Returns that position. Rows 6-8 are scratch.
     """
     clear(rows)
     turn_rows, shift_rows, at = rows[:3], rows[3:6], 6 * blending.shape[1]
@@ -138,16 +160,16 @@ def pose_rows(
     for axis in range(3):
         turn_rows[axis, at + TIME_OFFSET], shift_rows[axis, at + TIME_OFFSET] = omega[axis], velocity[axis]
     if len(lidar_states) == LIDAR_STATES_CALIBRATED:
-        turn = so3.matmul(rotation, so3.transpose(so3.right_jacobian(so3.vector_at(lidar_states, TURN))))
-        lever = so3.apply(rotation, mounting(extrinsic, lidar_states)[1])
-        so3.put_matrix(turn_rows, at + TURN, turn)
-        so3.put_matrix(shift_rows, at + TURN, so3.matmul(so3.hat(lever), turn))
-        so3.put_matrix(shift_rows, at + SHIFT, rotation)
+        turn = so3.matmul(rotation, so3.transpose(so3.right_jacobian(so3.vector_at(lidar_states, ROTATION))))
+        lever = so3.apply(rotation, corrected_extrinsic(extrinsic, lidar_states)[1])
+        so3.put_matrix(turn_rows, at + ROTATION, turn)
+        so3.put_matrix(shift_rows, at + ROTATION, so3.matmul(so3.hat(lever), turn))
+        so3.put_matrix(shift_rows, at + TRANSLATION, rotation)
     return position
 
 
 @kernel
-def _spread(total: Array, rows: Array, block: Array) -> None:
+def _to_control_points(total: Array, rows: Array, block: Array) -> None:
     """block = J^T [H J | g], for the slice's sum (H, g) and the J in rows 0-5."""
     clear(block)
     clear(rows[6:])
@@ -161,25 +183,28 @@ def _spread(total: Array, rows: Array, block: Array) -> None:
 
 
 @kernel
-def _stand_in(rates: Array, axes: Array, rows: Array, at: int) -> None:
+def _use_smoothed_motion(rates: Array, axes: Array, rows: Array, at: int) -> None:
+    """Replace the calibration's columns of `pose_rows`, which start at column `at`. See excitation.py."""
     for a in range(len(rates)):
         rows[a, at + TIME_OFFSET] = rates[a]
     if len(axes):
-        swinging = so3.matmul(so3.matrix_at(rows[3:], at + SHIFT), so3.matrix_at(axes, 0))
-        so3.put_matrix(rows[3:], at + SHIFT, so3.combine(1.0, swinging, 1.0, so3.matrix_at(axes[3:], 0)))
+        swinging = so3.matmul(so3.matrix_at(rows[3:], at + TRANSLATION), so3.matrix_at(axes, 0))
+        so3.put_matrix(rows[3:], at + TRANSLATION, so3.combine(1.0, swinging, 1.0, so3.matrix_at(axes[3:], 0)))
 
 
 @parallel_kernel
 def _build(
     control: Array, blending: Array, knot_s: float, first_s: float, slice_s: float,
-    extrinsic: Array, lidar_states: Array, placed: Array, planes: Array, slack: Array, rates: Array, axes: Array,
+    extrinsic: Array, lidar_states: Array, deskewed: Array, planes: Array,
+    position_covariance: Array, rotation_variance: Array, rates: Array, axes: Array,
     bounds: Array, rows: Array, sums: Array, products: Array, segments: Array,
 ) -> None:  # fmt: skip
     for k in prange(len(products)):
         time_s = first_s + k * slice_s
         pivot = pose_rows(control, blending, knot_s, time_s, extrinsic, lidar_states, rows[k])
-        _stand_in(rates, axes, rows[k], 6 * blending.shape[1])
-        _sum_slice(placed[bounds[k] : bounds[k + 1]], planes[bounds[k] : bounds[k + 1]], slack, pivot, sums[k])
-        _spread(sums[k], rows[k], products[k])
+        _use_smoothed_motion(rates, axes, rows[k], 6 * blending.shape[1])
+        points, found = deskewed[bounds[k] : bounds[k + 1]], planes[bounds[k] : bounds[k + 1]]
+        sum_point_to_plane(points, found, position_covariance, rotation_variance, pivot, sums[k])
+        _to_control_points(sums[k], rows[k], products[k])
         segment, s = spline.locate(control, blending, knot_s, time_s)
         segments[k] = segment if -0.25 <= s <= 1.25 else -1

@@ -15,7 +15,7 @@ _GOLDEN = 0.6180339887498949
 
 @dataclass
 class Cloud:
-    """Times are on the lidar's clock, in seconds from the run's start."""
+    """A thinned scan. Times are on the lidar's clock, in seconds from the run's start."""
 
     lidar: int
     start_s: float
@@ -27,8 +27,8 @@ class Cloud:
     def slice_s(self) -> float:
         return (self.end_s - self.start_s) / (len(self.bounds) - 1)
 
-    def as_instant(self) -> "Cloud":
-        """The same points, all taken at the start."""
+    def as_deskewed(self) -> "Cloud":
+        """The same points, taken to be deskewed already, to the scan's start."""
         points = self.points.copy()
         points[:, 3] = 0.0
         return Cloud(self.lidar, self.start_s, self.start_s, points, self.bounds[[0, -1]])
@@ -36,19 +36,19 @@ class Cloud:
 
 @dataclass
 class Bundle:
-    """A cloud, and the IMU samples not yet handed over, up to the first that is not before its end."""
+    """The paper's bundle (section III-A.1): a cloud, and the IMU samples from the last bundle's end to this one's."""
 
     cloud: Cloud
-    imu: Array  # (n, 8): time, gyro, accelerometer, extra doubt of the gyro
+    imu: Array  # (n, 8): time (s), gyro (rad/s), accelerometer (m/s^2), and a sigma to add to the gyro's (rad/s)
 
 
 def thin(
     lidar: int, stamp_s: float, points: Array, offsets_s: Array, span_s: tuple[float, float], settings: Settings
 ) -> Cloud:
-    """Keep about `points_per_scan` valid points, whose offsets lie in `span_s`.
+    """Of (n, 3) points in the lidar's frame, keep about `points_per_scan` valid ones whose offsets lie in `span_s`.
 
-    A point's chance grows with its range: far points are sparse on their surfaces, have the longest
-    lever, and are often all that holds a weak direction. The cost does not depend on the scan's size.
+    Far points are more likely to be kept. They are sparse on their surfaces, have the longest lever arm, and are
+    often the only ones that constrain a weak direction. The cost does not depend on the scan's size.
     """
     slices = max(1, round((span_s[1] - span_s[0]) / (settings.knot_length_s / 2)))
     wanted = settings.points_per_scan
@@ -68,7 +68,7 @@ def _gather(
     phase: float,
     out: Array,
 ) -> int:
-    """Rows of x, y, z, time and weight. The stride is jittered, or it would lock on to a few rings."""
+    """Fill `out` with rows of x, y, z, time and weight. An even stride would hit only a few rings, so it is jittered."""
     stride, count = len(points) / max(len(out), 1), 0
     for k in range(len(out)):
         jitter = phase + k * _GOLDEN
@@ -107,7 +107,7 @@ def _draw(candidates: Array, wanted: int, span_s: float, slices: int) -> tuple[A
     for i in range(len(candidates)):
         owed += min(candidates[i, 4] * per_weight, 1.0)
         drawn[count] = i
-        count = min(int(owed), i + 1)  # No branch: it would be mispredicted every few points.
+        count = min(int(owed), i + 1)  # An `if` here would be mispredicted every few points.
     bounds = np.zeros(slices + 1, np.int64)
     for i in drawn[:count]:
         bounds[min(int(candidates[i, 3] * per_second), slices - 1) + 1] += 1

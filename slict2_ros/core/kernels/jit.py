@@ -9,7 +9,7 @@ from typing import Any
 
 from .numba_import import numba
 
-# Reordering is allowed, but not the assumption of finite values: kernels test for NaN.
+# The compiler may reorder arithmetic. It may not assume that values are finite, because kernels test for NaN.
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
@@ -26,8 +26,8 @@ if "NUMBA_THREADING_LAYER_PRIORITY" not in os.environ:
 def _cache_folder() -> Path | None:
     """A writable folder named after the kernels' source, or None if there is none.
 
-    numba notices a change only in a kernel's own file, and not a change in bounds checking, so
-    both go into the name.
+    numba's own cache notices neither a change in a file that a kernel calls into, nor one in bounds
+    checking. So both go into the folder's name.
     """
     digest = hashlib.sha256(f"{numba.__version__} {numba.config.BOUNDSCHECK}".encode())  # type: ignore[attr-defined]
     for source in sorted(Path(__file__).parents[1].rglob("*.py")):
@@ -57,7 +57,7 @@ _CACHE = _cache_folder()
 
 def is_compiled() -> bool:
     """Whether an earlier run has left the solver's machine code, which is the last to be compiled."""
-    return _CACHE is not None and any(_CACHE.glob("*/prior._wander*.nbc"))
+    return _CACHE is not None and any(_CACHE.glob("*/prior._add_random_walk*.nbc"))
 
 
 def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:

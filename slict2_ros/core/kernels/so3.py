@@ -1,4 +1,4 @@
-"""Vectors, matrices and rotations for use inside kernels."""
+"""3-vectors, 3x3 matrices and SO(3) as tuples, for use inside kernels. Angles are in radians."""
 
 import math
 
@@ -166,5 +166,5 @@ def log(m: Matrix) -> Vector:
 
 @kernel
 def orthonormalised(m: Matrix) -> Matrix:
-    """One Newton step, which removes the rounding that long products gather."""
+    """One Newton step, which removes the rounding errors that build up in a long product of rotations."""
     return combine(1.5, m, -0.5, matmul(m, matmul(transpose(m), m)))

@@ -22,7 +22,8 @@ class ThreadGovernor:
     def __init__(self, most: int | None = None) -> None:
         config: Any = numba.config
         self._most = most or min(config.NUMBA_NUM_THREADS, _MOST_THREADS)
-        self.threads = 1  # The start runs many loops, so it must not find out the slow way that a core is taken.
+        # The start-up replays its scans many times. With a core taken, that would be very slow on several threads.
+        self.threads = 1
         self._alone_s = float("inf")
         self._times_s: list[float] = []
         self._wait = _SHORTEST_WAIT
@@ -44,6 +45,7 @@ class ThreadGovernor:
             self.observe(elapsed_s)
 
     def observe(self, elapsed_s: float) -> None:
+        """Take one scan's time, and choose the thread count for the next. The other choice is tried now and then."""
         self._times_s = [*self._times_s[1 - _TRIAL_SCANS :], elapsed_s]
         self._until_trial -= 1
         if self.threads == 1:

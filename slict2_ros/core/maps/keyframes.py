@@ -7,7 +7,7 @@ import numpy as np
 from ...common.arrays import Array
 from ..kernels.jit import kernel
 
-_REMEMBERED = 4096  # An older keyframe is far away, and forgetting one costs at most a second visit.
+_REMEMBERED = 4096  # An older keyframe is far away, and forgetting one at worst adds the same view twice.
 
 
 class Keyframes:
@@ -18,7 +18,7 @@ class Keyframes:
         self.count = 0
 
     def is_new(self, pose: Array) -> bool:
-        """Whether each of the nearest keyframes is too far away or turned too far."""
+        """Whether no keyframe is near this T_world_imu in both position and attitude."""
         known = self._poses[: min(self.count, _REMEMBERED)]
         return not _any_alike(known, pose, self._distance_m, self._least_trace)
 

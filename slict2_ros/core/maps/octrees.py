@@ -8,35 +8,36 @@ from ...common.arrays import Array
 from ..kernels import so3
 from ..kernels.jit import allocating_kernel, kernel
 from . import plane_fit
+from .interface import put_surfel
 from .plane_fit import COUNT, THICKNESS
-from .planes import put_surfel
 from .voxel_table import KEY, VALUE, centre_of, remove
 
-TOUCHED = 2  # A root's row in the table also holds the number of the last keyframe that reached it.
-# A shard's ledger. Voxel 0 stands for none; freed voxels are chained through their first child.
-NEXT, FREED, USED, ROOTS, HAND, LEDGER_COLUMNS = 0, 1, 2, 3, 4, 16
+LAST_SEEN = 2  # A root's row in the table also holds the number of the last keyframe that reached it.
+# A shard's allocator: the next unused voxel, the head of the free list, the counts of voxels and of roots in use, and
+# the row at which eviction goes on. Voxel 0 stands for none. The free list is chained through each voxel's first child.
+NEXT, FREED, USED, ROOTS, CURSOR, ALLOCATOR_COLUMNS = 0, 1, 2, 3, 4, 16
 _PIECE = 4000
 _ROOTS_COMPARED = 16
 
 
 @kernel
-def new_voxel(children: Array, ledger: Array) -> int:
+def new_voxel(children: Array, allocator: Array) -> int:
     """A blank voxel, or 0 if the shard is full."""
-    voxel = ledger[FREED]
+    voxel = allocator[FREED]
     if voxel != 0:
-        ledger[FREED], children[voxel, 0] = children[voxel, 0], 0
-    elif ledger[NEXT] < len(children):
-        voxel = ledger[NEXT]
-        ledger[NEXT] += 1
-    ledger[USED] += voxel != 0
+        allocator[FREED], children[voxel, 0] = children[voxel, 0], 0
+    elif allocator[NEXT] < len(children):
+        voxel = allocator[NEXT]
+        allocator[NEXT] += 1
+    allocator[USED] += voxel != 0
     return int(voxel)
 
 
 @allocating_kernel
 def _read_tree(
-    root: Array, children: Array, sums: Array, planes: Array, root_m: float, out: Array, count: int, ledger: Array
+    root: Array, children: Array, sums: Array, planes: Array, root_m: float, out: Array, count: int, allocator: Array
 ) -> int:
-    """Append a surfel for each leaf to `out`. Given a ledger, free the tree as well.
+    """Append a surfel for each leaf to `out`. Given an allocator, free the tree as well.
 
     A leaf's centroid is put on the thinnest plane above it that it lies on, which removes its noise.
     """
@@ -54,10 +55,10 @@ def _read_tree(
                 depth += 1
         if leaf and sums[voxel, COUNT] > 0 and count < len(out):
             count += _read_leaf(sums[voxel], path[: level + 1], centre, root_m / 2**level, out[count])
-        if len(ledger):
+        if len(allocator):
             children[voxel], sums[voxel], planes[voxel] = 0, 0.0, 0.0
-            children[voxel, 0], ledger[FREED] = ledger[FREED], voxel
-            ledger[USED] -= 1
+            children[voxel, 0], allocator[FREED] = allocator[FREED], voxel
+            allocator[USED] -= 1
     return count
 
 
@@ -100,7 +101,7 @@ def evict(
     children: Array,
     sums: Array,
     planes: Array,
-    ledger: Array,
+    allocator: Array,
     root_m: float,
     keyframe: int,
     most: int,
@@ -108,23 +109,23 @@ def evict(
 ) -> int:
     """While a shard is nearly full, read out and free trees that have long been unseen. Returns the count.
 
-    A hand goes round the table and takes the oldest of the next few roots. About `most` surfels go
-    in one call, so a full map costs each scan a little, and none a lot.
+    This approximates least-recently-used: a cursor goes round the table, and the oldest of the next few roots is
+    freed. Only about `most` surfels go in one call, so that no single scan pays for many.
     """
     count = np.int64(0)
     for k in range(len(table)):
-        roots, book, limit = table[k], ledger[k], count + most // 2 + 1
-        while count < limit and (book[USED] > 0.9 * children.shape[1] or book[ROOTS] > 0.6 * len(roots)):
+        roots, own, limit = table[k], allocator[k], count + most // 2 + 1
+        while count < limit and (own[USED] > 0.9 * children.shape[1] or own[ROOTS] > 0.6 * len(roots)):
             oldest, compared = -1, 0
             while compared < _ROOTS_COMPARED:
-                row = book[HAND] = (book[HAND] + 1) % len(roots)
+                row = own[CURSOR] = (own[CURSOR] + 1) % len(roots)
                 if roots[row, KEY] != 0:
                     compared += 1
-                    if oldest < 0 or roots[row, TOUCHED] < roots[oldest, TOUCHED]:
+                    if oldest < 0 or roots[row, LAST_SEEN] < roots[oldest, LAST_SEEN]:
                         oldest = row
-            if roots[oldest, TOUCHED] == keyframe:
+            if roots[oldest, LAST_SEEN] == keyframe:
                 break
-            count = _read_tree(roots[oldest], children[k], sums[k], planes[k], root_m, out, count, book)
+            count = _read_tree(roots[oldest], children[k], sums[k], planes[k], root_m, out, count, own)
             remove(roots, oldest)
-            book[ROOTS] -= 1
+            own[ROOTS] -= 1
     return int(count)

@@ -11,17 +11,22 @@ from ..kernels import so3
 from ..kernels.jit import kernel
 from .planes import principal_axes
 
-# The sums (float64): count, points, their products xx xy xz yy yz zz, rays, and bookkeeping.
+# A voxel's sums (float64): the count, the points, their products xx xy xz yy yz zz, and their rays. SEEN also counts
+# the points that were rejected, and the plane is fitted again once it reaches REFIT_AT.
 COUNT, SUM, PRODUCTS, RAYS, SEEN, REFIT_AT, SUMS_COLUMNS = 0, 1, 4, 10, 13, 14, 16
-# The plane (float32, one cache line). The axes are scaled to give the fit's own error at a point.
-CENTROID, NORMAL, THICKNESS, DOUBT, ACROSS, ALONG, FINAL, PLANE_COLUMNS = 0, 3, 6, 7, 8, 11, 14, 16
+# A voxel's plane (float32, one cache line). THICKNESS is the points' variance along the normal. CENTROID_ERROR and the
+# two in-plane axes are scaled to give the fit's own variance at a point, as a multiple of that. FINAL is set where the
+# voxel's children are no thinner.
+CENTROID, NORMAL, THICKNESS, CENTROID_ERROR, ACROSS, ALONG, FINAL, PLANE_COLUMNS = 0, 3, 6, 7, 8, 11, 14, 16
 FEWEST_POINTS = 6
 _POOLED_POINTS, _USUAL_NOISE_M = 5, 0.02
 _THINNEST_M, _THICKEST_M = 0.005, 0.18
 _LEAST_FLATNESS = 4.0  # the variance across a plane, over that through it
 _GRAZING_RAD = 0.02
-_EDGE_SIGMAS = 10.0  # how surely the lidar must stand off a plane; a few leaves often look flat
-_FIT_DOUBT = 3.0  # A voxel's points share the errors of a few poses, so they count as fewer.
+_EDGE_SIGMAS = 10.0  # The lidar must be this many sigmas off a plane, because a few leaves often look flat edge-on.
+_CORRELATED_POINTS = (
+    3.0  # A voxel's points share the errors of a few poses, so this many count as one independent point.
+)
 
 
 @kernel
@@ -37,7 +42,7 @@ def residual_and_variance(plane: Array, point: Vector) -> tuple[float, float]:
     """The distance from the plane, and its variance: the surface's thickness plus the fit's error there."""
     offset = so3.sub(point, so3.vector_at(plane, CENTROID))
     across, along = so3.dot(offset, so3.vector_at(plane, ACROSS)), so3.dot(offset, so3.vector_at(plane, ALONG))
-    variance = plane[THICKNESS] * (1 + plane[DOUBT] + across * across + along * along)
+    variance = plane[THICKNESS] * (1 + plane[CENTROID_ERROR] + across * across + along * along)
     return so3.dot(offset, so3.vector_at(plane, NORMAL)), variance
 
 
@@ -58,13 +63,13 @@ def fit(sums: Array, plane: Array) -> None:
         count - 3 + _POOLED_POINTS
     ) + _THINNEST_M**2
     height = -so3.dot(normal, ray)
-    # One sweep of one beam is flat too, in a "plane" that passes through the lidar.
+    # One sweep of one beam also looks flat, in a false plane that passes through the lidar. Such planes are refused.
     reach = (so3.dot(ray, across) ** 2 / narrow + so3.dot(ray, along) ** 2 / wide) / count
     edge_on = height * height < _GRAZING_RAD**2 * so3.dot(ray, ray) + thickness * (9 + _EDGE_SIGMAS**2 * reach)
     if not narrow > _LEAST_FLATNESS * thickness or thickness > _THICKEST_M**2 or edge_on:
         return
-    plane[THICKNESS], plane[DOUBT] = thickness, _FIT_DOUBT / count
+    plane[THICKNESS], plane[CENTROID_ERROR] = thickness, _CORRELATED_POINTS / count
     so3.put_vector(plane, CENTROID, centroid)
     so3.put_vector(plane, NORMAL, so3.scale(math.copysign(1.0, height), normal))
-    so3.put_vector(plane, ACROSS, so3.scale(math.sqrt(_FIT_DOUBT / (count * narrow)), across))
-    so3.put_vector(plane, ALONG, so3.scale(math.sqrt(_FIT_DOUBT / (count * wide)), along))
+    so3.put_vector(plane, ACROSS, so3.scale(math.sqrt(_CORRELATED_POINTS / (count * narrow)), across))
+    so3.put_vector(plane, ALONG, so3.scale(math.sqrt(_CORRELATED_POINTS / (count * wide)), along))

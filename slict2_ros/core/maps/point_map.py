@@ -1,6 +1,6 @@
 """The paper's second map: points, with a plane fitted to the k nearest of them for each query.
 
-A hash of cells stands in for the ikd-Tree. It gives the same incremental insertion, thinning and
+A hash of cells takes the place of the ikd-Tree. It gives the same incremental insertion, thinning and
 deletion, and needs no rebalancing.
 """
 
@@ -14,8 +14,10 @@ from ...common.arrays import Array, Vector
 from ..inputs.settings import Settings
 from ..kernels import so3
 from ..kernels.jit import allocating_kernel, kernel, parallel_kernel, prange
+from ..trajectory.uncertainty import PoseUncertainty
 from . import plane_fit
-from .planes import MU, NORMAL, PLANE_COLUMNS, POINT, RAY, SURFEL_COLUMNS, VARIANCE, as_surfels, put_surfel
+from .interface import SURFEL_COLUMNS, as_surfels, put_surfel
+from .planes import MU, NORMAL, PLANE_COLUMNS, POINT, RAY, VARIANCE
 from .voxel_table import KEY, VALUE, centre_of, find, key_of, neighbour_of, remove
 
 _NEIGHBOURS = 16
@@ -34,23 +36,23 @@ class PointMap:
         capacity = settings.map_memory_mb * 10**6 // (_CELL_POINTS * 24 + 80)
         self._table = np.zeros((2 << capacity.bit_length(), 2), np.int64)
         self._cells = np.zeros((capacity, 2), np.int64)
-        self._points = np.zeros((capacity, _CELL_POINTS, 6), np.float32)  # from the cell's centre; the ray
+        self._points = np.zeros((capacity, _CELL_POINTS, 6), np.float32)  # from the cell's centre, then the ray
         self._opened = 0
         self._lock = threading.Lock()
 
-    def associate(self, placed: Array, slack: Array) -> Array:
-        planes = np.empty((len(placed), PLANE_COLUMNS))
-        _associate(self._table, self._cells, self._points, self._cell_m, placed, planes)
+    def associate(self, deskewed: Array, uncertainty: PoseUncertainty) -> Array:
+        planes = np.empty((len(deskewed), PLANE_COLUMNS))
+        _associate(self._table, self._cells, self._points, self._cell_m, deskewed, planes)
         return planes
 
-    def insert(self, placed: Array) -> Array:
+    def insert(self, deskewed: Array) -> Array:
         capacity = len(self._cells)
-        wanted = min(_unknown_cells(self._table, self._cell_m, placed), capacity)
+        wanted = min(_unknown_cells(self._table, self._cell_m, deskewed), capacity)
         with self._lock:
             reused = np.arange(self._opened, self._opened + wanted) % capacity
             reused = reused[self._cells[reused, KEY] != 0]
             evicted = self._surfels_of(reused)
-            self._opened = _insert(self._table, self._cells, self._points, self._cell_m, reused, self._opened, placed)
+            self._opened = _insert(self._table, self._cells, self._points, self._cell_m, reused, self._opened, deskewed)
         return evicted
 
     def surfels(self) -> Iterator[Array]:
@@ -113,11 +115,11 @@ def _scratch() -> tuple[Array, Array, Array]:
 
 
 @allocating_kernel
-def _associate_chunk(table: Array, cells: Array, points: Array, cell_m: float, placed: Array, planes: Array) -> None:
+def _associate_chunk(table: Array, cells: Array, points: Array, cell_m: float, deskewed: Array, planes: Array) -> None:
     nearest, sums, plane = _scratch()
-    for i in range(len(placed)):
-        point = so3.vector_at(placed[i], POINT)
-        _fit_nearest(table, cells, points, cell_m, point, so3.vector_at(placed[i], RAY), nearest, sums, plane)
+    for i in range(len(deskewed)):
+        point = so3.vector_at(deskewed[i], POINT)
+        _fit_nearest(table, cells, points, cell_m, point, so3.vector_at(deskewed[i], RAY), nearest, sums, plane)
         planes[i, VARIANCE] = 0.0
         if plane[plane_fit.THICKNESS] > 0:
             normal = so3.vector_at(plane, plane_fit.NORMAL)
@@ -127,18 +129,18 @@ def _associate_chunk(table: Array, cells: Array, points: Array, cell_m: float, p
 
 
 @parallel_kernel
-def _associate(table: Array, cells: Array, points: Array, cell_m: float, placed: Array, planes: Array) -> None:
-    for chunk in prange((len(placed) + _CHUNK - 1) // _CHUNK):
+def _associate(table: Array, cells: Array, points: Array, cell_m: float, deskewed: Array, planes: Array) -> None:
+    for chunk in prange((len(deskewed) + _CHUNK - 1) // _CHUNK):
         first = chunk * _CHUNK
-        _associate_chunk(table, cells, points, cell_m, placed[first : first + _CHUNK], planes[first : first + _CHUNK])
+        _associate_chunk(table, cells, points, cell_m, deskewed[first : first + _CHUNK], planes[first : first + _CHUNK])
 
 
 @allocating_kernel
-def _unknown_cells(table: Array, cell_m: float, placed: Array) -> int:
+def _unknown_cells(table: Array, cell_m: float, deskewed: Array) -> int:
     # Humble's numba has no math.log2.
-    unknown, count = np.zeros((2 << int(np.log2(2 * len(placed) + 2)), 1), np.int64), 0
-    for i in range(len(placed)):
-        key = key_of(so3.vector_at(placed[i], POINT), 1 / cell_m)
+    unknown, count = np.zeros((2 << int(np.log2(2 * len(deskewed) + 2)), 1), np.int64), 0
+    for i in range(len(deskewed)):
+        key = key_of(so3.vector_at(deskewed[i], POINT), 1 / cell_m)
         row = find(unknown, key)
         if key != 0 and unknown[row, KEY] == 0 and table[find(table, key), KEY] == 0:
             unknown[row, KEY] = key
@@ -147,27 +149,29 @@ def _unknown_cells(table: Array, cell_m: float, placed: Array) -> int:
 
 
 @kernel
-def _insert(table: Array, cells: Array, points: Array, cell_m: float, reused: Array, opened: int, placed: Array) -> int:
+def _insert(
+    table: Array, cells: Array, points: Array, cell_m: float, reused: Array, opened: int, deskewed: Array
+) -> int:
     for cell in reused:
         remove(table, find(table, cells[cell, KEY]))
         cells[cell, KEY], cells[cell, _COUNT] = 0, 0
     spacing2 = (cell_m / _CELL_VOXELS / 2) ** 2
-    for i in range(len(placed)):
-        key = key_of(so3.vector_at(placed[i], POINT), 1 / cell_m)
+    for i in range(len(deskewed)):
+        key = key_of(so3.vector_at(deskewed[i], POINT), 1 / cell_m)
         row = find(table, key)
         if table[row, KEY] == 0:
             if key == 0 or cells[opened % len(cells), KEY] != 0:
                 continue
             table[row, KEY], table[row, VALUE], cells[opened % len(cells), KEY] = key, opened % len(cells), key
             opened += 1
-        cell, point = table[row, VALUE], so3.sub(so3.vector_at(placed[i], POINT), centre_of(key, cell_m))
+        cell, point = table[row, VALUE], so3.sub(so3.vector_at(deskewed[i], POINT), centre_of(key, cell_m))
         count, crowded = cells[cell, _COUNT], False
         for j in range(count):
             offset = so3.sub(point, so3.vector_at(points[cell, j], 0))
             crowded |= so3.dot(offset, offset) < spacing2
         if count < _CELL_POINTS and not crowded:
             so3.put_vector(points[cell, count], POINT, point)
-            so3.put_vector(points[cell, count], RAY, so3.vector_at(placed[i], RAY))
+            so3.put_vector(points[cell, count], RAY, so3.vector_at(deskewed[i], RAY))
             cells[cell, _COUNT] += 1
     return opened
 

@@ -1,6 +1,6 @@
 """The multi-scale surfel map: a hash table of octrees, with a surfel in every voxel of every scale.
 
-The octrees are dealt out to a fixed number of shards, which share nothing. Threads update shards
+The octrees are divided among a fixed number of shards, which share nothing. Threads update shards
 side by side, and the result does not depend on how many threads there are.
 """
 
@@ -13,17 +13,20 @@ from ...common.arrays import Array, Vector
 from ..inputs.settings import Settings
 from ..kernels import so3
 from ..kernels.jit import kernel, parallel_kernel, prange
+from ..trajectory.uncertainty import PoseUncertainty
 from . import plane_fit
-from .octrees import LEDGER_COLUMNS, NEXT, ROOTS, TOUCHED, evict, export, new_voxel
+from .interface import SURFEL_COLUMNS, as_surfels
+from .octrees import ALLOCATOR_COLUMNS, LAST_SEEN, NEXT, ROOTS, evict, export, new_voxel
 from .plane_fit import COUNT, FEWEST_POINTS, FINAL, REFIT_AT, SEEN, THICKNESS
-from .planes import MU, NORMAL, PLANE_COLUMNS, POINT, RAY, SURFEL_COLUMNS, VARIANCE, as_surfels, robust_weight
+from .planes import MU, NORMAL, PLANE_COLUMNS, POINT, RAY, VARIANCE, robust_weight
 from .voxel_table import KEY, VALUE, centre_of, find, key_of, scrambled
 
 _SHARDS = 4
 _CHUNK = 128
 _BYTES_PER_VOXEL = 8 * plane_fit.SUMS_COLUMNS + 4 * plane_fit.PLANE_COLUMNS + 4 * 8 + 8
 _GATE2 = 9.0  # A point within three sigma lies on a surfel.
-_LENIENCE = 0.6  # Choosing a surfel by its residual must not favour the one that agrees with a wrong pose.
+# Squared residuals count for less when a surfel is chosen, or the choice would favour one that agrees with a wrong pose.
+_RESIDUAL_DISCOUNT = 0.6
 _BEARING_SIGMA_RAD = 2e-4
 _FINEST_PER_RANGE = 0.01  # Far points are too sparse to fill smaller voxels.
 _SEEN_BEFORE_SPLIT = 4
@@ -42,24 +45,24 @@ class SurfelMap:
         self._children = _aligned_zeros((_SHARDS, capacity, 8), np.uint32)
         self._sums = _aligned_zeros((_SHARDS, capacity, plane_fit.SUMS_COLUMNS), np.float64)
         self._planes = _aligned_zeros((_SHARDS, capacity, plane_fit.PLANE_COLUMNS), np.float32)
-        self._ledger = np.zeros((_SHARDS, LEDGER_COLUMNS), np.int64)
-        self._ledger[:, NEXT] = 1
+        self._allocator = np.zeros((_SHARDS, ALLOCATOR_COLUMNS), np.int64)
+        self._allocator[:, NEXT] = 1
         self._trees = (self._table, self._children, self._sums, self._planes)
         self._exported = np.empty((capacity, SURFEL_COLUMNS))
         self._keyframes = 0
         self._lock = threading.Lock()
 
-    def associate(self, placed: Array, slack: Array) -> Array:
-        planes = np.empty((len(placed), PLANE_COLUMNS))
-        _associate(self._table, self._children, self._planes, self._root_m, placed, slack, planes)
+    def associate(self, deskewed: Array, uncertainty: PoseUncertainty) -> Array:
+        planes = np.empty((len(deskewed), PLANE_COLUMNS))
+        _associate(self._table, self._children, self._planes, self._root_m, deskewed, *uncertainty, planes)
         return planes
 
-    def insert(self, placed: Array) -> Array:
+    def insert(self, deskewed: Array) -> Array:
         self._keyframes += 1
-        due = np.empty((_SHARDS, self._levels, len(placed) + 1), np.int32)
+        due = np.empty((_SHARDS, self._levels, len(deskewed) + 1), np.int32)
         with self._lock:
-            _insert(*self._trees, self._ledger, self._root_m, self._keyframes, placed, due)
-            count = evict(*self._trees, self._ledger, self._root_m, self._keyframes, len(placed), self._exported)
+            _insert(*self._trees, self._allocator, self._root_m, self._keyframes, deskewed, due)
+            count = evict(*self._trees, self._allocator, self._root_m, self._keyframes, len(deskewed), self._exported)
             return as_surfels(self._exported[:count])
 
     def surfels(self) -> Iterator[Array]:
@@ -104,12 +107,13 @@ def _octant(cell: tuple[int, int, int], level: int) -> int:
 
 @kernel
 def _associate_chunk(
-    table: Array, children: Array, surfels: Array, root_m: float, placed: Array, slack: Array, planes: Array
-) -> None:
-    """Of the surfels that hold a point, from coarse to fine, take the one that gives it most weight."""
-    for i in range(len(placed)):
+    table: Array, children: Array, surfels: Array, root_m: float,
+    deskewed: Array, position_covariance: Array, rotation_variance: Array, planes: Array,
+) -> None:  # fmt: skip
+    """Of the surfels whose voxels contain a point, from coarse to fine, take the one that gives it most weight."""
+    for i in range(len(deskewed)):
         planes[i, VARIANCE] = 0.0
-        point, ray = so3.vector_at(placed[i], POINT), so3.vector_at(placed[i], RAY)
+        point, ray = so3.vector_at(deskewed[i], POINT), so3.vector_at(deskewed[i], RAY)
         key = key_of(point, 1 / root_m)
         shard, centre = _shard_of(key), centre_of(key, root_m)
         voxel = table[shard, find(table[shard], key), VALUE]
@@ -117,13 +121,16 @@ def _associate_chunk(
             continue
         point = so3.sub(point, centre)
         cell = _cell(point, root_m)
-        slack_m2 = (slack[0, 0] + slack[1, 1] + slack[2, 2]) / 3 + slack[0, 3] * so3.dot(ray, ray) / 2
+        position_m2 = position_covariance[0, 0] + position_covariance[1, 1] + position_covariance[2, 2]
+        pose_m2 = position_m2 / 3 + rotation_variance[0] * so3.dot(ray, ray) / 2
         best, best_weight, best_variance, level = 0, 0.0, 0.0, 0
         while voxel != 0:
             plane = surfels[shard, voxel]
             if plane[THICKNESS] > 0 and so3.dot(so3.vector_at(plane, plane_fit.NORMAL), ray) < 0:
                 residual, variance = plane_fit.residual_and_variance(plane, point)
-                weight = robust_weight(_LENIENCE * residual * residual, variance + slack_m2) / (variance + slack_m2)
+                weight = robust_weight(_RESIDUAL_DISCOUNT * residual * residual, variance + pose_m2) / (
+                    variance + pose_m2
+                )
                 if weight > best_weight:
                     best, best_weight, best_variance = voxel, weight, variance
                 if plane[FINAL] > 0 and residual * residual < _GATE2 * variance:
@@ -139,13 +146,13 @@ def _associate_chunk(
 
 @parallel_kernel
 def _associate(
-    table: Array, children: Array, surfels: Array, root_m: float, placed: Array, slack: Array, planes: Array
-) -> None:
-    for chunk in prange((len(placed) + _CHUNK - 1) // _CHUNK):
+    table: Array, children: Array, surfels: Array, root_m: float,
+    deskewed: Array, position_covariance: Array, rotation_variance: Array, planes: Array,
+) -> None:  # fmt: skip
+    for chunk in prange((len(deskewed) + _CHUNK - 1) // _CHUNK):
         first = chunk * _CHUNK
-        _associate_chunk(
-            table, children, surfels, root_m, placed[first : first + _CHUNK], slack, planes[first : first + _CHUNK]
-        )
+        points, found = deskewed[first : first + _CHUNK], planes[first : first + _CHUNK]
+        _associate_chunk(table, children, surfels, root_m, points, position_covariance, rotation_variance, found)
 
 
 @kernel
@@ -155,39 +162,35 @@ def _insert_shard(
     children: Array,
     sums: Array,
     planes: Array,
-    ledger: Array,
+    allocator: Array,
     root_m: float,
     keyframe: int,
-    placed: Array,
+    deskewed: Array,
     due: Array,
 ) -> None:
     """`due[level]` is scratch: a count, then the voxels that have grown enough to be fitted again."""
     levels = len(due)
     for level in range(levels):
         due[level, 0] = 0
-    for i in range(len(placed)):
-        point = so3.vector_at(placed[i], POINT)
+    for i in range(len(deskewed)):
+        point = so3.vector_at(deskewed[i], POINT)
         key = key_of(point, 1 / root_m)
         if key == 0 or _shard_of(key) != shard:
             continue
         row = find(table, key)
         if table[row, KEY] == 0:
-            root = new_voxel(children, ledger) if ledger[ROOTS] < 0.8 * len(table) else 0
+            root = new_voxel(children, allocator) if allocator[ROOTS] < 0.8 * len(table) else 0
             if root == 0:
                 continue
             table[row, KEY], table[row, VALUE] = key, root
-            ledger[ROOTS] += 1
-        table[row, TOUCHED] = keyframe
-        point, ray = so3.sub(point, centre_of(key, root_m)), so3.vector_at(placed[i], RAY)
-        voxel, cell, size_m, finest_m2 = (
-            table[row, VALUE],
-            _cell(point, root_m),
-            root_m,
-            _FINEST_PER_RANGE**2 * so3.dot(ray, ray),
-        )
+            allocator[ROOTS] += 1
+        table[row, LAST_SEEN] = keyframe
+        point, ray = so3.sub(point, centre_of(key, root_m)), so3.vector_at(deskewed[i], RAY)
+        voxel, cell, size_m = table[row, VALUE], _cell(point, root_m), root_m
+        finest_m2 = _FINEST_PER_RANGE**2 * so3.dot(ray, ray)
         for level in range(levels):
-            belongs = _belongs(planes[voxel], point)
-            if belongs:
+            accepted = _within_gate(planes[voxel], point)
+            if accepted:
                 plane_fit.add_point(sums[voxel], point, ray)
             sums[voxel, SEEN] += 1
             if sums[voxel, SEEN] >= max(sums[voxel, REFIT_AT], FEWEST_POINTS):
@@ -198,13 +201,13 @@ def _insert_shard(
             if (
                 level == levels - 1
                 or size_m * size_m < finest_m2
-                or (belongs and planes[voxel, FINAL] > 0 and i % _PASSED_ON != 0)
+                or (accepted and planes[voxel, FINAL] > 0 and i % _PASSED_ON != 0)
                 or sums[voxel, SEEN] <= _SEEN_BEFORE_SPLIT
             ):
                 break
             octant = _octant(cell, level)
             if children[voxel, octant] == 0:
-                children[voxel, octant] = new_voxel(children, ledger)
+                children[voxel, octant] = new_voxel(children, allocator)
             voxel = children[voxel, octant]
             if voxel == 0:
                 break
@@ -227,8 +230,8 @@ def _is_final(voxel: int, children: Array, sums: Array, planes: Array) -> bool:
 
 
 @kernel
-def _belongs(plane: Array, point: Vector) -> bool:
-    """A surfel turns away what stands off it: a passer-by, a stray return, the next wall."""
+def _within_gate(plane: Array, point: Vector) -> bool:
+    """Whether a point is within a surfel's gate. That keeps out passers-by, stray returns and the next wall."""
     if plane[THICKNESS] == 0:
         return True
     residual, variance = plane_fit.residual_and_variance(plane, point)
@@ -241,13 +244,13 @@ def _insert(
     children: Array,
     sums: Array,
     planes: Array,
-    ledger: Array,
+    allocator: Array,
     root_m: float,
     keyframe: int,
-    placed: Array,
+    deskewed: Array,
     due: Array,
 ) -> None:
     for k in prange(_SHARDS):
         _insert_shard(
-            np.int64(k), table[k], children[k], sums[k], planes[k], ledger[k], root_m, keyframe, placed, due[k]
+            np.int64(k), table[k], children[k], sums[k], planes[k], allocator[k], root_m, keyframe, deskewed, due[k]
         )

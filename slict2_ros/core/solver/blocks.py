@@ -1,7 +1,7 @@
 """The block: what a group of factors adds to the normal equations.
 
 A block is the upper triangle of [J r]^T W [J r]. Its columns are the 6N states of one segment's
-control points, then a run of border states, then the residual. The full Jacobian is never stored.
+control points, then a run of global states, then the residual. The full Jacobian is never stored.
 """
 
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from ..kernels.jit import kernel
 class Blocks:
     products: Array  # (n, width, width)
     segments: Array  # (n,) int64: each block's segment, or -1 for an empty block
-    border_at: int  # where the blocks' border columns start in the border
+    first_global: int  # the global state at which that run starts
 
 
 @kernel

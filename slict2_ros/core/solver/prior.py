@@ -1,4 +1,4 @@
-"""The marginalisation prior: all that the factors which left the window say about what remains.
+"""The marginalisation prior: the information that factors which have left the window give about the states still in it.
 
 It includes the paper's bias factors. Eliminating the oldest states of a band leaves a band, so the
 prior is stored as normal equations, beside the states at which they were built.
@@ -18,28 +18,35 @@ from .normal_equations import NormalEquations
 class Prior:
     system: NormalEquations
     control: Array
-    border: Array
+    global_states: Array
 
-    def add_to(self, system: NormalEquations, control: Array, border: Array) -> None:
+    def add_to(self, system: NormalEquations, control: Array, global_states: Array) -> None:
         """Add the prior's quadratic, centred on the present states."""
         moved = np.empty(6 * len(self.control))
         spline.difference(control, self.control, moved)
         own = self.system
         _add_recentred(
-            own.band, own.edge, own.corner, moved, border - self.border, system.band, system.edge, system.corner
+            own.band,
+            own.edge,
+            own.corner,
+            moved,
+            global_states - self.global_states,
+            system.band,
+            system.edge,
+            system.corner,
         )
 
 
-def marginalise(system: NormalEquations, control: Array, border: Array, leaving: int, walk: Array) -> Prior:
-    """Eliminate the first `leaving` control points, then let border states wander by variances `walk`.
+def marginalise(system: NormalEquations, control: Array, global_states: Array, leaving: int, walk: Array) -> Prior:
+    """Eliminate the first `leaving` control points, then add the variances `walk` to the first global states.
 
-    `system` is overwritten.
+    The first is a Schur complement, and the second the biases' random walk. `system` is overwritten.
     """
     n = 6 * leaving
     _eliminate(system.band, system.edge, system.corner, n)
     rest = NormalEquations(system.band[n:], system.edge[:, n:].copy(), system.corner)
-    _wander(rest.band, rest.edge, rest.corner, walk, np.empty(len(rest.band)), np.empty(len(rest.corner)))
-    return Prior(rest, control[leaving:], border)
+    _add_random_walk(rest.band, rest.edge, rest.corner, walk, np.empty(len(rest.band)), np.empty(len(rest.corner)))
+    return Prior(rest, control[leaving:], global_states)
 
 
 @kernel
@@ -48,12 +55,12 @@ def _add_recentred(
     edge: Array,
     corner: Array,
     moved: Array,
-    border_moved: Array,
+    global_moved: Array,
     to_band: Array,
     to_edge: Array,
     to_corner: Array,
 ) -> None:
-    gradient, border_gradient, borders = to_edge[-1], to_corner[-1], len(border_moved)
+    gradient, global_gradient, global_count = to_edge[-1], to_corner[-1], len(global_moved)
     for c in range(len(band)):
         gradient[c] += edge[-1, c] + band[c, 0] * moved[c]
         to_band[c, 0] += band[c, 0]
@@ -61,14 +68,14 @@ def _add_recentred(
             to_band[c, k] += band[c, k]
             gradient[c] += band[c, k] * moved[c + k]
             gradient[c + k] += band[c, k] * moved[c]
-        for b in range(borders):
+        for b in range(global_count):
             to_edge[b, c] += edge[b, c]
-            gradient[c] += edge[b, c] * border_moved[b]
-            border_gradient[b] += edge[b, c] * moved[c]
-    for a in range(borders):
-        border_gradient[a] += corner[-1, a]
-        for b in range(borders):
-            border_gradient[a] += corner[max(a, b), min(a, b)] * border_moved[b]
+            gradient[c] += edge[b, c] * global_moved[b]
+            global_gradient[b] += edge[b, c] * moved[c]
+    for a in range(global_count):
+        global_gradient[a] += corner[-1, a]
+        for b in range(global_count):
+            global_gradient[a] += corner[max(a, b), min(a, b)] * global_moved[b]
             to_corner[a, b] += corner[a, b]
 
 
@@ -76,7 +83,7 @@ def _add_recentred(
 def _subtract_outer(
     band: Array, edge: Array, corner: Array, first: int, column: Array, below: Array, gain: float
 ) -> None:
-    """H -= gain v v^T, where v is `column` from spline state `first` on, and `below` in the border."""
+    """H -= gain v v^T, where v is `column` from spline state `first` on, and `below` for the global states."""
     for a in range(len(column)):
         source, target, weight = column[a:], band[first + a], gain * column[a]
         for k in range(len(source)):
@@ -97,10 +104,10 @@ def _eliminate(band: Array, edge: Array, corner: Array, states: int) -> None:
 
 
 @kernel
-def _wander(band: Array, edge: Array, corner: Array, walk: Array, column: Array, below: Array) -> None:
+def _add_random_walk(band: Array, edge: Array, corner: Array, walk: Array, column: Array, below: Array) -> None:
     """Add variance to single states, in information form (Sherman and Morrison).
 
-    Only inertial states may wander: they touch no more than the first segment, so the band holds.
+    This is for the inertial states only. In the prior they touch no more than the first segment, so H stays banded.
     """
     reach = min(band.shape[1], len(band))
     for state in range(len(walk)):

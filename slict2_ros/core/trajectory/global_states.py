@@ -1,23 +1,36 @@
-"""The states beside the spline, as one vector. They form the normal matrix's dense border.
+"""The global states: those that hold for the whole window, unlike the spline's control points. They are one vector.
 
-gyro bias (3), accelerometer bias (3), gravity's x and y (2), then for each lidar:
-its time offset (1) and, if it is being calibrated, a turn (3) and a shift (3) of its extrinsic
+First come the gyro's bias (3, rad/s), the accelerometer's bias (3, m/s^2) and gravity's x and y in the world (2).
+Each lidar then has its time offset (1, s). If extrinsics are estimated, it also has a correction of T_imu_lidar in the
+IMU's frame: a rotation vector (3, rad) and a translation (3, m).
 """
 
 import math
 
-from ...common.arrays import Array, Vector
+from ...common.arrays import Array, Matrix, Vector
+from ..kernels import so3
 from ..kernels.jit import kernel
 
 GYRO_BIAS, ACCEL_BIAS, GRAVITY = 0, 3, 6
 INERTIAL_STATES = 8
-TIME_OFFSET, TURN, SHIFT = 0, 1, 4
+TIME_OFFSET, ROTATION, TRANSLATION = 0, 1, 4  # within one lidar's states
 LIDAR_STATES_FIXED, LIDAR_STATES_CALIBRATED = 1, 7
-GRAVITY_M_S2 = 9.80665  # The local difference, up to 0.03, goes into the accelerometer's bias.
+ROTATION_SIGMA_RAD, TRANSLATION_SIGMA_M = 0.05, 0.05  # the prior of an extrinsic that is estimated
+GRAVITY_M_S2 = 9.80665  # Local gravity differs by up to 0.03, which goes into the accelerometer's bias.
 
 
 @kernel
-def gravity_of(border: Array) -> Vector:
+def gravity_of(global_states: Array) -> Vector:
     """What a resting accelerometer reads, in the world frame."""
-    x, y = border[GRAVITY], border[GRAVITY + 1]
+    x, y = global_states[GRAVITY], global_states[GRAVITY + 1]
     return (x, y, math.sqrt(max(GRAVITY_M_S2**2 - x * x - y * y, 1.0)))
+
+
+@kernel
+def corrected_extrinsic(extrinsic: Array, lidar_states: Array) -> tuple[Matrix, Vector]:
+    """The rotation and translation of T_imu_lidar, with its estimated correction."""
+    rotation, position = so3.matrix_at(extrinsic, 0), (extrinsic[0, 3], extrinsic[1, 3], extrinsic[2, 3])
+    if len(lidar_states) == LIDAR_STATES_CALIBRATED:
+        rotation = so3.matmul(so3.exp(so3.vector_at(lidar_states, ROTATION)), rotation)
+        position = so3.add(position, so3.vector_at(lidar_states, TRANSLATION))
+    return rotation, position

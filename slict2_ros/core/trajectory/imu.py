@@ -16,13 +16,14 @@ TIME, GYRO, ACCEL, GYRO_SIGMA, ACCEL_SIGMA, COLUMNS = 0, 1, 4, 7, 8, 9
 _DIFFERENCE_ORDER = 4
 _NOISE_MEMORY_S = 2.0
 _GYRO_SCALE_ERROR = 0.002
-# How far a hand-held rig strays from a straight line drawn across a gap in the samples.
-_UNSEEN_RAD_S2, _UNSEEN_M_S3 = 15.0, 60.0
-_MOST_UNSEEN_RAD_S, _MOST_UNSEEN_M_S2 = 1.5, 8.0
+# A gap in the samples is bridged by a straight line. A hand-held rig's true readings stray from that line at about
+# these rates, up to these limits.
+_GAP_RAD_S2, _GAP_M_S3 = 15.0, 60.0
+_MOST_GAP_RAD_S, _MOST_GAP_M_S2 = 1.5, 8.0
 
 
 class ImuWindow:
-    """Weighs samples by the noise that they show, and fills in where knots would have none."""
+    """Gives each sample a sigma from the measured noise, and interpolates samples for segments that would have none."""
 
     def __init__(self, settings: Settings) -> None:
         self.samples = np.empty((0, COLUMNS))
@@ -31,10 +32,10 @@ class ImuWindow:
         self._recent = np.empty((0, 8))
         self._sums = np.zeros(3)  # count, and squared differences of gyro and accelerometer
         self.period_s = self._knot_s
-        self.sigmas = (0.0, 0.0)
+        self.sigmas = (0.0, 0.0)  # of one sample: gyro (rad/s) and accelerometer (m/s^2)
 
     def append(self, rows: Array) -> None:
-        """Take rows of time, gyro, accelerometer and extra gyro doubt (rad/s), later than all before them."""
+        """Take the (n, 8) rows of a bundle, which must be later than all before them."""
         if not len(rows):
             return
         known = len(self._recent)
@@ -43,11 +44,11 @@ class ImuWindow:
         if len(rows) > 1:
             intervals_s = np.sort(rows[1:, TIME] - rows[:-1, TIME])
             self.period_s = float(intervals_s[len(intervals_s) // 2])
-        shown = _track_noise(rows, known, self.period_s, self._sums)
+        measured = _track_noise(rows, known, self.period_s, self._sums)
         root_rate = self.period_s**-0.5
         self.sigmas = (
-            math.hypot(shown[0], self._least_density[0] * root_rate),
-            math.hypot(shown[1], self._least_density[1] * root_rate),
+            math.hypot(measured[0], self._least_density[0] * root_rate),
+            math.hypot(measured[1], self._least_density[1] * root_rate),
         )
         room = len(rows) + int((rows[-1, TIME] - rows[0, TIME]) / self._knot_s * 2) + 1
         fresh = np.empty((room, COLUMNS))
@@ -64,7 +65,7 @@ class ImuWindow:
 
 @kernel
 def _track_noise(rows: Array, known: int, period_s: float, sums: Array) -> tuple[float, float]:
-    """The white noise of gyro and accelerometer, from fourth differences, which motion barely enters."""
+    """The white noise of gyro and accelerometer, from fourth differences, in which smooth motion all but cancels."""
     keep = math.exp(-(len(rows) - known) * period_s / _NOISE_MEMORY_S)
     for k in range(3):
         sums[k] *= keep
@@ -96,11 +97,11 @@ def _weigh_and_fill(
             u, sample = part / parts, out[count]
             for c in range(8):
                 sample[c] = before[c] + u * (rows[i, c] - before[c])
-            unseen_s = max(interval_s - 2.5 * period_s, 0.0) * math.sqrt(u * (1 - u))
+            gap_s = max(interval_s - 2.5 * period_s, 0.0) * math.sqrt(u * (1 - u))
             omega = so3.vector_at(sample, GYRO)
             sigma = math.sqrt(sigmas[0] ** 2 + _GYRO_SCALE_ERROR**2 * so3.dot(omega, omega))
-            sample[GYRO_SIGMA] += share * sigma + min(_UNSEEN_RAD_S2 * unseen_s, _MOST_UNSEEN_RAD_S)
-            sample[ACCEL_SIGMA] = share * sigmas[1] + min(_UNSEEN_M_S3 * unseen_s, _MOST_UNSEEN_M_S2)
+            sample[GYRO_SIGMA] += share * sigma + min(_GAP_RAD_S2 * gap_s, _MOST_GAP_RAD_S)
+            sample[ACCEL_SIGMA] = share * sigmas[1] + min(_GAP_M_S3 * gap_s, _MOST_GAP_M_S2)
             count += 1
     return count
 
@@ -119,14 +120,14 @@ def summarise(samples: Array) -> tuple[Vector, float, float, float]:
 
 @kernel
 def integrate(
-    samples: Array, border: Array, start: tuple[Matrix, Vector, Vector], from_s: float, to_s: float
+    samples: Array, global_states: Array, start: tuple[Matrix, Vector, Vector], from_s: float, to_s: float
 ) -> tuple[Matrix, Vector, Vector]:
     """Carry (R, p, v) from one time to another, either way, by the midpoint rule.
 
     Readings are linear between samples, and constant beyond the first and the last.
     """
     rotation, position, velocity = start
-    gravity, last = gravity_of(border), len(samples) - 1
+    gravity, last = gravity_of(global_states), len(samples) - 1
     forward, now_s = to_s > from_s, from_s
     after = 0  # the first sample that is later than the coming step
     while after <= last and (samples[after, TIME] <= now_s if forward else samples[after, TIME] < now_s):
@@ -141,9 +142,9 @@ def integrate(
         u = (now_s + h / 2 - a[TIME]) / (b[TIME] - a[TIME]) if b[TIME] > a[TIME] else 0.0
         gyro = so3.add_scaled(so3.scale(1 - u, so3.vector_at(a, GYRO)), u, so3.vector_at(b, GYRO))
         accel = so3.add_scaled(so3.scale(1 - u, so3.vector_at(a, ACCEL)), u, so3.vector_at(b, ACCEL))
-        half_turn = so3.exp(so3.scale(h / 2, so3.sub(gyro, so3.vector_at(border, GYRO_BIAS))))
+        half_turn = so3.exp(so3.scale(h / 2, so3.sub(gyro, so3.vector_at(global_states, GYRO_BIAS))))
         rotation = so3.matmul(rotation, half_turn)
-        accel = so3.sub(so3.apply(rotation, so3.sub(accel, so3.vector_at(border, ACCEL_BIAS))), gravity)
+        accel = so3.sub(so3.apply(rotation, so3.sub(accel, so3.vector_at(global_states, ACCEL_BIAS))), gravity)
         rotation = so3.matmul(rotation, half_turn)
         position = so3.add_scaled(so3.add_scaled(position, h, velocity), h * h / 2, accel)
         velocity = so3.add_scaled(velocity, h, accel)
@@ -155,7 +156,7 @@ def integrate(
 @kernel
 def propagate(
     samples: Array,
-    border: Array,
+    global_states: Array,
     start: tuple[Matrix, Vector, Vector],
     from_s: float,
     control: Array,
@@ -165,6 +166,6 @@ def propagate(
     """Set control points, the first of which peaks at `first_s`, to the poses that the IMU predicts."""
     state, now_s = start, from_s
     for m in range(len(control)):
-        state = integrate(samples, border, state, now_s, first_s + m * knot_s)
+        state = integrate(samples, global_states, state, now_s, first_s + m * knot_s)
         now_s = first_s + m * knot_s
         put_pose(control[m], state[0], state[1])

@@ -1,9 +1,10 @@
-"""The cumulative B-spline on SO(3) x R^3 (the paper's section II-B; Sommer et al., CVPR 2020).
+"""The cumulative B-spline on SO(3) x R^3 (the paper's equations 7 and 8; Sommer et al., CVPR 2020).
 
     R(t) = R_i prod_j Exp(lambda~_j d_j),   d_j = Log(R_{i+j-1}^T R_{i+j}),   j = 1 .. N-1
     p(t) = sum_j lambda_j p_{i+j},                                            j = 0 .. N-1
 
-A control point is a 3x4 matrix [R | p]. It is perturbed as R Exp(dtheta), p + dp.
+A control point is a 3x4 matrix [R | p]. It is perturbed as R Exp(dtheta), p + dp. docs/mathematics.md lists where the
+paper's formulas are corrected.
 """
 
 import math
@@ -19,7 +20,7 @@ State = tuple[Matrix, Vector, Vector, Vector, Vector]
 
 
 def cumulative_blending_matrix(order: int) -> Array:
-    """B~, with a last row of zeros so that lambda_j = lambda~_j - lambda~_{j+1} for every j."""
+    """B~ of equations 2 and 3, with a last row of zeros so that lambda_j = lambda~_j - lambda~_{j+1} for every j."""
     degree = order - 1
     blending = np.zeros((order + 1, order))
     for m in range(order):
@@ -73,7 +74,7 @@ def pose_of(state: State) -> Array:
 
 @kernel
 def locate(control: Array, blending: Array, knot_s: float, time_s: float) -> tuple[int, float]:
-    """The segment i and the normalised time s. No time, NaN included, leaves the array."""
+    """The segment i and the normalised time s (equation 4). The segment exists whatever the time, even for NaN."""
     last = len(control) - blending.shape[1]
     knots = time_s / knot_s
     segment = last if knots >= last else int(knots) if knots > 0 else 0
@@ -82,7 +83,7 @@ def locate(control: Array, blending: Array, knot_s: float, time_s: float) -> tup
 
 @kernel
 def basis(blending: Array, j: int, s: float, knot_s: float) -> Vector:
-    """lambda~_j and its first two derivatives in time."""
+    """lambda~_j (equation 6) and its first two derivatives in time."""
     value = rate = half_curve = 0.0
     for n in range(blending.shape[1] - 1, -1, -1):
         half_curve = half_curve * s + rate
@@ -93,7 +94,7 @@ def basis(blending: Array, j: int, s: float, knot_s: float) -> Vector:
 
 @kernel
 def knot_rotation(control: Array, m: int) -> Vector:
-    """d, from control point m - 1 to m."""
+    """d of equation 11: the rotation vector from control point m - 1 to m."""
     before, after = so3.matrix_at(control[m - 1], 0), so3.matrix_at(control[m], 0)
     return so3.log(so3.matmul(so3.transpose(before), after))
 
@@ -133,8 +134,8 @@ def jacobians(
 ) -> None:
     """Write dR/dR_{i+j} and d omega/dR_{i+j} to columns 6j .. 6j+2 of two three-row arrays.
 
-    Both are the paper's, multiplied on the left by R(t). That turns P_j into the running product
-    R_i A_1 .. A_j, so one forward pass does, and it gives the turn about the world's axes.
+    Both are those of the paper's section III-B, multiplied on the left by R(t), so that they are along the world's
+    axes. That turns P_j into the running product R_i A_1 .. A_j, and one forward pass is enough.
     """
     i, s = locate(control, blending, knot_s, time_s)
     rotation, omega = so3.matrix_at(control[i], 0), so3.ZERO
@@ -190,7 +191,7 @@ def difference(control: Array, origin: Array, step: Array) -> None:
 
 @kernel
 def state_jacobian(control: Array, blending: Array, knot_s: float, time_s: float, rows: Array) -> None:
-    """Into twelve rows of zeros: position, attitude, velocity and rate of turn, along the world's axes."""
+    """The Jacobian of position, attitude, velocity and angular velocity, along the world's axes, into (12, 6N) zeros."""
     s = locate(control, blending, knot_s, time_s)[1]
     position_jacobian(blending, knot_s, s, 0, rows[:3])
     position_jacobian(blending, knot_s, s, 1, rows[6:9])

@@ -2,10 +2,11 @@
 
 Covariances are of position then attitude, along the world's axes. The drift is a random walk of the
 whole world frame, kept as a covariance about its origin, so that an early error of heading grows
-into a late error of position.
+into a late error of position. See "Covariance" in docs/mathematics.md.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,11 +16,29 @@ from ..kernels.jit import allocating_kernel
 # The figures below were fitted to simulated runs; benchmarks/calibration.py measures how well they hold.
 _WINDOW_GAIN = 2.0  # Points share their surfels' errors, which the window takes to be independent.
 _DRIFT_GAIN = 0.35  # Each keyframe leaves some of its pose's error in the map.
-_MOST_PER_KEYFRAME = (0.01, 0.01, 0.01, 1e-3, 1e-3, 1e-3)  # Beyond this it is the IMU's drift, which the window has.
+# Larger sigmas (m, rad) come from coasting on the IMU. The window's covariance already holds that error.
+_MOST_PER_KEYFRAME = (0.01, 0.01, 0.01, 1e-3, 1e-3, 1e-3)
 _FIRST_SIGMAS = (0.0015, 0.0015, 0.0015, 4e-4, 4e-4, 4e-4)
 
 
+class PoseUncertainty(NamedTuple):
+    """How wrong a scan's pose may still be in the inner loop. It widens the gates of association and of the loss."""
+
+    position_covariance: Array  # (3, 3), m^2, along the world's axes
+    rotation_variance: Array  # (1,), rad^2, about any axis
+
+    @classmethod
+    def of_position(cls, sigma_m: float) -> "PoseUncertainty":
+        return cls(np.eye(3) * sigma_m**2, np.zeros(1))
+
+    def shrink(self, gain: float) -> None:
+        """Both variances, in place."""
+        for variances in self:
+            variances *= gain
+
+
 def first_drift(position: Array, sigmas: tuple[float, ...] = _FIRST_SIGMAS) -> Array:
+    """The drift of a map that is founded at `position`, with these sigmas (m, rad) there."""
     return moved(np.diag(np.square(sigmas)), -position)
 
 
@@ -33,6 +52,7 @@ def moved(covariance: Array, lever: Array) -> Array:
 
 
 def turned(covariance: Array, rotation: Array) -> Array:
+    """A covariance along the axes of frame b, given R_a_b, along those of frame a."""
     both = np.kron(np.eye(2), rotation)
     result: Array = both @ covariance @ both.T
     return result
@@ -63,10 +83,11 @@ def drifted(drift: Array, window: Array, position: Vector) -> Array:
 
 
 def of_pose(window: Array, drift: Array, position: Array) -> Array:
+    """(6, 6), along the world's axes, for a pose at `position`."""
     result: Array = _WINDOW_GAIN * window[:6, :6] + moved(drift, position)
     return result
 
 
 def of_twist(window: Array, R_world_imu: Array) -> Array:
-    """Along the IMU's own axes."""
+    """(6, 6): velocity, then angular velocity, along the IMU's own axes."""
     return turned(_WINDOW_GAIN * window[6:12, 6:12], R_world_imu.T)

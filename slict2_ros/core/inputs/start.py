@@ -1,0 +1,19 @@
+"""The first guess that an estimator starts from."""
+
+from dataclasses import dataclass
+
+from ...common.arrays import Array
+
+
+@dataclass(frozen=True)
+class Start:
+    """What is known, or guessed, at the middle of the first scan."""
+
+    extrinsics: Array  # (lidars, 4, 4): T_imu_lidar
+    time_offsets_s: tuple[float, ...]  # added to each lidar's stamps to put them on the IMU's clock
+    offset_is_fixed: tuple[bool, ...]
+    up_imu: Array | None = None  # (3,), of any length. None: where the accelerometer points
+    velocity_imu: tuple[float, ...] = (0.0, 0.0, 0.0)  # m/s
+    speed_sigma: float = 1.5  # m/s
+    gravity_sigma: float = 0.5  # of gravity's horizontal part, in m/s^2
+    anchor: Array | None = None  # a T_world_imu, whose position and heading the first pose takes

@@ -1,0 +1,61 @@
+"""What both maps offer, and the surfels that they give out."""
+
+from collections.abc import Iterable, Iterator
+from typing import Protocol
+
+import numpy as np
+
+from ...common.arrays import Array, Vector
+from ...common.geometry import transform_points
+from ..kernels import so3
+from ..kernels.jit import kernel
+from ..trajectory.uncertainty import PoseUncertainty
+
+# A surfel as it leaves a map, in metres. `sigma` is the surface's roughness, and 0 where it is no plane.
+SURFEL = np.dtype([("position", "<f8", 3), ("normal", "<f4", 3), ("radius", "<f4"), ("sigma", "<f4")])
+SURFEL_COLUMNS = 8
+
+
+class Map(Protocol):
+    """Points and planes are rows, as planes.py lays them out."""
+
+    def associate(self, deskewed: Array, uncertainty: PoseUncertainty) -> Array:
+        """(n, 5): the plane of each of the (n, 6) deskewed points."""
+
+    def insert(self, deskewed: Array) -> Array:
+        """Add a keyframe's points. Returns the surfels that were evicted to keep the map within its memory."""
+
+    def surfels(self) -> Iterator[Array]:
+        """All that is in memory, in pieces. Another thread may insert meanwhile, and waits for one piece at most."""
+
+
+def joined(pieces: Iterable[Array]) -> Array:
+    return np.concatenate([np.empty(0, SURFEL), *pieces])
+
+
+def surfels_near(pieces: Iterable[Array], position: Array, reach_m: float) -> Array:
+    """Those within `reach_m` of the position along every axis."""
+    return joined(piece[np.abs(piece["position"] - position).max(axis=1) < reach_m] for piece in pieces)
+
+
+def transform_surfels(T_a_b: Array, surfels_b: Array) -> Array:
+    surfels_a = surfels_b.copy()
+    surfels_a["position"] = transform_points(T_a_b, surfels_b["position"])
+    surfels_a["normal"] = surfels_b["normal"] @ T_a_b[:3, :3].T
+    return surfels_a
+
+
+def as_surfels(rows: Array) -> Array:
+    """From the (n, 8) rows that `put_surfel` wrote."""
+    surfels = np.empty(len(rows), SURFEL)
+    if len(rows):
+        surfels["position"], surfels["normal"] = rows[:, :3], rows[:, 3:6]
+        surfels["radius"], surfels["sigma"] = rows[:, 6], rows[:, 7]
+    return surfels
+
+
+@kernel
+def put_surfel(row: Array, position: Vector, normal: Vector, radius_m: float, sigma_m: float) -> None:
+    so3.put_vector(row, 0, position)
+    so3.put_vector(row, 3, normal)
+    row[6], row[7] = radius_m, sigma_m

@@ -1,0 +1,77 @@
+"""The one way from stamped arrays to estimates. What happens on the way is returned as events, in order."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..common.arrays import Array
+from ..common.findings import Finding, Findings
+from ..common.geometry import from_seven
+from ..core.kernels import jit
+from ..files.maps import load_surfels
+from ..parameters.config import Config
+from ..registration.reference_map import ReferenceMap
+from ..sensors.preprocessor import Preprocessor
+from ..sensors.scans import RawScan, Scan
+from .one_pass import Pass, Settled, Tracked
+
+COMPILING = "compiling the estimator for this machine. That takes about a minute, on the first run only."
+
+
+@dataclass(frozen=True)
+class Restarted:
+    """A pass has ended, and all its scans have settled. Later events are of the next."""
+
+    ended: Pass
+
+
+Event = Tracked | Settled | Restarted | Finding
+
+
+class Pipeline:
+    """Add samples and scans in any interleaving, and call `process`. Use it from one thread."""
+
+    def __init__(self, config: Config, findings: Findings) -> None:
+        self._config, self._findings = config, findings
+        self._preprocessor = Preprocessor(config, findings)
+        map_path = config.localisation.map_path
+        self.loaded_map = ReferenceMap(load_surfels(map_path)) if map_path else None
+        extrinsics = [np.eye(4) if each.extrinsic is None else from_seven(each.extrinsic) for each in config.lidars]
+        self.current = self._new_pass(np.array(extrinsics))
+        if not jit.is_compiled():
+            logging.getLogger("slict2_ros").warning(COMPILING)
+
+    @property
+    def scan_spans_s(self) -> list[float]:
+        """How long each lidar's scans last, or 0 until that is known."""
+        return self._preprocessor.spans_s
+
+    def add_imu(self, stamps_ns: Array, gyro: Array, accel: Array) -> list[Event]:
+        """(n,), (n, 3) and (n, 3), in the sensor's own units. There are events only if time has jumped back."""
+        events: list[Event] = []
+        rows = self._preprocessor.imu_rows(stamps_ns, gyro, accel)
+        while (jump := self.current.add_imu(rows)) is not None:
+            self._findings.note("time_jumped_back", seconds=jump.seconds)
+            events += self.restart()
+            rows = jump.rows
+        return events
+
+    def add_scan(self, raw: RawScan) -> Scan:
+        """Returns the thinned scan, by which its records will be known."""
+        scan = self._preprocessor.scan(raw)
+        self.current.add_scan(scan, raw.T_imu_lidar)
+        return scan
+
+    def process(self, finished: bool = False) -> list[Event]:
+        """`finished`: the input has ended, so the last scans are tracked even if the IMU does not quite cover them."""
+        return [*self.current.process(finished), *self._findings.take_new()]
+
+    def restart(self) -> list[Event]:
+        """Finish the pass, and start another with its extrinsics."""
+        events, ended = self.process(finished=True), self.current
+        self.current = self._new_pass(ended.extrinsics.copy())
+        return [*events, Restarted(ended)]
+
+    def _new_pass(self, extrinsics: Array) -> Pass:
+        return Pass(self._config, self._findings, self._preprocessor.epoch, extrinsics, self.loaded_map)

@@ -1,0 +1,42 @@
+"""From stamped arrays to what the synchronizer takes: times in the run's own seconds, and thinned scans."""
+
+from time import perf_counter
+
+import numpy as np
+
+from ..common.arrays import Array
+from ..common.findings import Findings
+from ..core.inputs.cloud import thin
+from ..parameters.config import LIDAR_NAMES, Config
+from .clocks import Epoch
+from .point_times import scan_span
+from .scans import RawScan, Scan
+
+
+class Preprocessor:
+    def __init__(self, config: Config, findings: Findings) -> None:
+        self._config, self._findings = config, findings
+        self.epoch = Epoch()
+        self.spans_s = [0.0] * len(config.lidars)  # how long each lidar's scans last, or 0 until that is known
+
+    def imu_rows(self, stamps_ns: Array, gyro: Array, accel: Array) -> Array:
+        """(n, 7): time, gyro and accelerometer, from (n,), (n, 3) and (n, 3), with n at least 1."""
+        rows = np.empty((len(stamps_ns), 7))
+        rows[:, 0] = (stamps_ns.astype(np.int64) - self.epoch.origin_ns(int(stamps_ns[0]))) / 1e9
+        rows[:, 1:4], rows[:, 4:] = gyro, accel
+        return rows
+
+    def scan(self, raw: RawScan) -> Scan:
+        """With what the config says of the lidar's stamps applied."""
+        began_s, setup = perf_counter(), self._config.lidars[raw.lidar]
+        first_s, last_s, has_strays = scan_span(raw.offsets_s, self.spans_s[raw.lidar])
+        if has_strays:
+            self._findings.note("stray_point_times", lidar=LIDAR_NAMES[raw.lidar])
+        span_s = self.spans_s[raw.lidar] = max(last_s - first_s, 0.98 * self.spans_s[raw.lidar])
+        stamp_ns = raw.stamp_ns + round((setup.time_offset_s or 0.0) * 1e9)
+        stamp_s = (stamp_ns - self.epoch.origin_ns(stamp_ns)) / 1e9
+        if setup.stamp == "end" and first_s + last_s > span_s / 2:
+            # The stamp is a whole period after the start, and the last point comes a little before that.
+            stamp_s -= round(span_s, 2) if abs(round(span_s, 2) - span_s) < 0.003 else span_s
+        cloud = thin(raw.lidar, stamp_s, raw.points, raw.offsets_s, (first_s, last_s), self._config.settings)
+        return Scan(cloud, stamp_s, raw.times_are_guessed, raw.cost_s + perf_counter() - began_s)

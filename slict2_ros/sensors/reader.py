@@ -1,0 +1,159 @@
+"""From messages to stamped arrays: IMU samples in batches, and scans with their point times, clock and extrinsic."""
+
+from collections import deque
+from collections.abc import Sequence
+from time import perf_counter
+
+import numpy as np
+
+from ..common.arrays import Array
+from ..common.errors import InputError
+from ..common.findings import Findings
+from ..parameters.config import LIDAR_NAMES, Config
+from .clocks import ImuClock, LidarClock
+from .extrinsics import SCANS_TO_WAIT_FOR_TF, Extrinsic, find_extrinsic
+from .frames import FrameTree, Link
+from .livox_tags import without_tagged_noise
+from .messages import TF, Message, RawCloud, decode_cloud, decode_imu
+from .point_times import PointTimes
+from .scans import RawScan
+
+_FAILURES_TO_REFUSE = 20
+_NOTABLE_NOISE = 0.5  # of a scan's points
+_INTENSITY_NAMES = ("intensity", "reflectivity", "signal", "i")
+
+
+class LidarReader:
+    """Reads one lidar's messages, and keeps what they have shown of it."""
+
+    def __init__(self, index: int, config: Config, imu_clock: ImuClock, findings: Findings) -> None:
+        self.index, self.name, self.setup = index, LIDAR_NAMES[index], config.lidars[index]
+        self._findings = findings
+        self.times = PointTimes(self.name, self.setup, findings)
+        self.clock = LidarClock(self.name, self.setup.time_offset_s is not None, imu_clock, findings)
+        self.topic, self.frame, self.layout = self.setup.topic, "", ""
+        self.extrinsic_source = "" if self.setup.extrinsic is None else "the config"  # empty while it is unknown
+        self.links_on_tf: tuple[Link, ...] = ()  # that the extrinsic was taken from
+        self.ready: deque[RawScan] = deque(maxlen=2 * SCANS_TO_WAIT_FOR_TF)  # once the extrinsic is known
+        self.scans = self.failures = 0
+
+    def add(self, message: Message, spent_s: float) -> None:
+        cloud = decode_cloud(message)
+        began_s = perf_counter()
+        offsets_s = self.times.offsets_s(cloud)
+        if self.setup.use_tag:
+            cloud, noise = without_tagged_noise(cloud)
+            if noise > _NOTABLE_NOISE:
+                self._findings.note("tagged_noise", lidar=self.name, share=noise)
+        self.frame, self.layout = cloud.frame, self.layout or _layout_of(message, cloud)
+        self.scans += 1
+        intensities = next((cloud.fields[name] for name in _INTENSITY_NAMES if name in cloud.fields), None)
+        scan = RawScan(self.index, cloud.stamp_ns, cloud.points, offsets_s, intensities, self.times.guessed)
+        scan.cost_s = spent_s + perf_counter() - began_s
+        last_s = self.times.last_s * (self.setup.stamp != "end") + (self.setup.time_offset_s or 0.0)
+        self.ready += self.clock.add(scan, cloud.stamp_ns + round(last_s * 1e9), message.arrival_ns)
+
+
+class SensorReader:
+    """`add` each message, and take the samples and scans when they are wanted."""
+
+    def __init__(
+        self, config: Config, findings: Findings, wait_for_tf: bool = True, assume_identity: bool = False
+    ) -> None:
+        """`wait_for_tf`: more of TF may yet come. `assume_identity`: an unknown extrinsic is guessed, not refused."""
+        self._findings, self._wait_for_tf, self._assume_identity = findings, wait_for_tf, assume_identity
+        self.frames = FrameTree((config.outputs.odom_frame, config.outputs.map_frame))
+        self.imu_topic, self.imu_frame = config.imu.imu_topic, ""
+        self._imu_clock = ImuClock()
+        self.lidars = [LidarReader(index, config, self._imu_clock, findings) for index in range(len(config.lidars))]
+        self._stamps_ns: list[int] = []
+        self._readings: list[tuple[float, ...]] = []
+
+    @property
+    def needs_tf(self) -> bool:
+        """Whether /tf may yet give an extrinsic, or show that one has changed."""
+        return any(not lidar.extrinsic_source or lidar.links_on_tf for lidar in self.lidars)
+
+    @property
+    def held_samples(self) -> int:
+        return len(self._stamps_ns)
+
+    def set_topics(self, imu_topic: str, lidar_topics: Sequence[str]) -> None:
+        self.imu_topic = imu_topic
+        for lidar, topic in zip(self.lidars, lidar_topics, strict=True):
+            lidar.topic = topic
+
+    def add(self, message: Message, spent_s: float = 0.0) -> None:
+        """`spent_s` is added to a scan's processing time. Raises InputError if none of a lidar's messages can be read."""
+        lidar = next((each for each in self.lidars if each.topic == message.topic), None)
+        try:
+            if message.type == TF:
+                self._add_transforms(message)
+            elif lidar is None:
+                self._add_imu(message)
+            else:
+                lidar.add(message, spent_s)
+        except InputError as error:
+            if lidar is not None and not lidar.scans:
+                lidar.failures += 1
+                if lidar.failures >= _FAILURES_TO_REFUSE:
+                    raise InputError(f"no message on {message.topic} can be used: {error}") from None
+            self._findings.note("bad_message", topic=message.topic, why=error)
+
+    def take_imu(self) -> tuple[Array, Array, Array]:
+        """The held samples: (n,) stamps in ns, and (n, 3) gyro and accelerometer readings, in the sensor's units."""
+        stamps_ns, readings = np.array(self._stamps_ns), np.array(self._readings).reshape(-1, 6)
+        self._stamps_ns, self._readings = [], []
+        return stamps_ns, readings[:, :3], readings[:, 3:]
+
+    def take_scans(self, finished: bool) -> list[RawScan]:
+        """Those whose clock and extrinsic are known. Raises InputError once an extrinsic is not worth waiting for."""
+        for lidar in self.lidars:
+            now_ns = self._imu_clock.at(0)
+            lidar.ready += lidar.clock.release() if finished else lidar.clock.release_if_plausible(now_ns)
+            if lidar.ready and not lidar.extrinsic_source and (found := self._find_extrinsic(lidar, finished)):
+                lidar.ready[0].T_imu_lidar = found.T_imu_lidar
+                lidar.extrinsic_source, lidar.links_on_tf = found.source, found.on_tf
+        scans = []
+        for lidar in self.lidars:
+            while lidar.ready and lidar.extrinsic_source:
+                scans.append(lidar.ready.popleft())
+                scans[-1].stamp_ns += lidar.clock.shift_ns
+        return scans
+
+    def restart(self) -> None:
+        """Time has jumped back, so earlier stamps say nothing about the next ones."""
+        for lidar in self.lidars:
+            lidar.clock.restart()
+
+    def _add_imu(self, message: Message) -> None:
+        stamp_ns, self.imu_frame, reading = decode_imu(message)
+        self._imu_clock.tick(stamp_ns, message.arrival_ns)
+        self._stamps_ns.append(stamp_ns)
+        self._readings.append(reading)
+
+    def _add_transforms(self, message: Message) -> None:
+        self.frames.add(message)
+        for lidar in self.lidars:
+            for parent, child in self.frames.changed(lidar.links_on_tf):
+                self._findings.note("extrinsic_moved", lidar=lidar.name, parent=parent, child=child)
+                lidar.links_on_tf = ()
+
+    def _find_extrinsic(self, lidar: LidarReader, finished: bool) -> Extrinsic | None:
+        if not self._imu_clock.samples:
+            return None
+        waited = len(lidar.ready) if self._wait_for_tf and not finished else SCANS_TO_WAIT_FOR_TF
+        try:
+            return find_extrinsic(self.frames, self.imu_frame, lidar.frame, waited, lidar.name, self._findings)
+        except InputError:
+            if not self._assume_identity:
+                raise
+            return Extrinsic(np.eye(4), "calibration")
+
+
+def _layout_of(message: Message, cloud: RawCloud) -> str:
+    """In words, for the report. An empty cloud has none."""
+    if not len(cloud.points):
+        return ""
+    fields = ", ".join(["x, y, z", *(f"{name} {column.dtype.str[1:]}" for name, column in cloud.fields.items())])
+    return f"{message.type.rsplit('/', 1)[-1]}, {cloud.height} x {len(cloud.points) // cloud.height} points of {fields}"

@@ -1,0 +1,56 @@
+"""One scan, in its two forms: with all its points, and thinned for the estimator."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..common.arrays import Array
+from ..core.factors.lidar import FEWEST_MATCHES
+from ..core.inputs.cloud import Cloud
+from ..core.inputs.settings import Settings
+
+
+@dataclass
+class RawScan:
+    """All the points of a scan, as a message or a caller gave them."""
+
+    lidar: int
+    stamp_ns: int
+    points: Array  # (n, 3) float32 or float64, metres in the lidar's frame
+    offsets_s: Array  # (n,) float64, after the stamp
+    intensities: Array | None = None  # (n,)
+    times_are_guessed: bool = False
+    T_imu_lidar: Array | None = None  # on a lidar's first scan, if the extrinsic was found and not configured
+    cost_s: float = 0.0  # the processing time spent on it so far
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """A thinned scan. It is the same object in every replay, so it may serve as a key."""
+
+    cloud: Cloud
+    stamp_s: float  # what the raw scan's offsets count from, on the cloud's clock
+    times_are_guessed: bool = False
+    cost_s: float = 0.0
+
+    @property
+    def is_usable(self) -> bool:
+        return len(self.cloud.points) >= 2 * FEWEST_MATCHES
+
+
+def unthinned(raw: RawScan, stamp_s: float, thinned: Cloud, settings: Settings) -> tuple[Cloud, Array]:
+    """All valid points of a scan, in the same slices as its thinned cloud, and their intensities."""
+    with np.errstate(all="ignore"):
+        points = raw.points.astype(np.float32)
+        range2 = np.einsum("ij,ij->i", points, points)
+        late_s = raw.offsets_s + (stamp_s - thinned.start_s) if thinned.slice_s else np.zeros(len(points))
+        timely = (late_s > -1e-6) & (late_s < thinned.end_s - thinned.start_s + 1e-6)
+    kept = np.flatnonzero((range2 > settings.min_range_m**2) & (range2 < settings.max_range_m**2) & timely)
+    slices = np.minimum(late_s[kept] / (thinned.slice_s or 1.0), len(thinned.bounds) - 2).astype(np.int16)
+    order = np.argsort(slices, kind="stable")
+    kept, slices = kept[order], slices[order]
+    rows = np.empty((len(kept), 4), np.float32)
+    rows[:, :3], rows[:, 3] = points[kept], late_s[kept] - (slices + 0.5) * thinned.slice_s
+    bounds = slices.searchsorted(np.arange(len(thinned.bounds)))
+    intensities = np.zeros(len(kept)) if raw.intensities is None else raw.intensities[kept]
+    return Cloud(thinned.lidar, thinned.start_s, thinned.end_s, rows, bounds), intensities

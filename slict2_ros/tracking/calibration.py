@@ -1,0 +1,80 @@
+"""What is believed of the sensors, and the first guess of it from the IMU's samples alone."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..common.arrays import Array
+from ..common.findings import Findings
+from ..core.inputs.cloud import Cloud
+from ..core.inputs.start import Start
+from ..core.trajectory.global_states import GRAVITY_M_S2
+from ..parameters.config import Config
+from ..sensors.bundles import IMU_LEAD_S, ImuHistory
+from ..sensors.imu_readings import ACCEL_SCALES, ImuUnits
+
+_FASTEST_GYRO_RAD_S = 36.0  # 2000 deg/s, the widest common range
+_SLOW_IMU_PERIOD_S = 0.045  # An IMU that is slower than this misses the changes of rate that show a small time offset.
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """Each field but the last has an entry for each lidar. A repair tries other values of them."""
+
+    extrinsics: Array  # (lidars, 4, 4): T_imu_lidar
+    time_offsets_s: tuple[float, ...]  # added to the lidar's stamps, to put them on the IMU's clock
+    offset_is_fixed: tuple[bool, ...]
+    cloud_is_deskewed: tuple[bool, ...]  # whether the lidar's guessed point times are to be ignored
+    units: ImuUnits
+
+    @classmethod
+    def of(cls, extrinsics: Array, offset_is_fixed: tuple[bool, ...]) -> "Calibration":
+        """With nothing yet learnt from the data."""
+        return cls(extrinsics, (0.0,) * len(extrinsics), offset_is_fixed, (False,) * len(extrinsics), ImuUnits())
+
+    def start(self, anchor: Array | None = None) -> Start:
+        return Start(self.extrinsics, self.time_offsets_s, self.offset_is_fixed, anchor=anchor)
+
+    def applied_to(self, cloud: Cloud) -> Cloud:
+        return cloud.as_deskewed() if self.cloud_is_deskewed[cloud.lidar] else cloud
+
+
+def first_guess(given: Calibration, cloud: Cloud, imu: ImuHistory, config: Config, findings: Findings) -> Calibration:
+    """With the IMU's units, from the size of its readings during the first cloud."""
+    samples = imu.between(cloud.start_s - IMU_LEAD_S, cloud.end_s)
+    guess = replace(given, units=ImuUnits(_gyro_unit(samples, config, findings), _accel_unit(samples, config)[0]))
+    if _SLOW_IMU_PERIOD_S < np.diff(imu.rows[:9, 0]).min(initial=np.inf) < np.inf:
+        return replace(guess, offset_is_fixed=(True,) * len(guess.extrinsics))
+    return guess
+
+
+def confirmed_accel_unit(first: Cloud, last: Cloud, imu: ImuHistory, config: Config, findings: Findings) -> str:
+    """From several clouds' samples. The user is told only now, since a rig in mid-jump looks like an IMU in g."""
+    unit, norm = _accel_unit(imu.between(first.start_s - IMU_LEAD_S, last.end_s), config)
+    if not 0.4 < norm * ACCEL_SCALES[unit] / GRAVITY_M_S2 < 2.5:
+        findings.note("accel_scale", norm=norm, unit=unit)
+    elif (unit == "g") != (config.imu.accel_unit == "g"):
+        findings.note("accel_in_g" if unit == "g" else "accel_in_si", norm=norm)
+    return unit
+
+
+def _accel_unit(samples: Array, config: Config) -> tuple[str, float]:
+    """The unit, and the median size of the readings."""
+    norm = float(np.median(np.linalg.norm(samples[:, 4:7], axis=1)))
+    if "accel_unit" in config.set_by_user:
+        return config.imu.accel_unit, norm
+    return "g" if norm < math.sqrt(GRAVITY_M_S2) else "m/s^2", norm
+
+
+def _gyro_unit(samples: Array, config: Config, findings: Findings) -> str:
+    """Only readings that are too large for rad/s show the unit. Otherwise it takes the lidar, and a repair."""
+    if config.imu.gyro_unit == "deg/s":
+        return "deg/s"
+    if not np.median(np.abs(samples[:, 1:4]).max(axis=1)) > _FASTEST_GYRO_RAD_S / 3:
+        return "rad/s"
+    if "gyro_unit" in config.set_by_user:
+        findings.note("setting_questioned", name="gyro_unit", value="deg/s")
+        return "rad/s"
+    findings.note("gyro_unit", unit="deg/s")
+    return "deg/s"

@@ -1,0 +1,24 @@
+"""A cloud without point times was taken for a sweep, but is of one instant, as a simulator's is. Or the other way round."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from ..calibration import Calibration
+from .kind import Change, Evidence, Trigger
+
+MUST_FIT_BETTER = True
+
+
+def is_suspected(evidence: Evidence) -> bool:
+    return evidence.trigger in (Trigger.POOR_FIT, Trigger.ROUTINE) and evidence.times_are_guessed
+
+
+def candidates(evidence: Evidence) -> Iterator[Calibration]:
+    calibration = evidence.hypothesis.calibration
+    flipped = tuple(old != (lidar == evidence.lidar) for lidar, old in enumerate(calibration.cloud_is_deskewed))
+    yield replace(calibration, cloud_is_deskewed=flipped)
+
+
+def changes(evidence: Evidence, chosen: Calibration) -> Iterator[Change]:
+    if chosen.cloud_is_deskewed[evidence.lidar]:
+        yield Change(finding="instant_cloud", values={"lidar": evidence.lidar_name})

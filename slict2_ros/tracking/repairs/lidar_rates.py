@@ -1,0 +1,67 @@
+"""A lidar's angular velocity, from its scans alone. It is what the gyro is checked against."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ...common.arrays import Array
+from ...core.inputs.cloud import Bundle
+from ...core.inputs.settings import Settings
+from ...core.kernels import so3
+from ...core.trajectory.global_states import GRAVITY_M_S2
+from ...sensors.bundles import ImuHistory
+from ...sensors.scans import Scan
+from .. import startup
+from ..calibration import Calibration
+from ..hypothesis import Hypothesis
+from ..states import TRACKING
+from .kind import Evidence
+
+_FEWEST_SCANS, _MOST_SCANS = 4, 40
+_SETTINGS = Settings(knot_length_s=0.05, accel_noise=1.0, max_iterations=6, convergence_m=0.005, map_memory_mb=200)
+_GYRO_SIGMA_RAD_S = 1.0
+
+
+class _LidarOnly(Hypothesis):
+    """Lidar odometry. It ignores the real IMU, and makes up a very noisy one that expects most of the last turn to go on."""
+
+    def _bundle(self, scan: Scan, imu: ImuHistory, offset_s: float) -> Bundle:
+        cloud, period_s = self._cloud_of(scan), _SETTINGS.knot_length_s / 2
+        after_s = self._imu_until_s or cloud.start_s - 2 * period_s
+        times_s = np.arange(after_s + period_s, cloud.end_s + period_s, period_s)
+        rows = np.zeros((len(times_s), 8))
+        rows[:, 0], rows[:, 6], rows[:, 7] = times_s, GRAVITY_M_S2, _GYRO_SIGMA_RAD_S
+        if self._imu_until_s is not None:
+            last = self.estimator.last
+            rows[:, 1:4] = 0.7 * np.array(last.spline.at(last.time_s - period_s)[2])
+            rows[:, 4:7] = GRAVITY_M_S2 * np.array(last.state[0][2])
+        if len(rows):
+            self._imu_until_s = float(times_s[-1])
+        return Bundle(cloud, rows)
+
+
+def lidar_rates(evidence: Evidence) -> tuple[Array, Array, Array]:
+    """Between the middles of recent scans that fit: from when (n,), to when (n,), and the mean rate (n, 3).
+
+    Times are on the lidar's clock, and rates in rad/s along the lidar's axes.
+    """
+    own = [each.scan for each in evidence.records if each.lidar == evidence.lidar and each.scan.is_usable]
+    scans = [replace(scan, cloud=replace(scan.cloud, lidar=0)) for scan in own[-_MOST_SCANS:]]
+    table = np.array(_rows(evidence, scans) if len(scans) >= _FEWEST_SCANS else []).reshape(-1, 5)
+    return table[:, 0], table[:, 1], table[:, 2:]
+
+
+def _rows(evidence: Evidence, scans: Sequence[Scan]) -> list[tuple[float, ...]]:
+    is_deskewed = evidence.hypothesis.calibration.cloud_is_deskewed[evidence.lidar]
+    calibration = replace(Calibration.of(np.eye(4)[None], (True,)), cloud_is_deskewed=(is_deskewed,))
+    first = _LidarOnly(_SETTINGS, evidence.hypothesis.watch, calibration, calibration.start(), scans[0], evidence.imu)
+    rows = []
+    for earlier, later in itertools.pairwise(startup.advanced(first, scans[1:], evidence.imu).records):
+        if earlier.state == later.state == TRACKING:
+            clouds = (earlier.scan.cloud, later.scan.cloud)
+            from_s, to_s = (each.start_s if is_deskewed else (each.start_s + each.end_s) / 2 for each in clouds)
+            turn = so3.matmul(so3.transpose(later.step.spline.at(from_s)[0]), later.step.spline.at(to_s)[0])
+            rows.append((from_s, to_s, *so3.scale(1 / (to_s - from_s), so3.log(turn))))
+    return rows

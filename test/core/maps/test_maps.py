@@ -1,0 +1,107 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from slict2_ros.common.geometry import from_seven
+from slict2_ros.core.inputs.settings import Settings
+from slict2_ros.core.maps import plane_fit, voxel_table
+from slict2_ros.core.maps.keyframes import Keyframes
+from slict2_ros.core.maps.planes import VARIANCE, principal_axes
+from slict2_ros.core.maps.point_map import PointMap
+from slict2_ros.core.maps.surfel_map import SurfelMap
+from slict2_ros.core.trajectory.uncertainty import PoseUncertainty
+
+both_maps = pytest.mark.parametrize("kind", [SurfelMap, PointMap])
+EXACT, ROOM = PoseUncertainty.of_position(0.0), np.array([4.1, 3.1, 1.5])
+
+
+def room(seed, centre=(0, 0, 0), count=4000):
+    """Deskewed points on the inside of a box, and their true normals."""
+    rng = np.random.default_rng(seed)
+    rays = rng.normal(size=(count, 3))
+    rays /= np.abs(rays / ROOM).max(axis=1, keepdims=True)
+    normals = -np.sign(rays) * np.isclose(np.abs(rays), ROOM)
+    return np.hstack((rays + centre + rng.normal(0, 0.01, rays.shape), rays)), normals
+
+
+def test_a_surfel_is_the_principal_plane_of_its_points():
+    rng = np.random.default_rng(0)
+    points = rng.normal(0, (0.5, 0.3, 0.02), (500, 3)) @ from_seven((0, 0, 0, 1, 2, 3, 9))[:3, :3] + (1, 2, 0)
+    sums, plane = np.zeros(plane_fit.SUMS_COLUMNS), np.zeros(plane_fit.PLANE_COLUMNS, np.float32)
+    for point in points:
+        plane_fit.add_point(sums, tuple(point), (0.0, 0.0, -5.0))
+    plane_fit.fit(sums, plane)
+    variances, axes = np.linalg.eigh(np.cov(points.T))
+    np.testing.assert_allclose(plane[:3], points.mean(axis=0), atol=1e-6)
+    np.testing.assert_allclose(plane[3:6], axes[:, 0] * np.sign(axes[2, 0]), atol=1e-5)
+    assert plane[plane_fit.THICKNESS] == pytest.approx(variances[0], rel=0.1)
+    np.testing.assert_allclose(principal_axes(tuple(map(tuple, np.cov(points.T))))[0], variances, rtol=1e-4)
+
+
+@both_maps
+@pytest.mark.parametrize("centre", [(0, 0, 0), (-9000, 20000, 300)])
+def test_points_get_the_planes_of_their_walls(kind, centre):
+    world = kind(Settings(map_memory_mb=50))
+    for seed in range(8):
+        world.insert(room(seed, centre)[0])
+    deskewed, normals = room(9, centre)
+    planes = world.associate(deskewed, EXACT)
+    found = planes[:, VARIANCE] > 0
+    assert found.mean() > 0.9
+    assert np.median((planes[:, :3] * normals).sum(axis=1)[found]) > 0.995
+    assert np.median(np.abs((planes[:, :3] * deskewed[:, :3]).sum(axis=1) + planes[:, 3])[found]) < 0.015
+
+
+@both_maps
+def test_points_that_are_not_finite_or_out_of_reach_are_ignored(kind):
+    world, deskewed = kind(Settings(map_memory_mb=50)), room(0)[0]
+    deskewed[:4, 0] = np.nan, np.inf, 1e300, -1e12
+    world.insert(deskewed)
+    assert not world.associate(deskewed, EXACT)[:4, VARIANCE].any()
+    assert np.abs(np.concatenate(list(world.surfels()))["position"]).max() < 5
+
+
+@both_maps
+def test_a_full_map_hands_over_its_oldest_parts_and_loses_none(kind):
+    world, evicted = kind(Settings(map_memory_mb=8)), []
+    for place in range(60):
+        evicted += [world.insert(room(seed, (20 * place, 0, 0))[0]) for seed in range(3)]
+    kept, evicted = np.concatenate(list(world.surfels())), np.concatenate(evicted)
+    assert evicted["position"][:, 0].mean() < kept["position"][:, 0].mean() - 300
+    counts = np.bincount(np.rint(np.concatenate((kept, evicted))["position"][:, 0] / 20).astype(int))
+    assert len(counts) == 60 and counts.min() > 0.7 * counts.max()
+    assert (world.associate(room(5, (20 * 59, 0, 0))[0], EXACT)[:, VARIANCE] > 0).mean() > 0.8
+
+
+def test_a_passer_by_does_not_bend_the_wall_behind():
+    world = SurfelMap(Settings(map_memory_mb=50))
+    for seed in range(12):
+        deskewed = room(seed)[0]
+        deskewed[(deskewed[:, 0] > 4) & (np.abs(deskewed[:, 1]) < 0.3) & (seed > 5), 0] -= 0.25
+        world.insert(deskewed)
+    probe = np.array([[4.1, 0.1, 0.2, 4.1, 0.1, 0.2]])
+    plane = world.associate(probe, EXACT)[0]
+    assert plane[VARIANCE] > 0 and abs(plane[:3] @ probe[0, :3] + plane[3]) < 0.005
+
+
+@given(st.lists(st.tuples(st.booleans(), st.integers(1, 25)), max_size=80))
+def test_the_hash_table_is_a_set(operations):
+    table, twin = np.zeros((32, 2), np.int64), set()
+    for adding, key in operations:
+        if adding:
+            table[voxel_table.find(table, key), 0] = key
+            twin.add(key)
+        elif key in twin:
+            voxel_table.remove(table, voxel_table.find(table, key))
+            twin.remove(key)
+    assert {key for key in range(1, 26) if table[voxel_table.find(table, key), 0] == key} == twin
+
+
+def test_a_keyframe_is_far_from_or_turned_from_every_other():
+    keyframes = Keyframes(1.0, 10.0)
+    keyframes.add(np.eye(4))
+    keyframes.add(from_seven((5, 0, 0, 0, 0, 0, 1)))
+    assert not keyframes.is_new(from_seven((0.5, 0, 0, 0, 0, 0.05, 1)))
+    assert keyframes.is_new(from_seven((2.5, 0, 0, 0, 0, 0, 1)))
+    assert keyframes.is_new(from_seven((0, 0, 0, 0, 0, 0.2, 1)))

@@ -1,0 +1,72 @@
+"""The banded solver, its covariance and the marginalisation, against dense linear algebra."""
+
+import numpy as np
+import pytest
+
+from slict2_ros.core.solver.blocks import Blocks
+from slict2_ros.core.solver.normal_equations import BandedCholesky, NormalEquations, Singular, sparse_step
+from slict2_ros.core.solver.prior import marginalise
+
+POINTS, GLOBALS = 12, 9
+
+
+def dense(system):
+    n, width = system.band.shape
+    lower = sum(np.diag(system.band[: n - k, k], -k) for k in range(min(width, n)))
+    lower = np.block([[lower, np.zeros((n, GLOBALS))], [system.edge[:-1], np.tril(system.corner[:-1, :-1])]])
+    return lower + np.tril(lower, -1).T, np.concatenate((system.edge[-1], system.corner[-1, :-1]))
+
+
+def random_system(segments=POINTS - 3):
+    """In both forms: ours, and the dense matrix and gradient."""
+    rows = np.random.default_rng(0).normal(size=(segments, 40, 24 + GLOBALS + 1))
+    system, jacobian = NormalEquations.zeros(POINTS, 4, GLOBALS), np.zeros((segments, 40, 6 * POINTS + GLOBALS))
+    system.add(Blocks(rows.transpose(0, 2, 1) @ rows, np.arange(segments), 0))
+    for k in range(segments):
+        jacobian[k, :, 6 * k : 6 * k + 24], jacobian[k, :, -GLOBALS:] = rows[k, :, :24], rows[k, :, 24:-1]
+    jacobian = jacobian.reshape(segments * 40, -1)
+    return system, jacobian.T @ jacobian, jacobian.T @ rows[:, :, -1].ravel()
+
+
+def test_banded_sparse_and_dense_solves_agree():
+    system, matrix, gradient = random_system()
+    for step in (BandedCholesky(system).step(), sparse_step(system)):
+        np.testing.assert_allclose(np.concatenate(step), -np.linalg.solve(matrix, gradient), atol=1e-10)
+
+
+def test_the_covariance_is_the_inverses_tail():
+    system, matrix, _ = random_system()
+    rows, chosen = np.random.default_rng(1).normal(size=(12, 24)), np.zeros((12 + GLOBALS, len(matrix)))
+    chosen[:12, -24 - GLOBALS : -GLOBALS], chosen[12:, -GLOBALS:] = rows, np.eye(GLOBALS)
+    np.testing.assert_allclose(
+        BandedCholesky(system).covariance(rows), chosen @ np.linalg.solve(matrix, chosen.T), atol=1e-10
+    )
+
+
+def test_marginalising_is_the_schur_complement_and_the_walk_adds_variance():
+    system, matrix, gradient = random_system(segments=4)
+    control, walk = np.tile(np.eye(3, 4), (POINTS, 1, 1)), np.full(8, 0.01)
+    own_matrix, own_gradient = dense(marginalise(system, control, np.zeros(GLOBALS), 4, walk).system)
+    touched, left = np.r_[:42, -GLOBALS:0], np.r_[:18, -GLOBALS:0]
+    covariance = np.linalg.inv(matrix[np.ix_(touched, touched)])
+    own_covariance = np.linalg.inv(own_matrix[np.ix_(left, left)])
+    np.testing.assert_allclose(own_covariance, covariance[24:, 24:] + np.diag([0] * 18 + [*walk, 0]), atol=1e-10)
+    np.testing.assert_allclose(own_covariance @ own_gradient[left], (covariance @ gradient[touched])[24:], atol=1e-10)
+
+
+def test_the_prior_is_recentred_on_the_present_states():
+    system, matrix, gradient = random_system()
+    control, shift = np.tile(np.eye(3, 4), (POINTS, 1, 1)), np.random.default_rng(2).normal(size=len(matrix))
+    prior, target = (
+        marginalise(system, control.copy(), np.zeros(GLOBALS), 0, np.zeros(8)),
+        NormalEquations.zeros(POINTS, 4, GLOBALS),
+    )
+    shift[:-GLOBALS].reshape(-1, 6)[:, :3] = 0
+    control[:, :, 3] = shift[:-GLOBALS].reshape(-1, 6)[:, 3:]
+    prior.add_to(target, control, shift[-GLOBALS:])
+    np.testing.assert_allclose(dense(target)[1], gradient + matrix @ shift, atol=1e-9)
+
+
+def test_a_singular_system_is_an_exception():
+    with pytest.raises(Singular):
+        BandedCholesky(NormalEquations.zeros(POINTS, 4, GLOBALS))

@@ -1,0 +1,72 @@
+"""What the launch files decide. test_launch.py runs the files."""
+
+import signal
+import subprocess
+import sys
+from collections import defaultdict
+
+import pytest
+
+from slict2_ros.nodes.launching import fixed_frame, own_namespace, text_parameters, uses_sim_time
+
+
+def given(**arguments):
+    return defaultdict(str, arguments)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "map_path"),
+    [
+        ({"map_path": "out"}, "out"),
+        ({"map": "out"}, "out"),
+        ({"map": "site.pcd"}, "site.pcd"),
+        ({"map": "office.yaml"}, None),
+        ({"map": "OFFICE.YML", "map_path": "out"}, "out"),
+    ],
+)
+def test_map_is_ours_unless_it_is_nav2s(arguments, map_path):
+    assert text_parameters(given(**arguments)).get("map_path") == map_path
+
+
+@pytest.mark.parametrize(
+    ("pushed", "wanted", "own"),
+    [("", "left", "left"), ("/robot", "robot", ""), ("/myrobot", "robot", "robot"), ("/robot", "/robot", "/robot")],
+)
+def test_a_namespace_that_is_already_pushed_is_not_added_again(pushed, wanted, own):
+    assert own_namespace(given(ros_namespace=pushed, namespace=wanted)) == own
+
+
+def test_a_bag_brings_simulated_time_unless_that_is_refused():
+    assert uses_sim_time(given(bag="a")) and uses_sim_time(given(use_sim_time="True"))
+    assert not uses_sim_time(given(bag="a", use_sim_time="false")) and not uses_sim_time(given())
+
+
+def test_rviz_draws_in_the_frame_that_the_node_publishes(tmp_path):
+    (tmp_path / "names.yaml").write_text("odom_frame: lio\nmap_frame: site")
+    (tmp_path / "mapped.yaml").write_text("map_path: out")
+    cases = {
+        "odom": given(config="no such file"),
+        "map": given(preset="ouster", config=str(tmp_path / "mapped.yaml")),
+        "lio": given(config=str(tmp_path / "names.yaml"), map="office.yaml"),
+        "site": given(config=str(tmp_path / "names.yaml"), map_path="out"),
+    }
+    assert [fixed_frame(text_parameters(each)) for each in cases.values()] == list(cases)
+
+
+def test_sigterm_calls_back_in_the_loop_and_stays_unknown_to_launchs_own_handling():
+    """launch learns of signals through the wake-up descriptor."""
+    code = """
+import asyncio, os, select, signal
+from slict2_ros.nodes.launching import call_on_sigterm
+loop, (woken, waking) = asyncio.new_event_loop(), os.pipe2(os.O_NONBLOCK)
+signal.set_wakeup_fd(waking)
+call_on_sigterm(loop, loop.stop)
+print("waiting", flush=True)
+loop.run_forever()
+os.kill(os.getpid(), signal.SIGTERM)
+print("woken" if select.select([woken], [], [], 0)[0] else "unknown")
+"""
+    with subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE, text=True) as process:
+        assert process.stdout.readline() == "waiting\n"
+        process.send_signal(signal.SIGTERM)
+        assert process.communicate(timeout=60)[0] == "unknown\n" and process.returncode == 0

@@ -1,0 +1,35 @@
+"""Coasting on the IMU, losing the fit, and starting again."""
+
+from dataclasses import replace
+
+import numpy as np
+from helpers import codes, during, error_m, pipe, track, truth_at, with_imu
+
+from slict2_ros.simulation.recorder import messages_of
+from slict2_ros.simulation.scenarios import EPOCH_NS, SHORT_WALK, Simulation
+
+
+def test_a_covered_lidar_is_bridged_by_the_imu(walk, scans):
+    odometry, estimates = track(
+        walk, [replace(scan, points=0 * scan.points) if 5 < scan.start_s < 7 else scan for scan in scans]
+    )
+    assert codes(odometry) == {"few_points"} and error_m(walk, odometry) < 0.03
+    assert [estimates[k].state for k in (40, 60, 90)] == ["tracking", "imu_only", "tracking"]
+    assert estimates[68].pose_covariance[0, 0] > 4 * estimates[48].pose_covariance[0, 0]
+
+
+def test_after_a_blackout_of_both_sensors_the_map_is_found_again():
+    simulation = Simulation(SHORT_WALK, seconds=14)
+    runner = pipe(each for each in messages_of(simulation) if not during(each, 9, 10.5))
+    assert runner.current.summary().segments == 1 and error_m(simulation, runner) < 0.05
+    assert runner.current.summary().stamps_ns[-1] > EPOCH_NS + 13.5e9
+
+
+def test_in_another_place_a_new_segment_starts_and_no_runaway_pose_is_given(walk, scans):
+    elsewhere = Simulation(SHORT_WALK, seed=7, seconds=12)
+    spliced = with_imu(walk, lambda rows: np.concatenate((rows[:700], elsewhere.imu[700:])))
+    odometry, estimates = track(spliced, scans[:69] + list(elsewhere.scans())[69:])
+    assert {"tracking_lost", "new_segment"} <= codes(odometry) and estimates[-1].state == "tracking"
+    moved = np.linalg.inv(estimates[-20].pose) @ estimates[-1].pose
+    before, after = truth_at(elsewhere, [estimates[-20].stamp_ns, estimates[-1].stamp_ns])
+    np.testing.assert_allclose(moved, np.linalg.inv(before) @ after, atol=0.05)

@@ -1,0 +1,30 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import codes, error_m, pass_of, track
+
+from slict2_ros.simulation.scenarios import RIGS, SHORT_WALK, Simulation
+
+
+@pytest.fixture(scope="module")
+def two_lidars():
+    livox = replace(RIGS["legged"].lidars[0], extrinsic=(0.1, 0.05, -0.1, 0.5, 0.5, 0.5, 0.5), phase_s=0.041)
+    simulation = Simulation(replace(SHORT_WALK, lidars=(SHORT_WALK.lidars[0], livox)))
+    return simulation, list(simulation.scans())
+
+
+@pytest.mark.parametrize(("cut", "from_s", "to_s"), [(None, 0, 0), (0, 5, 10), (1, 5, 10), (0, 0, 5), (0, 7, 99)])
+def test_either_of_two_lidars_may_stop_and_return(two_lidars, cut, from_s, to_s):
+    simulation, scans = two_lidars
+    scans = [scan for scan in scans if not (scan.lidar == cut and from_s < scan.start_s < to_s)]
+    odometry, estimates = track(simulation, scans)
+    assert [estimate.lidar for estimate in estimates] == [scan.lidar for scan in scans]
+    assert codes(odometry) <= {"lidar_gap"} and error_m(simulation, odometry) < 0.005
+
+
+def test_each_lidar_has_its_own_rate_and_time_offset(two_lidars):
+    simulation, scans = two_lidars
+    scans = [replace(scan, start_s=scan.start_s + 0.02 * scan.lidar) for k, scan in enumerate(scans) if k % 4]
+    odometry, _ = track(simulation, scans)
+    np.testing.assert_allclose(pass_of(odometry).summary().calibration.time_offsets_s, (0, -0.02), atol=0.001)
