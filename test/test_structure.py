@@ -5,6 +5,7 @@ import re
 import runpy
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from xml.etree import ElementTree
 
 import pytest
@@ -18,57 +19,109 @@ ROS = {"rclpy", "tf2_ros", "sensor_msgs_py", "rcl_interfaces", "builtin_interfac
 ROS |= {
     f"{name}_msgs" for name in ("diagnostic", "geometry", "nav", "rosgraph", "sensor", "std", "tf2", "visualization")
 }
-BASICS = {"core", "errors", "findings", "geometry", "import_failures", "limits", "text", "numpy"}
-MAY_IMPORT = {
-    "core": {"numpy", "scipy", "numba"},
-    "parameters": BASICS | {"yaml"},
-    "sensors": BASICS | {"parameters"},
-    "tracking": BASICS | {"parameters", "sensors", "estimate", "localisation"},
-    "localisation": BASICS | {"parameters", "estimate", "tracking", "scipy"},
-    "files": BASICS | {"sensors", "open3d_import", "rosbags", "yaml", "lz4", "backports", "compression"},
-    "evaluation": BASICS | {"files", "scipy", "matplotlib"},
+# Each part imports only from those before it. Beside each are the libraries that it may use, other than numpy.
+LAYERS = {
+    "common": set(),
+    "core.kernels": {"numba"},
+    "core.inputs": set(),
+    "core.trajectory": set(),
+    "core.maps": set(),
+    "core.solver": {"scipy"},
+    "core.factors": set(),
+    "core.window": set(),
+    "core.estimator": set(),
+    "registration": {"scipy"},
+    "parameters": {"yaml"},
+    "sensors": set(),
+    "tracking": set(),
+    "mapping": set(),
+    "files": {"rosbags", "yaml", "lz4", "backports", "compression"},
+    "estimate": set(),
+    "pipeline": set(),
+    "odometry": set(),
+    "runner": set(),
+    "evaluation": {"scipy", "matplotlib"},
+    "simulation": {"scipy", "rosbags"},
+    "cli": {"tqdm"},
+    "nodes": ROS | {"rosbags"},
 }
+# These are earlier, and still out of bounds.
+NOT_IMPORTED = {"mapping": {"sensors", "tracking"}, "files": {"tracking", "mapping"}, "nodes": {"cli", "simulation"}}
+SLOW_OR_OPTIONAL = ROS | {"matplotlib"}
 
 
-def imports(path):
-    """The first name of each import, counted from the package where it is relative."""
-    here = path.relative_to(PACKAGE).parts
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+def modules_of(layer):
+    path = PACKAGE / layer.replace(".", "/")
+    return sorted(path.rglob("*.py")) if path.is_dir() else [path.with_suffix(".py")]
+
+
+def imports(path, tree=None):
+    """The libraries that a module, or a part of it, imports; and the paths of our own modules that it does."""
+    libraries, ours = set(), set()
+    for node in ast.walk(tree or ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
-            yield from (alias.name.split(".")[0] for alias in node.names)
+            libraries |= {alias.name.split(".")[0] for alias in node.names}
+        elif isinstance(node, ast.ImportFrom) and not node.level:
+            libraries.add(node.module.split(".")[0])
         elif isinstance(node, ast.ImportFrom):
-            base = [*(here[: -node.level] if node.level else ()), *(node.module.split(".") if node.module else ())]
-            yield from base[:1] or (alias.name for alias in node.names)
+            base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+            ours |= {base / f"{alias.name}.py" if base.is_dir() else base.with_suffix(".py") for alias in node.names}
+    return libraries - sys.stdlib_module_names, ours - {PACKAGE / "__version__.py"}
 
 
-def imported_by(folder):
-    return (
-        {name for path in (PACKAGE / folder).glob("*.py") for name in imports(path)}
-        - sys.stdlib_module_names
-        - {folder}
-    )
+@pytest.mark.parametrize("layer", LAYERS)
+def test_a_layer_imports_only_earlier_layers_and_its_own_libraries(layer):
+    earlier = set(list(LAYERS)[: list(LAYERS).index(layer) + 1]) - NOT_IMPORTED.get(layer, set())
+    allowed = {path for each in earlier for path in modules_of(each)}
+    for path in modules_of(layer):
+        libraries, ours = imports(path)
+        assert libraries <= {"numpy", *LAYERS[layer]} and ours <= allowed, path
 
 
-@pytest.mark.parametrize("folder", MAY_IMPORT)
-def test_a_folder_imports_only_what_it_may(folder):
-    assert imported_by(folder) and imported_by(folder) <= MAY_IMPORT[folder]
+def test_every_module_is_in_a_layer_and_only_the_public_ones_are_at_the_top():
+    outside = set(PACKAGE.rglob("*.py")) - {path for layer in LAYERS for path in modules_of(layer)}
+    assert outside == {PACKAGE / name for name in ("__init__.py", "__main__.py", "core/__init__.py")}
+    assert {path.stem for path in PACKAGE.glob("[a-z]*.py")} == {"estimate", "odometry"}
 
 
-def test_only_the_nodes_know_ros_and_nothing_imports_them():
-    for folder in (".", *(path.name for path in PACKAGE.iterdir() if path.is_dir() and path.name != "nodes")):
-        assert not imported_by(folder) & {*ROS, "nodes", "open3d"}, folder
+def test_no_modules_import_each_other_in_a_circle():
+    graph = {path: imports(path)[1] for path in PACKAGE.rglob("*.py")}
+    assert len(list(TopologicalSorter(graph).static_order())) == len(graph)
 
 
-def test_help_imports_nothing_slow():
-    code = "import sys, slict2_ros.cli.main; print(*{'numpy', 'numba', 'scipy'} & set(sys.modules))"
+def test_a_function_imports_one_of_our_modules_only_to_put_off_a_slow_or_optional_library():
+    put_off = {
+        module
+        for path in PACKAGE.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.FunctionDef)
+        for module in imports(path, node)[1]
+    }
+    assert put_off and all(imports(module)[0] & SLOW_OR_OPTIONAL for module in put_off), put_off
+
+
+def test_the_source_makes_no_exception_from_the_rule_against_using_private_members():
+    assert not [path for path in PACKAGE.rglob("*.py") if "SLF" in path.read_text(encoding="utf-8")]
+    assert '"SLF001"' in re.search(r"^select = .*", (ROOT / "pyproject.toml").read_text(), re.MULTILINE)[0]
+
+
+@pytest.mark.parametrize(
+    ("module", "slow"),
+    [
+        ("cli.main", {"numpy", "numba"}),
+        ("cli.play", {"numpy", "yaml"}),
+        ("cli.run", {"scipy.spatial", "matplotlib", "open3d"}),
+    ],
+)
+def test_a_command_imports_nothing_slow_that_it_does_not_need(module, slow):
+    code = f"import sys, slict2_ros.{module}; print(*{slow} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "\n"
 
 
 def test_package_xml_has_the_version_and_every_ros_package_that_is_imported():
     manifest = ElementTree.parse(ROOT / "package.xml")
     assert manifest.findtext("version") == __version__ and f'version="{__version__}"' in (ROOT / "setup.py").read_text()
-    ours = {path.stem for path in PACKAGE.iterdir()} | {"numpy", "rosbags"}
-    assert imported_by("nodes") - ours <= {
+    assert {name for path in modules_of("nodes") for name in imports(path)[0]} - {"numpy", "rosbags"} <= {
         each.text.replace("tf2_ros_py", "tf2_ros") for each in manifest.findall("exec_depend")
     }
 

@@ -48,7 +48,7 @@ def inverse(pose: Array) -> Array:
 
 def transform_points(T_a_b: Array, points_b: Array) -> Array:
     """Points (n, 3), or one point (3,), from frame b to frame a."""
-    points_a: Array = np.einsum("ij,...j->...i", T_a_b[:3, :3], points_b) + T_a_b[:3, 3]
+    points_a: Array = points_b @ T_a_b[:3, :3].T + T_a_b[:3, 3]
     return points_a
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from ..common.arrays import Array
 from ..common.geometry import transform_points
 from ..core.trajectory import uncertainty
-from ..registration.reference_map import ReferenceMap, stepped
+from ..registration.reference_map import ReferenceMap, rigid_system, stepped
 from .keyframe import Keyframe
 
 _POINTS = 900
@@ -30,15 +30,16 @@ class AlignmentFilter:
         scan = keyframe.points[:: len(keyframe.points) // _POINTS + 1]
         points = transform_points(self.T_map_odom, scan)
         pivot = transform_points(self.T_map_odom, keyframe.T_odom_imu[:3, 3])
-        matches, prior, step = self._reference.match(points, sigma_m), np.linalg.inv(self._covariance), np.zeros(6)
+        planes = self._reference.associate(points, sigma_m, _RANGE_NOISE_M)
+        prior, step = np.linalg.inv(self._covariance), np.zeros(6)
         for iteration in range(1 if sigma_m < 0.02 else 4):
-            information, gradient = matches.normal_equations(points, pivot, sigma_m / 2**iteration, _RANGE_NOISE_M)
-            information = prior + _INDEPENDENT_SHARE * information
-            step -= np.linalg.solve(information, _INDEPENDENT_SHARE * gradient + prior @ step)
+            system = rigid_system(points, planes, pivot, sigma_m / 2**iteration)
+            information = prior + _INDEPENDENT_SHARE * system.information
+            step -= np.linalg.solve(information, _INDEPENDENT_SHARE * system.gradient + prior @ step)
             corrected = stepped(self.T_map_odom, step, pivot)
             points = transform_points(corrected, scan)
-        inliers = int((matches.residuals(points) ** 2 < 4 * (matches.variances + _RANGE_NOISE_M**2)).sum())
-        if inliers < max(_FEWEST_INLIERS, _LEAST_INLIER_SHARE * len(matches.indices)):
+        fit = rigid_system(points, planes, pivot, 0.0).fit
+        if fit.inliers < max(_FEWEST_INLIERS, _LEAST_INLIER_SHARE * fit.matched):
             return False
         self.T_map_odom, self._covariance = corrected, np.linalg.inv(information)
         return True

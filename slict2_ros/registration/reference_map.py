@@ -1,35 +1,17 @@
-"""A fixed map to match against, and point-to-plane alignment with it."""
+"""A fixed map to match points against, and rigid point-to-plane alignment with the estimator's own factor."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ..common.arrays import Array
+from ..core.factors.lidar import ROBUST_GAIN, Fit, sum_point_to_plane
 from ..core.kernels import so3
+from ..core.maps.planes import MU, NORMAL, PLANE_COLUMNS, VARIANCE
+from ..core.trajectory.uncertainty import PoseUncertainty
 
 _REACH_M = 0.5  # A point farther than this from every surfel's centre is off the map.
-_ROBUST_WIDTH2 = 5.0
-
-
-@dataclass(frozen=True)
-class Matches:
-    """For those points that have a surfel near them."""
-
-    indices: Array
-    normals: Array
-    offsets_m: Array  # mu of each plane
-    variances: Array
-
-    def residuals(self, points: Array) -> Array:
-        result: Array = np.einsum("ij,ij->i", self.normals, points[self.indices]) + self.offsets_m
-        return result
-
-    def normal_equations(self, points: Array, pivot: Array, slack_m: float, noise_m: float) -> tuple[Array, Array]:
-        """H and g for a shift, then a turn about `pivot`. `slack_m` is how wrong the points may still be."""
-        residuals, spread = self.residuals(points), self.variances + noise_m**2 + slack_m**2
-        weights = (_ROBUST_WIDTH2 * spread / (_ROBUST_WIDTH2 * spread + residuals**2)) ** 2 / spread
-        rows = np.hstack((self.normals, np.cross(points[self.indices] - pivot, self.normals)))
-        return np.einsum("ni,nj->ij", rows * weights[:, None], rows), np.einsum("ni,n->i", rows, weights * residuals)
+_POSITION_FIRST = [3, 4, 5, 0, 1, 2]
 
 
 class ReferenceMap:
@@ -42,21 +24,40 @@ class ReferenceMap:
         self.positions, self.normals, self.sigmas = (surfels[name][planar] for name in ("position", "normal", "sigma"))
         self._tree = cKDTree(self.positions, leafsize=32, balanced_tree=False, compact_nodes=False)
 
-    def match(self, points: Array, slack_m: float) -> Matches:
-        distances, nearest = self._tree.query(points, eps=0.5, distance_upper_bound=_REACH_M + 2 * slack_m)
-        indices = np.flatnonzero(np.isfinite(distances))
-        nearest = nearest[indices]
-        normals = self.normals[nearest].astype(float)
-        return Matches(
-            indices,
-            normals,
-            -np.einsum("ij,ij->i", normals, self.positions[nearest]),
-            self.sigmas[nearest].astype(float) ** 2,
-        )
+    def associate(self, points: Array, sigma_m: float, noise_m: float = 0.0) -> Array:
+        """(n, 5): the plane of the surfel nearest to each of the (n, 3) points, as in core/maps/planes.py.
+
+        `sigma_m` is how wrong the points' pose may be, and `noise_m` their own noise.
+        """
+        distances, nearest = self._tree.query(points, eps=0.5, distance_upper_bound=_REACH_M + 2 * sigma_m)
+        found, planes = np.isfinite(distances), np.zeros((len(points), PLANE_COLUMNS))
+        nearest = nearest[found]
+        normals = planes[found, NORMAL : NORMAL + 3] = self.normals[nearest].astype(float)
+        planes[found, MU] = -np.einsum("ij,ij->i", normals, self.positions[nearest])
+        planes[found, VARIANCE] = self.sigmas[nearest].astype(float) ** 2 + noise_m**2
+        return planes
+
+
+class RigidSystem(NamedTuple):
+    """The normal equations of a rigid step: a translation, then a rotation vector about a pivot."""
+
+    information: Array  # (6, 6)
+    gradient: Array  # (6,)
+    fit: Fit
+
+
+def rigid_system(points: Array, planes: Array, pivot: Array, sigma_m: float) -> RigidSystem:
+    """For (n, 3) points and their (n, 5) planes. `sigma_m`, how wrong their pose may be, widens the robust loss."""
+    if points.shape != (len(planes), 3) or planes.shape[1] != PLANE_COLUMNS:
+        raise ValueError(f"points of shape {points.shape} do not go with planes of shape {planes.shape}")
+    total, uncertainty = np.empty((8, 7)), PoseUncertainty.of_position(sigma_m)
+    sum_point_to_plane(np.ascontiguousarray(points, float), planes, *uncertainty, tuple(pivot.tolist()), total)
+    system, (matched, inliers, score) = total[:7, _POSITION_FIRST] / ROBUST_GAIN, total[7, :3].tolist()
+    return RigidSystem(system[_POSITION_FIRST], system[6], Fit(int(matched), int(inliers), score))
 
 
 def stepped(pose: Array, step: Array, pivot: Array) -> Array:
-    """`pose`, turned by step[3:] about `pivot` and shifted by step[:3]."""
+    """`pose`, rotated by step[3:] about `pivot` and translated by step[:3]."""
     move = np.eye(4)
     move[:3, :3] = so3.exp(tuple(step[3:].tolist()))
     move[:3, 3] = pivot + step[:3] - move[:3, :3] @ pivot

@@ -2,7 +2,7 @@
 
 Both have z up, so the unknowns are x, y, heading and height. The upright surfaces, seen from above,
 are correlated at every heading by FFT. The best few places get a height by vote, are refined by ICP,
-and one is accepted only if it fits well and clearly better than the others.
+and one is accepted only if it fits well and clearly better than the others. See "Localisation" in docs/mathematics.md.
 """
 
 import math
@@ -12,7 +12,8 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..common.geometry import transform_points
-from .reference_map import ReferenceMap, stepped
+from ..core.maps.planes import MU, NORMAL
+from .reference_map import ReferenceMap, rigid_system, stepped
 
 _UPRIGHT, _LEVEL = 0.5, 0.85  # bounds on the normal's z
 _FARTHEST_M = 70.0
@@ -24,19 +25,21 @@ _FEWEST_UPRIGHT = 60
 _FITS_M, _PARALLEL = 0.08, 0.85
 # A match is accepted if, for some row, this share of the upright surfels fit it, and at most that
 # fraction as many fit any other place.
-_PROOFS = ((0.35, 0.45), (0.55, 0.7), (0.75, 0.85))
+_ACCEPTANCE = ((0.35, 0.45), (0.55, 0.7), (0.75, 0.85))
 _LEAST_CROSS_SHARE = 0.03  # The fitting walls must face two ways, or the match could slide.
 
 
 @dataclass(frozen=True)
 class Guess:
+    """The search keeps within this distance and heading of a pose."""
+
     T_map_odom: Array
     radius_m: float
     yaw_rad: float
 
 
 def search(reference: ReferenceMap, surfels: Array, position: Array, guess: Guess | None) -> Array | None:
-    """T_map_odom, if it is beyond doubt. `surfels` and the rig's `position` are in the odom frame."""
+    """T_map_odom, or None unless one place is clearly right. `surfels` and the rig's `position` are in the odom frame."""
     surfels = surfels[(surfels["sigma"] > 0) & (np.abs(surfels["position"] - position).max(axis=1) < _FARTHEST_M)]
     points, normals = surfels["position"] - position, surfels["normal"].astype(float)
     upright = np.abs(normals[:, 2]) < _UPRIGHT
@@ -49,7 +52,7 @@ def search(reference: ReferenceMap, surfels: Array, position: Array, guess: Gues
     near = np.ones(len(reference.positions), bool)
     if guess is not None:
         near = (
-            np.abs(reference.positions - transform_points(guess.T_map_odom, position[None]))[:, :2].max(axis=1)
+            np.abs(reference.positions - transform_points(guess.T_map_odom, position))[:, :2].max(axis=1)
             < guess.radius_m + 2 * radius_m
         )
     places, cell_m = _places(reference, near, points[upright], normals[upright], radius_m, guess, position)
@@ -68,7 +71,7 @@ def search(reference: ReferenceMap, surfels: Array, position: Array, guess: Gues
         for pose in poses
     ]
     rival = max((share for share, distance_m in zip(shares, apart_m, strict=True) if distance_m > 0.5), default=0.0)
-    if not any(max(shares) >= least and rival <= most * max(shares) for least, most in _PROOFS):
+    if not any(max(shares) >= least and rival <= most * max(shares) for least, most in _ACCEPTANCE):
         return None
     best[:3, 3] -= best[:3, :3] @ position
     return best
@@ -80,7 +83,7 @@ def _cell_keys(points: Array, cell_m: float) -> Array:
 
 
 def _even_sample(points: Array, chosen: Array, cell_m: float, count: int) -> Array:
-    """Indices spread evenly over space, so that what is near does not outvote the rest."""
+    """Indices of `chosen` points, spread evenly over space so that the many near ones do not outweigh the rest."""
     indices = np.flatnonzero(chosen)
     indices = indices[np.unique(_cell_keys(points[indices], cell_m), return_index=True)[1]]
     return np.random.default_rng(0).permutation(indices)[:count]
@@ -94,7 +97,7 @@ def _bearings(normals: Array) -> Array:
 
 
 def _image(xy: Array, bearings: Array, cell_m: float, shape: tuple[int, int]) -> Array:
-    """The mean bearing in each cell. Walls that meet by chance then add up to nothing."""
+    """The mean bearing in each cell. In a correlation, walls that cross by chance then cancel out."""
     cells = np.ravel_multi_index(tuple(np.rint(xy / cell_m).astype(int).T), shape, "wrap")
     cells, which, counts = np.unique(cells, return_inverse=True, return_counts=True)
     image = np.zeros(shape, np.complex64)
@@ -111,8 +114,8 @@ def _places(
     guess: Guess | None,
     position: Array,
 ) -> tuple[list[Array], float]:
-    """The best few distinct poses of `points` at height 0, and the cell that they are good to."""
-    from scipy import fft
+    """The best few distinct poses of `points` at height 0, and the size of the cells that they were found on."""
+    from scipy import fft  # Like the k-d tree, it is slow to import.
 
     walls = near & (np.abs(reference.normals[:, 2]) < _UPRIGHT)
     if walls.sum() < _FEWEST_UPRIGHT:
@@ -134,7 +137,7 @@ def _places(
     barred = np.zeros(shape, np.float32)
     if guess is not None:
         yaws = yaws[np.abs(yaws) <= guess.yaw_rad] + math.atan2(guess.T_map_odom[1, 0], guess.T_map_odom[0, 0])
-        x, y = transform_points(guess.T_map_odom, position[None])[0, :2] - low
+        x, y = transform_points(guess.T_map_odom, position)[:2] - low
         barred[
             np.hypot(np.arange(shape[0])[:, None] * cell_m - x, np.arange(shape[1]) * cell_m - y)
             > guess.radius_m + cell_m
@@ -187,18 +190,22 @@ class _Floors:
 
 
 def _refined(reference: ReferenceMap, pose: Array, points: Array, cell_m: float) -> Array:
-    holding = np.diag([1.0, 1.0, 1.0, 2500.0, 2500.0, 100.0])  # Both maps are level to about a degree.
-    for slack_m in np.geomspace(max(0.7 * cell_m, 0.15), 0.03, 9):
+    """Point-to-plane ICP, with a gate that narrows from a cell's size."""
+    damping = np.diag([1.0, 1.0, 1.0, 2500.0, 2500.0, 100.0])  # Both maps are level to about a degree.
+    for sigma_m in np.geomspace(max(0.7 * cell_m, 0.15), 0.03, 9):
         moved = transform_points(pose, points)
-        information, gradient = reference.match(moved, slack_m).normal_equations(moved, pose[:3, 3], slack_m, 0.0)
-        pose = stepped(pose, -np.linalg.solve(information + holding, gradient), pose[:3, 3])
+        information, gradient, _ = rigid_system(moved, reference.associate(moved, sigma_m), pose[:3, 3], sigma_m)
+        pose = stepped(pose, -np.linalg.solve(information + damping, gradient), pose[:3, 3])
     return pose
 
 
 def _fitting_share(reference: ReferenceMap, pose: Array, points: Array, normals: Array) -> float:
+    """Of upright surfels, the share that lie on a parallel one of the map's. It is 0 if they could slide, or are tilted."""
     moved = transform_points(pose, points)
-    matches = reference.match(moved, 0.0)
-    parallel = np.abs(np.einsum("ij,nj,ni->n", pose[:3, :3], normals[matches.indices], matches.normals))
-    fitting = matches.normals[(np.abs(matches.residuals(moved)) < _FITS_M) & (parallel > _PARALLEL), :2]
+    planes = reference.associate(moved, 0.0)
+    theirs = planes[:, NORMAL : NORMAL + 3]  # zero where there is no plane
+    is_near = np.abs((theirs * moved).sum(axis=1) + planes[:, MU]) < _FITS_M
+    is_parallel = np.abs(np.einsum("ij,nj,ni->n", pose[:3, :3], normals, theirs)) > _PARALLEL
+    fitting = theirs[is_near & is_parallel, :2]
     weakest, strongest = np.linalg.eigvalsh(fitting.T @ fitting)
     return len(fitting) / len(points) if weakest > _LEAST_CROSS_SHARE * strongest and pose[2, 2] > 0.99 else 0.0
