@@ -90,7 +90,10 @@ class Odometry:
         return list(self._findings)
 
     def trajectory(self) -> tuple[Array, Array]:
-        """Stamps (n,) in ns and poses (n, 4, 4), as settled. With a loaded map they are in its frame, from locking on."""
+        """Stamps (n,) in ns and poses (n, 4, 4), as settled.
+
+        With a loaded map they are in its frame, from locking on.
+        """
         summary = self._pipeline.current.summary()
         return summary.stamps_ns, summary.poses
 

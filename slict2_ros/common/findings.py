@@ -184,7 +184,10 @@ class Findings:
         self._new: deque[Finding] = deque()
 
     def note(self, code: str, count: int = 1, **values: object) -> None:
-        """`values` fill in the catalogue's message. A repeat about the same lidar, name, topic or path is only counted."""
+        """`values` fill in the catalogue's message.
+
+        A repeat about the same lidar, name, topic or path is only counted.
+        """
         key = (code, *(values.get(subject) for subject in ("lidar", "name", "topic", "path")))
         if key in self._found:
             self._found[key].count += count

@@ -150,7 +150,8 @@ class Estimator:
     def _predicted_uncertainty(self, elapsed_s: float, gyro_sigma: float, accel_sigma: float) -> PoseUncertainty:
         """Of the pose that the IMU predicts, given the largest sigmas among the samples since the last step."""
         covariance, knot_s = self.last.covariance, self.window.spline.knot_s
-        # White noise averages out over a scan. The error that a gap or saturation causes does not, so it is added whole.
+        # White noise averages out over a scan. The error that a gap or saturation causes does not,
+        # so it is added whole.
         gyro_noise, accel_noise = self.window.imu.sigmas
         gap_rad = max(gyro_sigma - 3 * gyro_noise, 0) * elapsed_s
         gap_m = max(accel_sigma - 3 * accel_noise, 0) * elapsed_s**2

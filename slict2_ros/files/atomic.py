@@ -13,7 +13,7 @@ from ..common.import_failures import failed_import
 
 
 def check_writable(folder: Path) -> None:
-    """So that a long run does not end in finding that it cannot save."""
+    """Called before a long run, so that it does not find out only at its end that it cannot save."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
@@ -23,7 +23,10 @@ def check_writable(folder: Path) -> None:
 
 @contextmanager
 def all_or_nothing(folder: Path) -> Iterator[Callable[[str], Path]]:
-    """Gives a function from a file's name to where it is to be written. Only on success do all take their names."""
+    """Gives a function from a file's name to a temporary path to write.
+
+    All are renamed at the end, unless there is an error.
+    """
     check_writable(folder)
     pending: dict[Path, Path] = {}
 
@@ -43,7 +46,7 @@ def all_or_nothing(folder: Path) -> Iterator[Callable[[str], Path]]:
                 temporary.replace(final)
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, held)
-    except OSError as error:  # matplotlib imports its writer only as it saves.
+    except OSError as error:  # It may be a failed import, since matplotlib imports its writer only as it saves.
         raise InputError(
             failed_import(error)
             or f"cannot write in {folder}: {error.strerror}; free some space, or choose another folder"

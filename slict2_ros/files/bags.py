@@ -23,7 +23,10 @@ _ENDINGS = (".bag", ".bag.active", ".mcap", ".db3", ".mcap.zstd", ".db3.zstd")
 
 
 class Recording:
-    """A context. `types`, `counts` and `file_bytes` go by topic, and leave out topics that have no message."""
+    """A context manager.
+
+    `types`, `counts` and `file_bytes` are keyed by topic, and leave out topics that have no message.
+    """
 
     def __init__(self, paths: Iterable[str | Path], findings: Findings) -> None:
         self._storages: list[Storage] = []

@@ -37,7 +37,7 @@ class Damaged(Exception):
 
 
 def unpacked(packed: bytes | memoryview, compression: str) -> tuple[memoryview, bool]:
-    """As much as can be had, and whether that was all."""
+    """As much as can be decompressed, and whether that was all of it."""
     if compression in ("", "none"):
         return memoryview(packed), True
     if compression not in _DECOMPRESSORS:
@@ -56,7 +56,7 @@ def unpacked(packed: bytes | memoryview, compression: str) -> tuple[memoryview, 
 
 
 def _mapped(path: Path) -> memoryview:
-    """Slices of this cost nothing, whatever size a header claims."""
+    """The file, mapped into memory. Slicing it allocates nothing, whatever size a damaged header claims."""
     with open(path, "rb") as file:
         return memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
 
@@ -69,10 +69,10 @@ def _text(data: memoryview, at: int) -> tuple[str, int]:
 def read_mcap(path: Path) -> Iterator[Message]:
     types: dict[int, str] = {}
     channels: dict[int, tuple[str, str]] = {}
-    whole, ended = True, False
+    intact, ended = True, False
 
     def read(data: memoryview, nested: bool) -> Iterator[Message]:
-        nonlocal whole, ended
+        nonlocal intact, ended
         at = 0
         while at + 9 <= len(data) and not ended:
             kind, size = struct.unpack_from("<BQ", data, at)
@@ -83,7 +83,7 @@ def read_mcap(path: Path) -> Iterator[Message]:
                 if kind == _CHUNK and not nested:
                     compression, start = _text(body, 28)
                     plain, complete = unpacked(body[start + 8 :], compression)
-                    whole &= complete
+                    intact &= complete
                     yield from read(plain, True)
                 elif len(body) < size:
                     break
@@ -97,12 +97,12 @@ def read_mcap(path: Path) -> Iterator[Message]:
                     yield Message(*channels[channel], bytes(body[22:]), arrival_ns)
                 ended = kind == _DATA_END and not nested
             except (struct.error, KeyError, OverflowError):
-                whole = False
-        whole &= ended or at == len(data)
+                intact = False
+        intact &= ended or at == len(data)
 
     file = _mapped(path)
     yield from read(file[len(MCAP_MAGIC) :], False)
-    if not (whole and ended and file[-len(MCAP_MAGIC) :] == MCAP_MAGIC):
+    if not (intact and ended and file[-len(MCAP_MAGIC) :] == MCAP_MAGIC):
         raise Damaged
 
 

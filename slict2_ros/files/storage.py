@@ -78,7 +78,7 @@ class _Chunked(Storage):
             self._reader = stack.enter_context((rosbag1.Reader if ros1 else rosbag2.Reader)(path))
             for connection in self._reader.connections:
                 self.counts[connection.topic, connection.msgtype] += connection.msgcount
-        except Exception:  # A broken index surfaces as nearly any exception.
+        except Exception:  # A broken index may raise nearly any exception.
             self._reader = None
         if self._reader is None or not self.counts.total():
             self._reader = None
@@ -93,7 +93,7 @@ class _Chunked(Storage):
                 for connection, last_ns, data in rows:
                     yield Message(connection.topic, connection.msgtype, data, last_ns, self._ros1)
                 return
-            except Exception:  # So does a broken chunk.
+            except Exception:  # A broken chunk may raise nearly any exception too.
                 self._on_damage()
         if any(topic in topics for topic, _ in self.counts):
             yield from (
@@ -110,7 +110,9 @@ class _Chunked(Storage):
 
 
 class _Database(Storage):
-    """Not through rosbags, which ignores the journal that a killed recorder leaves, and stops at a bad page."""
+    """sqlite3 is read directly, because rosbags ignores the journal that a killed recorder leaves,
+    and stops at a bad page.
+    """
 
     def __init__(self, path: Path, stack: ExitStack, on_damage: Callable[[], None]) -> None:
         super().__init__(path, stack, on_damage)
@@ -127,7 +129,7 @@ class _Database(Storage):
         try:
             self._database = stack.enter_context(closing(sqlite3.connect(address, uri=True)))
             self._database.text_factory = lambda raw: raw.decode(errors="replace")
-            self._database.execute("PRAGMA writable_schema = ON")  # Or a file shorter than its header says is refused.
+            self._database.execute("PRAGMA writable_schema = ON")  # Without it, a file that is cut short is refused.
             self._topics = {
                 key: (str(name), str(kind))
                 for key, name, kind in self._database.execute("SELECT id, name, type FROM topics")

@@ -28,7 +28,10 @@ def choose_truth_topic(recording: Recording, wanted: str = "") -> str:
 
 
 def read_truth(recording: Recording, topic: str, findings: Findings) -> Trajectory:
-    """By the stamps in the headers. Trackers send NaN while they have lost their target, and such poses are left out."""
+    """By the stamps in the headers.
+
+    Trackers send NaN while they have lost their target, and such poses are left out.
+    """
     rows = []
     for message in recording.messages([topic]):
         try:

@@ -23,7 +23,10 @@ class AlignmentFilter:
         self._drift = keyframe.drift
 
     def update(self, keyframe: Keyframe) -> bool:
-        """Predict with the odometry's drift, and correct by an iterated update. Returns whether the scan fitted the map."""
+        """Predict with the odometry's drift, and correct by an iterated update.
+
+        Returns whether the scan fitted the map.
+        """
         self._predict(keyframe)
         # The sigma of a point's position, at a range of 10 m.
         sigma_m = min(float(np.sqrt(self._covariance[:3, :3].trace() / 3 + 100 * self._covariance[5, 5])), 0.3)

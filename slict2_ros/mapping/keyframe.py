@@ -8,7 +8,10 @@ from ..common.arrays import Array
 
 @dataclass(frozen=True)
 class Keyframe:
-    """One is offered for every scan, and mapping uses those that it wants. The odometry's world frame is `odom` here."""
+    """One is offered for every scan, and mapping uses those that it wants.
+
+    The odometry's world frame is `odom` here.
+    """
 
     time_s: float
     T_odom_imu: Array

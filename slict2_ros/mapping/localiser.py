@@ -57,14 +57,20 @@ class Localiser:
         return LocalisationState.OUTSIDE if self._misfits >= _MISFITS_TO_BE_OUTSIDE else LocalisationState.LOCALISED
 
     def suggest(self, T_map_imu: Array, T_odom_imu: Array | None) -> None:
-        """The user says where the rig is now, or if it has no pose yet, where it starts. A search must still verify it."""
+        """The user says where the rig is now, or if it has no pose yet, where it starts.
+
+        A search must still verify it.
+        """
         self._initial_pose, self._search_due_s = T_map_imu if T_odom_imu is None else None, -math.inf
         self._search_afresh(
             None if T_odom_imu is None else Guess(T_map_imu @ inverse(T_odom_imu), _GUESS_RADIUS_M, _GUESS_YAW_RAD)
         )
 
     def update(self, keyframe: Keyframe) -> Array | None:
-        """T_map_odom, or None until it has been found. This is quick, and goes before the keyframe's pose is given out."""
+        """T_map_odom, or None until it has been found.
+
+        This is quick, and goes before the keyframe's pose is given out.
+        """
         if self._initial_pose is not None and keyframe.is_settled:
             self.suggest(self._initial_pose, keyframe.T_odom_first)
         if keyframe.segment != self._segment:

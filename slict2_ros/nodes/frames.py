@@ -62,7 +62,10 @@ class RobotFrames:
                 self._parents[transform.child] = transform.parent
 
     def update(self, reader: SensorReader, extrinsics: Array, T_world_imu: Array) -> None:
-        """Before each pose is published. `extrinsics` is (lidars, 4, 4): each T_imu_lidar, which a repair may change."""
+        """Before each pose is published.
+
+        `extrinsics` is (lidars, 4, 4): each T_imu_lidar, which a repair may change.
+        """
         sensors = _sensor_frames(reader)
         known = (reader.frames.revision, sensors, self._watched_enough())
         if self._mount is None or known != self._known:
@@ -115,7 +118,10 @@ class RobotFrames:
             self._parents[self.child] = "given by /tf_static"
 
     def _place_odom(self, T_world_child: Array) -> None:
-        """odom is level, and starts at the child's position. It takes the child's heading only if that is the base frame, whose x is forward."""
+        """odom is level, and starts at the child's position.
+
+        It takes the child's heading only if that is the base frame, whose x is forward.
+        """
         has_heading = self.child == self._outputs.base_frame
         half_yaw = math.atan2(T_world_child[1, 0], T_world_child[0, 0]) / 2 * has_heading
         self.T_odom_world = inverse(pose_from(T_world_child[:3, 3], (0, 0, math.sin(half_yaw), math.cos(half_yaw))))

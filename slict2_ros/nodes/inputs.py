@@ -71,7 +71,10 @@ class Input:
         self._subscription: Any = None
 
     def follow(self, types: Callable[[], dict[str, str]]) -> None:
-        """Find the topic, and subscribe as its publishers ask. A named topic is subscribed to at once, so that no message is missed."""
+        """Find the topic, and subscribe as its publishers ask.
+
+        A named topic is subscribed to at once, so that no message is missed.
+        """
         try:
             self.topic = self.topic or choose_topic(self.parameter, "", types())
             kinds = (IMU,) if self.is_imu else LIDARS
@@ -104,7 +107,9 @@ class Input:
         self.type, self.reliable = type_name, reliable
         reliability = ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT
         qos = QoSProfile(depth=_IMU_DEPTH if self.is_imu else _LIDAR_DEPTH, reliability=reliability)
-        quiet = SubscriptionEventCallbacks(use_default_callbacks=False)  # A mismatch is put right, not warned of.
+        quiet = SubscriptionEventCallbacks(
+            use_default_callbacks=False
+        )  # `follow` mends a QoS mismatch, so rclpy need not warn.
         self._subscription = self._node.create_subscription(
             kind, self.topic, self._on_message, qos, event_callbacks=quiet, raw=True
         )

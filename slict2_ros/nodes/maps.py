@@ -22,7 +22,7 @@ from .conversions import cloud_of, discs_of, header_of, put_pose
 from .live_run import LiveRun
 
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-# rclpy holds the interpreter while it sends, so a large map is thinned. The saved map is whole.
+# rclpy holds the GIL while it sends, so a large map is thinned. The saved map is whole.
 _CLOUD_POINTS, _DISCS = 100_000, 8_000
 _PATH_PERIOD_S = 0.5
 _REST_PER_WORK = 10  # After publishing the map, the thread rests this many times as long as that took.

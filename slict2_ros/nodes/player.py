@@ -23,7 +23,7 @@ from .inputs import message_class
 from .sensor_links import SensorLinks
 
 _CLOCK_PERIOD_S = 0.025
-_SETTLING_S = 1.0  # for the listener's side of the match, and its other topics
+_SETTLING_S = 1.0  # for the subscriber to discover this publisher too, and to subscribe to its other topics
 _MOST_BEHIND_S = 0.5
 _LISTENERS_PERIOD_S = 0.1
 
@@ -107,7 +107,9 @@ class Player:
 
     def _topics_in_use(self) -> set[str]:
         heard = {topic for topic, publisher in self._publishers.items() if publisher.get_subscription_count()}
-        if not heard & self._sensors:  # Time must pass all the same, and the smallest file is the cheapest to follow.
+        if (
+            not heard & self._sensors
+        ):  # /clock must still advance, and the smallest file is the cheapest to read for that.
             heard.add(min(sorted(self._sensors), key=self._recording.file_bytes.__getitem__))
         return heard | self._static
 

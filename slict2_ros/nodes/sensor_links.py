@@ -17,7 +17,7 @@ class SensorLinks:
         self._tree = FrameTree((defaults.odom_frame, defaults.map_frame))
         self._frames = {defaults.base_frame}
         self._links: set[Link] = set()
-        self._known: object = None  # what the links were worked out from
+        self._known: object = None  # the inputs of the last search for links
         self._unsent: dict[Link, tuple[str, Transform]] = {}
 
     def due_after(self, message: Message) -> list[tuple[str, Transform]]:

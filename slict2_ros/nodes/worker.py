@@ -19,7 +19,10 @@ class Job(Protocol):
         """Called with each message that is not dropped."""
 
     def process(self) -> bool:
-        """Called after each scan, and each batch of other messages. Returns whether the next IMU sample is wanted at once."""
+        """Called after each scan, and each batch of other messages.
+
+        Returns whether the next IMU sample is wanted at once.
+        """
 
 
 class Worker:

@@ -1,4 +1,4 @@
-"""Every parameter beside the estimator's own, and the checked whole."""
+"""The definition of every parameter but the estimator's own, and a checked set of values for them all."""
 
 import dataclasses
 import difflib

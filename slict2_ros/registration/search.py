@@ -39,7 +39,10 @@ class Guess:
 
 
 def search(reference: ReferenceMap, surfels: Array, position: Array, guess: Guess | None) -> Array | None:
-    """T_map_odom, or None unless one place is clearly right. `surfels` and the rig's `position` are in the odom frame."""
+    """T_map_odom, or None unless one place is clearly right.
+
+    `surfels` and the rig's `position` are in the odom frame.
+    """
     surfels = surfels[(surfels["sigma"] > 0) & (np.abs(surfels["position"] - position).max(axis=1) < _FARTHEST_M)]
     points, normals = surfels["position"] - position, surfels["normal"].astype(float)
     upright = np.abs(normals[:, 2]) < _UPRIGHT
@@ -200,7 +203,10 @@ def _refined(reference: ReferenceMap, pose: Array, points: Array, cell_m: float)
 
 
 def _fitting_share(reference: ReferenceMap, pose: Array, points: Array, normals: Array) -> float:
-    """Of upright surfels, the share that lie on a parallel one of the map's. It is 0 if they could slide, or are tilted."""
+    """Of upright surfels, the share that lie on a parallel one of the map's.
+
+    It is 0 if they could slide, or are tilted.
+    """
     moved = transform_points(pose, points)
     planes = reference.associate(moved, 0.0)
     theirs = planes[:, NORMAL : NORMAL + 3]  # zero where there is no plane

@@ -80,7 +80,9 @@ def describe_lidars(summary: Summary, sensors: SensorReader) -> list[dict[str, A
 
 
 def uncertainties(covariance: Array) -> dict[str, Any]:
-    """From the covariance of one lidar's states: its time offset, and if they are estimated, rotation and translation."""
+    """From the covariance of one lidar's states: its time offset, and if they are estimated,
+    rotation and translation.
+    """
     sigmas = _SIGMA_GAIN * np.sqrt(covariance.diagonal())
     entry: dict[str, Any] = {"time_offset_sigma_s": round(float(sigmas[0]), 6)}
     if len(sigmas) > 1:

@@ -81,9 +81,10 @@ class Runner:
         self._take(self._pipeline.restart())
 
     def whole_scan(self, record: Record) -> Array | None:
-        """(n, 4): all of a scan's points, deskewed, in the world, with their intensity. None if it is lost or was not kept.
+        """(n, 4): all of a scan's points, deskewed, in the world, with their intensity.
 
-        The raw points take much memory, so unless the dense map needs them too, they can be asked for only once.
+        None if the scan is lost or was not kept. The raw points take much memory, so unless the dense map needs them
+        too, they can be asked for only once.
         """
         raw = self._raw_scans.pop(record.scan, None) if self._dense is None else self._raw_scans.get(record.scan)
         if raw is None or record.state == LOST:

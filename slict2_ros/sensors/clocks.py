@@ -52,7 +52,9 @@ class ImuClock:
 
 
 class LidarClock:
-    """Holds back scans whose stamps disagree with the IMU's clock, until the next few show whether the clocks differ."""
+    """Holds back scans whose stamps disagree with the IMU's clock, until the next few show whether
+    the clocks differ.
+    """
 
     def __init__(self, name: str, offset_is_fixed: bool, imu: ImuClock, findings: Findings) -> None:
         self._name, self._offset_is_fixed, self._imu, self._findings = name, offset_is_fixed, imu, findings
@@ -85,7 +87,10 @@ class LidarClock:
         return self.release()
 
     def _is_plausible(self, now_ns: int) -> bool:
-        """A scan may be any amount late. It may be further ahead once the clocks have agreed, since the IMU can be late too."""
+        """A scan may be any amount late.
+
+        It may be further ahead once the clocks have agreed, since the IMU can be late too.
+        """
         ahead_ns = _APART_NS if self._newest_ns == -math.inf else _RESEND_NS
         return self._imu.earliest_ns - _APART_NS <= self._held_end_ns + self.shift_ns <= now_ns + ahead_ns
 

@@ -30,7 +30,9 @@ class FrameTree:
     """A frame may have one parent on /tf_static and others on /tf, as when a driver and a URDF both place a lidar."""
 
     def __init__(self, world_frames: Iterable[str] = ()) -> None:
-        """On /tf, the links of `world_frames` are left out: they say where the robot is, and only seem fixed at rest."""
+        """On /tf, the links of `world_frames` are left out: they say where the robot is, and only
+        seem fixed at rest.
+        """
         self._world_frames = frozenset(world_frames)
         self._static: dict[str, tuple[str, Array]] = {}  # for each child: its parent, and T_parent_child
         self._first_on_tf: dict[Link, tuple[float, ...]] = {}

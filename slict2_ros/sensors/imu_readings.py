@@ -73,7 +73,9 @@ class ImuReadings:
             self._note("imu_gap", seconds=longest_s)
 
     def _mark_saturation(self, rows: Array, fastest: float) -> None:
-        """Raise the sigma of samples in which an axis is stuck at the largest value so far, while the others still change."""
+        """Raise the sigma of samples in which an axis is stuck at the largest value so far, while
+        the others still change.
+        """
         at_limit = np.abs(rows[:, 1:4]) == fastest
         changing = (rows[1:, 1:4] != rows[:-1, 1:4]).any(axis=1)
         if ((at_limit[2:] & at_limit[1:-1] & at_limit[:-2]).any(axis=1) & changing[1:]).any():

@@ -26,7 +26,7 @@ class TimeJump(NamedTuple):
 
 
 class ImuStream:
-    """Whether samples come singly or in batches, the same ones come out."""
+    """The result is the same whether samples are added singly or in batches."""
 
     def __init__(self, findings: Findings) -> None:
         self._findings = findings
@@ -64,6 +64,7 @@ class ImuStream:
         self._first += max(int(self.rows[:, 0].searchsorted(time_s)) - 1, 0)
 
     def _is_orderly(self, rows: Array) -> bool:
+        """Whether the batch is so plainly healthy that it can be stored without looking at each sample."""
         if self._last is None or self._suspects or self._bunches_seen >= 2 or len(rows) < 8:
             return False
         steps_s = rows[1:, 0] - rows[:-1, 0]
@@ -74,7 +75,10 @@ class ImuStream:
         return bool(timely and sizes.min() > 0 and sizes.max() <= _BEYOND_ANY_SENSOR)
 
     def _place_in_time(self, row: Row) -> float:
-        """Accept a sample, or hold it as a suspect. Returns how far time has jumped back, once that is certain, or else 0."""
+        """Accept a sample, or hold it as a suspect.
+
+        Returns how far time has jumped back, once that is certain, or else 0.
+        """
         if self._last is not None and -_BUNCH_S < row[0] - self._last[0] <= _JUMP_S:
             self._dismiss_suspects()
             self._accept(row)

@@ -7,8 +7,8 @@ import numpy as np
 from .messages import RawCloud
 
 # In every model's `tag`, bits 0 and 1 mark smear between two objects, and bits 2 and 3 mark dust, rain or fog. The
-# models order their confidence levels differently and a message does not name its model, so every level counts. Bits 4 and 5
-# are left alone: in the older models they number the return.
+# models order their confidence levels differently and a message does not name its model, so every level counts.
+# Bits 4 and 5 are left alone: in the older models they number the return.
 _NOISE_BITS = 0b1111
 
 

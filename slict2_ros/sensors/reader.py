@@ -84,7 +84,10 @@ class SensorReader:
             lidar.topic = topic
 
     def add(self, message: Message, spent_s: float = 0.0) -> None:
-        """`spent_s` is added to a scan's processing time. Raises InputError if none of a lidar's messages can be read."""
+        """`spent_s` is added to a scan's processing time.
+
+        Raises InputError if none of a lidar's messages can be read.
+        """
         lidar = next((each for each in self.lidars if each.topic == message.topic), None)
         try:
             if message.type == TF:

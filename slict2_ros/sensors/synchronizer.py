@@ -52,7 +52,10 @@ class Synchronizer:
             self.add_scan(scan)
 
     def next_bundle(self, offsets_s: Sequence[float], finished: bool) -> SensorBundle | None:
-        """With the earliest scan that the IMU covers, given each lidar's time offset. `finished`: no more input comes."""
+        """With the earliest scan that the IMU covers, given each lidar's time offset.
+
+        `finished`: no more input comes.
+        """
         if finished:
             self._stream.flush()
         times_s = self._stream.rows[:, 0]

@@ -23,7 +23,10 @@ _SECONDS = 20
 
 
 def local_ros_environment() -> dict[str, str]:
-    """Keeps discovery on this machine, in a domain of this process's own. A DDS profile could undo that, so none is passed on."""
+    """Keeps discovery on this machine, in a domain of this process's own.
+
+    A DDS profile could undo that, so none is passed on.
+    """
     kept = {
         name: value
         for name, value in os.environ.items()

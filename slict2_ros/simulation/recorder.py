@@ -49,7 +49,10 @@ def messages_of(simulation: Simulation, scans: Iterable[Scan] | None = None, ros
 
 
 def write_bag(path: Path, messages: Iterable[Message], container: str = "mcap", compression: str = "") -> None:
-    """`container` is mcap, sqlite3 or ros1. The compression is ROS 1's bz2 or lz4, or ROS 2's file, message or storage."""
+    """`container` is mcap, sqlite3 or ros1.
+
+    The compression is ROS 1's bz2 or lz4, or ROS 2's file, message or storage.
+    """
     store, connections = Messages(container == "ros1").store, {}
     writer: Any
     if container == "ros1":

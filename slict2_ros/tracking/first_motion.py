@@ -40,7 +40,10 @@ def refined(hypothesis: Hypothesis) -> Start:
     """
     estimator = hypothesis.estimator
     sigma_m = max(_SIGMA_GAIN * math.sqrt(estimator.last.covariance[:3, :3].trace()), 0.005)
-    gravity, no_biases = np.array([0.0, 0.0, GRAVITY_M_S2]), np.zeros(INERTIAL_STATES)  # `integrate` takes that away
+    gravity, no_biases = (
+        np.array([0.0, 0.0, GRAVITY_M_S2]),
+        np.zeros(INERTIAL_STATES),
+    )  # `integrate` subtracts this gravity
     (first_s, first_pose), count = estimator.early_poses[0], len(estimator.early_poses)
     state, now_s, rows, targets = (so3.IDENTITY, so3.ZERO, so3.ZERO), first_s, [], []
     for time_s, pose in estimator.early_poses[1:]:

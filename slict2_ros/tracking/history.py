@@ -56,13 +56,16 @@ class History:
             self._spool.add(lost.estimator.map.surfels())
 
     def take_evicted(self, live: Hypothesis) -> None:
-        """They stay with the hypothesis for as long as a repair may discard its whole map."""
+        """Move its evicted surfels to the spool, once no repair can discard its whole map any more."""
         if live.evicted and not self._earlier and not self.is_complete:
             self._spool.add(live.evicted)
             live.evicted = []
 
     def settle(self, live: Hypothesis, before_s: float) -> tuple[list[Record], float]:
-        """Take out the records from before this time. Returns them, and a time before which no scan will be replayed."""
+        """Take out the records from before this time.
+
+        Returns them, and a time before which no scan will be replayed.
+        """
         settled: list[Record] = []
         while self._earlier or live.records:
             record = self._earlier[0][0] if self._earlier else live.records[0]

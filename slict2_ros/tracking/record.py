@@ -25,7 +25,10 @@ _POOR_INLIER_SHARE = 0.65
 
 @dataclass
 class Record:
-    """Its time and pose are revised once, when the scan leaves the window. A lost scan has the last good step and pose."""
+    """Its time and pose are revised once, when the scan leaves the window.
+
+    A lost scan has the last good step and pose.
+    """
 
     scan: Scan
     calibration: Calibration  # that its estimator started from

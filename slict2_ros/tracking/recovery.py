@@ -34,7 +34,10 @@ def fresh_scans(lost: Hypothesis) -> list[Scan]:
 
 
 def recovered(lost: Hypothesis, scans: Sequence[Scan], imu: ImuHistory) -> Hypothesis:
-    """It carries on the lost one's map if the scans were found in it. Otherwise it starts a new map at the last good pose."""
+    """It carries on the lost one's map if the scans were found in it.
+
+    Otherwise it starts a new map at the last good pose.
+    """
     last_good = lost.last_good
     calibration = lost.calibration if last_good.is_implausible else last_good.estimated_calibration()
     fresh = replayed(lost, calibration, scans, imu, last_good.pose)

@@ -16,7 +16,10 @@ _PIECE = 100_000
 
 
 class Spool:
-    """Surfels in a nameless temporary file. One thread may read while another adds. Lowering `count` discards the newest."""
+    """Surfels in a nameless temporary file.
+
+    One thread may read while another adds. Lowering `count` discards the newest.
+    """
 
     def __init__(self) -> None:
         self._file: int | None = None

@@ -59,7 +59,7 @@ def first_prior(start: Start, trajectory: Spline, global_states: Array, lidar: i
 
 
 def _fill_lidar_pose_jacobian(state: State, T_imu_lidar: Array, by_pose: Array, by_lidar_states: Array) -> None:
-    """Of the lidar's rotation and position: by the IMU's pose (6x6, given as the identity) and by the lidar's states."""
+    """Of the lidar's pose, by the IMU's pose (6x6, given as the identity) and by the lidar's states."""
     rotation, _, omega, velocity, _ = map(np.array, state)
     by_pose[3:, :3] = -rotation @ np.array(so3.hat(tuple(T_imu_lidar[:3, 3].tolist())))
     if np.linalg.norm(omega) > _RESTING_RAD_S or np.linalg.norm(velocity) > _RESTING_M_S:

@@ -86,15 +86,9 @@ def _add_weighted(block: Array, rows: Array, first_sigma: float, second_sigma: f
 
 @kernel
 def _build_segment(
-    control: Array,
-    blending: Array,
-    knot_s: float,
-    knot: int,
-    global_states: Array,
-    samples: Array,
-    rows: Array,
-    block: Array,
-) -> None:
+    control: Array, blending: Array, knot_s: float, knot: int, global_states: Array, samples: Array,
+    rows: Array, block: Array,
+) -> None:  # fmt: skip
     """`control` holds this segment's control points alone, and `knot` numbers it from the run's start."""
     clear(block)
     order = blending.shape[1]
@@ -109,15 +103,9 @@ def _build_segment(
 
 @parallel_kernel
 def _build(
-    control: Array,
-    blending: Array,
-    knot_s: float,
-    first_knot: int,
-    global_states: Array,
-    samples: Array,
-    rows: Array,
-    products: Array,
-) -> None:
+    control: Array, blending: Array, knot_s: float, first_knot: int, global_states: Array,
+    samples: Array, rows: Array, products: Array,
+) -> None:  # fmt: skip
     order = blending.shape[1]
     for task in prange(len(products)):
         i = np.int64(task)

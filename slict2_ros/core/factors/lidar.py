@@ -81,7 +81,7 @@ def _deskew(
     control: Array, blending: Array, knot_s: float, first_s: float, slice_s: float,
     extrinsic: Array, lidar_states: Array, points: Array, bounds: Array, deskewed: Array,
 ) -> None:  # fmt: skip
-    """Within a slice, the lidar keeps the velocity and the rate of turn of the slice's middle."""
+    """Within a slice, the lidar is taken to move with the velocity and angular velocity of the slice's middle."""
     R_imu_lidar, p_imu_lidar = corrected_extrinsic(extrinsic, lidar_states)
     for k in range(len(bounds) - 1):
         rotation, position, omega, velocity, _ = spline.evaluate(control, blending, knot_s, first_s + k * slice_s)

@@ -61,14 +61,13 @@ def thin(
 
 @kernel
 def _gather(
-    points: Array,
-    offsets_s: Array,
-    span_s: tuple[float, float],
-    limits_m: tuple[float, float],
-    phase: float,
-    out: Array,
-) -> int:
-    """Fill `out` with rows of x, y, z, time and weight. An even stride would hit only a few rings, so it is jittered."""
+    points: Array, offsets_s: Array, span_s: tuple[float, float], limits_m: tuple[float, float],
+    phase: float, out: Array,
+) -> int:  # fmt: skip
+    """Fill `out` with rows of x, y, z, time and weight.
+
+    An even stride would hit only a few rings, so it is jittered.
+    """
     stride, count = len(points) / max(len(out), 1), 0
     for k in range(len(out)):
         jitter = phase + k * _GOLDEN

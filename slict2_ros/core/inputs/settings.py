@@ -18,7 +18,9 @@ class Settings:
     spline_order: int = parameter(4, "The B-spline's order, N.", "", (4, 6))
     knot_length_s: float = parameter(0.01, "The time between control points.", "s", (0.005, 0.1))
     window_size: int = parameter(2, "Bundles in the sliding window, for each lidar.", "", (1, 10))
-    max_iterations: int = parameter(3, "Rounds of the inner loop. More run while the pose is in doubt.", "", (1, 20))
+    max_iterations: int = parameter(
+        3, "Rounds of the inner loop. More run while the pose is very uncertain.", "", (1, 20)
+    )
     convergence_m: float = parameter(
         0.02, "The inner loop stops once a step moves the scan less than this.", "m", (0.0, 1.0)
     )

@@ -72,7 +72,7 @@ def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     return decorate
 
 
-# A plain kernel cannot allocate. In return its arrays need no atomic reference counts.
+# A plain kernel cannot allocate. In return, numba does not count references to its arrays, which is slow.
 kernel = _compiler(_nrt=False)
 allocating_kernel = _compiler(_nrt=True)
 parallel_kernel = _compiler(_nrt=True, parallel=True)

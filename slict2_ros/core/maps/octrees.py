@@ -39,7 +39,7 @@ def _read_tree(
 ) -> int:
     """Append a surfel for each leaf to `out`. Given an allocator, free the tree as well.
 
-    A leaf's centroid is put on the thinnest plane above it that it lies on, which removes its noise.
+    A leaf's centroid is projected on to the thinnest plane, its own or an ancestor's, that it fits. That removes its noise.
     """
     centre = centre_of(root[KEY], root_m)
     stack, path = np.empty((64, 2), np.int64), np.empty((8, plane_fit.PLANE_COLUMNS), np.float32)
@@ -97,16 +97,9 @@ def export(
 
 @allocating_kernel
 def evict(
-    table: Array,
-    children: Array,
-    sums: Array,
-    planes: Array,
-    allocator: Array,
-    root_m: float,
-    keyframe: int,
-    most: int,
-    out: Array,
-) -> int:
+    table: Array, children: Array, sums: Array, planes: Array, allocator: Array, root_m: float,
+    keyframe: int, most: int, out: Array,
+) -> int:  # fmt: skip
     """While a shard is nearly full, read out and free trees that have long been unseen. Returns the count.
 
     This approximates least-recently-used: a cursor goes round the table, and the oldest of the next few roots is

@@ -29,7 +29,7 @@ _COUNT = 1  # Each cell has a row of (key, count).
 
 
 class PointMap:
-    """Cells are used in turn, so when memory is full the oldest one makes room."""
+    """The cells form a ring buffer, so when memory is full the oldest one is evicted."""
 
     def __init__(self, settings: Settings) -> None:
         self._cell_m = _CELL_VOXELS * settings.voxel_size_m
@@ -69,16 +69,9 @@ class PointMap:
 
 @kernel
 def _fit_nearest(
-    table: Array,
-    cells: Array,
-    points: Array,
-    cell_m: float,
-    point: Vector,
-    ray: Vector,
-    nearest: Array,
-    sums: Array,
-    plane: Array,
-) -> None:
+    table: Array, cells: Array, points: Array, cell_m: float, point: Vector, ray: Vector,
+    nearest: Array, sums: Array, plane: Array,
+) -> None:  # fmt: skip
     """Fit `plane`, with `point` as its origin, to the nearest points in the eight cells around it."""
     key, found = key_of(point, 1 / cell_m), 0
     x, y, z = so3.sub(point, centre_of(key, cell_m))

@@ -24,15 +24,16 @@ from .voxel_table import KEY, VALUE, centre_of, find, key_of, scrambled
 _SHARDS = 4
 _CHUNK = 128
 _BYTES_PER_VOXEL = 8 * plane_fit.SUMS_COLUMNS + 4 * plane_fit.PLANE_COLUMNS + 4 * 8 + 8
-_GATE2 = 9.0  # A point within three sigma lies on a surfel.
-# Squared residuals count for less when a surfel is chosen, or the choice would favour one that agrees with a wrong pose.
+_GATE2 = 9.0  # in variances: a point within three sigmas of a surfel belongs to it
+# Squared residuals count for less when a surfel is chosen, or the choice would favour one that
+# agrees with a wrong pose.
 _RESIDUAL_DISCOUNT = 0.6
 _BEARING_SIGMA_RAD = 2e-4
 _FINEST_PER_RANGE = 0.01  # Far points are too sparse to fill smaller voxels.
 _SEEN_BEFORE_SPLIT = 4
 _REFIT_GROWTH = 1.15
 _FINAL_POINTS, _FINAL_RATIO = 30, 1.35
-_PASSED_ON = 4  # A final surfel still hands one point in this many down, to keep the saved map dense.
+_PASSED_ON = 4  # A final surfel still passes one point in this many to its children, to keep the saved map dense.
 
 
 class SurfelMap:
@@ -40,7 +41,7 @@ class SurfelMap:
         self._levels = settings.voxel_levels
         self._root_m = settings.voxel_size_m * 2 ** (self._levels - 1)
         capacity = settings.map_memory_mb * 10**6 // (_BYTES_PER_VOXEL * _SHARDS)
-        # Untouched zeros cost no memory, so nothing is ever copied to grow, and no scan stalls.
+        # Pages of zeros take no memory until they are written. So the map is allocated whole, and never stalls to grow.
         self._table = np.zeros((_SHARDS, 1 << (capacity // 16).bit_length() - 1, 3), np.int64)
         self._children = _aligned_zeros((_SHARDS, capacity, 8), np.uint32)
         self._sums = _aligned_zeros((_SHARDS, capacity, plane_fit.SUMS_COLUMNS), np.float64)
@@ -157,17 +158,9 @@ def _associate(
 
 @kernel
 def _insert_shard(
-    shard: int,
-    table: Array,
-    children: Array,
-    sums: Array,
-    planes: Array,
-    allocator: Array,
-    root_m: float,
-    keyframe: int,
-    deskewed: Array,
-    due: Array,
-) -> None:
+    shard: int, table: Array, children: Array, sums: Array, planes: Array, allocator: Array,
+    root_m: float, keyframe: int, deskewed: Array, due: Array,
+) -> None:  # fmt: skip
     """`due[level]` is scratch: a count, then the voxels that have grown enough to be fitted again."""
     levels = len(due)
     for level in range(levels):
@@ -240,16 +233,9 @@ def _within_gate(plane: Array, point: Vector) -> bool:
 
 @parallel_kernel
 def _insert(
-    table: Array,
-    children: Array,
-    sums: Array,
-    planes: Array,
-    allocator: Array,
-    root_m: float,
-    keyframe: int,
-    deskewed: Array,
-    due: Array,
-) -> None:
+    table: Array, children: Array, sums: Array, planes: Array, allocator: Array, root_m: float,
+    keyframe: int, deskewed: Array, due: Array,
+) -> None:  # fmt: skip
     for k in prange(_SHARDS):
         _insert_shard(
             np.int64(k), table[k], children[k], sums[k], planes[k], allocator[k], root_m, keyframe, deskewed, due[k]

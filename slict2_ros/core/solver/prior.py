@@ -51,15 +51,9 @@ def marginalise(system: NormalEquations, control: Array, global_states: Array, l
 
 @kernel
 def _add_recentred(
-    band: Array,
-    edge: Array,
-    corner: Array,
-    moved: Array,
-    global_moved: Array,
-    to_band: Array,
-    to_edge: Array,
-    to_corner: Array,
-) -> None:
+    band: Array, edge: Array, corner: Array, moved: Array, global_moved: Array, to_band: Array,
+    to_edge: Array, to_corner: Array,
+) -> None:  # fmt: skip
     gradient, global_gradient, global_count = to_edge[-1], to_corner[-1], len(global_moved)
     for c in range(len(band)):
         gradient[c] += edge[-1, c] + band[c, 0] * moved[c]

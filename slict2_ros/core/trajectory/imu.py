@@ -86,6 +86,7 @@ def _track_noise(rows: Array, known: int, period_s: float, sums: Array) -> tuple
 def _weigh_and_fill(
     rows: Array, known: int, period_s: float, knot_s: float, sigmas: tuple[float, float], out: Array
 ) -> int:
+    """Write rows[known:] to `out` with their sigmas, and with about one interpolated sample a knot between them."""
     count = 0
     for i in range(known, len(rows)):
         before = rows[max(i - 1, 0)]
@@ -155,15 +156,10 @@ def integrate(
 
 @kernel
 def propagate(
-    samples: Array,
-    global_states: Array,
-    start: tuple[Matrix, Vector, Vector],
-    from_s: float,
-    control: Array,
-    first_s: float,
-    knot_s: float,
-) -> None:
-    """Set control points, the first of which peaks at `first_s`, to the poses that the IMU predicts."""
+    samples: Array, global_states: Array, start: tuple[Matrix, Vector, Vector], from_s: float,
+    control: Array, first_s: float, knot_s: float,
+) -> None:  # fmt: skip
+    """Set control points, the first of which has most influence at `first_s`, to the poses that the IMU predicts."""
     state, now_s = start, from_s
     for m in range(len(control)):
         state = integrate(samples, global_states, state, now_s, first_s + m * knot_s)

@@ -31,7 +31,7 @@ def cumulative_blending_matrix(order: int) -> Array:
 
 
 class Spline:
-    """The part of the trajectory that is in the window. Kernels take time from `start_s`."""
+    """The part of the trajectory that is in the window. The kernels below count time from its `start_s`."""
 
     def __init__(self, order: int, knot_s: float, start_s: float) -> None:
         self.order, self.knot_s = order, knot_s
@@ -191,7 +191,7 @@ def difference(control: Array, origin: Array, step: Array) -> None:
 
 @kernel
 def state_jacobian(control: Array, blending: Array, knot_s: float, time_s: float, rows: Array) -> None:
-    """The Jacobian of position, attitude, velocity and angular velocity, along the world's axes, into (12, 6N) zeros."""
+    """Into (12, 6N) zeros, for position, attitude, velocity and angular velocity along the world's axes."""
     s = locate(control, blending, knot_s, time_s)[1]
     position_jacobian(blending, knot_s, s, 0, rows[:3])
     position_jacobian(blending, knot_s, s, 1, rows[6:9])

@@ -1,4 +1,4 @@
-"""A cloud without point times was taken for a sweep, but is of one instant, as a simulator's is. Or the other way round."""
+"""Guessed point times are wrong because the cloud is deskewed already, as a simulator's is; or the other way round."""
 
 from collections.abc import Iterator
 from dataclasses import replace

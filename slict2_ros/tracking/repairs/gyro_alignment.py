@@ -39,14 +39,20 @@ class _Alignment(NamedTuple):
 
 
 def is_suspected(evidence: Evidence) -> bool:
-    """Also as a routine, if the time offset is fixed or rests on guessed point times. It may then be wrong unnoticed."""
+    """Also as a routine, if the time offset is fixed or rests on guessed point times.
+
+    It may then be wrong unnoticed.
+    """
     if evidence.trigger is Trigger.ROUTINE:
         return evidence.times_are_guessed or f"{evidence.lidar_name}_time_offset_s" in evidence.set_by_user
     return evidence.trigger is Trigger.POOR_FIT
 
 
 def candidates(evidence: Evidence) -> Iterator[Calibration]:
-    """All that fit about as well as the best. Turning about one axis alone leaves several, which a replay tells apart."""
+    """All that fit about as well as the best.
+
+    Turning about one axis alone leaves several, which a replay tells apart.
+    """
     old, lidar = evidence.hypothesis.calibration, evidence.lidar
     alignments = list(_alignments(evidence))
     least = min((each.mismatch for each in alignments), default=0.0)

@@ -44,7 +44,10 @@ class Evidence:
 
 @dataclass(frozen=True)
 class Change:
-    """One thing that a repair changes. If the user set its parameter, the repair is refused and the setting questioned."""
+    """One thing that a repair changes.
+
+    If the user set its parameter, the repair is refused and the setting questioned.
+    """
 
     parameter: str = ""
     better_value: object = None  # to suggest in that case

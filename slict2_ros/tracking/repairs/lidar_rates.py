@@ -25,7 +25,10 @@ _GYRO_SIGMA_RAD_S = 1.0
 
 
 class _LidarOnly(Hypothesis):
-    """Lidar odometry. It ignores the real IMU, and makes up a very noisy one that expects most of the last turn to go on."""
+    """Lidar odometry.
+
+    It ignores the real IMU, and makes up a very noisy one that expects most of the last turn to go on.
+    """
 
     def _bundle(self, scan: Scan, imu: ImuHistory, offset_s: float) -> Bundle:
         cloud, period_s = self._cloud_of(scan), _SETTINGS.knot_length_s / 2

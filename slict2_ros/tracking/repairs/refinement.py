@@ -1,4 +1,6 @@
-"""The estimator has moved a time offset or an extrinsic so far that the early map, made with the first guess, is smeared."""
+"""The estimator has moved a time offset or an extrinsic so far that the early map, made with the
+first guess, is smeared.
+"""
 
 from collections.abc import Iterator
 

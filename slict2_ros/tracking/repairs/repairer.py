@@ -68,7 +68,10 @@ class Repairer:
                 self._findings.note(code, lidar=LIDAR_NAMES[lidar], ms=1e3 * offset_s, seconds=offset_s)
 
     def _tell(self, trial: _Trial) -> bool:
-        """Tell the user what the trial changes. Returns False if that is something they set, which is only questioned."""
+        """Tell the user what the trial changes.
+
+        Returns False if that is something they set, which is only questioned.
+        """
         changes = list(trial.kind.changes(trial.evidence, trial.hypothesis.calibration))
         questioned = [change for change in changes if change.parameter in self._set_by_user]
         for change in questioned:
@@ -80,7 +83,7 @@ class Repairer:
 
 
 def _best_trial(suspects: Sequence[tuple[Kind, Evidence]], anchor: Array | None) -> _Trial | None:
-    """Replay every candidate. The best must gain clearly, unless the live biases are beyond belief anyway."""
+    """Replay every candidate. The best must gain clearly, or at all if the live biases are implausible."""
     trials = [
         _Trial(kind, evidence, replay)
         for kind, evidence in suspects
