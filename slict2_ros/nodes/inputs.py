@@ -107,9 +107,8 @@ class Input:
         self.type, self.reliable = type_name, reliable
         reliability = ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT
         qos = QoSProfile(depth=_IMU_DEPTH if self.is_imu else _LIDAR_DEPTH, reliability=reliability)
-        quiet = SubscriptionEventCallbacks(
-            use_default_callbacks=False
-        )  # `follow` mends a QoS mismatch, so rclpy need not warn.
+        # `follow` mends a QoS mismatch, so rclpy need not warn of it.
+        quiet = SubscriptionEventCallbacks(use_default_callbacks=False)
         self._subscription = self._node.create_subscription(
             kind, self.topic, self._on_message, qos, event_callbacks=quiet, raw=True
         )

@@ -39,9 +39,8 @@ class SynchronizerNode(Node):
         try:
             config = self._config = declare_parameters(self, findings)
         finally:
-            warn_of(
-                self, findings.take_new()
-            )  # The worker gives out later ones, but it may compile for a minute first.
+            # The worker gives out later findings, but it may compile for a minute first.
+            warn_of(self, findings.take_new())
         if folder := output_folder(self):
             check_folder(folder, config.localisation.map_path)
         self.worker = Worker(config.outputs.max_delay_s)

@@ -40,10 +40,8 @@ def refined(hypothesis: Hypothesis) -> Start:
     """
     estimator = hypothesis.estimator
     sigma_m = max(_SIGMA_GAIN * math.sqrt(estimator.last.covariance[:3, :3].trace()), 0.005)
-    gravity, no_biases = (
-        np.array([0.0, 0.0, GRAVITY_M_S2]),
-        np.zeros(INERTIAL_STATES),
-    )  # `integrate` subtracts this gravity
+    # `integrate` subtracts this gravity, so it is added back below.
+    gravity, no_biases = np.array([0.0, 0.0, GRAVITY_M_S2]), np.zeros(INERTIAL_STATES)
     (first_s, first_pose), count = estimator.early_poses[0], len(estimator.early_poses)
     state, now_s, rows, targets = (so3.IDENTITY, so3.ZERO, so3.ZERO), first_s, [], []
     for time_s, pose in estimator.early_poses[1:]:

@@ -129,9 +129,8 @@ def _associate_chunk(
             plane = surfels[shard, voxel]
             if plane[THICKNESS] > 0 and so3.dot(so3.vector_at(plane, plane_fit.NORMAL), ray) < 0:
                 residual, variance = plane_fit.residual_and_variance(plane, point)
-                weight = robust_weight(_RESIDUAL_DISCOUNT * residual * residual, variance + pose_m2) / (
-                    variance + pose_m2
-                )
+                discounted2 = _RESIDUAL_DISCOUNT * residual * residual
+                weight = robust_weight(discounted2, variance + pose_m2) / (variance + pose_m2)
                 if weight > best_weight:
                     best, best_weight, best_variance = voxel, weight, variance
                 if plane[FINAL] > 0 and residual * residual < _GATE2 * variance:

@@ -1,7 +1,7 @@
 """The marginalisation prior: the information that factors which have left the window give about the states still in it.
 
 It includes the paper's bias factors. Eliminating the oldest states of a band leaves a band, so the
-prior is stored as normal equations, beside the states at which they were built.
+prior is stored as normal equations, with the states at which they were linearised.
 """
 
 from dataclasses import dataclass
@@ -24,17 +24,8 @@ class Prior:
         """Add the prior's quadratic, centred on the present states."""
         moved = np.empty(6 * len(self.control))
         spline.difference(control, self.control, moved)
-        own = self.system
-        _add_recentred(
-            own.band,
-            own.edge,
-            own.corner,
-            moved,
-            global_states - self.global_states,
-            system.band,
-            system.edge,
-            system.corner,
-        )
+        own, global_moved = self.system, global_states - self.global_states
+        _add_recentred(own.band, own.edge, own.corner, moved, global_moved, system.band, system.edge, system.corner)
 
 
 def marginalise(system: NormalEquations, control: Array, global_states: Array, leaving: int, walk: Array) -> Prior:
