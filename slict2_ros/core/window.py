@@ -1,7 +1,7 @@
 """The sliding window: its states, its scans, and the steps of PDA and BSU that act on them."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -28,6 +28,7 @@ from .trajectory.uncertainty import PoseUncertainty
 
 STATE_ROWS = 12  # position, attitude, velocity and angular velocity
 _FIXING_WEIGHT = 1e9
+_NO_FIT = Fit()
 
 
 @dataclass
@@ -39,7 +40,7 @@ class WindowScan:
     smoothed: SmoothedMotion
     deskewed: Array | None = None
     planes: Array | None = None
-    fit: Fit = field(default_factory=Fit)
+    fit: Fit = _NO_FIT
 
 
 class Window:
@@ -72,7 +73,8 @@ class Window:
         return INERTIAL_STATES + lidar * self._states_per_lidar
 
     def lidar_states(self, lidar: int) -> Array:
-        return self.global_states[self.first_state_of(lidar) : self.first_state_of(lidar + 1)]
+        first = self.first_state_of(lidar)
+        return self.global_states[first : first + self._states_per_lidar]
 
     def time_offset_s(self, lidar: int) -> float:
         """What is added to the lidar's stamps to put them on the IMU's clock."""

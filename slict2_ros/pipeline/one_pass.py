@@ -3,6 +3,7 @@
 from array import array
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -28,8 +29,7 @@ from ..tracking.tracker import Tracker
 from .journal import ROW, row_of, trajectory_of
 
 
-@dataclass(frozen=True)
-class Tracked:
+class Tracked(NamedTuple):
     """A scan has its live pose."""
 
     estimate: Estimate
@@ -37,8 +37,7 @@ class Tracked:
     cost_s: float  # the processing time, from the decoded message on
 
 
-@dataclass(frozen=True)
-class Settled:
+class Settled(NamedTuple):
     """A scan has its final pose, which no repair will change."""
 
     record: Record
@@ -110,7 +109,8 @@ class Pass:
 
     def process(self, finished: bool) -> list[Tracked | Settled]:
         """Take each scan that the IMU covers through tracking and mapping."""
-        synchronizer, tracker, events = self._synchronizer, self._tracker, list[Tracked | Settled]()
+        synchronizer, tracker = self._synchronizer, self._tracker
+        events: list[Tracked | Settled] = []
         synchronizer.bound_imu()
         while True:
             self._watch.resume()
@@ -180,11 +180,12 @@ class Pass:
             stamp_ns, record.pose.copy(), record.state, record.lidar, T_map_odom, step, record.drift, step.deskewed
         )
         self._watch.lap("other")
-        self._stage_s.extend(self._watch.take())
+        seconds = self._watch.take()
+        self._stage_s.extend(seconds)
         self._stage_s[-1] += earlier_cost_s
         if localiser is not None:
             localiser.search_if_due(keyframe)  # It is not part of the scan's time: live, it has a thread of its own.
-        return Tracked(estimate, record, sum(self._stage_s[-len(STAGES) :]))
+        return Tracked(estimate, record, sum(seconds) + earlier_cost_s)
 
     def _keyframe_of(self, record: Record) -> Keyframe:
         tracker = self._tracker

@@ -1,6 +1,6 @@
 """What the sensors end in, and the tracker is given."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from ..common import limits
 from ..common.arrays import Array
@@ -42,8 +42,7 @@ class ImuHistory:
         return Bundle(cloud, samples)
 
 
-@dataclass(frozen=True)
-class SensorBundle:
+class SensorBundle(NamedTuple):
     """A scan that the IMU covers. It comes with all recent samples, because a repair replays earlier scans too."""
 
     scan: Scan

@@ -27,6 +27,7 @@ _USUAL_NAMES = (
 )
 _SECONDS_PER = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 _SAMPLE = 257
+_SPREAD = np.arange(_SAMPLE) * 0.6180339887498949 % 1  # The golden ratio spreads a sample over rings and columns alike.
 _USUAL_PERIOD_S = 0.1
 
 
@@ -123,11 +124,7 @@ class PointTimes:
 
 def _sample_of_valid(points: Array) -> Array:
     """Indices of a few points that are returns. The times of the others are often invalid."""
-    indices = (
-        (np.arange(_SAMPLE) * 0.6180339887498949 % 1 * len(points)).astype(int)
-        if len(points) > _SAMPLE
-        else np.arange(len(points))
-    )
+    indices = (_SPREAD * len(points)).astype(int) if len(points) > _SAMPLE else np.arange(len(points))
     size = np.abs(points[indices]).sum(axis=1)
     valid: Array = indices[(size > 0) & (size < np.inf)]
     return valid

@@ -66,6 +66,7 @@ class SensorReader:
         self.imu_topic, self.imu_frame = config.imu.imu_topic, ""
         self._imu_clock = ImuClock()
         self.lidars = [LidarReader(index, config, self._imu_clock, findings) for index in range(len(config.lidars))]
+        self._by_topic = {lidar.topic: lidar for lidar in self.lidars}
         self._stamps_ns: list[int] = []
         self._readings: list[tuple[float, ...]] = []
 
@@ -82,13 +83,14 @@ class SensorReader:
         self.imu_topic = imu_topic
         for lidar, topic in zip(self.lidars, lidar_topics, strict=True):
             lidar.topic = topic
+        self._by_topic = {lidar.topic: lidar for lidar in self.lidars}
 
     def add(self, message: Message, spent_s: float = 0.0) -> None:
         """`spent_s` is added to a scan's processing time.
 
         Raises InputError if none of a lidar's messages can be read.
         """
-        lidar = next((each for each in self.lidars if each.topic == message.topic), None)
+        lidar = self._by_topic.get(message.topic)
         try:
             if message.type == TF:
                 self._add_transforms(message)
@@ -104,15 +106,15 @@ class SensorReader:
             self._findings.note("bad_message", topic=message.topic, why=error)
 
     def take_imu(self) -> tuple[Array, Array, Array]:
-        """The held samples: (n,) stamps in ns, and (n, 3) gyro and accelerometer readings, in the sensor's units."""
-        stamps_ns, readings = np.array(self._stamps_ns), np.array(self._readings).reshape(-1, 6)
+        """The held samples, of which there must be some: (n,) stamps in ns, and (n, 3) gyro and accelerometer readings, in the sensor's units."""
+        stamps_ns, readings = np.array(self._stamps_ns), np.array(self._readings)
         self._stamps_ns, self._readings = [], []
         return stamps_ns, readings[:, :3], readings[:, 3:]
 
     def take_scans(self, finished: bool) -> list[RawScan]:
         """Those whose clock and extrinsic are known. Raises InputError once an extrinsic is not worth waiting for."""
+        now_ns = self._imu_clock.at(0)
         for lidar in self.lidars:
-            now_ns = self._imu_clock.at(0)
             lidar.ready += lidar.clock.release() if finished else lidar.clock.release_if_plausible(now_ns)
             if lidar.ready and not lidar.extrinsic_source and (found := self._find_extrinsic(lidar, finished)):
                 lidar.ready[0].T_imu_lidar = found.T_imu_lidar

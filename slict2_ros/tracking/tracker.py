@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 from ..common import limits
 from ..common.arrays import Array
@@ -23,8 +24,7 @@ from .states import LOST, TRANSITIONS, Event, State
 _SCANS_TO_CONFIRM_UNIT = 4
 
 
-@dataclass(frozen=True)
-class Outcome:
+class Outcome(NamedTuple):
     """What came of one bundle."""
 
     record: Record  # the newest
@@ -67,7 +67,8 @@ class Tracker:
 
     def track(self, bundle: SensorBundle) -> Outcome | None:
         """None for a scan that is too poor to start from."""
-        live, postponed = self.hypothesis, list[Scan]()
+        live = self.hypothesis
+        postponed: list[Scan] = []
         if live is None and not bundle.scan.is_usable:
             return None
         with self._governor:

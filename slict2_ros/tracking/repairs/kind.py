@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from ...parameters.config import LIDAR_NAMES
 from ...sensors.bundles import ImuHistory
@@ -20,8 +20,7 @@ class Trigger(Enum):
     MOTION = "the rig has moved for a few scans since the last replay"
 
 
-@dataclass(frozen=True)
-class Evidence:
+class Evidence(NamedTuple):
     """What a kind has to go on, for one lidar."""
 
     trigger: Trigger
