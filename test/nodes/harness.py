@@ -1,3 +1,4 @@
+import math
 import os
 import signal
 import subprocess
@@ -123,9 +124,17 @@ class Harness:
     def call(self, name, kind=Trigger, **fields):
         client = self.node.create_client(kind, name)
         self.until(client.service_is_ready)
-        future = client.call_async(kind.Request(**fields))
-        self.until(future.done)
-        return future.result()
+        futures, asked_s = [], -math.inf
+
+        def answered():
+            # Fast DDS drops the reply if the server has yet to discover this client, so the request is repeated.
+            nonlocal asked_s
+            if time.monotonic() > asked_s + 20:
+                asked_s = time.monotonic()
+                futures.append(client.call_async(kind.Request(**fields)))
+            return [future.result() for future in futures if future.done()]
+
+        return self.until(answered)[0]
 
     def status(self, node="/slict2"):
         """The next diagnostics' values, with each finding's text under its code."""
