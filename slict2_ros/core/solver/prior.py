@@ -24,7 +24,8 @@ class Prior:
         """Add the prior's quadratic, centred on the present states."""
         moved = np.empty(6 * len(self.control))
         spline.difference(control, self.control, moved)
-        own, global_moved = self.system, global_states - self.global_states
+        global_moved: Array = global_states - self.global_states
+        own = self.system
         _add_recentred(own.band, own.edge, own.corner, moved, global_moved, system.band, system.edge, system.corner)
 
 
