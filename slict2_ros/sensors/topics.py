@@ -9,12 +9,12 @@ from .messages import IMU, LIDARS, TF
 
 def absolute(topic: str) -> str:
     """ROS 1 bags may leave out the leading slash, and so do people."""
-    return "/" + topic.lstrip("/") if topic else ""
+    return topic if not topic or topic.startswith("/") else f"/{topic}"
 
 
 def choose_topics(config: Config, types: Mapping[str, str]) -> tuple[str, list[str]]:
     """The IMU's topic, and each lidar's."""
-    named = {absolute(lidar.topic) for lidar in config.lidars}
+    named = {absolute(lidar.topic.lstrip("/")) for lidar in config.lidars}
     lidars = [
         choose_topic(
             f"{name}_topic",
@@ -33,7 +33,7 @@ def choose_topics(config: Config, types: Mapping[str, str]) -> tuple[str, list[s
 def choose_topic(parameter: str, wanted: str, types: Mapping[str, str]) -> str:
     what, kinds = ("IMU", (IMU,)) if parameter == "imu_topic" else ("lidar", LIDARS)
     candidates = sorted(topic for topic, kind in types.items() if kind in kinds)
-    topic = absolute(wanted)
+    topic = absolute(wanted.lstrip("/"))
     if topic in candidates:
         return topic
     if not candidates:

@@ -133,3 +133,9 @@ def test_reading_can_begin_at_any_time(streams, tmp_path, container, compression
     with Recording([written(tmp_path, messages, container, compression)], Findings()) as recording:
         found = [each._replace(data=bytes(each.data)) for each in recording.messages(recording.types, from_ns)]
     assert_same(found, [each for each in messages if each.arrival_ns >= from_ns])
+
+
+def test_a_topic_with_two_leading_slashes_is_read_under_its_own_name(tmp_path, messages):
+    write_bag(tmp_path / "bag", [each._replace(topic="//imu") for each in messages[1:6]])
+    with Recording([tmp_path / "bag"], Findings()) as recording:
+        assert [each.topic for each in recording.messages(recording.types)] == ["//imu"] * 5
