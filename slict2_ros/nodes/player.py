@@ -107,9 +107,8 @@ class Player:
 
     def _topics_in_use(self) -> set[str]:
         heard = {topic for topic, publisher in self._publishers.items() if publisher.get_subscription_count()}
-        if (
-            not heard & self._sensors
-        ):  # /clock must still advance, and the smallest file is the cheapest to read for that.
+        if not heard & self._sensors:
+            # /clock must still advance, and the smallest file is the cheapest to read for that.
             heard.add(min(sorted(self._sensors), key=self._recording.file_bytes.__getitem__))
         return heard | self._static
 

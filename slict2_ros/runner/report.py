@@ -14,6 +14,7 @@ from ..common.stopwatch import STAGES
 from ..core.trajectory.global_states import ROTATION_SIGMA_RAD, TRANSLATION_SIGMA_M
 from ..parameters.config import AUTO, Config
 from ..pipeline.one_pass import Summary
+from ..sensors.clocks import means_stamp_at_end
 from ..sensors.reader import SensorReader
 from ..tracking.states import POSE_STATES
 
@@ -137,7 +138,7 @@ def learnt_parameters(
         if (
             lidar.setup.stamp == AUTO
             and lidar.times.last_s - period_s / 2 > 0
-            and abs(offset_s + period_s) < 0.15 * period_s
+            and means_stamp_at_end(offset_s, period_s)
         ):
             values[f"{name}_stamp"], offset_s = "end", offset_s + round(period_s, 2)
         if entry["time_offset_sigma_s"] < 0.001 and (fix_offsets or abs(offset_s) > 0.005) and not lidar.clock.shift_ns:

@@ -17,6 +17,11 @@ _SCANS_TO_BELIEVE = 3
 _MOST_HELD = 8
 
 
+def means_stamp_at_end(offset_s: float, period_s: float) -> bool:
+    """Whether a time offset is about one period early, as it is for a lidar that stamps the end of its scans."""
+    return abs(offset_s + period_s) < 0.15 * period_s
+
+
 class Epoch:
     """Inside, time is float seconds since the whole second of the first stamp, which keeps it exact to nanoseconds."""
 

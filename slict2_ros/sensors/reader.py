@@ -63,10 +63,10 @@ class SensorReader:
         """`wait_for_tf`: more of TF may yet come. `assume_identity`: an unknown extrinsic is guessed, not refused."""
         self._findings, self._wait_for_tf, self._assume_identity = findings, wait_for_tf, assume_identity
         self.frames = FrameTree((config.outputs.odom_frame, config.outputs.map_frame))
-        self.imu_topic, self.imu_frame = config.imu.imu_topic, ""
+        self.imu_frame = ""
         self._imu_clock = ImuClock()
         self.lidars = [LidarReader(index, config, self._imu_clock, findings) for index in range(len(config.lidars))]
-        self._by_topic = {lidar.topic: lidar for lidar in self.lidars}
+        self.set_topics(config.imu.imu_topic, [lidar.topic for lidar in config.lidars])
         self._stamps_ns: list[int] = []
         self._readings: list[tuple[float, ...]] = []
 
@@ -106,7 +106,7 @@ class SensorReader:
             self._findings.note("bad_message", topic=message.topic, why=error)
 
     def take_imu(self) -> tuple[Array, Array, Array]:
-        """The held samples, of which there must be some: (n,) stamps in ns, and (n, 3) gyro and accelerometer readings, in the sensor's units."""
+        """The n >= 1 held samples: (n,) stamps in ns, and (n, 3) gyro and accelerometer, in the sensor's units."""
         stamps_ns, readings = np.array(self._stamps_ns), np.array(self._readings)
         self._stamps_ns, self._readings = [], []
         return stamps_ns, readings[:, :3], readings[:, 3:]

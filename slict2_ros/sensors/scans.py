@@ -1,6 +1,8 @@
 """One scan, in its two forms: with all its points, and thinned for the estimator."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import dropwhile
 
 import numpy as np
 
@@ -36,6 +38,11 @@ class Scan:
     @property
     def is_usable(self) -> bool:
         return len(self.cloud.points) >= 2 * FEWEST_MATCHES
+
+
+def from_first_usable(scans: Iterable[Scan]) -> list[Scan]:
+    """An estimator cannot start from a scan that is not usable."""
+    return list(dropwhile(lambda scan: not scan.is_usable, scans))
 
 
 def unthinned(raw: RawScan, stamp_s: float, thinned: Cloud, settings: Settings) -> tuple[Cloud, Array]:

@@ -18,7 +18,7 @@ from ..core.trajectory.spline import pose_of
 from ..sensors.bundles import ImuHistory
 from ..sensors.scans import Scan
 from .calibration import Calibration
-from .record import Record
+from .record import Record, total_score
 from .states import LOST, TRACKING, FitMonitor
 
 _NO_POINTS = np.empty((0, 6))
@@ -80,7 +80,7 @@ class Hypothesis:
 
     def score(self) -> float:
         """How well its scans fit its map. It is comparable only between hypotheses over the same scans."""
-        return sum(record.step.fit.score for record in self.records if record.state != LOST)
+        return total_score(self.records)
 
     def finish(self) -> None:
         """Give the scans that are still in the window their latest poses."""

@@ -1,6 +1,7 @@
 """What became of one scan."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from ..common.arrays import Array
@@ -78,3 +79,8 @@ class Record:
         for extrinsic, own in zip(extrinsics, states, strict=True):
             extrinsic[:3, :3], extrinsic[:3, 3] = corrected_extrinsic(extrinsic, own)
         return replace(self.calibration, extrinsics=extrinsics, time_offsets_s=tuple(states[:, TIME_OFFSET].tolist()))
+
+
+def total_score(records: Iterable[Record]) -> float:
+    """The sum of their fits' scores. A lost scan has none."""
+    return sum(record.step.fit.score for record in records if record.state != LOST)

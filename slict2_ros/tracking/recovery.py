@@ -10,7 +10,7 @@ from ..core.trajectory import uncertainty
 from ..registration.reference_map import ReferenceMap
 from ..registration.search import Guess, search
 from ..sensors.bundles import ImuHistory
-from ..sensors.scans import Scan
+from ..sensors.scans import Scan, from_first_usable
 from .hypothesis import Hypothesis
 from .startup import SETTLED_AFTER, replayed
 from .states import LOST
@@ -27,8 +27,7 @@ def fresh_scans(lost: Hypothesis) -> list[Scan]:
         if record.state != LOST or (scans and scans[0].cloud.end_s - record.scan.cloud.end_s > _LONGEST_GAP_S):
             break
         scans.insert(0, record.scan)
-    while scans and not scans[0].is_usable:
-        scans.pop(0)
+    scans = from_first_usable(scans)
     usable = sum(scan.is_usable and scan.cloud.lidar == scans[0].cloud.lidar for scan in scans)
     return scans if usable >= SETTLED_AFTER else []
 

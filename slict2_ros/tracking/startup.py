@@ -71,9 +71,7 @@ def _reviewed(hypothesis: Hypothesis, count: int, imu: ImuHistory) -> Hypothesis
 
 
 def _rest_wins(resting: Hypothesis, moving: Hypothesis) -> bool:
-    """Rest is favoured, because a few sparse planes fit a slow slide as well as rest, and a passer-
-    by may fit it better.
-    """
+    """Rest is favoured: a few sparse planes fit a slow slide as well as rest, and a passer-by may fit it better."""
     (first_s, first), (last_s, last) = resting.estimator.early_poses[0], resting.estimator.early_poses[-1]
     stayed = np.linalg.norm((last - first)[:3, 3]) <= _SLIDE_M_S * (last_s - first_s)
     is_slow = math.hypot(*moving.last_good.step.state[3]) < _WALKING_M_S

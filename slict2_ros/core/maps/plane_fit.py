@@ -24,9 +24,8 @@ _THINNEST_M, _THICKEST_M = 0.005, 0.18
 _LEAST_FLATNESS = 4.0  # the variance across a plane, over that through it
 _GRAZING_RAD = 0.02
 _EDGE_SIGMAS = 10.0  # The lidar must be this many sigmas off a plane, because a few leaves often look flat edge-on.
-_CORRELATED_POINTS = (
-    3.0  # A voxel's points share the errors of a few poses, so this many count as one independent point.
-)
+# A voxel's points share the errors of a few poses, so this many count as one independent point.
+_CORRELATED_POINTS = 3.0
 
 
 @kernel

@@ -10,6 +10,7 @@ import math
 from ...common.arrays import Array, Matrix, Vector
 from ..kernels import so3
 from ..kernels.jit import kernel
+from .spline import position_of
 
 GYRO_BIAS, ACCEL_BIAS, GRAVITY = 0, 3, 6
 INERTIAL_STATES = 8
@@ -29,7 +30,7 @@ def gravity_of(global_states: Array) -> Vector:
 @kernel
 def corrected_extrinsic(extrinsic: Array, lidar_states: Array) -> tuple[Matrix, Vector]:
     """The rotation and translation of T_imu_lidar, with its estimated correction."""
-    rotation, position = so3.matrix_at(extrinsic, 0), (extrinsic[0, 3], extrinsic[1, 3], extrinsic[2, 3])
+    rotation, position = so3.matrix_at(extrinsic, 0), position_of(extrinsic)
     if len(lidar_states) == LIDAR_STATES_CALIBRATED:
         rotation = so3.matmul(so3.exp(so3.vector_at(lidar_states, ROTATION)), rotation)
         position = so3.add(position, so3.vector_at(lidar_states, TRANSLATION))

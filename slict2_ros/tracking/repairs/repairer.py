@@ -10,11 +10,13 @@ from ...common.arrays import Array
 from ...common.findings import Findings
 from ...parameters.config import LIDAR_NAMES
 from ...sensors.bundles import SensorBundle
+from ...sensors.clocks import means_stamp_at_end
+from ...sensors.scans import from_first_usable
 from .. import startup
 from ..calibration import Calibration
 from ..history import History
 from ..hypothesis import Hypothesis
-from ..states import LOST
+from ..record import total_score
 from . import deskewed_cloud, gyro_alignment, refinement
 from .kind import Evidence, Kind
 from .schedule import Schedule
@@ -64,7 +66,7 @@ class Repairer:
             uncertain_s = refinement.OFFSET_SIGMAS * math.sqrt(live.last_good.lidar_covariances()[lidar][0, 0])
             if abs(offset_s) > max(_NOTABLE_OFFSET_S, min(uncertain_s, 0.03)):
                 self._offset_untold.remove(lidar)
-                code = "stamp_at_end" if abs(offset_s + period_s) < 0.15 * period_s else "time_offset"
+                code = "stamp_at_end" if means_stamp_at_end(offset_s, period_s) else "time_offset"
                 self._findings.note(code, lidar=LIDAR_NAMES[lidar], ms=1e3 * offset_s, seconds=offset_s)
 
     def _tell(self, trial: _Trial) -> bool:
@@ -101,9 +103,8 @@ def _replay(candidate: Calibration, evidence: Evidence, anchor: Array | None) ->
     """Of the scans that the IMU covers under the candidate's time offsets, in the order that those give them."""
     first_s, last_s = evidence.imu.rows[[0, -1], 0]
     ends_s = {each.scan: each.scan.cloud.end_s + candidate.time_offsets_s[each.lidar] for each in evidence.records}
-    scans = [scan for scan in sorted(ends_s, key=ends_s.__getitem__) if first_s <= ends_s[scan] <= last_s]
-    while scans and not scans[0].is_usable:
-        scans.pop(0)
+    in_order = sorted(ends_s, key=ends_s.__getitem__)
+    scans = from_first_usable(scan for scan in in_order if first_s <= ends_s[scan] <= last_s)
     return startup.replayed(evidence.hypothesis, candidate, scans, evidence.imu, anchor) if scans else None
 
 
@@ -115,8 +116,4 @@ def _gain(trial: _Trial) -> float:
     if not own or own[-1].fits_poorly:
         return 0.0
     live = {record.scan: record for record in trial.evidence.records}
-    new, old = (
-        sum(record.step.fit.score for record in records if record.state != LOST)
-        for records in (own, [live[record.scan] for record in own])
-    )
-    return new / max(old, 1.0)
+    return total_score(own) / max(total_score(live[record.scan] for record in own), 1.0)
