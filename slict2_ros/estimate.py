@@ -7,8 +7,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .common.arrays import Array
+from .common.geometry import transform_points
 from .core.estimator import Step
 from .core.trajectory import uncertainty
+from .tracking.odom import LivePose, Placement
 from .tracking.states import LOST
 
 
@@ -16,44 +18,65 @@ from .tracking.states import LOST
 class Estimate:
     """Covariances are 6x6 in ROS's order: x, y, z, then rotation about fixed X, Y, Z."""
 
-    stamp_ns: int  # on the IMU's clock
+    stamp_ns: int  # on the IMU's clock, unless output_clock says otherwise
     pose: Array  # (4, 4): T_world_imu
     state: str  # "tracking", "imu_only" or "lost". A lost pose is the last good one.
     lidar: int
-    T_map_world: Array | None  # None unless localised in a loaded map
+    T_map_world: Array | None  # None unless localised in a loaded map, or own_map_frame is set
     _step: Step = field(repr=False)
     _drift: Array = field(repr=False)
     _deskewed: Array = field(repr=False)
+    _placement: Placement = field(repr=False)  # of the three above, which are in the estimator's own frame
+    _tilt_variance: float = field(repr=False)
 
     @property
     def twist(self) -> Array:
         """(6,): velocity (m/s) then angular velocity (rad/s), along the IMU's axes."""
-        return np.concatenate((self._step.state[3] @ self.pose[:3, :3], self._step.state[2]))
+        R_own_imu, _, omega, velocity, _ = self._step.state
+        return np.concatenate((velocity @ np.array(R_own_imu), omega))
 
     @property
     def pose_covariance(self) -> Array:
         """Along the world's axes. It includes the map's drift since the start."""
         if self.state == LOST:
             return np.eye(6) * 1e6
-        return uncertainty.of_pose(self._step.covariance, self._drift, self.pose[:3, 3])
+        return uncertainty.of_pose(*self._covariances(), self.pose[:3, 3])
 
     @property
     def twist_covariance(self) -> Array:
-        return np.eye(6) * 1e6 if self.state == LOST else uncertainty.of_twist(self._step.covariance, self.pose[:3, :3])
+        if self.state == LOST:
+            return np.eye(6) * 1e6
+        return uncertainty.of_twist(self._step.covariance, np.array(self._step.state[0]))
 
     @property
     def degenerate_directions(self) -> Array:
         """(n, 3): unit vectors in the world along which the lidar barely constrains the position. Usually none."""
-        return self._step.normal_spread.degenerate_directions()
+        directions: Array = self._step.normal_spread.degenerate_directions() @ self._placement.T_odom_own[:3, :3].T
+        return directions
 
     @property
     def points(self) -> Array:
         """(n, 3): the points that were used, deskewed, in the world."""
-        return self._deskewed[:, :3]
+        return transform_points(self._placement.T_odom_own, self._deskewed[:, :3])
 
     def motion_covariance(self, earlier: Estimate) -> Array:
         """Of the motion from `earlier` to this estimate, along the axes of the earlier pose."""
         position = self.pose[:3, 3]
-        now = uncertainty.of_pose(self._step.covariance, self._drift - earlier._drift, position)
-        then = uncertainty.of_pose(earlier._step.covariance, np.zeros((6, 6)), position)
+        (window, drift), (earlier_window, earlier_drift) = self._covariances(), earlier._covariances()
+        now = uncertainty.of_pose(window, drift - earlier_drift, position)
+        then = uncertainty.of_pose(earlier_window, np.zeros((6, 6)), position)
         return uncertainty.turned(now + uncertainty.moved(then, position - earlier.pose[:3, 3]), earlier.pose[:3, :3].T)
+
+    def _covariances(self) -> tuple[Array, Array]:
+        """The pose's in the window, and the drift, both in the world."""
+        window = uncertainty.turned(self._step.covariance[:6, :6], self._placement.T_odom_own[:3, :3])
+        window[3, 3] += self._tilt_variance
+        window[4, 4] += self._tilt_variance
+        return window, self._placement.drift_of(self._drift)
+
+
+def estimate_of(live: LivePose, T_map_odom: Array | None) -> Estimate:
+    """The frame that tracking calls odom is an estimate's world."""
+    record = live.record
+    evidence = (record.step, record.drift, record.step.deskewed, live.placement, live.tilt_variance)
+    return Estimate(live.stamp_ns, live.T_odom_imu.copy(), live.state, record.lidar, T_map_odom, *evidence)

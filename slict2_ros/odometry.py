@@ -11,7 +11,7 @@ from .common import limits
 from .common.arrays import Array
 from .common.errors import InputError
 from .common.findings import Finding, Findings
-from .core.maps.interface import joined
+from .core.maps.interface import joined, transform_surfels
 from .estimate import Estimate
 from .parameters.config import LIDAR_NAMES, Config
 from .parameters.extrinsic import parse_extrinsic
@@ -92,14 +92,17 @@ class Odometry:
     def trajectory(self) -> tuple[Array, Array]:
         """Stamps (n,) in ns and poses (n, 4, 4), as settled.
 
-        With a loaded map they are in its frame, from locking on.
+        They are in the world frame as it is now, so after a repair they lead up to the newest estimate, and need not
+        start at the origin. With a loaded map they are in its frame, from locking on.
         """
-        summary = self._pipeline.current.summary()
-        return summary.stamps_ns, summary.poses
+        current = self._pipeline.current
+        summary, is_in_map = current.summary(), self._pipeline.loaded_map is not None
+        return summary.stamps_ns, summary.poses if is_in_map else current.T_odom_saved @ summary.poses
 
     def surfels(self) -> tuple[Array, Array]:
         """The map: positions (n, 3) and normals (n, 3) in the world frame."""
-        surfels = joined(self._pipeline.current.surfels())
+        current = self._pipeline.current
+        surfels = transform_surfels(current.T_odom_saved, joined(current.surfels()))
         return surfels["position"], surfels["normal"]
 
     def _estimates(self, finished: bool) -> list[Estimate]:

@@ -93,11 +93,15 @@ CATALOGUE = {
     ),
     "clocks_differ": (
         "{lidar} and the IMU are on different clocks, {seconds:.3f} s apart, and are aligned by arrival",
-        "Synchronise them (PTP), or set {lidar}_time_offset_s.",
+        "Synchronise them (PTP), or set {lidar}_time_offset_s. If the lidar has the true time, set output_clock to lidar.",
     ),
     "time_offset": (
         "{lidar} has a time offset of {ms:+.1f} ms to the IMU, which is applied",
-        "Set {lidar}_time_offset_s to {seconds:.4f} to say so.",
+        "Set {lidar}_time_offset_s to {seconds:.4f} to say so. If the lidar has the true time, set output_clock to lidar.",
+    ),
+    "clock_stepped": (
+        "the time offset of {lidar} to the IMU changed by {ms:+.0f} ms at about {at_s:.1f} s, and the new one is applied",
+        "Synchronise their clocks (PTP). If the lidar has the true time, set output_clock to lidar.",
     ),
     "stamp_at_end": (
         "{lidar} has a time offset of {ms:+.1f} ms, so its stamp is taken to be the scan's end",

@@ -46,6 +46,13 @@ def inverse(pose: Array) -> Array:
     return result
 
 
+def turn_about(pivot: Array, rotation: Array) -> Array:
+    """The pose that applies a 3x3 rotation and leaves the pivot where it is."""
+    pose = np.eye(4)
+    pose[:3, :3], pose[:3, 3] = rotation, pivot - rotation @ pivot
+    return pose
+
+
 def transform_points(T_a_b: Array, points_b: Array) -> Array:
     """Points (n, 3), or one point (3,), from frame b to frame a."""
     points_a: Array = points_b @ T_a_b[:3, :3].T + T_a_b[:3, 3]

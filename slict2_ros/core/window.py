@@ -18,6 +18,7 @@ from .solver.normal_equations import NormalEquations
 from .solver.prior import Prior
 from .trajectory import imu, spline
 from .trajectory.global_states import (
+    GRAVITY,
     INERTIAL_STATES,
     LIDAR_STATES_CALIBRATED,
     LIDAR_STATES_FIXED,
@@ -52,6 +53,7 @@ class Window:
         self._states_per_lidar = LIDAR_STATES_CALIBRATED if settings.estimate_extrinsic else LIDAR_STATES_FIXED
         self.global_states = np.zeros(self.first_state_of(len(start.extrinsics)))
         self.global_states[INERTIAL_STATES + TIME_OFFSET :: self._states_per_lidar] = start.time_offsets_s
+        self.global_states[GRAVITY : GRAVITY + 2] = start.gravity
         self.scans: list[WindowScan] = []
         self.imu = imu.ImuWindow(settings)
         self.imu.append(bundle.imu)
@@ -61,7 +63,7 @@ class Window:
         up_imu = start.up_imu
         if up_imu is None:
             up_imu = self.imu.since(first_s)[:, imu.ACCEL : imu.ACCEL + 3].mean(axis=0)
-        R_world_imu = _level_rotation(up_imu, start.anchor)
+        R_world_imu = level_rotation(up_imu, start.anchor)
         x, y, z = map(tuple, R_world_imu.tolist())
         velocity = tuple((R_world_imu @ start.velocity_imu).tolist())
         self.propagate(((x, y, z), so3.ZERO, so3.ZERO, velocity, so3.ZERO), (first_s + self.end_s) / 2, self.end_s, 0)
@@ -153,7 +155,7 @@ class Window:
         return blocks
 
 
-def _level_rotation(up_imu: Array, anchor: Array | None) -> Array:
+def level_rotation(up_imu: Array, anchor: Array | None) -> Array:
     """The R_world_imu that takes `up_imu` to z: with no yaw, or else the one that is nearest to the anchor's."""
     roll, pitch = math.atan2(up_imu[1], up_imu[2]), math.atan2(-up_imu[0], math.hypot(up_imu[1], up_imu[2]))
     level = np.array(so3.exp((0.0, pitch, 0.0))) @ np.array(so3.exp((roll, 0.0, 0.0)))

@@ -19,6 +19,6 @@ class Keyframe:
     points: Array  # (n, 3): the thinned scan, deskewed, in odom
     is_tracked: bool  # whether the pose rests on the lidar
     is_settled: bool  # False while the odometry is starting or lost, when its map may yet be replaced
-    segment: int  # Keyframes of different segments are not aligned with each other.
+    segment: int  # It rises when odom has missed some of the motion, so that earlier keyframes are not aligned.
     T_odom_first: Array  # the IMU's pose at the start, or once that is long past, some seconds ago
     local_map: Callable[[], Iterator[Array]]  # reads the odometry's surfels in pieces, from any thread

@@ -12,6 +12,7 @@ from ..common.arrays import Array
 from ..common.errors import InputError
 from ..common.findings import Findings
 from ..common.geometry import from_seven, inverse
+from ..common.work import at_once
 from ..core.maps.interface import surfels_near
 from ..parameters.config import Localisation
 from ..registration.reference_map import ReferenceMap
@@ -21,6 +22,7 @@ from .keyframe import Keyframe
 
 _GUESS_RADIUS_M, _GUESS_YAW_RAD = 4.0, math.radians(45)
 _RETURN_RADIUS_M, _RETURN_YAW_RAD, _RETURN_WAIT_S = 12.0, math.radians(20), 3.0
+_GAP_RADIUS_M = 25.0  # after odom has missed some of the motion
 _SHORTEST_WAIT_S, _LONGEST_WAIT_S = 0.4, 8.0
 _EAGER_SEARCHES = 14  # After this many have failed, the wait between them grows.
 _TRUSTED_GUESS_SEARCHES = 6  # After this many have failed, every other one ignores the user's guess.
@@ -75,7 +77,7 @@ class Localiser:
             self.suggest(self._initial_pose, keyframe.T_odom_first)
         if keyframe.segment != self._segment:
             self._segment = keyframe.segment
-            self._search_afresh(None)
+            self._search_afresh(Guess(self._filter.T_map_odom, _GAP_RADIUS_M, math.pi) if self._filter else None)
         if self._search is not None and self._search.done():
             self._take_result(self._search.result(), keyframe)
         if self._filter is None:
@@ -101,7 +103,7 @@ class Localiser:
         def work() -> None:
             try:
                 surfels = surfels_near(keyframe.local_map(), position, _LOCAL_MAP_M)
-                result.set_result(search(self._reference, surfels, position, guess))
+                result.set_result(at_once(search(self._reference, surfels, position, guess)))
             except Exception as error:  # It is raised again where the result is taken.
                 result.set_exception(error)
 

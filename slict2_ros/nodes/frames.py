@@ -13,6 +13,7 @@ from tf2_ros import TransformBroadcaster
 from ..common.arrays import Array
 from ..common.findings import Findings
 from ..common.geometry import inverse, pose_from, to_seven
+from ..core.window import level_rotation
 from ..parameters.config import Config
 from ..sensors.frames import Chain
 from ..sensors.messages import Transform
@@ -66,7 +67,7 @@ class RobotFrames:
 
         `extrinsics` is (lidars, 4, 4): each T_imu_lidar, which a repair may change.
         """
-        sensors = _sensor_frames(reader)
+        sensors, earlier_child, T_imu_earlier = _sensor_frames(reader), self.child, self.T_imu_child
         known = (reader.frames.revision, sensors, self._watched_enough())
         if self._mount is None or known != self._known:
             self._known, self._mount = known, self._choose_mount(reader, sensors)
@@ -78,6 +79,8 @@ class RobotFrames:
         if not self._started:
             self._started, self._placed_s = True, min(self._placed_s, time.monotonic())
             self._place_odom(T_world_imu @ self.T_imu_child)
+        elif self.child == earlier_child and not np.array_equal(self.T_imu_child, T_imu_earlier):
+            self._hold_still(T_world_imu @ T_imu_earlier, T_world_imu @ self.T_imu_child)
 
     def broadcast(self, header: Any, stamp_ns: int, T_world_imu: Array, T_map_world: Array | None) -> None:
         if self._broadcaster is None:
@@ -125,6 +128,12 @@ class RobotFrames:
         has_heading = self.child == self._outputs.base_frame
         half_yaw = math.atan2(T_world_child[1, 0], T_world_child[0, 0]) / 2 * has_heading
         self.T_odom_world = inverse(pose_from(T_world_child[:3, 3], (0, 0, math.sin(half_yaw), math.cos(half_yaw))))
+
+    def _hold_still(self, T_world_earlier: Array, T_world_child: Array) -> None:
+        """A repaired extrinsic has moved the child. Move odom with it, as far as that leaves odom level."""
+        T_odom_child = self.T_odom_world @ T_world_earlier
+        T_odom_child[:3, :3] = level_rotation(T_world_child[2, :3], T_odom_child)
+        self.T_odom_world = T_odom_child @ inverse(T_world_child)
 
     def _is_free(self, child: str, parent: str) -> bool:
         other = self._parents.get(child)

@@ -128,9 +128,12 @@ class LiveRun:
     def _publish_scans(self, runner: Runner, tracked: list[Tracked]) -> None:
         """Empties the list."""
         while tracked:
-            event = tracked.pop(0)
-            if self.poses.is_scan_wanted and (points := runner.whole_scan(event.record)) is not None:
-                self.poses.publish_scan(event.estimate.stamp_ns, points)
+            pose = tracked.pop(0).pose
+            if not (self.poses.is_scan_wanted and pose.is_good):
+                continue
+            T_odom_own = self.frames.T_odom_world @ pose.placement.T_odom_own
+            if (points := runner.whole_scan(pose.record, T_odom_own)) is not None:
+                self.poses.publish_scan(pose.stamp_ns, points)
 
     def _end_pass(self, event: PassEnded) -> None:
         if event.snapshot is not None and (folder := output_folder(self._node)):

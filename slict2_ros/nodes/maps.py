@@ -85,11 +85,12 @@ class MapPublisher(threading.Thread):
 
     def _publish_map(self, current: Pass, stamp_ns: int, T_odom_child: Array) -> bool:
         """Returns whether there was anything to do."""
-        T_odom_world, version = self._live.frames.T_odom_world, (id(current), current.map_revision)
+        T_odom_saved = self._live.frames.T_odom_world @ current.T_odom_saved
+        version = (id(current), current.map_revision)
         cloud_due, discs_due = (topic.is_due(version) for topic in (self._cloud, self._discs))
         if not (cloud_due or discs_due):
             return False
-        here = transform_points(inverse(T_odom_world), T_odom_child[:3, 3])
+        here = transform_points(inverse(T_odom_saved), T_odom_child[:3, 3])
         sample, nearest = SurfelSample(_CLOUD_POINTS), joined([])
         for piece in current.surfels():
             sample.take(piece)
@@ -101,7 +102,7 @@ class MapPublisher(threading.Thread):
         header = header_of(stamp_ns, self._outputs.odom_frame)
 
         def in_odom(surfels: Array) -> list[Array]:
-            moved = transform_surfels(T_odom_world, surfels)
+            moved = transform_surfels(T_odom_saved, surfels)
             return [moved[name].astype(float) for name in ("position", "normal", "radius")]
 
         if cloud_due:

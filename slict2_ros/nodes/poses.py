@@ -10,12 +10,11 @@ from rclpy.node import Node
 from sensor_msgs.msg import PointCloud2
 
 from ..common.arrays import Array
-from ..common.geometry import hat, transform_points
+from ..common.geometry import hat
 from ..core.trajectory import uncertainty
 from ..estimate import Estimate
 from ..pipeline.one_pass import Tracked
 from ..sensors.reader import SensorReader
-from ..tracking.states import LOST
 from .conversions import cloud_of, header_of, put_pose
 from .frames import RobotFrames
 
@@ -46,12 +45,12 @@ class PosePublisher:
         self._frames.start_afresh()
 
     def publish(self, tracked: Tracked, reader: SensorReader) -> None:
-        """A lost pose is not published at all."""
+        """A pose that is lost, or that may yet jump, is not published at all."""
         estimate = self.newest = tracked.estimate
-        if estimate.state == LOST:
+        if not tracked.pose.is_good:
             return
         frames, header = self._frames, header_of(estimate.stamp_ns, self._odom_frame)
-        frames.update(reader, tracked.record.calibration.extrinsics, estimate.pose)
+        frames.update(reader, tracked.pose.record.calibration.extrinsics, estimate.pose)
         if self._odometry.get_subscription_count():
             self._odometry.publish(self._message(header, estimate, estimate.pose, estimate.twist))
         self.published_ns = time.monotonic_ns()
@@ -63,13 +62,12 @@ class PosePublisher:
         self._poses += 1
 
     def publish_scan(self, stamp_ns: int, points: Array) -> None:
-        """(n, 4): position in the world, and intensity. The array is overwritten."""
-        points[:, :3] = transform_points(self._frames.T_odom_world, points[:, :3])
+        """(n, 4): position in odom, and intensity."""
         self._scan.publish(cloud_of(header_of(stamp_ns, self._odom_frame), "x y z intensity", points))
 
     def publish_imu_rate(self, predicted: Iterable[tuple[int, Array, Array]]) -> None:
         """Stamps, T_world_imu and twists. They take the newest estimate's covariances."""
-        if self.newest is not None and self.newest.state != LOST:
+        if self.newest is not None:
             for stamp_ns, pose, twist in predicted:
                 self._imu_rate.publish(self._message(header_of(stamp_ns, self._odom_frame), self.newest, pose, twist))
 

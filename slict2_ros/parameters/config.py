@@ -79,7 +79,16 @@ class Outputs:
     cloud_format: str = parameter(
         "ply", "Of the dense cloud. With pcd, the surfels are saved as map.pcd too.", choices=("ply", "pcd")
     )
+    output_clock: str = parameter(
+        "imu",
+        "Whose clock stamps the poses, TF and files. lidar: the first lidar's, if that has the true time.",
+        choices=("imu", "lidar"),
+    )
     map_frame: str = parameter("map", "The loaded map's frame.")
+    own_map_frame: bool = parameter(
+        False,
+        "Give map to odom without a loaded map too. It then holds the corrections that odom is spared, and map is the saved files' frame.",
+    )
     odom_frame: str = parameter("odom", "The frame that poses are in.")
     base_frame: str = parameter(
         "base_link", "The robot's frame. If TF does not link it to a sensor, the IMU's frame is used."

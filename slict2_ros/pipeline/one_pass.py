@@ -1,5 +1,6 @@
 """One unbroken stretch of time, from scans and samples to estimates. A new pass starts when time jumps back."""
 
+import math
 from array import array
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,9 +11,11 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..common.findings import Findings
+from ..common.geometry import inverse, transform_points
 from ..common.stopwatch import STAGES, Stopwatch
 from ..core.estimator import STARTING_SCANS
-from ..estimate import Estimate
+from ..core.maps.interface import transform_surfels
+from ..estimate import Estimate, estimate_of
 from ..mapping.keyframe import Keyframe
 from ..mapping.localiser import LocalisationState, Localiser
 from ..parameters.config import Config
@@ -22,9 +25,11 @@ from ..sensors.imu_stream import TimeJump
 from ..sensors.scans import Scan
 from ..sensors.synchronizer import Synchronizer
 from ..tracking.calibration import Calibration
+from ..tracking.odom import LivePose
+from ..tracking.output_clock import OutputClock
 from ..tracking.predictor import Predictor
 from ..tracking.record import Record
-from ..tracking.states import LOST, TRACKING, State
+from ..tracking.states import TRACKING, State
 from ..tracking.tracker import Tracker
 from .journal import ROW, row_of, trajectory_of
 
@@ -33,7 +38,7 @@ class Tracked(NamedTuple):
     """A scan has its live pose."""
 
     estimate: Estimate
-    record: Record
+    pose: LivePose
     cost_s: float  # the processing time, from the decoded message on
 
 
@@ -41,7 +46,7 @@ class Settled(NamedTuple):
     """A scan has its final pose, which no repair will change."""
 
     record: Record
-    T_map_odom: Array | None
+    T_map_saved: Array | None
 
 
 @dataclass(frozen=True)
@@ -50,7 +55,7 @@ class Summary:
 
     rows: Array  # one for each scan; see journal.py
     stamps_ns: Array  # (n,)
-    poses: Array  # (n, 4, 4): the IMU's, in the loaded map if there is one, and otherwise in the world
+    poses: Array  # (n, 4, 4): the IMU's, in the loaded map if there is one, and otherwise in the saved frame
     stage_seconds: Array  # (scans, STAGES), without the first scans, which load or compile the kernels
     segments: int
     calibration: Calibration  # as estimated
@@ -64,12 +69,17 @@ class Pass:
     def __init__(
         self, config: Config, findings: Findings, epoch: Epoch, extrinsics: Array, loaded_map: ReferenceMap | None
     ) -> None:
-        self._epoch, self._watch = epoch, Stopwatch()
+        self._clock, self._watch = OutputClock(epoch, config.outputs.output_clock == "lidar"), Stopwatch()
         self._synchronizer = Synchronizer(len(extrinsics), findings)
-        self._tracker = Tracker(config, extrinsics, self._watch, findings)
+        self._tracker = Tracker(config, extrinsics, self._clock, self._watch, findings)
         self._localiser = None if loaded_map is None else Localiser(loaded_map, config.localisation, findings)
         self._predictor = Predictor()
-        self._T_map_odom: WeakKeyDictionary[Scan, Array] = WeakKeyDictionary()  # as it was at each provisional scan
+        self._predicted_ns: float = -math.inf
+        self._newest: LivePose | None = None
+        self._has_own_map_frame = config.outputs.own_map_frame
+        self._T_map_saved: WeakKeyDictionary[Scan, Array] = WeakKeyDictionary()  # as it was at each provisional scan
+        self._localised_frame: Array | None = None  # the T_saved_own of the newest of those
+        self.T_odom_saved = np.eye(4)  # from the frame of the surfels and the summary to that of the live poses
         self._rows = bytearray()
         self._stage_s = array("f")
 
@@ -105,6 +115,7 @@ class Pass:
         """An extrinsic that was not configured comes with its lidar's first scan."""
         if T_imu_lidar is not None:
             self._tracker.set_extrinsic(scan.cloud.lidar, T_imu_lidar)
+        self._clock.note(scan)
         self._synchronizer.add_scan(scan)
 
     def process(self, finished: bool) -> list[Tracked | Settled]:
@@ -121,36 +132,42 @@ class Pass:
             synchronizer.postpone(outcome.postponed)
             synchronizer.forget_before(outcome.needed_from_s)
             events += map(self._settle, outcome.settled)
-            if not bundle.is_repeat:
-                events.append(self._give_out(outcome.record, bundle.scan.cost_s))
+            self.T_odom_saved = tracker.T_odom_saved()
+            if outcome.pose is not None:
+                events.append(self._give_out(outcome.pose, bundle.scan.cost_s))
         if finished:
             events += map(self._settle, tracker.finish(synchronizer.periods_s))
+            self.T_odom_saved = tracker.T_odom_saved()
         return events
 
     def predict(self) -> Iterator[tuple[int, Array, Array]]:
-        """The stamp, T_world_imu and twist at each IMU sample since the last call. None while tracking is lost."""
-        if self._tracker.state in (State.STARTING, State.TRACKING) and (newest := self._tracker.last_good):
+        """The stamp, T_odom_imu and twist at each IMU sample since the last call. None while poses are not good."""
+        if (newest := self._newest) is not None and newest.is_good:
             for time_s, pose, twist in self._predictor.advance(newest, self._synchronizer.imu):
-                yield self._epoch.stamp_ns(time_s), pose, twist
+                # On the lidar's clock, a change of the time offset can take the stamps back a little.
+                if (stamp_ns := self._clock.stamp_ns(time_s, newest.record)) > self._predicted_ns:
+                    self._predicted_ns = stamp_ns
+                    yield stamp_ns, pose, twist
 
-    def suggest_pose(self, T_map_imu: Array, T_world_imu: Array | None) -> None:
+    def suggest_pose(self, T_map_imu: Array, T_odom_imu: Array | None) -> None:
         """Where the user says that the rig is in the loaded map, and its pose then, if it has one."""
         if self._localiser is not None:
-            self._localiser.suggest(T_map_imu, T_world_imu)
+            self._localiser.suggest(T_map_imu, T_odom_imu)
 
     def surfels(self) -> Iterator[Array]:
-        """The whole map, in the world frame and in pieces."""
+        """The whole map, in the saved frame and in pieces."""
         return self._tracker.surfels()
 
     def provisional(self) -> list[Settled]:
         """The scans that have not settled, as they would if the input ended now."""
-        return [Settled(record, self._T_map_odom.get(record.scan)) for record in self._tracker.provisional()]
+        return [Settled(record, self._T_map_saved.get(record.scan)) for record in self._tracker.provisional()]
 
     def summary(self) -> Summary:
-        tracker, newest = self._tracker, self._tracker.last_good
-        unsettled = b"".join(row_of(each.record, each.T_map_odom) for each in self.provisional())
+        tracker = self._tracker
+        newest = None if tracker.hypothesis is None else tracker.hypothesis.last_good
+        unsettled = b"".join(map(self._row_of, self.provisional()))
         rows = np.frombuffer(bytes(self._rows) + unsettled, ROW)
-        stamps_ns, poses = trajectory_of(rows, self._epoch.stamp_ns(0.0), self._localiser is not None)
+        stamps_ns, poses = trajectory_of(rows, self._localiser is not None)
         seconds = np.array(self._stage_s, float).reshape(-1, len(STAGES))
         warming = STARTING_SCANS * len(self.extrinsics)
         return Summary(
@@ -165,38 +182,56 @@ class Pass:
         )
 
     def _settle(self, record: Record) -> Settled:
-        T_map_odom = self._T_map_odom.get(record.scan)
-        self._rows += row_of(record, T_map_odom)
-        return Settled(record, T_map_odom)
+        settled = Settled(record, self._T_map_saved.get(record.scan))
+        self._rows += self._row_of(settled)
+        return settled
 
-    def _give_out(self, record: Record, earlier_cost_s: float) -> Tracked:
-        localiser, step, T_map_odom = self._localiser, record.step, None
+    def _row_of(self, settled: Settled) -> bytes:
+        record = settled.record
+        return row_of(record, self._clock.stamp_ns(record.time_s, record), settled.T_map_saved)
+
+    def _give_out(self, pose: LivePose, earlier_cost_s: float) -> Tracked:
+        localiser, T_map_odom = self._localiser, None
         if localiser is not None:
-            keyframe = self._keyframe_of(record)
-            if (T_map_odom := localiser.update(keyframe)) is not None:
-                self._T_map_odom[record.scan] = T_map_odom
-        stamp_ns = self._epoch.stamp_ns(record.time_s if record.state == LOST else step.time_s)
-        estimate = Estimate(
-            stamp_ns, record.pose.copy(), record.state, record.lidar, T_map_odom, step, record.drift, step.deskewed
-        )
+            keyframe = self._keyframe_of(pose)
+            self._note_localisation(pose, T_map_odom := localiser.update(keyframe))
+        elif self._has_own_map_frame:
+            T_map_odom = inverse(pose.placement.T_odom_saved)
+        if not pose.is_good:
+            self._predictor = Predictor()
+        self._newest = pose
+        estimate = estimate_of(pose, T_map_odom)
         self._watch.lap("other")
         seconds = self._watch.take()
         self._stage_s.extend(seconds)
         self._stage_s[-1] += earlier_cost_s
         if localiser is not None:
             localiser.search_if_due(keyframe)  # It is not part of the scan's time: live, it has a thread of its own.
-        return Tracked(estimate, record, sum(seconds) + earlier_cost_s)
+        return Tracked(estimate, pose, sum(seconds) + earlier_cost_s)
 
-    def _keyframe_of(self, record: Record) -> Keyframe:
-        tracker = self._tracker
+    def _note_localisation(self, pose: LivePose, T_map_odom: Array | None) -> None:
+        """Keep where the saved frame lay in the loaded map. After a takeover that is outdated for the scans it replaced."""
+        if not pose.is_good:
+            return
+        record, scans = pose.record, [pose.record.scan]
+        if self._localised_frame is not record.T_saved_own:
+            self._localised_frame = record.T_saved_own
+            replaced = (each for each in self._tracker.provisional() if each.T_saved_own is record.T_saved_own)
+            scans += [each.scan for each in replaced if self._T_map_saved.pop(each.scan, None) is not None]
+        if T_map_odom is not None:
+            self._T_map_saved.update(dict.fromkeys(scans, T_map_odom @ pose.placement.T_odom_saved))
+
+    def _keyframe_of(self, pose: LivePose) -> Keyframe:
+        tracker, record, placement = self._tracker, pose.record, pose.placement
+        read_surfels, T_odom_saved = tracker.local_map(), self.T_odom_saved
         return Keyframe(
             record.time_s,
-            record.pose,
-            record.drift,
-            record.step.deskewed[:, :3],
-            is_tracked=record.state == TRACKING,
-            is_settled=tracker.state is State.TRACKING,
-            segment=tracker.segments,
-            T_odom_first=tracker.provisional()[0].pose,
-            local_map=tracker.local_map(),
+            pose.T_odom_imu,
+            placement.drift_of(record.drift),
+            transform_points(placement.T_odom_own, record.step.deskewed[:, :3]),
+            is_tracked=pose.state == TRACKING,
+            is_settled=tracker.state is State.TRACKING and pose.is_good,
+            segment=tracker.odom_gaps,
+            T_odom_first=T_odom_saved @ tracker.provisional()[0].pose,
+            local_map=lambda: (transform_surfels(T_odom_saved, piece) for piece in read_surfels()),
         )

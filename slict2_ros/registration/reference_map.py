@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common.arrays import Array
+from ..common.geometry import turn_about
 from ..core.factors.lidar import ROBUST_GAIN, Fit, sum_point_to_plane
 from ..core.kernels import so3
 from ..core.maps.planes import MU, NORMAL, PLANE_COLUMNS, VARIANCE
@@ -58,7 +59,6 @@ def rigid_system(points: Array, planes: Array, pivot: Array, sigma_m: float) -> 
 
 def stepped(pose: Array, step: Array, pivot: Array) -> Array:
     """`pose`, rotated by step[3:] about `pivot` and translated by step[:3]."""
-    move = np.eye(4)
-    move[:3, :3] = so3.exp(tuple(step[3:].tolist()))
-    move[:3, 3] = pivot + step[:3] - move[:3, :3] @ pivot
+    move = turn_about(pivot, np.array(so3.exp(tuple(step[3:].tolist()))))
+    move[:3, 3] += step[:3]
     return move @ pose

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..common.geometry import transform_points
+from ..common.work import Work
 from ..core.maps.planes import MU, NORMAL
 from .reference_map import ReferenceMap, rigid_system, stepped
 
@@ -27,6 +28,7 @@ _FITS_M, _PARALLEL = 0.08, 0.85
 # fraction as many fit any other place.
 _ACCEPTANCE = ((0.35, 0.45), (0.55, 0.7), (0.75, 0.85))
 _LEAST_CROSS_SHARE = 0.03  # The fitting walls must face two ways, or the match could slide.
+_CELLS_PER_SCAN, _SURFELS_PER_SCAN = 40_000, 10_000  # that can be worked through in the time of one scan
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,7 @@ class Guess:
     yaw_rad: float
 
 
-def search(reference: ReferenceMap, surfels: Array, position: Array, guess: Guess | None) -> Array | None:
+def search(reference: ReferenceMap, surfels: Array, position: Array, guess: Guess | None) -> Work[Array | None]:
     """T_map_odom, or None unless one place is clearly right.
 
     `surfels` and the rig's `position` are in the odom frame.
@@ -58,16 +60,19 @@ def search(reference: ReferenceMap, surfels: Array, position: Array, guess: Gues
             np.abs(reference.positions - transform_points(guess.T_map_odom, position))[:, :2].max(axis=1)
             < guess.radius_m + 2 * radius_m
         )
-    places, cell_m = _places(reference, near, points[upright], normals[upright], radius_m, guess, position)
+    yield (len(surfels) + len(reference.positions)) / _SURFELS_PER_SCAN
+    places, cell_m = yield from _places(reference, near, points[upright], normals[upright], radius_m, guess, position)
     if not places:
         return None
 
     floors = _Floors(reference, near)
-    poses = [
-        _refined(reference, floors.lifted(pose, points[sample], normals[sample]), points[sample], cell_m)
-        for pose in places
-    ]
-    shares = [_fitting_share(reference, pose, points[walls], normals[walls]) for pose in poses]
+    yield near.sum() / _SURFELS_PER_SCAN
+    poses, shares = [], []
+    for place in places:
+        lifted = floors.lifted(place, points[sample], normals[sample])
+        poses.append((yield from _refined(reference, lifted, points[sample], cell_m)))
+        shares.append(_fitting_share(reference, poses[-1], points[walls], normals[walls]))
+        yield 2.0
     best = poses[int(np.argmax(shares))]
     apart_m = [
         np.linalg.norm(transform_points(pose, points[walls]) - transform_points(best, points[walls]), axis=1).mean()
@@ -116,7 +121,7 @@ def _places(
     radius_m: float,
     guess: Guess | None,
     position: Array,
-) -> tuple[list[Array], float]:
+) -> Work[tuple[list[Array], float]]:
     """The best few distinct poses of `points` at height 0, and the size of the cells that they were found on."""
     from scipy import fft  # Like the k-d tree, it is slow to import.
 
@@ -149,6 +154,7 @@ def _places(
     kept = kept[np.hypot(*points[kept, :2].T) < 1.5 * radius_m]
     flat, bearings, peaks = points[kept, 0] + 1j * points[kept, 1], _bearings(normals[kept]), []
     for yaw in yaws:
+        yield 0.3 + spectrum.size / _CELLS_PER_SCAN
         turned = flat * np.exp(1j * yaw)
         image = _image(np.column_stack((turned.real, turned.imag)), bearings * np.exp(2j * yaw), cell_m, shape)
         scores = fft.ifft2(spectrum * fft.fft2(image, overwrite_x=True).conj(), overwrite_x=True).real - barred
@@ -192,13 +198,14 @@ class _Floors:
         return pose
 
 
-def _refined(reference: ReferenceMap, pose: Array, points: Array, cell_m: float) -> Array:
+def _refined(reference: ReferenceMap, pose: Array, points: Array, cell_m: float) -> Work[Array]:
     """Point-to-plane ICP, with a gate that narrows from a cell's size."""
     damping = np.diag([1.0, 1.0, 1.0, 2500.0, 2500.0, 100.0])  # Both maps are level to about a degree.
     for sigma_m in np.geomspace(max(0.7 * cell_m, 0.15), 0.03, 9):
         moved = transform_points(pose, points)
         information, gradient, _ = rigid_system(moved, reference.associate(moved, sigma_m), pose[:3, 3], sigma_m)
         pose = stepped(pose, -np.linalg.solve(information + damping, gradient), pose[:3, 3])
+        yield 0.5
     return pose
 
 

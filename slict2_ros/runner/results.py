@@ -43,7 +43,7 @@ class Snapshot:
 
     summary: Summary
     report: dict[str, Any]
-    surfels: Callable[[], Iterator[Array]]  # in the world frame
+    surfels: Callable[[], Iterator[Array]]  # in the saved frame
     dense: DenseMap | None
     cloud_format: str
 
@@ -64,7 +64,7 @@ class Snapshot:
 
     def _map(self) -> Iterator[Array]:
         """In the trajectory's frame: the loaded map's if the run was ever localised."""
-        transforms = self.summary.rows["T_map_odom"]
+        transforms = self.summary.rows["T_map_saved"]
         localised = transforms[np.isfinite(transforms[:, 0, 0])]
         return (transform_surfels(localised[-1], piece) if len(localised) else piece for piece in self.surfels())
 

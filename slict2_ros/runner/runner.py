@@ -80,10 +80,10 @@ class Runner:
         """End the pass. Its last events come with the next `process`."""
         self._take(self._pipeline.restart())
 
-    def whole_scan(self, record: Record) -> Array | None:
-        """(n, 4): all of a scan's points, deskewed, in the world, with their intensity.
+    def whole_scan(self, record: Record, T_wanted_own: Array) -> Array | None:
+        """(n, 4): all of a scan's points, deskewed, with their intensity.
 
-        None if the scan is lost or was not kept. The raw points take much memory, so unless the dense map needs them
+        `T_wanted_own` takes them from the estimator's own frame to the one that is wanted. None if the scan is lost or was not kept. The raw points take much memory, so unless the dense map needs them
         too, they can be asked for only once.
         """
         raw = self._raw_scans.pop(record.scan, None) if self._dense is None else self._raw_scans.get(record.scan)
@@ -92,7 +92,7 @@ class Runner:
         thinned, lidar = record.calibration.applied_to(record.scan.cloud), record.lidar
         cloud, intensities = unthinned(raw, record.scan.stamp_s, thinned, self.config.settings)
         points = deskew(record.step.spline, cloud, record.calibration.extrinsics[lidar], record.lidar_states()[lidar])
-        points[:, 3] = intensities
+        points[:, :3], points[:, 3] = transform_points(T_wanted_own, points[:, :3]), intensities
         return points[:, :4]
 
     def update_dense_map(self) -> None:
@@ -133,8 +133,9 @@ class Runner:
         if self._dense is None:
             return
         for each in scans:
-            has_place = each.record.state == TRACKING and (each.T_map_odom is not None or self.loaded_map is None)
-            if has_place and (points := self.whole_scan(each.record)) is not None:
-                if each.T_map_odom is not None:
-                    points[:, :3] = transform_points(each.T_map_odom, points[:, :3])
+            has_place = each.record.state == TRACKING and (each.T_map_saved is not None or self.loaded_map is None)
+            T_file_own = (
+                each.record.T_saved_own if each.T_map_saved is None else each.T_map_saved @ each.record.T_saved_own
+            )
+            if has_place and (points := self.whole_scan(each.record, T_file_own)) is not None:
                 self._dense.add(points)

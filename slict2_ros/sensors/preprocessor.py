@@ -33,10 +33,11 @@ class Preprocessor:
         if has_strays:
             self._findings.note("stray_point_times", lidar=LIDAR_NAMES[raw.lidar])
         span_s = self.spans_s[raw.lidar] = max(last_s - first_s, 0.98 * self.spans_s[raw.lidar])
-        stamp_ns = raw.stamp_ns + round((setup.time_offset_s or 0.0) * 1e9)
+        shift_ns = raw.shift_ns + round((setup.time_offset_s or 0.0) * 1e9)
+        stamp_ns = raw.stamp_ns + shift_ns
         stamp_s = (stamp_ns - self.epoch.origin_ns(stamp_ns)) / 1e9
         if setup.stamp == "end" and first_s + last_s > span_s / 2:
             # The stamp is a whole period after the start, and the last point comes a little before that.
             stamp_s -= round(span_s, 2) if abs(round(span_s, 2) - span_s) < 0.003 else span_s
         cloud = thin(raw.lidar, stamp_s, raw.points, raw.offsets_s, (first_s, last_s), self._config.settings)
-        return Scan(cloud, stamp_s, raw.times_are_guessed, raw.cost_s + perf_counter() - began_s)
+        return Scan(cloud, stamp_s, raw.times_are_guessed, raw.cost_s + perf_counter() - began_s, shift_ns)

@@ -123,7 +123,7 @@ class SensorReader:
         for lidar in self.lidars:
             while lidar.ready and lidar.extrinsic_source:
                 scans.append(lidar.ready.popleft())
-                scans[-1].stamp_ns += lidar.clock.shift_ns
+                scans[-1].shift_ns = lidar.clock.shift_ns
         return scans
 
     def restart(self) -> None:

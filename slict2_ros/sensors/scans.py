@@ -24,6 +24,7 @@ class RawScan:
     times_are_guessed: bool = False
     T_imu_lidar: Array | None = None  # on a lidar's first scan, if the extrinsic was found and not configured
     cost_s: float = 0.0  # the processing time spent on it so far
+    shift_ns: int = 0  # to add to its stamp, where the lidar's clock is far from the IMU's
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,7 @@ class Scan:
     stamp_s: float  # what the raw scan's offsets count from, on the cloud's clock
     times_are_guessed: bool = False
     cost_s: float = 0.0
+    shift_ns: int = 0  # what was added to the lidar's own stamp, by the config or to align the clocks
 
     @property
     def is_usable(self) -> bool:

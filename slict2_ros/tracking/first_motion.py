@@ -5,14 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.inputs.start import Start
+from ..common.arrays import Array
+from ..common.work import Work
+from ..core.inputs.start import GRAVITY_SIGMA_M_S2, Start
 from ..core.kernels import so3
+from ..core.maps.interface import Map
 from ..core.maps.planes import MU, NORMAL, VARIANCE
 from ..core.trajectory.global_states import GRAVITY_M_S2, INERTIAL_STATES
 from ..core.trajectory.imu import ACCEL, integrate
 from ..core.trajectory.uncertainty import PoseUncertainty
 from ..sensors.bundles import ImuHistory
-from .hypothesis import Hypothesis
+from .hypothesis import FOUNDING_COST, Hypothesis
 
 RESTING_SIGMA_M_S = 0.02
 _STILL_SIGMA_M_S, _STILL_GRAVITY_SIGMA = 0.002, 0.1
@@ -20,6 +23,7 @@ _SIGMA_GAIN = 5.0  # The window takes the map as exact, and a map of a few scans
 _MEAN_ACCELERATION_SIGMA = 1.5  # m/s^2
 _FASTEST_START_M_S = 32.0
 _SHIFT_STEP_M, _SHIFT_POINTS = 0.25, 200
+_SHIFTS_PER_SCAN = 40  # that can be tried in the time of one scan
 
 
 def at_rest(hypothesis: Hypothesis, gyro_is_steady: bool) -> Start:
@@ -61,10 +65,11 @@ def refined(hypothesis: Hypothesis) -> Start:
     fit_sigma = math.sqrt(np.linalg.inv(np.array(rows).T @ np.array(rows))[0, 0]) if count > 4 else 0.5
     velocity, up, _ = np.linalg.lstsq(np.array(rows), np.array(targets), rcond=None)[0]
     speed_sigma = min(max(fit_sigma / 2, 0.02), 0.5)
-    return replace(hypothesis.start, up_imu=up, velocity_imu=tuple(velocity.tolist()), speed_sigma=speed_sigma)
+    start = replace(hypothesis.start, velocity_imu=tuple(velocity.tolist()), speed_sigma=speed_sigma)
+    return replace(start, up_imu=up, gravity_sigma=GRAVITY_SIGMA_M_S2)
 
 
-def at_speed(hypothesis: Hypothesis, imu: ImuHistory) -> list[Start]:
+def at_speed(hypothesis: Hypothesis, imu: ImuHistory) -> Work[list[Start]]:
     """At most one guess, for a speed that is too high for the inner loop to find.
 
     A grid of horizontal shifts is searched for the one that best lays the second scan's walls on the first's.
@@ -77,18 +82,29 @@ def at_speed(hypothesis: Hypothesis, imu: ImuHistory) -> list[Start]:
     calibration = hypothesis.calibration
     still = hypothesis.another(calibration, calibration.start(hypothesis.start.anchor), first, imu)
     points = still.predicted(second, imu)
+    yield FOUNDING_COST
     points = points[:: len(points) // _SHIFT_POINTS + 1]
     steps = np.arange(1, min(_FASTEST_START_M_S * elapsed_s, 4.0) / _SHIFT_STEP_M) * _SHIFT_STEP_M
     x, y = np.meshgrid(*[np.concatenate(([0.0], steps, -steps))] * 2)
     shifts = np.column_stack((x.ravel(), y.ravel(), np.zeros((x.size, 4))))
-    shifted = (shifts[:, None] + points).reshape(-1, 6)
-    planes = still.estimator.map.associate(shifted, PoseUncertainty.of_position(_SHIFT_STEP_M / 2))
-    found = planes[:, VARIANCE] > 0
-    normals, closeness = planes[found, NORMAL : NORMAL + 3], np.zeros(len(planes))
-    residuals = (normals * shifted[found, :3]).sum(axis=1) + planes[found, MU]
-    closeness[found] = np.exp(-((residuals / _SHIFT_STEP_M) ** 2)) * (1 - normals[:, 2] ** 2)
-    shift = shifts[closeness.reshape(len(shifts), -1).sum(axis=1).argmax(), :3]
+    scores = []
+    for some in np.array_split(shifts, len(shifts) // _SHIFTS_PER_SCAN + 1):
+        scores.append(_walls_met(still.estimator.map, points, some))
+        yield 1.0
+    shift = shifts[np.concatenate(scores).argmax(), :3]
     if not shift.any():
         return []
     velocity_imu = shift / elapsed_s @ still.last_good.pose[:3, :3]
     return [replace(still.start, velocity_imu=tuple(velocity_imu.tolist()))]
+
+
+def _walls_met(known: Map, points: Array, shifts: Array) -> Array:
+    """For each of the (m, 6) shifts, about how many of the (n, 6) points it lays on an upright surface."""
+    shifted = (shifts[:, None] + points).reshape(-1, 6)
+    planes = known.associate(shifted, PoseUncertainty.of_position(_SHIFT_STEP_M / 2))
+    found = planes[:, VARIANCE] > 0
+    normals, closeness = planes[found, NORMAL : NORMAL + 3], np.zeros(len(planes))
+    residuals = (normals * shifted[found, :3]).sum(axis=1) + planes[found, MU]
+    closeness[found] = np.exp(-((residuals / _SHIFT_STEP_M) ** 2)) * (1 - normals[:, 2] ** 2)
+    scores: Array = closeness.reshape(len(shifts), -1).sum(axis=1)
+    return scores

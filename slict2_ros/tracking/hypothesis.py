@@ -1,6 +1,7 @@
 """One estimator, run over a series of scans under one calibration and one first guess."""
 
 from collections import deque
+from collections.abc import Iterator, Set
 from dataclasses import replace
 
 import numpy as np
@@ -8,19 +9,22 @@ import numpy as np
 from ..common.arrays import Array
 from ..common.limits import WAITING_S
 from ..common.stopwatch import Stopwatch
-from ..core.estimator import Diverged, Estimator
+from ..core.estimator import Diverged, Estimator, Step
 from ..core.inputs.cloud import Bundle, Cloud
 from ..core.inputs.settings import Settings
 from ..core.inputs.start import Start
-from ..core.maps.interface import Map
+from ..core.maps.interface import transform_surfels
 from ..core.trajectory import uncertainty
 from ..core.trajectory.spline import pose_of
 from ..sensors.bundles import ImuHistory
 from ..sensors.scans import Scan
 from .calibration import Calibration
+from .levelling import Levelling
 from .record import Record, total_score
-from .states import LOST, TRACKING, FitMonitor
+from .states import TRACKING, FitMonitor
 
+FOUNDING_COST = 2.0  # of making a hypothesis, in scans; see common/work.py
+_ROUND_COST, _KEYFRAME_COST, _LOST_COST = 0.6, 0.6, 0.05
 _NO_POINTS = np.empty((0, 6))
 
 
@@ -29,45 +33,85 @@ class Hypothesis:
 
     def __init__(
         self, settings: Settings, watch: Stopwatch, calibration: Calibration, start: Start, first: Scan, imu: ImuHistory,
-        known: Map | None = None,
+        map_of: "Hypothesis | None" = None,
     ) -> None:  # fmt: skip
+        """It carries on the map of another hypothesis, in that one's frames, or else founds its own."""
         self._settings, self.watch, self.calibration, self.start = settings, watch, calibration, start
         self._first = first.cloud
         self._imu_until_s: float | None = None  # the last sample that the estimator was given
         bundle = self._bundle(first, imu, start.time_offsets_s[first.cloud.lidar])
-        self.estimator = Estimator(settings, start, bundle, watch, known)
+        self.estimator: Estimator = Estimator(settings, start, bundle, watch, map_of.estimator.map if map_of else None)
+        self.carries_on_a_map, self.holds_map = map_of is not None, True  # A later one may take the map over.
+        self.T_saved_own: Array = map_of.T_saved_own if map_of else np.eye(4)
+        self.is_level = self.carries_on_a_map
         step = self.estimator.last
-        pose = pose_of(step.state)
-        drift = uncertainty.first_drift(pose[:3, 3])
-        self.last_good = Record(first, calibration, step, step.time_s, pose, TRACKING, drift)
-        self.records = deque([self.last_good])  # The tracker takes the old ones away as they settle.
-        self.scans = 1  # that it was given in all
-        self.evicted = step.evicted  # surfels that have left its map
-        self.lost_because = ""  # empty unless it is lost
+        self._levelling = Levelling(step)
         self._monitor = FitMonitor(len(calibration.extrinsics), step.time_s)
+        self.last_good = self._record_of(first, step, TRACKING, uncertainty.first_drift(np.array(step.state[1])))
+        self.records = deque([self.last_good])  # The history takes the old ones away as they settle.
+        self.scans = 1  # that it was given in all
+        self.mapped_scans: int = map_of.mapped_scans if map_of else 1  # the keyframes in its map
+        self._evicted = [surfels for surfels in step.evicted if len(surfels)]  # surfels that have left its map
+        self.lost_because = ""  # empty unless it is lost
         self._in_window: deque[Record] = deque()
 
     @property
     def is_lost(self) -> bool:
         return bool(self.lost_because)
 
+    @property
+    def has_evicted(self) -> bool:
+        return bool(self._evicted)
+
+    @property
+    def started_at_rest(self) -> bool:
+        """As far as its scans have shown."""
+        return self._levelling.is_at_rest
+
     def another(
-        self, calibration: Calibration, start: Start, first: Scan, imu: ImuHistory, known: Map | None = None
+        self, calibration: Calibration, start: Start, first: Scan, imu: ImuHistory, map_of: "Hypothesis | None" = None
     ) -> "Hypothesis":
         """A new one of the same kind, with the same settings."""
-        return type(self)(self._settings, self.watch, calibration, start, first, imu, known)
+        return type(self)(self._settings, self.watch, calibration, start, first, imu, map_of)
 
-    def add(self, scan: Scan, imu: ImuHistory) -> None:
-        """Appends the scan's record."""
+    def time_offsets_s(self) -> list[float]:
+        """Each lidar's, as now estimated."""
+        return [self.estimator.window.time_offset_s(lidar) for lidar in range(len(self.calibration.extrinsics))]
+
+    def add(self, scan: Scan, imu: ImuHistory) -> float:
+        """Appends the scan's record. Returns what that cost, in scans."""
         offset_s = self.estimator.window.time_offset_s(scan.cloud.lidar)
         end_s = scan.cloud.end_s + offset_s
         self.scans += 1
         if not self.is_lost and end_s - self.estimator.last.time_s > WAITING_S:
             self.lost_because = "was cut by a long pause"
+        cost = _LOST_COST
         if not self.is_lost:
             self._step(scan, self._bundle(scan, imu, offset_s))
+            step = self.estimator.last
+            cost = 1 + _ROUND_COST * (step.iterations - 1) + _KEYFRAME_COST * step.added_keyframe
         good = self.last_good
-        self.records.append(replace(good, scan=scan, time_s=end_s, state=LOST) if self.is_lost else good)
+        self.records.append(good.as_lost(scan, end_s) if self.is_lost else good)
+        if not (self.is_level or self.is_lost) and self._levelling.has_settled(good.step):
+            self._level()
+        return cost
+
+    def forget(self, scans: Set[Scan]) -> None:
+        """Another hypothesis has taken over these scans."""
+        self.records = deque(record for record in self.records if record.scan not in scans)
+
+    def local_map(self) -> Iterator[Array]:
+        """Its surfels in memory, in the saved frame and in pieces. Any thread may read them."""
+        return (transform_surfels(self.T_saved_own, piece) for piece in self.estimator.map.surfels() if self.holds_map)
+
+    def surfels(self) -> Iterator[Array]:
+        """With those that have left its map, and have not been taken."""
+        yield from self.local_map()
+        yield from (transform_surfels(self.T_saved_own, piece) for piece in list(self._evicted))
+
+    def take_evicted(self) -> list[Array]:
+        evicted, self._evicted = self._evicted, []
+        return [transform_surfels(self.T_saved_own, piece) for piece in evicted]
 
     def predicted(self, scan: Scan, imu: ImuHistory) -> Array:
         """(n, 6): a scan, deskewed by the IMU alone. No scan can be added afterwards."""
@@ -83,10 +127,12 @@ class Hypothesis:
         return total_score(self.records)
 
     def finish(self) -> None:
-        """Give the scans that are still in the window their latest poses."""
+        """Give the scans that are still in the window their latest poses, as level as they can be by now."""
         if not self.is_lost:
             for record, (time_s, pose) in zip(self._in_window, self.estimator.window_poses(), strict=True):
-                record.time_s, record.pose = time_s, pose
+                self._revise(record, time_s, pose)
+            if not self.is_level:
+                self._level()
 
     def _step(self, scan: Scan, bundle: Bundle) -> None:
         """Either the scan becomes the last good one, or the hypothesis is lost."""
@@ -103,13 +149,27 @@ class Hypothesis:
         drift = self.last_good.drift
         if step.added_keyframe:
             drift = uncertainty.drifted(drift, step.covariance, step.state[1])
-        self.last_good = Record(scan, self.calibration, step, step.time_s, pose_of(step.state), state, drift)
+            self.mapped_scans += 1
+        self.last_good = self._record_of(scan, step, state, drift)
         self._in_window.append(self.last_good)
         for time_s, pose in step.left_window:
-            record = self._in_window.popleft()
-            record.time_s, record.pose = time_s, pose
-        self.evicted += [surfels for surfels in step.evicted if len(surfels)]
+            self._revise(self._in_window.popleft(), time_s, pose)
+        self._evicted += [surfels for surfels in step.evicted if len(surfels)]
         step.evicted = []
+
+    def _record_of(self, scan: Scan, step: Step, state: str, drift: Array) -> Record:
+        pose, offset_s = self.T_saved_own @ pose_of(step.state), self.estimator.window.time_offset_s(0)
+        return Record(scan, self.calibration, step, step.time_s, offset_s, pose, self.T_saved_own, state, drift)
+
+    def _revise(self, record: Record, time_s: float, T_own_imu: Array) -> None:
+        record.time_s, record.pose = time_s, self.T_saved_own @ T_own_imu
+        record.lidar_offset_s = self.estimator.window.time_offset_s(0)
+
+    def _level(self) -> None:
+        """Fix the world, once, so that its z is the vertical that the estimator has found."""
+        self.T_saved_own, self.is_level = self._levelling.T_saved_own(self.last_good.step), True
+        for record in self.records:
+            record.pose, record.T_saved_own = self.T_saved_own @ record.pose, self.T_saved_own
 
     def _cloud_of(self, scan: Scan) -> Cloud:
         cloud, first = scan.cloud, self._first

@@ -6,13 +6,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..common.arrays import Array, Matrix, Vector
+from ..common.geometry import inverse
 from ..core.estimator import Step
 from ..core.kernels import so3
 from ..core.trajectory import imu
 from ..core.trajectory.global_states import GYRO_BIAS
-from ..core.trajectory.spline import pose_of
+from ..core.trajectory.spline import pose_of, position_of
 from ..sensors.bundles import ImuHistory
-from .record import Record
+from .odom import LivePose
 
 _BLENDING_S = 0.1  # the time constant with which a correction's jump decays
 _CATCH_UP_S = 5.0  # of samples that the transport delivers late
@@ -23,17 +24,22 @@ class Predictor:
     def __init__(self) -> None:
         self._step: Step | None = None
         self._time_s = -math.inf
-        self._state: tuple[Matrix, Vector, Vector] = (so3.IDENTITY, so3.ZERO, so3.ZERO)  # R, p and v in the world
+        self._state: tuple[Matrix, Vector, Vector] = (
+            so3.IDENTITY,
+            so3.ZERO,
+            so3.ZERO,
+        )  # R, p and v in the step's frame
+        self._T_odom_own = np.eye(4)
         self._turn, self._shift = so3.ZERO, so3.ZERO  # from that state to the pose that is given out
 
-    def advance(self, newest: Record, history: ImuHistory) -> Iterator[tuple[float, Array, Array]]:
-        """For each sample since the last call: its time, T_world_imu, and the twist (6,) along the IMU's axes."""
-        step = newest.step
+    def advance(self, newest: LivePose, history: ImuHistory) -> Iterator[tuple[float, Array, Array]]:
+        """For each sample since the last call: its time, T_odom_imu, and the twist (6,) along the IMU's axes."""
+        step, T_odom_own = newest.record.step, newest.placement.T_odom_own
         raw = history.between(min(step.time_s, max(self._time_s, step.time_s - _CATCH_UP_S)), step.time_s + _LONGEST_S)
         samples = np.zeros((len(raw), imu.COLUMNS))
-        samples[:, :8] = newest.calibration.units.to_si(raw)
+        samples[:, :8] = newest.record.calibration.units.to_si(raw)
         if len(samples) and step is not self._step:
-            self._correct(step, samples)
+            self._correct(step, T_odom_own, samples)
         for sample in samples[samples[:, imu.TIME] > self._time_s]:
             time_s = float(sample[imu.TIME])
             self._state = imu.integrate(samples, step.global_states, self._state, self._time_s, time_s)
@@ -42,14 +48,16 @@ class Predictor:
             rotation, position = self._blended()
             omega = sample[imu.GYRO : imu.GYRO + 3] - step.global_states[GYRO_BIAS : GYRO_BIAS + 3]
             twist = np.array((*so3.apply_transposed(rotation, self._state[2]), *omega))
-            yield time_s, pose_of((rotation, position, so3.ZERO, so3.ZERO, so3.ZERO)), twist
+            yield time_s, self._T_odom_own @ pose_of((rotation, position, so3.ZERO, so3.ZERO, so3.ZERO)), twist
 
     def _blended(self) -> tuple[Matrix, Vector]:
         return so3.matmul(so3.exp(self._turn), self._state[0]), so3.add(self._state[1], self._shift)
 
-    def _correct(self, step: Step, samples: Array) -> None:
+    def _correct(self, step: Step, T_odom_own: Array, samples: Array) -> None:
         """Go on from a new step, without moving the pose that was last given out."""
-        rotation, position = self._blended()
+        given = inverse(T_odom_own) @ self._T_odom_own @ pose_of((*self._blended(), so3.ZERO, so3.ZERO, so3.ZERO))
+        rotation, position = so3.matrix_at(given, 0), position_of(given)
+        self._T_odom_own = T_odom_own
         self._step, self._state = step, (step.state[0], step.state[1], step.state[3])
         if abs(step.time_s - self._time_s) > _CATCH_UP_S:
             self._time_s, self._turn, self._shift = step.time_s, so3.ZERO, so3.ZERO

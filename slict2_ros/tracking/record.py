@@ -28,14 +28,17 @@ _POOR_INLIER_SHARE = 0.65
 class Record:
     """Its time and pose are revised once, when the scan leaves the window.
 
-    A lost scan has the last good step and pose.
+    A lost scan has the last good step and pose. The step and the drift are in the estimator's own frame, which is only as
+    level as its first guess was.
     """
 
     scan: Scan
     calibration: Calibration  # that its estimator started from
     step: Step
     time_s: float  # on the IMU's clock
-    pose: Array  # T_world_imu
+    lidar_offset_s: float  # the first lidar's time offset, as it was estimated for this pose
+    pose: Array  # T_saved_imu
+    T_saved_own: Array
     state: str  # one of POSE_STATES
     drift: Array  # (6, 6): the covariance of the map itself; see core/trajectory/uncertainty.py
 
@@ -62,6 +65,10 @@ class Record:
     def fits_poorly(self) -> bool:
         fit = self.step.fit
         return self.state == LOST or self.is_implausible or fit.inliers < _POOR_INLIER_SHARE * fit.matched
+
+    def as_lost(self, scan: Scan, time_s: float) -> "Record":
+        """The record of a later scan, for which this is the last good one."""
+        return replace(self, scan=scan, time_s=time_s, state=LOST)
 
     def lidar_states(self) -> Array:
         """(lidars, 1 or 7): each lidar's global states."""

@@ -1,23 +1,29 @@
-"""After the fit is lost: start again from the newest scans, in the old map if they can be found in it."""
+"""After the fit is lost: start again from the newest scans, and then look for them in the old map."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from ..core.maps.interface import joined, surfels_near
-from ..core.trajectory import uncertainty
+from ..common.arrays import Array
+from ..common.geometry import inverse
+from ..common.work import Work
+from ..core.maps.interface import joined
+from ..core.trajectory.global_states import GRAVITY_M_S2
 from ..registration.reference_map import ReferenceMap
 from ..registration.search import Guess, search
-from ..sensors.bundles import ImuHistory
 from ..sensors.scans import Scan, from_first_usable
-from .hypothesis import Hypothesis
-from .startup import SETTLED_AFTER, replayed
+from .history import History, Takeover
+from .hypothesis import FOUNDING_COST, Hypothesis
+from .replay import caught_up, replayed
+from .startup import SETTLED_AFTER
 from .states import LOST
 
 _LONGEST_GAP_S = 1.0
-_NEAR_M, _SEARCH_RADIUS_M = 80.0, 25.0
-_NEW_SEGMENT_SIGMAS = (3.0, 3.0, 3.0, 0.02, 0.02, 0.5)  # m and rad, of where a new segment lies
+_NEAR_M = 80.0
+_MOST_SURFELS = 40_000  # The search's k-d tree is built in one piece, so its size is bounded.
+_SURFELS_PER_SCAN = 4000  # that can be read, or put in that tree, in the time of one scan
+_AFTER_A_LOSS, _AFTER_A_REPAIR = Guess(np.eye(4), 25.0, np.pi), Guess(np.eye(4), 3.0, 0.5)  # where a new map may lie
 
 
 def fresh_scans(lost: Hypothesis) -> list[Scan]:
@@ -32,35 +38,63 @@ def fresh_scans(lost: Hypothesis) -> list[Scan]:
     return scans if usable >= SETTLED_AFTER else []
 
 
-def recovered(lost: Hypothesis, scans: Sequence[Scan], imu: ImuHistory) -> Hypothesis:
-    """It carries on the lost one's map if the scans were found in it.
-
-    Otherwise it starts a new map at the last good pose.
-    """
+def restarted(history: History, scans: Sequence[Scan]) -> Work[Takeover]:
+    """A new map, which starts at the lost hypothesis's last good pose. The new hypothesis may be lost in its turn."""
+    lost = history.live
     last_good = lost.last_good
     calibration = lost.calibration if last_good.is_implausible else last_good.estimated_calibration()
-    fresh = replayed(lost, calibration, scans, imu, last_good.pose)
-    if not fresh.is_lost and (relocalised := _in_the_old_map(lost, fresh, scans, imu)):
-        return relocalised
-    placement = uncertainty.first_drift(last_good.pose[:3, 3], _NEW_SEGMENT_SIGMAS)
-    for record in fresh.records:
-        record.drift = record.drift + last_good.drift + placement
-    return fresh
+    fresh = yield from replayed(lost, calibration, scans, history.imu, last_good.pose)
+    return Takeover((yield from caught_up(fresh, history, even_if_lost=True)), scans[0])
 
 
-def _in_the_old_map(lost: Hypothesis, fresh: Hypothesis, scans: Sequence[Scan], imu: ImuHistory) -> Hypothesis | None:
-    position = lost.last_good.pose[:3, 3]
-    old = surfels_near(lost.estimator.map.surfels(), position, _NEAR_M)
-    if (old["sigma"] > 0).sum() <= 100:
+def search_for(history: History) -> Work[Takeover | None] | None:
+    """After a takeover: the search for its new map in an earlier one, if there is one."""
+    if (old := history.largest_earlier_map()) is None:
         return None
-    guess = Guess(np.eye(4), _SEARCH_RADIUS_M, np.pi)
-    T_old_fresh = search(ReferenceMap(old), joined(fresh.estimator.map.surfels()), position, guess)
-    if T_old_fresh is None:
+    return _rejoined(history, old, _AFTER_A_LOSS if history.live_starts_segment else _AFTER_A_REPAIR)
+
+
+def _rejoined(history: History, old: Hypothesis, guess: Guess) -> Work[Takeover | None]:
+    """The live hypothesis's scans, run again in the old one's map, if they are found there."""
+    fresh = history.live
+    first = fresh.records[0]
+    position = first.pose[:3, 3]
+    known, own = (yield from _planes_near(old, position)), (yield from _planes_near(fresh, position))
+    if len(known) <= 100:
         return None
-    up_imu = (T_old_fresh @ fresh.estimator.early_poses[0][1])[2, :3]
-    start = replace(fresh.start, anchor=T_old_fresh @ fresh.records[0].pose, up_imu=up_imu)
-    hypothesis = lost.another(fresh.calibration, start, scans[0], imu, lost.estimator.map)
-    hypothesis.last_good.drift = hypothesis.last_good.drift + lost.last_good.drift
-    for scan in scans[1:]:
-        hypothesis.add(scan, imu)
-    return None if hypothesis.is_lost else hypothesis
+    reference = ReferenceMap(known)
+    yield len(known) / _SURFELS_PER_SCAN
+    if (T_old_fresh := (yield from search(reference, own, position, guess))) is None:
+        return None
+    # The old map is stored in its estimator's own frame, which need not be quite level.
+    T_own_saved = inverse(old.T_saved_own)
+    T_own_fresh = T_own_saved @ T_old_fresh
+    start = replace(
+        fresh.start,
+        anchor=T_own_fresh @ first.pose,
+        up_imu=(T_own_fresh @ fresh.T_saved_own @ fresh.estimator.early_poses[0][1])[2, :3],
+        gravity=tuple((GRAVITY_M_S2 * T_own_saved[:2, 2]).tolist()),
+    )
+    again = old.another(fresh.calibration, start, first.scan, history.imu, map_of=old)
+    yield FOUNDING_COST
+    again = yield from caught_up(again, history)
+    return None if again.is_lost else Takeover(again, first.scan, old)
+
+
+def _planes_near(hypothesis: Hypothesis, position: Array) -> Work[Array]:
+    """Its planar surfels around the position. If there are very many, the nearest."""
+    kept, reach_m = joined([]), _NEAR_M
+    for piece in hypothesis.local_map():
+        kept = joined([kept, piece[(piece["sigma"] > 0) & (_distances_m(piece, position) < reach_m)]])
+        yield 0.3 + len(piece) / _SURFELS_PER_SCAN
+        if len(kept) > _MOST_SURFELS:
+            distances_m = _distances_m(kept, position)
+            reach_m = float(np.quantile(distances_m, 0.8))
+            kept = kept[distances_m < reach_m]
+            yield 2.0
+    return kept
+
+
+def _distances_m(surfels: Array, position: Array) -> Array:
+    distances_m: Array = np.linalg.norm(surfels["position"] - position, axis=1)
+    return distances_m

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import sys
 import tempfile
 import weakref
 from collections.abc import Iterable, Iterator
@@ -40,9 +41,8 @@ class Spool:
                 f"cannot move part of the map to {tempfile.gettempdir()}: {error.strerror}; free some space or set TMPDIR"
             ) from None
 
-    def pieces(self) -> Iterator[Array]:
+    def pieces(self, most: int = sys.maxsize) -> Iterator[Array]:
         first = 0
-        while self._file is not None and first < self.count:
-            count = min(_PIECE, self.count - first)
+        while self._file is not None and (count := min(_PIECE, self.count - first, most - first)) > 0:
             yield np.frombuffer(os.pread(self._file, count * SURFEL.itemsize, first * SURFEL.itemsize), SURFEL)
             first += count

@@ -9,13 +9,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..common.arrays import Array
+from ..common.work import Work
 from ..core.inputs.start import Start
 from ..sensors.bundles import ImuHistory
 from ..sensors.scans import Scan
 from . import first_motion
-from .calibration import Calibration
-from .hypothesis import Hypothesis
+from .hypothesis import FOUNDING_COST, Hypothesis
 
 SETTLED_AFTER = 8  # scans of the lidar that came first
 _REVIEWS = (2, 3, 4, SETTLED_AFTER)  # After these many of them, the first guess is reviewed.
@@ -24,50 +23,47 @@ _REST_FAVOUR, _STEADY_REST_FAVOUR = 1.02, 1.1  # factors on the score
 
 
 def is_starting(hypothesis: Hypothesis) -> bool:
-    """A start needs all its records, and gives up waiting for a first lidar that has fallen silent."""
+    """A start needs all its records, and gives up waiting for a first lidar that has fallen silent.
+
+    In a known map, the first guess comes from a start that has been made already.
+    """
     return (
-        hypothesis.scans == len(hypothesis.records)
+        not hypothesis.carries_on_a_map
+        and hypothesis.scans == len(hypothesis.records)
         and hypothesis.scans <= 4 * SETTLED_AFTER * len(hypothesis.calibration.extrinsics)
         and _first_lidars_scans(hypothesis) < SETTLED_AFTER
     )
 
 
-def advanced(hypothesis: Hypothesis, scans: Sequence[Scan], imu: ImuHistory) -> Hypothesis:
+def advanced(hypothesis: Hypothesis, scans: Sequence[Scan], imu: ImuHistory) -> Work[Hypothesis]:
     """The hypothesis with these scans added.
 
     While it is starting, a better one over the same scans may take its place.
     """
     for scan in scans:
         may_review = is_starting(hypothesis) and scan.cloud.lidar == hypothesis.records[0].lidar
-        hypothesis.add(scan, imu)
+        yield hypothesis.add(scan, imu)
         if may_review and (count := _first_lidars_scans(hypothesis)) in _REVIEWS:
-            hypothesis = _reviewed(hypothesis, count, imu)
+            hypothesis = yield from _reviewed(hypothesis, count, imu)
     return hypothesis
 
 
-def replayed(
-    like: Hypothesis, calibration: Calibration, scans: Sequence[Scan], imu: ImuHistory, anchor: Array | None = None
-) -> Hypothesis:
-    """A new hypothesis over past scans, start-up included. It ends where it would have, had they come one by one."""
-    return advanced(like.another(calibration, calibration.start(anchor), scans[0], imu), scans[1:], imu)
-
-
-def _reviewed(hypothesis: Hypothesis, count: int, imu: ImuHistory) -> Hypothesis:
+def _reviewed(hypothesis: Hypothesis, count: int, imu: ImuHistory) -> Work[Hypothesis]:
     """The better of a start in motion and one at rest."""
     is_last = count == SETTLED_AFTER
-    candidates = [hypothesis]
-    if count == _REVIEWS[0] or is_last or hypothesis.is_lost:
-        candidates += [_from(start, hypothesis, imu) for start in first_motion.at_speed(hypothesis, imu)]
-        candidates = [_refined(each, imu, rounds=2) for each in candidates]
-    moving = max((_refined(each, imu) for each in candidates), key=Hypothesis.score)
+    looks_widely = count == _REVIEWS[0] or is_last or hypothesis.is_lost
+    moving = yield from _refined(hypothesis, imu, rounds=3 if looks_widely else 1)
+    for start in (yield from first_motion.at_speed(hypothesis, imu)) if looks_widely else []:
+        fast = yield from _refined((yield from _from(start, hypothesis, imu)), imu, rounds=3)
+        moving = max(moving, fast, key=Hypothesis.score)
     if is_last and moving.start.speed_sigma > 2 * first_motion.RESTING_SIGMA_M_S:
-        moving = _refined(moving, imu, rounds=2)
+        moving = yield from _refined(moving, imu, rounds=2)
 
     is_steady = moving.estimator.gyro_is_steady
-    resting = _from(first_motion.at_rest(hypothesis, is_steady), hypothesis, imu)
+    resting = yield from _from(first_motion.at_rest(hypothesis, is_steady), hypothesis, imu)
     if not _rest_wins(resting, moving):
         return moving
-    return _refined(resting, imu) if is_last and not is_steady else resting
+    return (yield from _refined(resting, imu)) if is_last and not is_steady else resting
 
 
 def _rest_wins(resting: Hypothesis, moving: Hypothesis) -> bool:
@@ -79,19 +75,20 @@ def _rest_wins(resting: Hypothesis, moving: Hypothesis) -> bool:
     return bool(stayed and favour * resting.score() >= moving.score())
 
 
-def _refined(hypothesis: Hypothesis, imu: ImuHistory, rounds: int = 1) -> Hypothesis:
+def _refined(hypothesis: Hypothesis, imu: ImuHistory, rounds: int = 1) -> Work[Hypothesis]:
     for _ in range(rounds):
         if not hypothesis.is_lost:
-            hypothesis = _from(first_motion.refined(hypothesis), hypothesis, imu)
+            hypothesis = yield from _from(first_motion.refined(hypothesis), hypothesis, imu)
     return hypothesis
 
 
-def _from(start: Start, hypothesis: Hypothesis, imu: ImuHistory) -> Hypothesis:
+def _from(start: Start, hypothesis: Hypothesis, imu: ImuHistory) -> Work[Hypothesis]:
     """The same scans from another first guess, with no review."""
     first, *rest = (record.scan for record in hypothesis.records)
     again = hypothesis.another(hypothesis.calibration, start, first, imu)
+    yield FOUNDING_COST
     for scan in rest:
-        again.add(scan, imu)
+        yield again.add(scan, imu)
     return again
 
 

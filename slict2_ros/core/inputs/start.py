@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from ...common.arrays import Array
 
+GRAVITY_SIGMA_M_S2 = 0.5
+
 
 @dataclass(frozen=True)
 class Start:
@@ -12,8 +14,9 @@ class Start:
     extrinsics: Array  # (lidars, 4, 4): T_imu_lidar
     time_offsets_s: tuple[float, ...]  # added to each lidar's stamps to put them on the IMU's clock
     offset_is_fixed: tuple[bool, ...]
-    up_imu: Array | None = None  # (3,), of any length. None: where the accelerometer points
+    up_imu: Array | None = None  # (3,), the world's z, of any length. None: where the accelerometer points
     velocity_imu: tuple[float, ...] = (0.0, 0.0, 0.0)  # m/s
     speed_sigma: float = 1.5  # m/s
-    gravity_sigma: float = 0.5  # of gravity's horizontal part, in m/s^2
+    gravity: tuple[float, ...] = (0.0, 0.0)  # its x and y in m/s^2, for a known map that is not level
+    gravity_sigma: float = GRAVITY_SIGMA_M_S2
     anchor: Array | None = None  # a T_world_imu, whose position and heading the first pose takes

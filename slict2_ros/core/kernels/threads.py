@@ -1,6 +1,8 @@
 """How many threads the parallel loops get. The results are the same for any number."""
 
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from time import perf_counter
 from typing import Any
 
@@ -30,19 +32,23 @@ class ThreadGovernor:
         self._until_trial = 3 * _TRIAL_SCANS
 
     def __enter__(self) -> None:
-        _ONE_AT_A_TIME.acquire()
-        self._theirs = numba.get_num_threads()
-        if self._theirs != self.threads:
-            numba.set_num_threads(self.threads)
+        self._take_threads()
         self._began = perf_counter()
 
     def __exit__(self, *_: object) -> None:
         elapsed_s = perf_counter() - self._began
-        if self._theirs != self.threads:
-            numba.set_num_threads(self._theirs)
-        _ONE_AT_A_TIME.release()
+        self._give_back_threads()
         if self._most > 1:
             self.observe(elapsed_s)
+
+    @contextmanager
+    def unobserved(self) -> Iterator[None]:
+        """The same threads, for work whose time says nothing of how long one scan takes."""
+        self._take_threads()
+        try:
+            yield
+        finally:
+            self._give_back_threads()
 
     def observe(self, elapsed_s: float) -> None:
         """Take one scan's time, and choose the thread count for the next. The other choice is tried now and then."""
@@ -58,6 +64,17 @@ class ThreadGovernor:
         elif self._until_trial <= 0:
             self._switch(1, _TRIAL_SCANS)
             self._wait = _SHORTEST_WAIT
+
+    def _take_threads(self) -> None:
+        _ONE_AT_A_TIME.acquire()
+        self._theirs = numba.get_num_threads()
+        if self._theirs != self.threads:
+            numba.set_num_threads(self.threads)
+
+    def _give_back_threads(self) -> None:
+        if self._theirs != self.threads:
+            numba.set_num_threads(self._theirs)
+        _ONE_AT_A_TIME.release()
 
     def _switch(self, threads: int, scans: int) -> None:
         self.threads, self._until_trial, self._times_s = threads, scans, []

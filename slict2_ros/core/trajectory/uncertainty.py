@@ -53,7 +53,8 @@ def moved(covariance: Array, lever: Array) -> Array:
 
 def turned(covariance: Array, rotation: Array) -> Array:
     """A covariance along the axes of frame b, given R_a_b, along those of frame a."""
-    both = np.kron(np.eye(2), rotation)
+    both = np.zeros((6, 6))
+    both[:3, :3] = both[3:, 3:] = rotation
     result: Array = both @ covariance @ both.T
     return result
 

@@ -3,20 +3,22 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+from ...common.work import Work
 from ..calibration import Calibration
 from .kind import Change, Evidence, Trigger
 
-MUST_FIT_BETTER = True
+LEAST_GAIN = 1.08
 
 
 def is_suspected(evidence: Evidence) -> bool:
     return evidence.trigger in (Trigger.POOR_FIT, Trigger.ROUTINE) and evidence.times_are_guessed
 
 
-def candidates(evidence: Evidence) -> Iterator[Calibration]:
-    calibration = evidence.hypothesis.calibration
+def candidates(evidence: Evidence) -> Work[list[Calibration]]:
+    calibration = evidence.calibration
     flipped = tuple(old != (lidar == evidence.lidar) for lidar, old in enumerate(calibration.cloud_is_deskewed))
-    yield replace(calibration, cloud_is_deskewed=flipped)
+    yield 0.0
+    return [replace(calibration, cloud_is_deskewed=flipped)]
 
 
 def changes(evidence: Evidence, chosen: Calibration) -> Iterator[Change]:

@@ -13,17 +13,19 @@ import numpy as np
 
 from ...common.arrays import Array
 from ...common.geometry import angle_of, rounded, to_seven
+from ...common.work import Work
 from ...sensors.imu_readings import GYRO_SCALES
 from ..calibration import Calibration
 from .kind import Change, Evidence, Trigger
 from .lidar_rates import lidar_rates
 
-MUST_FIT_BETTER = True
+LEAST_GAIN = 1.08
 _SHIFTS_S = np.arange(-600, 601) * 0.002
 _NOISE_RAD_S = 0.015  # of the lidar's rates, with an ordinary gyro bias
 _MOST_MISMATCH = 0.4
 _CLEARLY_BETTER, _AS_GOOD = 0.6, 1.3  # ratios of mismatch
 _MOST_CANDIDATES = 4
+_RATES_PER_SCAN = 20_000  # that can be compared in the time of one scan
 _QUARTER_TURNS = sorted(
     (turn for order in itertools.permutations(range(3)) for signs in itertools.product((1, -1), repeat=3)
      if np.linalg.det(turn := np.eye(3)[list(order)] * signs) > 0),
@@ -48,13 +50,13 @@ def is_suspected(evidence: Evidence) -> bool:
     return evidence.trigger is Trigger.POOR_FIT
 
 
-def candidates(evidence: Evidence) -> Iterator[Calibration]:
+def candidates(evidence: Evidence) -> Work[list[Calibration]]:
     """All that fit about as well as the best.
 
     Turning about one axis alone leaves several, which a replay tells apart.
     """
-    old, lidar = evidence.hypothesis.calibration, evidence.lidar
-    alignments = list(_alignments(evidence))
+    old, lidar = evidence.calibration, evidence.lidar
+    alignments = yield from _alignments(evidence)
     least = min((each.mismatch for each in alignments), default=0.0)
     present = (old.units.gyro, 3, old.time_offsets_s[lidar])  # No turn at all has the trace 3.
     good = [
@@ -62,15 +64,11 @@ def candidates(evidence: Evidence) -> Iterator[Calibration]:
         for each in alignments
         if each.mismatch <= _AS_GOOD * least and (each.gyro_unit, each.turn.trace(), each.time_offset_s) != present
     ]
-    for _, gyro_unit, turn, offset_s in good[:_MOST_CANDIDATES]:
-        extrinsics, offsets_s = old.extrinsics.copy(), list(old.time_offsets_s)
-        extrinsics[lidar, :3, :3], offsets_s[lidar] = turn @ old.extrinsics[lidar, :3, :3], offset_s
-        units = old.units._replace(gyro=gyro_unit)
-        yield replace(old, extrinsics=extrinsics, time_offsets_s=tuple(offsets_s), units=units)
+    return [_applied(each, old, lidar) for each in good[:_MOST_CANDIDATES]]
 
 
 def changes(evidence: Evidence, chosen: Calibration) -> Iterator[Change]:
-    old, lidar, name = evidence.hypothesis.calibration, evidence.lidar, evidence.lidar_name
+    old, lidar, name = evidence.calibration, evidence.lidar, evidence.lidar_name
     if chosen.units.gyro != old.units.gyro:
         yield Change("gyro_unit", chosen.units.gyro, "gyro_unit", {"unit": chosen.units.gyro})
     degrees = math.degrees(angle_of(chosen.extrinsics[lidar, :3, :3] @ old.extrinsics[lidar, :3, :3].T))
@@ -80,31 +78,57 @@ def changes(evidence: Evidence, chosen: Calibration) -> Iterator[Change]:
             f"{name}_extrinsic", seven, "extrinsic_turned", {"lidar": name, "degrees": degrees, "value": seven}
         )
     if shift_s := chosen.time_offsets_s[lidar] - old.time_offsets_s[lidar]:
-        # The offset has its finding later, once the estimator has refined it.
-        yield Change(f"{name}_time_offset_s", f"a value {shift_s:+.3f} s from it")
+        # An offset that was there from the start has its finding later, once the estimator has refined it.
+        finding = "clock_stepped" if evidence.onset_s is not None else ""
+        values = {"lidar": name, "ms": 1e3 * shift_s, "at_s": evidence.onset_s}
+        yield Change(f"{name}_time_offset_s", f"a value {shift_s:+.3f} s from it", finding, values)
 
 
-def _alignments(evidence: Evidence) -> Iterator[_Alignment]:
+def _applied(alignment: _Alignment, old: Calibration, lidar: int) -> Calibration:
+    extrinsics, offsets_s = old.extrinsics.copy(), list(old.time_offsets_s)
+    extrinsics[lidar, :3, :3], offsets_s[lidar] = (
+        alignment.turn @ old.extrinsics[lidar, :3, :3],
+        alignment.time_offset_s,
+    )
+    units = old.units._replace(gyro=alignment.gyro_unit)
+    return replace(old, extrinsics=extrinsics, time_offsets_s=tuple(offsets_s), units=units)
+
+
+def _alignments(evidence: Evidence) -> Work[list[_Alignment]]:
     """For each unit and turn that explains the lidar's rates at some time offset."""
-    from_s, to_s, rates = lidar_rates(evidence)
+    from_s, to_s, rates = yield from lidar_rates(evidence)
     if len(rates) < 3:
-        return
-    calibration = evidence.hypothesis.calibration
+        return []
+    calibration = evidence.calibration
     shifts_s = np.append(_SHIFTS_S, calibration.time_offsets_s[evidence.lidar])  # The present offset is the last.
-    samples = evidence.imu.between(from_s[0] + shifts_s[0], to_s[-1] + shifts_s[-1])
+    samples = evidence.history.imu.between(from_s[0] + shifts_s[0], to_s[-1] + shifts_s[-1])
     gyro, covered = _mean_gyro(samples, from_s, to_s, shifts_s)
+    yield 2 * covered.size / _RATES_PER_SCAN
     rates = rates @ calibration.extrinsics[evidence.lidar, :3, :3].T
-    sizes = np.linalg.norm(rates, axis=1)
+    sizes, gyro_sizes = np.linalg.norm(rates, axis=1), np.linalg.norm(gyro, axis=2)
     turning, is_covered = np.hypot(sizes, _NOISE_RAD_S) @ covered.T, covered @ sizes > 0.5 * sizes.sum()
     # Axes that are mixed up are far more common than a free rotation, so that one must be clearly better.
     turns = [*((turn, 1.0) for turn in _QUARTER_TURNS), (_free_turn(gyro * covered[..., None], rates), _CLEARLY_BETTER)]
-    for (unit, scale), (turn, handicap) in itertools.product(GYRO_SCALES.items(), turns):
+    yield 4.0
+
+    def mismatches_of(errors: Array, at: Array) -> Array:
         # With the noise counted on both sides, a rig at rest has a mismatch of 1 under every alignment.
-        errors = np.hypot(np.linalg.norm(scale * gyro - rates @ turn.T, axis=2), _NOISE_RAD_S)
-        mismatches = np.where(is_covered, (errors * covered).sum(axis=1) / (turning + 1e-9), np.inf)
-        best = int(mismatches.argmin()) if mismatches.min() < mismatches[-1] / _AS_GOOD else -1
-        if mismatches[best] < _MOST_MISMATCH:
-            yield _Alignment(mismatches[best] / handicap, unit, turn, float(shifts_s[best]))
+        mismatches = np.full(len(shifts_s), np.inf)
+        mismatches[at] = (np.hypot(errors, _NOISE_RAD_S) * covered[at]).sum(axis=1) / (turning[at] + 1e-9)
+        return mismatches
+
+    alignments = []
+    for unit, scale in GYRO_SCALES.items():
+        # No turn changes a rate's size, so the sizes alone rule out most shifts, and usually one unit.
+        by_size = mismatches_of(scale * gyro_sizes[is_covered] - sizes, is_covered)
+        possible = by_size < _AS_GOOD * _MOST_MISMATCH
+        for turn, handicap in turns if possible.any() else []:
+            mismatches = mismatches_of(np.linalg.norm(scale * gyro[possible] - rates @ turn.T, axis=2), possible)
+            best = int(mismatches.argmin()) if mismatches.min() < mismatches[-1] / _AS_GOOD else -1
+            if mismatches[best] < _MOST_MISMATCH:
+                alignments.append(_Alignment(mismatches[best] / handicap, unit, turn, float(shifts_s[best])))
+            yield 0.1 + possible.sum() * len(rates) / _RATES_PER_SCAN
+    return alignments
 
 
 def _mean_gyro(samples: Array, from_s: Array, to_s: Array, shifts_s: Array) -> tuple[Array, Array]:

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from enum import Enum
 from typing import NamedTuple, Protocol
 
+from ...common.work import Work
 from ...parameters.config import LIDAR_NAMES
-from ...sensors.bundles import ImuHistory
 from ..calibration import Calibration
-from ..hypothesis import Hypothesis
+from ..history import History
 from ..record import Record
 
 
@@ -25,11 +25,23 @@ class Evidence(NamedTuple):
 
     trigger: Trigger
     lidar: int
-    hypothesis: Hypothesis  # the live one
-    records: Sequence[Record]  # the provisional ones, oldest first
-    imu: ImuHistory
-    history_is_complete: bool  # whether those records hold all the motion so far
+    history: History  # It goes on changing while an examination is under way.
+    records: Sequence[Record]  # the provisional ones that a replay would replace, oldest first
+    calibration: Calibration  # the one that is in doubt
+    onset_s: float | None  # when it stopped fitting, from the run's start; None if it has never been seen to fit
     set_by_user: frozenset[str]
+
+    @classmethod
+    def of(
+        cls, trigger: Trigger, lidar: int, history: History, onset: Record | None, set_by_user: frozenset[str]
+    ) -> "Evidence":
+        """A calibration that has proved itself was right until the `onset` of a poor fit, so that past is kept."""
+        records = history.provisional()
+        if onset is None or trigger is not Trigger.POOR_FIT:
+            return cls(trigger, lidar, history, list(records), history.live.calibration, None, set_by_user)
+        at = next((k for k, record in enumerate(records) if record.scan is onset.scan), 0)
+        onset_s = onset.time_s - history.first_s
+        return cls(trigger, lidar, history, list(records)[at:], onset.estimated_calibration(), onset_s, set_by_user)
 
     @property
     def lidar_name(self) -> str:
@@ -55,13 +67,13 @@ class Change:
 
 
 class Kind(Protocol):
-    MUST_FIT_BETTER: bool  # False if a candidate is better by construction, and need only not get lost
+    LEAST_GAIN: float  # A candidate's score must be this many times the live one's.
 
     def is_suspected(self, evidence: Evidence) -> bool:
         """When to suspect this fault. It must be cheap."""
 
-    def candidates(self, evidence: Evidence) -> Iterable[Calibration]:
-        """Which calibrations to replay the recent scans with, the likeliest first."""
+    def candidates(self, evidence: Evidence) -> Work[list[Calibration]]:
+        """Which calibrations to replay the recent scans with, the likeliest first. Its cheap tests go first."""
 
     def changes(self, evidence: Evidence, chosen: Calibration) -> Iterable[Change]:
         """What to tell the user, if this candidate wins."""

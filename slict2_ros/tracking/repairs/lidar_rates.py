@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...common.arrays import Array
+from ...common.work import Work
 from ...core.inputs.cloud import Bundle
 from ...core.inputs.settings import Settings
 from ...core.kernels import so3
@@ -15,7 +16,7 @@ from ...sensors.bundles import ImuHistory
 from ...sensors.scans import Scan
 from .. import startup
 from ..calibration import Calibration
-from ..hypothesis import Hypothesis
+from ..hypothesis import FOUNDING_COST, Hypothesis
 from ..states import TRACKING
 from .kind import Evidence
 
@@ -45,23 +46,25 @@ class _LidarOnly(Hypothesis):
         return Bundle(cloud, rows)
 
 
-def lidar_rates(evidence: Evidence) -> tuple[Array, Array, Array]:
+def lidar_rates(evidence: Evidence) -> Work[tuple[Array, Array, Array]]:
     """Between the middles of recent scans that fit: from when (n,), to when (n,), and the mean rate (n, 3).
 
     Times are on the lidar's clock, and rates in rad/s along the lidar's axes.
     """
     own = [each.scan for each in evidence.records if each.lidar == evidence.lidar and each.scan.is_usable]
     scans = [replace(scan, cloud=replace(scan.cloud, lidar=0)) for scan in own[-_MOST_SCANS:]]
-    table = np.array(_rows(evidence, scans) if len(scans) >= _FEWEST_SCANS else []).reshape(-1, 5)
+    table = np.array((yield from _rows(evidence, scans)) if len(scans) >= _FEWEST_SCANS else []).reshape(-1, 5)
     return table[:, 0], table[:, 1], table[:, 2:]
 
 
-def _rows(evidence: Evidence, scans: Sequence[Scan]) -> list[tuple[float, ...]]:
-    is_deskewed = evidence.hypothesis.calibration.cloud_is_deskewed[evidence.lidar]
+def _rows(evidence: Evidence, scans: Sequence[Scan]) -> Work[list[tuple[float, ...]]]:
+    is_deskewed = evidence.calibration.cloud_is_deskewed[evidence.lidar]
     calibration = replace(Calibration.of(np.eye(4)[None], (True,)), cloud_is_deskewed=(is_deskewed,))
-    first = _LidarOnly(_SETTINGS, evidence.hypothesis.watch, calibration, calibration.start(), scans[0], evidence.imu)
+    imu = evidence.history.imu
+    first = _LidarOnly(_SETTINGS, evidence.history.live.watch, calibration, calibration.start(), scans[0], imu)
+    yield FOUNDING_COST
     rows = []
-    for earlier, later in itertools.pairwise(startup.advanced(first, scans[1:], evidence.imu).records):
+    for earlier, later in itertools.pairwise((yield from startup.advanced(first, scans[1:], imu)).records):
         if earlier.state == later.state == TRACKING:
             clouds = (earlier.scan.cloud, later.scan.cloud)
             from_s, to_s = (each.start_s if is_deskewed else (each.start_s + each.end_s) / 2 for each in clouds)

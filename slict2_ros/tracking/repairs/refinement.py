@@ -2,23 +2,22 @@
 first guess, is smeared.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 
+from ...common.work import Work
 from ..calibration import Calibration
 from .kind import Change, Evidence, Trigger
 
-MUST_FIT_BETTER = False
+LEAST_GAIN = 1.0
 OFFSET_SIGMAS = 12.0  # As motion sets in, a time offset swings by several of the window's sigmas.
-_LEAST_CHANGES = np.array([0.003] + [0.005] * 3 + [0.015] * 3)  # of the time offset (s), rotation and translation
+_LEAST_CHANGES = np.array([0.01] + [0.005] * 3 + [0.015] * 3)  # of the time offset (s), rotation and translation
 _LEAST_SIGMAS = np.array([OFFSET_SIGMAS] + [8.0] * 6)
 
 
 def is_suspected(evidence: Evidence) -> bool:
     """Only while a replay would make the whole map again. This looks at every lidar."""
-    hypothesis = evidence.hypothesis
-    if evidence.trigger is not Trigger.MOTION or not evidence.history_is_complete or hypothesis.is_lost:
+    hypothesis = evidence.history.live
+    if evidence.trigger is not Trigger.MOTION or not evidence.history.is_complete or hypothesis.is_lost:
         return False
     moved = hypothesis.last_good.lidar_states().copy()
     moved[:, 0] -= hypothesis.calibration.time_offsets_s
@@ -27,8 +26,9 @@ def is_suspected(evidence: Evidence) -> bool:
     return bool((np.abs(moved) > np.maximum(_LEAST_CHANGES[:size], _LEAST_SIGMAS[:size] * sigmas)).any())
 
 
-def candidates(evidence: Evidence) -> Iterator[Calibration]:
-    yield evidence.hypothesis.last_good.estimated_calibration()
+def candidates(evidence: Evidence) -> Work[list[Calibration]]:
+    yield 0.0
+    return [evidence.history.live.last_good.estimated_calibration()]
 
 
 def changes(evidence: Evidence, chosen: Calibration) -> list[Change]:

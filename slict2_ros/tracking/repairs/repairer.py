@@ -1,28 +1,24 @@
-"""Runs the kinds of repair. A candidate is adopted only if the recent scans, replayed with it, fit better."""
+"""Runs the kinds of repair. A candidate takes over only if the recent scans, replayed with it, fit better."""
 
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
-from ...common.arrays import Array
 from ...common.findings import Findings
+from ...common.work import Work
 from ...parameters.config import LIDAR_NAMES
-from ...sensors.bundles import SensorBundle
 from ...sensors.clocks import means_stamp_at_end
 from ...sensors.scans import from_first_usable
-from .. import startup
 from ..calibration import Calibration
-from ..history import History
+from ..history import History, Takeover
 from ..hypothesis import Hypothesis
 from ..record import total_score
+from ..replay import caught_up, covered, replayed
 from . import deskewed_cloud, gyro_alignment, refinement
-from .kind import Evidence, Kind
+from .kind import Change, Evidence, Kind
 from .schedule import Schedule
 
 KINDS: tuple[Kind, ...] = (gyro_alignment, deskewed_cloud, refinement)  # Of two equal candidates, the earlier wins.
-_LEAST_GAIN = 1.08  # of the fit's score
 _COMPARED_SCANS = 10
 _STEADY_SCANS = 30  # without a replay, after which a time offset is a figure to keep
 _NOTABLE_OFFSET_S = 0.008
@@ -33,30 +29,34 @@ class _Trial(NamedTuple):
     evidence: Evidence
     hypothesis: Hypothesis  # the replay with one candidate
 
+    def changes(self) -> list[Change]:
+        return list(self.kind.changes(self.evidence, self.hypothesis.calibration))
+
 
 class Repairer:
     def __init__(self, set_by_user: frozenset[str], lidars: int, findings: Findings) -> None:
         self._set_by_user, self._findings = set_by_user, findings
         self._schedule = Schedule(lidars)
         self._offset_untold = list(range(lidars))
+        self._steady_scans = 0
 
-    def better_hypothesis(self, live: Hypothesis, history: History, bundle: SensorBundle) -> Hypothesis | None:
-        """Called after each scan. Returns a replay of the provisional scans that is to take the live one's place."""
-        schedule, records = self._schedule, history.provisional(live)
-        steady_scans = live.scans
-        if not schedule.is_trusted and records[-1].scan.is_usable:
-            for trigger, lidars in schedule.due(records[-1]):
-                shared = (live, records, bundle.imu, history.is_complete, self._set_by_user)
-                cases = [Evidence(trigger, lidar, *shared) for lidar in lidars]
-                if suspects := [(kind, case) for case in cases for kind in KINDS if kind.is_suspected(case)]:
-                    best = _best_trial(suspects, history.anchor(live))
-                    better = best.hypothesis if best and self._tell(best) else None
-                    schedule.note_examination(trigger, repaired=better is not None)
-                    if better is not None:
-                        return better
-            steady_scans = schedule.since_replay
-        if steady_scans and steady_scans % _STEADY_SCANS == 0:
-            self.tell_time_offsets(live, bundle.periods_s)
+    def note_record(self, history: History, periods_s: Sequence[float]) -> None:
+        """After each scan."""
+        newest = history.live.records[-1]
+        if newest.scan.is_usable:
+            self._schedule.note(newest)
+        if self._steady_scans >= _STEADY_SCANS:
+            self._steady_scans = 0
+            self.tell_time_offsets(history.live, periods_s)
+
+    def examination(self, history: History) -> Work[Takeover | None] | None:
+        """After each scan while none is under way: the one to begin, if some fault is suspected."""
+        newest = history.live.records[-1]
+        self._steady_scans += newest.is_moving
+        for trigger, lidars in self._schedule.due(newest) if newest.scan.is_usable else []:
+            cases = [Evidence.of(trigger, lidar, history, self._schedule.onset, self._set_by_user) for lidar in lidars]
+            if suspects := [(kind, case) for case in cases for kind in KINDS if kind.is_suspected(case)]:
+                return self._examined(suspects, history)
         return None
 
     def tell_time_offsets(self, live: Hypothesis, periods_s: Sequence[float]) -> None:
@@ -69,51 +69,52 @@ class Repairer:
                 code = "stamp_at_end" if means_stamp_at_end(offset_s, period_s) else "time_offset"
                 self._findings.note(code, lidar=LIDAR_NAMES[lidar], ms=1e3 * offset_s, seconds=offset_s)
 
-    def _tell(self, trial: _Trial) -> bool:
-        """Tell the user what the trial changes.
+    def _examined(self, suspects: Sequence[tuple[Kind, Evidence]], history: History) -> Work[Takeover | None]:
+        """Every candidate is replayed up to one scan. Only the best goes on until it is level with the live one."""
+        evidence, takeover = suspects[0][1], None
+        best = yield from _best_trial(suspects, history)
+        if best is not None and not self._is_refused(best):
+            best = best._replace(hypothesis=(yield from caught_up(best.hypothesis, history)))
+            if _margin(best, history) > 1:
+                takeover, self._steady_scans = Takeover(best.hypothesis, evidence.records[0].scan), 0
+                for change in best.changes():
+                    if change.finding:
+                        self._findings.note(change.finding, 1, **change.values)
+        self._schedule.note_examination(evidence.trigger, repaired=takeover is not None)
+        return takeover
 
-        Returns False if that is something they set, which is only questioned.
-        """
-        changes = list(trial.kind.changes(trial.evidence, trial.hypothesis.calibration))
-        questioned = [change for change in changes if change.parameter in self._set_by_user]
+    def _is_refused(self, trial: _Trial) -> bool:
+        """What the user set is only questioned."""
+        questioned = [change for change in trial.changes() if change.parameter in self._set_by_user]
         for change in questioned:
             self._findings.note("setting_questioned", name=change.parameter, value=change.better_value)
-        for change in [] if questioned else changes:
-            if change.finding:
-                self._findings.note(change.finding, 1, **change.values)
-        return not questioned
+        return bool(questioned)
 
 
-def _best_trial(suspects: Sequence[tuple[Kind, Evidence]], anchor: Array | None) -> _Trial | None:
-    """Replay every candidate. The best must gain clearly, or at all if the live biases are implausible."""
-    trials = [
-        _Trial(kind, evidence, replay)
-        for kind, evidence in suspects
-        for candidate in kind.candidates(evidence)
-        if (replay := _replay(candidate, evidence, anchor)) and not replay.is_lost
-    ]
-    if not trials:
-        return None
-    gains = [_gain(trial) * (1 - 0.01 * rank) for rank, trial in enumerate(trials)]
-    least = 1.0 if trials[0].evidence.records[-1].is_implausible else _LEAST_GAIN
-    return trials[int(np.argmax(gains))] if max(gains) > least else None
+def _best_trial(suspects: Sequence[tuple[Kind, Evidence]], history: History) -> Work[_Trial | None]:
+    offers: list[tuple[Kind, Evidence, Calibration]] = []
+    for kind, evidence in suspects:
+        offers += [(kind, evidence, candidate) for candidate in (yield from kind.candidates(evidence))]
+    first, given = suspects[0][1].records[0], [record.scan for record in history.provisional()]
+    best, most, since_first, imu = None, 1.0, given[given.index(first.scan) :], history.imu
+    for rank, (kind, evidence, candidate) in enumerate(offers):
+        if scans := from_first_usable(covered(since_first, candidate.time_offsets_s, imu)):
+            replay = yield from replayed(history.live, candidate, scans, imu, history.anchor(first))
+            trial = _Trial(kind, evidence, replay)
+            if (margin := _margin(trial, history) * (1 - 0.01 * rank)) > most:
+                best, most = trial, margin
+    return best
 
 
-def _replay(candidate: Calibration, evidence: Evidence, anchor: Array | None) -> Hypothesis | None:
-    """Of the scans that the IMU covers under the candidate's time offsets, in the order that those give them."""
-    first_s, last_s = evidence.imu.rows[[0, -1], 0]
-    ends_s = {each.scan: each.scan.cloud.end_s + candidate.time_offsets_s[each.lidar] for each in evidence.records}
-    in_order = sorted(ends_s, key=ends_s.__getitem__)
-    scans = from_first_usable(scan for scan in in_order if first_s <= ends_s[scan] <= last_s)
-    return startup.replayed(evidence.hypothesis, candidate, scans, evidence.imu, anchor) if scans else None
+def _margin(trial: _Trial, history: History) -> float:
+    """Above 1 if the trial fits the lidar's last scans as much better than the live hypothesis as its kind asks.
 
-
-def _gain(trial: _Trial) -> float:
-    """The trial's score over the live one's, for the lidar's last scans. One that fits poorly itself gains nothing."""
-    if not trial.kind.MUST_FIT_BETTER:
-        return math.inf
+    Any gain will do if the live biases are implausible. A trial that fits poorly itself gains nothing.
+    """
     own = [record for record in trial.hypothesis.records if record.lidar == trial.evidence.lidar][-_COMPARED_SCANS:]
-    if not own or own[-1].fits_poorly:
+    if not own or trial.hypothesis.is_lost or own[-1].fits_poorly:
         return 0.0
-    live = {record.scan: record for record in trial.evidence.records}
-    return total_score(own) / max(total_score(live[record.scan] for record in own), 1.0)
+    live = {record.scan: record for record in history.provisional()}
+    own = [record for record in own if record.scan in live]
+    gain = total_score(own) / max(total_score(live[record.scan] for record in own), 1.0)
+    return gain / (1.0 if trial.evidence.records[-1].is_implausible else trial.kind.LEAST_GAIN)

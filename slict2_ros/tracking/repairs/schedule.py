@@ -5,67 +5,57 @@ from collections.abc import Sequence
 from ..record import Record
 from .kind import Trigger
 
-_TRUSTED_AFTER = 300  # scans in motion that fit well
 _ROUTINE_AFTER = 30  # scans in motion, for each lidar
+_PROVEN_AFTER = 30  # scans in motion that fit well, for each lidar and with no poor one between
 _MOTION_AFTER = 8  # scans in motion since the last replay
 _POOR_IN_A_ROW = 2
 _SHORTEST_WAIT, _LONGEST_WAIT = 5, 160
 
 
-class PoorFitAlarm:
-    """Goes off when a lidar fits poorly. An examination is costly, so it waits longer each time before it may again."""
-
-    def __init__(self, lidars: int) -> None:
-        self._poor_in_a_row = [0] * lidars
-        self._silent_for, self._next_wait = 0, _SHORTEST_WAIT
-
-    @property
-    def all_fit(self) -> bool:
-        return not any(self._poor_in_a_row)
-
-    def goes_off(self, record: Record) -> bool:
-        poor = self._poor_in_a_row[record.lidar] = self._poor_in_a_row[record.lidar] + 1 if record.fits_poorly else 0
-        self._silent_for -= 1
-        if poor < _POOR_IN_A_ROW or self._silent_for > 0:
-            return False
-        self._silent_for, self._next_wait = self._next_wait, min(self._next_wait * 3 // 2, _LONGEST_WAIT)
-        return True
-
-    def clear(self) -> None:
-        self._poor_in_a_row = [0] * len(self._poor_in_a_row)
-
-
 class Schedule:
-    """Only scans in motion count, because at rest every calibration fits."""
+    """It watches for the whole run. Only scans in motion count, because at rest every calibration fits."""
 
     def __init__(self, lidars: int) -> None:
-        self._lidars, self._alarm = lidars, PoorFitAlarm(lidars)
-        self._in_motion = self._fitted_in_motion = 0
+        self._lidars = lidars
+        self._poor_in_a_row = [0] * lidars
+        self._in_motion = self._fitted_in_a_row = 0
+        self._silent_for, self._next_wait = 0, _SHORTEST_WAIT
+        self._routine_is_done = False
         self.since_replay = 0
+        self.onset: Record | None = None  # the first poor record since the calibration last proved itself, if it has
 
-    @property
-    def is_trusted(self) -> bool:
-        """Whether the calibration has fitted for so long that it is no longer examined."""
-        return self._fitted_in_motion >= _TRUSTED_AFTER
+    def note(self, record: Record) -> None:
+        """Takes each usable scan's record."""
+        is_poor, is_moving = record.fits_poorly, record.is_moving
+        if is_poor and self._fitted_in_a_row >= _PROVEN_AFTER * self._lidars:
+            self.onset, self._silent_for, self._next_wait = (
+                record,
+                min(self._silent_for, _SHORTEST_WAIT),
+                _SHORTEST_WAIT,
+            )
+        self._poor_in_a_row[record.lidar] = self._poor_in_a_row[record.lidar] + 1 if is_poor else 0
+        self._fitted_in_a_row = 0 if is_poor else self._fitted_in_a_row + is_moving
+        self._in_motion += is_moving
+        self.since_replay += is_moving
 
     def due(self, newest: Record) -> list[tuple[Trigger, Sequence[int]]]:
-        """Takes each usable scan's record. Returns the examinations to make, in order, and of which lidars."""
+        """Called after each scan while no examination is under way. Returns the ones to try, and of which lidars."""
         due: list[tuple[Trigger, Sequence[int]]] = []
-        if self._alarm.goes_off(newest):
+        self._silent_for -= 1
+        if self._poor_in_a_row[newest.lidar] >= _POOR_IN_A_ROW and self._silent_for <= 0:
+            # An examination is costly, so while the fit stays poor the wait between them grows.
+            self._silent_for, self._next_wait = self._next_wait, min(self._next_wait * 3 // 2, _LONGEST_WAIT)
             due.append((Trigger.POOR_FIT, [newest.lidar]))
-        if newest.is_moving:
-            self._in_motion += 1
-            self._fitted_in_motion += self._alarm.all_fit
-            self.since_replay += 1
-            if not due and self._in_motion == _ROUTINE_AFTER * self._lidars:
-                due.append((Trigger.ROUTINE, range(self._lidars)))
-            if self.since_replay >= _MOTION_AFTER:
-                due.append((Trigger.MOTION, [newest.lidar]))
+        elif not self._routine_is_done and self._in_motion >= _ROUTINE_AFTER * self._lidars:
+            self._routine_is_done = True
+            due.append((Trigger.ROUTINE, range(self._lidars)))
+        if self.since_replay >= _MOTION_AFTER and newest.is_moving:
+            due.append((Trigger.MOTION, [newest.lidar]))
         return due
 
     def note_examination(self, trigger: Trigger, repaired: bool) -> None:
         """Of one in which some fault was suspected."""
         if repaired:
-            self._alarm.clear()
+            self._poor_in_a_row, self._fitted_in_a_row = [0] * self._lidars, 0
         if repaired or trigger is Trigger.MOTION:
             self.since_replay = 0

@@ -1,0 +1,40 @@
+"""Telling the user of each loss of the fit, and of what came of it."""
+
+from ..common.findings import Findings
+from .history import History
+from .states import LOST
+
+
+class Losses:
+    def __init__(self, findings: Findings) -> None:
+        self._findings = findings
+        self._was_lost = False
+        self._open: dict[str, object] | None = None  # why and when the fit was lost, while the old map is searched
+
+    def note_record(self, history: History) -> None:
+        """After each scan."""
+        live = history.live
+        is_lost = live.records[-1].state == LOST
+        if is_lost and not self._was_lost:
+            self._findings.note("tracking_lost", at_s=live.last_good.time_s - history.first_s)
+        self._was_lost = is_lost
+
+    def note_restart(self, history: History) -> None:
+        """A new start is about to take over from the lost hypothesis."""
+        self.note_search(history, found=False)
+        self._open = {"why": history.live.lost_because, "at_s": history.live.last_good.time_s - history.first_s}
+
+    def note_search(self, history: History, found: bool) -> None:
+        """The search for the live hypothesis in the old map has ended, or will never be made."""
+        if self._open is not None and found:
+            self._findings.note("tracking_regained", at_s=history.live.records[0].time_s - history.first_s)
+        elif self._open is not None:
+            self._findings.note("new_segment", 1, **self._open)
+        self._open = None
+
+    def note_repair(self, history: History) -> None:
+        """A repair has taken over. If it holds the whole run, nothing was lost after all."""
+        if not history.live_starts_segment or history.segments == 1:
+            self._open = None
+        if history.is_complete and history.largest_earlier_map() is None:
+            self._findings.retract("tracking_lost", "tracking_regained", "new_segment")

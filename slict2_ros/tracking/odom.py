@@ -1,0 +1,176 @@
+"""The frame `odom`, in which live poses are given out. It never jumps, and it is level.
+
+Records and maps are in the frame `saved`, where a takeover may move any pose. odom is that same frame at first. After a
+takeover it is placed so that the output carries on from the last pose given out as good.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..common.arrays import Array
+from ..common.geometry import inverse, transform_points, turn_about
+from ..core.kernels import so3
+from ..core.trajectory import uncertainty
+from ..core.trajectory.global_states import GRAVITY, GRAVITY_M_S2, gravity_of
+from ..core.window import STATE_ROWS, level_rotation
+from .hypothesis import Hypothesis
+from .output_clock import OutputClock
+from .record import Record
+from .states import IMU_ONLY, LOST, TRACKING
+
+_UNKNOWN_TILT_RAD = 0.1  # the sigma, before the vertical has been found
+_JOINT_SIGMAS = (0.02, 0.02, 0.02, 0.005, 0.005, 0.005)  # m and rad, where one hypothesis carries on from another
+_GAP_SIGMAS = (1.0, 1.0, 1.0, 0.02, 0.02, 0.5)  # where the motion between them is unknown, before adding for the speed
+_SPLINE_REACH_S = 0.15  # A step's spline holds about this long before its end.
+# Turning odom bends the path in it, so a small tilt is left alone. One that a takeover has shown is more certain.
+_TILT_TO_REMOVE_RAD, _INHERITED_TILT_TO_REMOVE_RAD = math.radians(2.0), math.radians(1.0)
+_EASING_RAD = math.radians(0.2)  # for each scan
+_SCANS_PER_LOOK, _LOOKS_AVERAGED, _SURE_TILT_RAD = 10, 5, math.radians(0.3)
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where an estimator's own frame lies in odom."""
+
+    T_odom_saved: Array
+    T_odom_own: Array
+    drift_offset: Array  # (6, 6): what odom has drifted beyond the estimator's own drift
+
+    def drift_of(self, own_drift: Array) -> Array:
+        """odom's drift; see core/trajectory/uncertainty.py."""
+        drift: Array = self.drift_offset + _carried(own_drift, self.T_odom_own)
+        return drift
+
+
+class LivePose(NamedTuple):
+    """What is given out for one scan."""
+
+    record: Record  # For a lost scan, its step is that of the last good pose.
+    placement: Placement
+    T_odom_imu: Array
+    stamp_ns: int
+    state: str
+    is_good: bool  # False if it is lost, or may yet jump, so that no robot should be given it
+    tilt_variance: float  # rad^2, to add to the attitude's while the vertical is not known
+
+
+class OdomFrame:
+    def __init__(self, clock: OutputClock) -> None:
+        self._clock = clock
+        self._placement = Placement(np.eye(4), np.eye(4), np.zeros((6, 6)))
+        self._T_saved_own: Array | None = None  # that the placement was made for
+        self._is_fixed = False  # whether a world has been levelled yet. Until then, odom is the newest guess of it.
+        self._must_carry_on = False
+        self._last_good: LivePose | None = None
+        self._last_good_s = -math.inf  # on the output's clock
+        self._up, self._is_easing, self._scans = np.array([0.0, 0.0, 1.0]), False, 0  # the vertical, in odom
+        self.gaps = 0  # how often odom has missed some of the motion
+
+    def T_odom_saved(self, live: Hypothesis) -> Array:
+        """As it is for the next pose."""
+        if self._must_carry_on and self._last_good is not None and self._is_fixed:
+            return self._joint(self._last_good, live)[0]
+        return self._placement.T_odom_saved
+
+    def note_takeover(self) -> None:
+        self._must_carry_on = self._last_good is not None
+
+    def pose_of(self, live: Hypothesis) -> LivePose:
+        """Of its newest record. Call it once for each scan."""
+        record = live.records[-1]
+        time_s = record.time_s if record.state == LOST else record.step.time_s
+        output_s, stamp_ns = time_s - self._clock.behind_s(record), self._clock.stamp_ns(time_s, record)
+        is_placed = live.is_level or (live.started_at_rest and not self._is_fixed)
+        # A new time offset can take the clock back. Poses then wait until it has passed the last one.
+        is_good = record.state != LOST and is_placed and not (self._must_carry_on and output_s <= self._last_good_s)
+        if not is_good and self._last_good is not None and (record.state == LOST or self._must_carry_on):
+            held = self._last_good.record.as_lost(record.scan, time_s)
+            return self._last_good._replace(record=held, stamp_ns=stamp_ns, state=LOST, is_good=False)
+
+        if is_good and self._must_carry_on:
+            self._carry_on(live)
+        elif record.T_saved_own is not self._T_saved_own:
+            self._place(self._placement.T_odom_saved, record, self._placement.drift_offset)
+        self._is_fixed |= is_good and live.is_level
+        if is_good and self._is_fixed:
+            self._keep_level(record)
+        state = IMU_ONLY if record.state == TRACKING and not is_good else record.state
+        # One scan cannot tell rest from a steady drive, and so cannot tell the vertical.
+        tilt_variance = 0.0 if is_placed and live.scans > 1 else _UNKNOWN_TILT_RAD**2
+        T_odom_imu = self._placement.T_odom_saved @ record.pose
+        pose = LivePose(record, self._placement, T_odom_imu, stamp_ns, state, is_good, tilt_variance)
+        if is_good:
+            self._last_good, self._last_good_s = pose, output_s
+        return pose
+
+    def _carry_on(self, live: Hypothesis) -> None:
+        last, newest = self._last_good, live.records[-1]
+        assert last is not None
+        T_odom_saved, at_joint, gap_s = self._joint(last, live)
+        sigmas = np.array(_GAP_SIGMAS if gap_s else _JOINT_SIGMAS)
+        sigmas[:3] += gap_s * max(math.hypot(*each.step.state[3]) for each in (last.record, at_joint))
+        drift = last.placement.drift_of(last.record.drift) + uncertainty.first_drift(
+            last.T_odom_imu[:3, 3], tuple(sigmas)
+        )
+        self._place_with_drift(T_odom_saved if self._is_fixed else np.eye(4), newest, at_joint.drift, drift)
+        self._up = self._placement.T_odom_saved[:3, 2].copy()
+        self._is_easing = _tilt_rad(self._up) > _INHERITED_TILT_TO_REMOVE_RAD
+        self._must_carry_on, self.gaps = False, self.gaps + bool(gap_s)
+
+    def _joint(self, last: LivePose, live: Hypothesis) -> tuple[Array, Record, float]:
+        """T_odom_saved, the record that is joined to the last good pose, and how long nothing is known between them."""
+        good = [record for record in live.records if record.state != LOST] or [live.last_good]
+        record = next((each for each in good if self._late_s(each) >= 0), good[-1])
+        if (late_s := self._late_s(record)) <= _SPLINE_REACH_S:
+            T_own_imu = record.step.spline.pose(record.step.time_s - max(late_s, 0.0))
+            return last.T_odom_imu @ inverse(record.T_saved_own @ T_own_imu), record, 0.0
+        T_odom_imu = last.T_odom_imu.copy()
+        T_odom_imu[:3, :3] = level_rotation(record.pose[2, :3], last.T_odom_imu)
+        return T_odom_imu @ inverse(record.pose), record, late_s
+
+    def _late_s(self, record: Record) -> float:
+        return record.step.time_s - self._clock.behind_s(record) - self._last_good_s
+
+    def _keep_level(self, record: Record) -> None:
+        """If odom turns out to be tilted after all, turn it back slowly, about the rig."""
+        self._scans += 1
+        if self._scans % _SCANS_PER_LOOK == 0 and not self._is_easing and _knows_the_vertical(record):
+            up = self._placement.T_odom_own[:3, :3] @ gravity_of(record.step.global_states) / GRAVITY_M_S2
+            self._up += (up - self._up) / _LOOKS_AVERAGED
+            self._is_easing = _tilt_rad(self._up) > _TILT_TO_REMOVE_RAD
+        if not self._is_easing:
+            return
+        tilt_rad, (x, y, _), old = _tilt_rad(self._up), self._up.tolist(), self._placement
+        turn = np.array(so3.exp(so3.scale(min(tilt_rad, _EASING_RAD) / math.hypot(x, y), (y, -x, 0.0))))
+        position = transform_points(old.T_odom_saved, record.pose[:3, 3])
+        # The steps all go one way, so together they must count for the whole tilt.
+        sigma_rad = math.sqrt(tilt_rad * _EASING_RAD)
+        drift = old.drift_of(record.drift) + uncertainty.first_drift(position, (0, 0, 0, sigma_rad, sigma_rad, 0))
+        self._place_with_drift(turn_about(position, turn) @ old.T_odom_saved, record, record.drift, drift)
+        self._up, self._is_easing = turn @ self._up, tilt_rad > _EASING_RAD
+
+    def _place_with_drift(self, T_odom_saved: Array, record: Record, own_drift: Array, drift: Array) -> None:
+        """So that `own_drift` becomes `drift` in odom."""
+        self._place(T_odom_saved, record, drift - _carried(own_drift, T_odom_saved @ record.T_saved_own))
+
+    def _place(self, T_odom_saved: Array, record: Record, drift_offset: Array) -> None:
+        self._T_saved_own = record.T_saved_own
+        self._placement = Placement(T_odom_saved, T_odom_saved @ record.T_saved_own, drift_offset)
+
+
+def _carried(drift_b: Array, T_a_b: Array) -> Array:
+    return uncertainty.moved(uncertainty.turned(drift_b, T_a_b[:3, :3]), -T_a_b[:3, 3])
+
+
+def _tilt_rad(up: Array) -> float:
+    return math.atan2(math.hypot(up[0], up[1]), up[2])
+
+
+def _knows_the_vertical(record: Record) -> bool:
+    """It does once the rig has turned enough to tell gravity from the accelerometer's bias."""
+    at = STATE_ROWS + GRAVITY
+    variance = record.step.covariance[at, at] + record.step.covariance[at + 1, at + 1]
+    return record.state == TRACKING and not record.fits_poorly and variance < (GRAVITY_M_S2 * _SURE_TILT_RAD) ** 2

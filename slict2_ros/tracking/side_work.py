@@ -1,0 +1,70 @@
+"""What the tracker does beside tracking, a few scans' worth after each scan."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from enum import Enum
+
+from ..common.work import Work
+from .history import Takeover
+
+_LONGEST_SCANS = 200  # for each lidar. A replay that has not caught up by then is given up.
+
+
+class Purpose(Enum):
+    """In the order of urgency. There is at most one job for each."""
+
+    RECOVER = "start again after a loss"
+    REPAIR = "examine the calibration"
+    REJOIN = "find a new map's place in an earlier one"
+    RETIRE = "move an earlier map to disk"
+
+
+@dataclass
+class _Job:
+    work: Work[Takeover | None]
+    needs_from_s: float
+    scans_left: float
+
+
+class SideWork:
+    def __init__(self, lidars: int) -> None:
+        self._lidars = lidars
+        self._jobs: dict[Purpose, _Job] = {}
+        self._debt = 0.0  # A piece cannot be cut short, so what it costs beyond the budget is taken from the next.
+
+    def __contains__(self, purpose: Purpose) -> bool:
+        return purpose in self._jobs
+
+    def __bool__(self) -> bool:
+        return bool(self._jobs)
+
+    @property
+    def needs_from_s(self) -> float:
+        """The time of the oldest record that a job may replace."""
+        return min((job.needs_from_s for job in self._jobs.values()), default=math.inf)
+
+    def begin(self, purpose: Purpose, work: Work[Takeover | None], needs_from_s: float = math.inf) -> None:
+        scans = math.inf if needs_from_s == math.inf else _LONGEST_SCANS * self._lidars
+        self._jobs[purpose] = _Job(work, needs_from_s, scans)
+
+    def cancel(self, *purposes: Purpose) -> None:
+        for purpose in purposes:
+            self._jobs.pop(purpose, None)
+
+    def advance(self, budget: float) -> Iterator[tuple[Purpose, Takeover | None]]:
+        """Call it once a scan. It yields each job that ends, with its result. Jobs may begin or be cancelled meanwhile."""
+        for purpose, job in list(self._jobs.items()):
+            job.scans_left -= 1
+            if job.scans_left < 0:
+                self.cancel(purpose)
+                yield purpose, None
+        credit = budget - self._debt
+        while self._jobs and credit > 0:
+            purpose = next(each for each in Purpose if each in self._jobs)
+            try:
+                credit -= next(self._jobs[purpose].work)
+            except StopIteration as end:
+                self.cancel(purpose)
+                yield purpose, end.value
+        self._debt = max(-credit, 0.0) if self._jobs else 0.0
