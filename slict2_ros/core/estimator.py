@@ -75,7 +75,7 @@ class Estimator:
         self._steady_rates = NO_RATES
         self._overlap_s = 0.0  # how far another lidar's scan may reach back
         self._normal_spread = NormalSpread()
-        self.early_poses: list[tuple[float, Array]] = []  # the time and T_world_imu at the first scans' middles
+        self._early_poses: list[tuple[Cloud, Array]] = []
         self._keep_early_pose(bundle.cloud)
 
         state, deskewed = window.spline.at(window.end_s), window.deskew(bundle.cloud)
@@ -118,6 +118,14 @@ class Estimator:
     def gyro_is_steady(self) -> bool:
         """Whether, over the newest scan, the gyro showed nothing but noise about its mean."""
         return len(self._steady_rates) > 0
+
+    @property
+    def early_poses(self) -> list[tuple[float, Array]]:
+        """The time and T_world_imu at the first scans' middles.
+
+        The lidar fixed each pose, but not its time on the IMU's clock. So all times rest on the newest time offsets.
+        """
+        return [(sum(self.window.span_s(cloud)) / 2, pose) for cloud, pose in self._early_poses]
 
     def window_poses(self) -> list[tuple[float, Array]]:
         """The time and T_world_imu at the end of each scan that is still in the window."""
@@ -248,9 +256,8 @@ class Estimator:
         return time_s, self.window.spline.pose(time_s)
 
     def _is_early(self) -> bool:
-        return len(self.early_poses) < STARTING_SCANS * len(self._keyframes)
+        return len(self._early_poses) < STARTING_SCANS * len(self._keyframes)
 
     def _keep_early_pose(self, cloud: Cloud) -> None:
         if self._is_early():
-            time_s = (cloud.start_s + cloud.end_s) / 2 + self.window.time_offset_s(cloud.lidar)
-            self.early_poses.append((time_s, self.window.spline.pose(time_s)))
+            self._early_poses.append((cloud, self.window.spline.pose(sum(self.window.span_s(cloud)) / 2)))

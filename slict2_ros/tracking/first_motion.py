@@ -20,7 +20,7 @@ from .hypothesis import FOUNDING_COST, Hypothesis
 RESTING_SIGMA_M_S = 0.02
 _STILL_SIGMA_M_S, _STILL_GRAVITY_SIGMA = 0.002, 0.1
 _SIGMA_GAIN = 5.0  # The window takes the map as exact, and a map of a few scans is far from it.
-_MEAN_ACCELERATION_SIGMA = 1.5  # m/s^2
+_MEAN_ACCELERATION_SIGMA = 4.0  # m/s^2: a car on a tight bend
 _FASTEST_START_M_S = 32.0
 _SHIFT_STEP_M, _SHIFT_POINTS = 0.25, 200
 _SHIFTS_PER_SCAN = 40  # that can be tried in the time of one scan

@@ -11,9 +11,9 @@ import numpy as np
 from ..common.arrays import Array
 from ..common.geometry import angle_of, inverse, turn_about
 from ..core.estimator import Step
-from ..core.trajectory.global_states import gravity_of
+from ..core.trajectory.global_states import ACCEL_BIAS, GRAVITY, gravity_of
 from ..core.trajectory.spline import pose_of
-from ..core.window import level_rotation
+from ..core.window import STATE_ROWS, level_rotation
 
 _AT_REST_S, _IN_MOTION_S = 0.65, 1.65  # from the first scan's end until the world is fixed
 _WATCHED_S = 0.25  # A rig that has stood still for this long has started at rest.
@@ -37,9 +37,22 @@ class Levelling:
     def T_saved_own(self, step: Step) -> Array:
         """A turn about the first position, which keeps the first heading."""
         R_own_first, position = self._T_own_first[:3, :3], self._T_own_first[:3, 3]
-        up_first = np.array(gravity_of(step.global_states)) @ R_own_first
+        up_first = _gravity_without_bias(step) @ R_own_first
         turn = level_rotation(up_first, self._T_own_first) @ R_own_first.T
         return turn_about(position, turn)
+
+
+def _gravity_without_bias(step: Step) -> Array:
+    """Gravity in the estimator's own frame, given that the accelerometer has no bias.
+
+    In its first seconds the estimator puts every error of a real IMU into that bias, and tilts gravity by degrees to
+    match. The true bias is seldom worth one degree.
+    """
+    bias, gravity = (slice(STATE_ROWS + at, STATE_ROWS + at + size) for at, size in ((ACCEL_BIAS, 3), (GRAVITY, 2)))
+    states = step.global_states.copy()
+    weighed = np.linalg.solve(step.covariance[bias, bias], states[ACCEL_BIAS : ACCEL_BIAS + 3])
+    states[GRAVITY : GRAVITY + 2] -= step.covariance[gravity, bias] @ weighed
+    return np.array(gravity_of(states))
 
 
 def _is_still(earlier: Array, later: Array, elapsed_s: float) -> bool:
