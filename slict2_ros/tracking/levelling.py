@@ -11,13 +11,14 @@ import numpy as np
 from ..common.arrays import Array
 from ..common.geometry import angle_of, inverse, turn_about
 from ..core.estimator import Step
-from ..core.trajectory.global_states import ACCEL_BIAS, GRAVITY, gravity_of
+from ..core.trajectory.global_states import ACCEL_BIAS, GRAVITY, GRAVITY_M_S2, gravity_of
 from ..core.trajectory.spline import pose_of
 from ..core.window import STATE_ROWS, level_rotation
 
 _AT_REST_S, _IN_MOTION_S = 0.65, 1.65  # from the first scan's end until the world is fixed
 _WATCHED_S = 0.25  # A rig that has stood still for this long has started at rest.
 _RESTING_RAD_S, _RESTING_M_S = 0.1, 0.1  # with room for a gyro's bias, and for a hand that holds the rig
+_PLAUSIBLE_BIAS_M_S2 = 0.3
 _NOISE_S = 0.1  # A pose's noise is taken to be what this much more time would allow.
 
 
@@ -37,21 +38,23 @@ class Levelling:
     def T_saved_own(self, step: Step) -> Array:
         """A turn about the first position, which keeps the first heading."""
         R_own_first, position = self._T_own_first[:3, :3], self._T_own_first[:3, 3]
-        up_first = _gravity_without_bias(step) @ R_own_first
+        up_first = _early_gravity(step) @ R_own_first
         turn = level_rotation(up_first, self._T_own_first) @ R_own_first.T
         return turn_about(position, turn)
 
 
-def _gravity_without_bias(step: Step) -> Array:
-    """Gravity in the estimator's own frame, given that the accelerometer has no bias.
+def _early_gravity(step: Step) -> Array:
+    """Gravity in the estimator's own frame, given only as much of the accelerometer's level bias as is plausible.
 
     In its first seconds the estimator puts every error of a real IMU into that bias, and tilts gravity by degrees to
-    match. The true bias is seldom worth one degree.
+    match. So the larger the bias, the less of it is believed.
     """
-    bias, gravity = (slice(STATE_ROWS + at, STATE_ROWS + at + size) for at, size in ((ACCEL_BIAS, 3), (GRAVITY, 2)))
-    states = step.global_states.copy()
-    weighed = np.linalg.solve(step.covariance[bias, bias], states[ACCEL_BIAS : ACCEL_BIAS + 3])
-    states[GRAVITY : GRAVITY + 2] -= step.covariance[gravity, bias] @ weighed
+    states, covariance = step.global_states.copy(), step.covariance[STATE_ROWS:, STATE_ROWS:]
+    bias, gravity = slice(ACCEL_BIAS, ACCEL_BIAS + 3), slice(GRAVITY, GRAVITY + 2)
+    up_imu = np.array(gravity_of(states)) @ np.array(step.state[0]) / GRAVITY_M_S2
+    level_bias = states[bias] - up_imu * (up_imu @ states[bias])
+    doubted = level_bias * (1 - math.exp(-(level_bias @ level_bias) / _PLAUSIBLE_BIAS_M_S2**2))
+    states[gravity] -= covariance[gravity, bias] @ np.linalg.solve(covariance[bias, bias], doubted)
     return np.array(gravity_of(states))
 
 
