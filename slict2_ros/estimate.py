@@ -25,8 +25,9 @@ class Estimate:
     T_map_world: Array | None  # None unless localised in a loaded map, or own_map_frame is set
     _step: Step = field(repr=False)
     _drift: Array = field(repr=False)
+    _velocity_doubt: Array | None = field(repr=False)
     _deskewed: Array = field(repr=False)
-    _placement: Placement = field(repr=False)  # of the three above, which are in the estimator's own frame
+    _placement: Placement = field(repr=False)  # of the four above, which are in the estimator's own frame
     _tilt_variance: float = field(repr=False)
 
     @property
@@ -46,7 +47,11 @@ class Estimate:
     def twist_covariance(self) -> Array:
         if self.state == LOST:
             return np.eye(6) * 1e6
-        return uncertainty.of_twist(self._step.covariance, np.array(self._step.state[0]))
+        R_own_imu = np.array(self._step.state[0])
+        covariance = uncertainty.of_twist(self._step.covariance, R_own_imu)
+        if self._velocity_doubt is not None:
+            covariance[:3, :3] += R_own_imu.T @ self._velocity_doubt @ R_own_imu
+        return covariance
 
     @property
     def degenerate_directions(self) -> Array:
@@ -63,7 +68,7 @@ class Estimate:
         """Of the motion from `earlier` to this estimate, along the axes of the earlier pose."""
         position = self.pose[:3, 3]
         (window, drift), (earlier_window, earlier_drift) = self._covariances(), earlier._covariances()
-        now = uncertainty.of_pose(window, drift - earlier_drift, position)
+        now = uncertainty.of_pose(window, uncertainty.growth(earlier_drift, drift, position), position)
         then = uncertainty.of_pose(earlier_window, np.zeros((6, 6)), position)
         return uncertainty.turned(now + uncertainty.moved(then, position - earlier.pose[:3, 3]), earlier.pose[:3, :3].T)
 
@@ -78,5 +83,12 @@ class Estimate:
 def estimate_of(live: LivePose, T_map_odom: Array | None) -> Estimate:
     """The frame that tracking calls odom is an estimate's world."""
     record = live.record
-    evidence = (record.step, record.drift, record.step.deskewed, live.placement, live.tilt_variance)
+    evidence = (
+        record.step,
+        record.drift,
+        record.velocity_doubt,
+        record.step.deskewed,
+        live.placement,
+        live.tilt_variance,
+    )
     return Estimate(live.stamp_ns, live.T_odom_imu.copy(), live.state, record.lidar, T_map_odom, *evidence)

@@ -127,6 +127,15 @@ CATALOGUE = {
         "time jumped back by {seconds:.1f} s, so the run starts afresh",
         "That is expected when a bag loops.",
     ),
+    "motion_unheld": (
+        "from {at_s:.1f} s the scans have too few surfaces to constrain the motion in every direction, so the speed is "
+        "not known and poses are not called tracking",
+        "Start at rest, or where walls or posts face every way. Tracking resumes once they do.",
+    ),
+    "imu_disagrees": (
+        "from {at_s:.1f} s the IMU disagrees with the lidar about the motion, so poses are not called tracking",
+        "That happens in a lift or a moving vehicle, and where the map is wrong. Otherwise check the IMU's signs and scale.",
+    ),
     "tracking_lost": (
         "tracking is lost at {at_s:.1f} s, and poses are withheld until the scans fit the map again",
         "Run slict2 inspect on a recording to find the cause.",

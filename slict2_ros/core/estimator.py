@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..common.arrays import Array
+from ..common.arrays import Array, Vector
 from ..common.stopwatch import Stopwatch
 from .factors.degeneracy import NormalSpread, discount_weak_directions
 from .factors.excitation import NO_AXES, NO_RATES, Excitation, SmoothedMotion, steady_rates
@@ -53,6 +53,7 @@ class Step:
     fit: Fit = field(default_factory=Fit)
     iterations: int = 0
     normal_spread: NormalSpread = field(default_factory=NormalSpread)
+    velocity_correction: Vector = so3.ZERO  # m/s in the world: what the lidar changed of the IMU's prediction
     left_window: list[tuple[float, Array]] = field(default_factory=list)  # those scans' times and T_world_imu
     evicted: list[Array] = field(default_factory=list)  # surfels that left the map
     added_keyframe: bool = False
@@ -90,6 +91,7 @@ class Estimator:
         """One outer loop: PDA and BSU in turn until the pose has converged, and then the window slides."""
         window, settings = self.window, self._settings
         newest = self._propagate(bundle)
+        predicted_velocity = window.spline.at(window.end_s)[3]
         leaving, cut = self._what_leaves(bundle.cloud)
 
         for iteration in range(1, _MOST_ITERATIONS + 1):
@@ -105,6 +107,7 @@ class Estimator:
                 break
 
         step = self._conclude(newest, factor, iteration)
+        step.velocity_correction = so3.sub(step.state[3], predicted_velocity)
         self._slide(step, leaving)
         self.prior = marginalise(past, *linearised_at, cut, self._walk * (cut * settings.knot_length_s))
         window.spline.drop(cut)

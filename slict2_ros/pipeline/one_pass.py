@@ -29,7 +29,7 @@ from ..tracking.odom import LivePose
 from ..tracking.output_clock import OutputClock
 from ..tracking.predictor import Predictor
 from ..tracking.record import Record
-from ..tracking.states import TRACKING, State
+from ..tracking.states import State
 from ..tracking.tracker import Tracker
 from .journal import ROW, row_of, trajectory_of
 
@@ -229,7 +229,7 @@ class Pass:
             pose.T_odom_imu,
             placement.drift_of(record.drift),
             transform_points(placement.T_odom_own, record.step.deskewed[:, :3]),
-            is_tracked=pose.state == TRACKING,
+            is_tracked=pose.is_good and record.fits,
             is_settled=tracker.state is State.TRACKING and pose.is_good,
             segment=tracker.odom_gaps,
             T_odom_first=T_odom_saved @ tracker.provisional()[0].pose,

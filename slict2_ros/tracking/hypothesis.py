@@ -19,9 +19,10 @@ from ..core.trajectory.spline import pose_of
 from ..sensors.bundles import ImuHistory
 from ..sensors.scans import Scan
 from .calibration import Calibration
+from .doubt import Doubt
 from .levelling import Levelling
 from .record import Record, total_score
-from .states import TRACKING, FitMonitor
+from .states import IMU_ONLY, TRACKING, FitMonitor
 
 FOUNDING_COST = 2.0  # of making a hypothesis, in scans; see common/work.py
 _ROUND_COST, _KEYFRAME_COST, _LOST_COST = 0.6, 0.6, 0.05
@@ -46,6 +47,7 @@ class Hypothesis:
         self.is_level = self.carries_on_a_map
         step = self.estimator.last
         self._levelling = Levelling(step)
+        self._doubt = Doubt(step.time_s, knows_speed=self.carries_on_a_map)
         self._monitor = FitMonitor(len(calibration.extrinsics), step.time_s)
         self.last_good = self._record_of(first, step, TRACKING, uncertainty.first_drift(np.array(step.state[1])))
         self.records = deque([self.last_good])  # The history takes the old ones away as they settle.
@@ -90,10 +92,7 @@ class Hypothesis:
             self._step(scan, self._bundle(scan, imu, offset_s))
             step = self.estimator.last
             cost = 1 + _ROUND_COST * (step.iterations - 1) + _KEYFRAME_COST * step.added_keyframe
-        good = self.last_good
-        self.records.append(good.as_lost(scan, end_s) if self.is_lost else good)
-        if not (self.is_level or self.is_lost) and self._levelling.has_settled(good.step):
-            self._level()
+        self.records.append(self.last_good.as_lost(scan, end_s) if self.is_lost else self.last_good)
         return cost
 
     def forget(self, scans: Set[Scan]) -> None:
@@ -132,7 +131,7 @@ class Hypothesis:
             for record, (time_s, pose) in zip(self._in_window, self.estimator.window_poses(), strict=True):
                 self._revise(record, time_s, pose)
             if not self.is_level:
-                self._level()
+                self._level(self.last_good.step)
 
     def _step(self, scan: Scan, bundle: Bundle) -> None:
         """Either the scan becomes the last good one, or the hypothesis is lost."""
@@ -146,10 +145,12 @@ class Hypothesis:
         state, self.lost_because = self._monitor.judge(step)
         if self.is_lost:
             return
-        drift = self.last_good.drift
-        if step.added_keyframe:
-            drift = uncertainty.drifted(drift, step.covariance, step.state[1])
-            self.mapped_scans += 1
+        start_ends = not self.is_level and self._levelling.has_settled(step)
+        drift = self._drift_after(step, scan.cloud.lidar)
+        if start_ends:
+            self._level(step)
+            self._doubt.end_start()
+        self.mapped_scans += step.added_keyframe
         self.last_good = self._record_of(scan, step, state, drift)
         self._in_window.append(self.last_good)
         for time_s, pose in step.left_window:
@@ -157,17 +158,29 @@ class Hypothesis:
         self._evicted += [surfels for surfels in step.evicted if len(surfels)]
         step.evicted = []
 
+    def _drift_after(self, step: Step, lidar: int) -> Array:
+        drift = self.last_good.drift
+        if step.added_keyframe:
+            drift = uncertainty.drifted(drift, step.covariance, step.state[1])
+        is_still = self.started_at_rest and self.estimator.gyro_is_steady
+        if (grown := self._doubt.note(step, lidar, is_still)) is not None:
+            drift = drift.copy()
+            drift[:3, :3] += grown
+        return drift
+
     def _record_of(self, scan: Scan, step: Step, state: str, drift: Array) -> Record:
         pose, offset_s = self.T_saved_own @ pose_of(step.state), self.estimator.window.time_offset_s(0)
-        return Record(scan, self.calibration, step, step.time_s, offset_s, pose, self.T_saved_own, state, drift)
+        doubted_because = self._doubt.cause if state == TRACKING else ""
+        trust = (IMU_ONLY if doubted_because else state, doubted_because, drift, self._doubt.velocity_covariance)
+        return Record(scan, self.calibration, step, step.time_s, offset_s, pose, self.T_saved_own, *trust)
 
     def _revise(self, record: Record, time_s: float, T_own_imu: Array) -> None:
         record.time_s, record.pose = time_s, self.T_saved_own @ T_own_imu
         record.lidar_offset_s = self.estimator.window.time_offset_s(0)
 
-    def _level(self) -> None:
+    def _level(self, step: Step) -> None:
         """Fix the world, once, so that its z is the vertical that the estimator has found."""
-        self.T_saved_own, self.is_level = self._levelling.T_saved_own(self.last_good.step), True
+        self.T_saved_own, self.is_level = self._levelling.T_saved_own(step), True
         for record in self.records:
             record.pose, record.T_saved_own = self.T_saved_own @ record.pose, self.T_saved_own
 

@@ -1,14 +1,21 @@
-"""Telling the user of each loss of the fit, and of what came of it."""
+"""Telling the user of each lasting doubt, of each loss of the fit, and of what came of that."""
+
+import math
 
 from ..common.findings import Findings
+from .doubt import CONTRADICTED, UNHELD
 from .history import History
 from .states import LOST
+
+_DOUBT_FINDINGS = {UNHELD: "motion_unheld", CONTRADICTED: "imu_disagrees"}
+_LASTING_S = 2.0
 
 
 class Losses:
     def __init__(self, findings: Findings) -> None:
         self._findings = findings
         self._was_lost = False
+        self._doubted_from_s: float | None = None
         self._open: dict[str, object] | None = None  # why and when the fit was lost, while the old map is searched
 
     def note_record(self, history: History) -> None:
@@ -18,6 +25,17 @@ class Losses:
         if is_lost and not self._was_lost:
             self._findings.note("tracking_lost", at_s=live.last_good.time_s - history.first_s)
         self._was_lost = is_lost
+
+    def note_doubt(self, history: History, may_be_repaired: bool) -> None:
+        """After each scan. While a repair is under way, that may yet name the true cause."""
+        newest = history.live.records[-1]
+        if newest.state == LOST or not newest.doubted_because:
+            self._doubted_from_s = None
+        elif self._doubted_from_s is None:
+            self._doubted_from_s = newest.time_s
+        elif newest.time_s - self._doubted_from_s > _LASTING_S and not may_be_repaired:
+            self._findings.note(_DOUBT_FINDINGS[newest.doubted_because], at_s=self._doubted_from_s - history.first_s)
+            self._doubted_from_s = math.inf  # Each stretch counts once.
 
     def note_restart(self, history: History) -> None:
         """A new start is about to take over from the lost hypothesis."""
@@ -37,4 +55,4 @@ class Losses:
         if not history.live_starts_segment or history.segments == 1:
             self._open = None
         if history.is_complete and history.largest_earlier_map() is None:
-            self._findings.retract("tracking_lost", "tracking_regained", "new_segment")
+            self._findings.retract("tracking_lost", "tracking_regained", "new_segment", *_DOUBT_FINDINGS.values())

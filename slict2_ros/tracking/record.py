@@ -17,7 +17,7 @@ from ..core.trajectory.global_states import (
 from ..core.window import STATE_ROWS
 from ..sensors.scans import Scan
 from .calibration import Calibration
-from .states import LOST
+from .states import LOST, TRACKING
 
 _MOVING_RAD_S, _MOVING_M_S = 0.1, 0.3
 _MOST_GYRO_BIAS, _MOST_ACCEL_BIAS, _MOST_TILT_M_S2 = 0.15, 1.5, 2.5
@@ -40,11 +40,17 @@ class Record:
     pose: Array  # T_saved_imu
     T_saved_own: Array
     state: str  # one of POSE_STATES
+    doubted_because: str  # empty unless the scan fits and yet its pose is not called tracked; see doubt.py
     drift: Array  # (6, 6): the covariance of the map itself; see core/trajectory/uncertainty.py
+    velocity_doubt: Array | None  # (3, 3), to add to the window's covariance
 
     @property
     def lidar(self) -> int:
         return self.scan.cloud.lidar
+
+    @property
+    def fits(self) -> bool:
+        return self.state == TRACKING or (self.state != LOST and bool(self.doubted_because))
 
     @property
     def is_moving(self) -> bool:

@@ -105,6 +105,7 @@ class Tracker:
             self._scans += 1
             pose = self._odom.pose_of(history.live)
             self._losses.note_record(history)
+            self._losses.note_doubt(history, may_be_repaired=Purpose.REPAIR in self._side_work)
             self._repairer.note_record(history, bundle.periods_s)
             self._begin_side_work(history)
             postponed = self._do_side_work(history, BUDGET_WHILE_LOST if self.state is State.LOST else BUDGET)

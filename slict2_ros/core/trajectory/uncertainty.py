@@ -83,6 +83,12 @@ def drifted(drift: Array, window: Array, position: Vector) -> Array:
     return step
 
 
+def growth(earlier: Array, later: Array, position: Array) -> Array:
+    """The drift between two poses near `position`. It is never negative, though a new start may have less than an old."""
+    variances, axes = np.linalg.eigh(moved(later - earlier, position))
+    return moved(axes * np.maximum(variances, 0.0) @ axes.T, -position)
+
+
 def of_pose(window: Array, drift: Array, position: Array) -> Array:
     """(6, 6), along the world's axes, for a pose at `position`."""
     result: Array = _WINDOW_GAIN * window[:6, :6] + moved(drift, position)

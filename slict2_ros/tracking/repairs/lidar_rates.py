@@ -17,7 +17,6 @@ from ...sensors.scans import Scan
 from .. import startup
 from ..calibration import Calibration
 from ..hypothesis import FOUNDING_COST, Hypothesis
-from ..states import TRACKING
 from .kind import Evidence
 
 _FEWEST_SCANS, _MOST_SCANS = 4, 40
@@ -65,7 +64,7 @@ def _rows(evidence: Evidence, scans: Sequence[Scan]) -> Work[list[tuple[float, .
     yield FOUNDING_COST
     rows = []
     for earlier, later in itertools.pairwise((yield from startup.advanced(first, scans[1:], imu)).records):
-        if earlier.state == later.state == TRACKING:
+        if earlier.fits and later.fits:
             clouds = (earlier.scan.cloud, later.scan.cloud)
             from_s, to_s = (each.start_s if is_deskewed else (each.start_s + each.end_s) / 2 for each in clouds)
             turn = so3.matmul(so3.transpose(later.step.spline.at(from_s)[0]), later.step.spline.at(to_s)[0])

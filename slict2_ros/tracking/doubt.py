@@ -1,0 +1,123 @@
+"""What the window's covariance misses: errors of velocity that the scans cannot see, or see and cannot mend.
+
+The window believes every plane. Along a direction that nothing holds, a few false planes then make it sure of a wrong
+speed; and when the IMU overrules the lidar, the robust loss hides the quarrel. So a sigma of the velocity is kept beside
+it, from evidence that is harder to fake. See "Doubt" in docs/mathematics.md.
+"""
+
+import math
+
+import numpy as np
+
+from ..common.arrays import Array, Vector
+from ..core.estimator import Step
+from ..core.kernels import so3
+
+UNHELD, CONTRADICTED = "unheld", "contradicted"  # why a pose is in doubt
+
+_HOLDING_SHARE, _FEWEST_HOLDING = 0.005, 5  # of the matched points must lie on planes that face a direction
+_DISSENT_MARGIN = 0.02  # of the matched points, by which those off such planes must outnumber those on them
+_OTHER_LIDAR_S = 0.3  # For this long, what one lidar holds is held for the others too.
+_MOST_SIGMA_M_S = 0.5  # of a pose that is called tracked
+_UNKNOWN_SIGMA_M_S = 10.0
+_PROOF_S = 1.0  # A wrong speed meets planes by chance, but not for this long.
+_WATCHED_S, _PROVING_SHARE = 0.35, 0.6  # of a start: how long it must be still, or else for how much of it held
+# How fast the IMU alone loses the velocity: at first, and once the lidar has shown its bias for several times _LEARNING_S.
+_FIRST_SIGMA_M_S2, _LEARNT_SIGMA_M_S2, _LEARNING_S = 0.05, 0.005, 3.0
+_PULL_S, _ORDINARY_PULL_SIGMAS = 1.0, 5.0
+_HIDDEN_PULL_GAIN = 8.0  # The points that contradict a pose are outliers, and pull this much less than they would.
+
+
+class Doubt:
+    """Takes each step of one estimator. Everything is along the axes of that estimator's own frame."""
+
+    def __init__(self, first_s: float, knows_speed: bool) -> None:
+        self._first_s = self._time_s = first_s
+        self._is_starting, self._was_still = not knows_speed, True
+        self._speed_sigma = self._position_sigma = 0.0
+        self._along, self._cause = np.zeros((3, 3)), UNHELD  # a projection on the directions in doubt, and why they are
+        self._held_s = self._longest_held_s = self._all_held_s = 0.0  # up to now without a break; at most; in all
+        self._unheld_of: dict[int, tuple[float, list[Vector]]] = {}  # the time and the directions, for each lidar
+        self._pull = so3.ZERO  # m/s: what the lidar has lately changed of the velocity
+
+    @property
+    def cause(self) -> str:
+        """Why the newest pose cannot be called tracked. Empty if it can."""
+        is_unproven = self._is_starting and not self._was_still and not self._held_s
+        return self._cause if is_unproven or self._speed_sigma > _MOST_SIGMA_M_S else ""
+
+    @property
+    def velocity_covariance(self) -> Array | None:
+        """(3, 3), to add to the window's."""
+        return self._speed_sigma**2 * self._along if self._speed_sigma else None
+
+    def note(self, step: Step, lidar: int, is_still: bool) -> Array | None:
+        """Returns the (3, 3) by which the position's covariance has grown with this step, if it has."""
+        elapsed_s, self._time_s = max(step.time_s - self._time_s, 0.0), step.time_s
+        self._was_still &= is_still or step.time_s - self._first_s > _WATCHED_S
+        if not step.fit.has_matches:
+            return None  # The window knows that it is coasting.
+        pull_m_s = 0.0 if self._is_starting else self._unusual_pull(step, elapsed_s)
+        unheld, contradicted = self._unheld(step, lidar), _contradicted(step) if pull_m_s else []
+        if unheld or contradicted:
+            self._grow(unheld, contradicted, pull_m_s, elapsed_s)
+        else:
+            self._hold(elapsed_s)
+
+        grown = None
+        if self._speed_sigma:
+            before, self._position_sigma = self._position_sigma, self._position_sigma + self._speed_sigma * elapsed_s
+            grown = (self._position_sigma**2 - before**2) * self._along
+        if pull_m_s:
+            # Either sensor may be the wrong one.
+            pull = np.array(self._pull) * (pull_m_s / math.hypot(*self._pull))
+            grown = np.outer(pull, pull * (_PULL_S * elapsed_s)) + (0.0 if grown is None else grown)
+        return grown
+
+    def end_start(self) -> None:
+        """Road and barriers look the same at any speed, so a start that was neither still nor held has none."""
+        is_proven = self._longest_held_s >= _PROVING_SHARE * (self._time_s - self._first_s)
+        if not (self._was_still or is_proven):
+            self._speed_sigma = _UNKNOWN_SIGMA_M_S
+        self._is_starting = False
+
+    def _unusual_pull(self, step: Step, elapsed_s: float) -> float:
+        """m/s, beyond what the window's own uncertainty explains."""
+        self._pull = so3.add_scaled(step.velocity_correction, math.exp(-elapsed_s / _PULL_S), self._pull)
+        covariance = step.covariance
+        sigma_m_s = math.sqrt(covariance[6, 6] + covariance[7, 7] + covariance[8, 8])
+        return max(math.hypot(*self._pull) - _ORDINARY_PULL_SIGMAS * sigma_m_s, 0.0)
+
+    def _unheld(self, step: Step, lidar: int) -> list[Vector]:
+        spread, fewest = step.normal_spread, max(_HOLDING_SHARE * step.fit.matched, _FEWEST_HOLDING)
+        unheld = [axis for axis, count in zip(spread.axes, spread.support, strict=True) if count < fewest]
+        self._unheld_of[lidar] = step.time_s, unheld
+        for time_s, others in self._unheld_of.values() if unheld else []:
+            if step.time_s - time_s < _OTHER_LIDAR_S:
+                unheld = [axis for axis in unheld if sum(so3.dot(axis, other) ** 2 for other in others) > 0.5]
+        return unheld
+
+    def _grow(self, unheld: list[Vector], contradicted: list[Vector], pull_m_s: float, elapsed_s: float) -> None:
+        axes = np.array(unheld + [axis for axis in contradicted if axis not in unheld])
+        self._along, self._held_s = axes.T @ axes, 0.0
+        unlearnt = math.exp(-self._all_held_s / _LEARNING_S)
+        if self._speed_sigma < _MOST_SIGMA_M_S:
+            self._cause = CONTRADICTED if contradicted else UNHELD
+        self._speed_sigma += (_LEARNT_SIGMA_M_S2 + _FIRST_SIGMA_M_S2 * unlearnt) * elapsed_s
+        if contradicted:
+            self._speed_sigma = max(self._speed_sigma, _HIDDEN_PULL_GAIN * pull_m_s)
+
+    def _hold(self, elapsed_s: float) -> None:
+        """The smaller the doubt, the sooner it is gone."""
+        self._held_s += elapsed_s
+        self._all_held_s += elapsed_s
+        self._longest_held_s = max(self._longest_held_s, self._held_s)
+        if self._held_s >= _PROOF_S * min(self._speed_sigma / _MOST_SIGMA_M_S, 1.0):
+            self._speed_sigma = self._position_sigma = 0.0
+
+
+def _contradicted(step: Step) -> list[Vector]:
+    spread, margin = step.normal_spread, _DISSENT_MARGIN * step.fit.matched
+    return [
+        axis for axis, on, off in zip(spread.axes, spread.support, spread.dissent, strict=True) if off > on + margin
+    ]
