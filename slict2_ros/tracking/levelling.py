@@ -38,22 +38,23 @@ class Levelling:
     def T_saved_own(self, step: Step) -> Array:
         """A turn about the first position, which keeps the first heading."""
         R_own_first, position = self._T_own_first[:3, :3], self._T_own_first[:3, 3]
-        up_first = _early_gravity(step) @ R_own_first
+        up_first = _early_gravity(step, self.is_at_rest) @ R_own_first
         turn = level_rotation(up_first, self._T_own_first) @ R_own_first.T
         return turn_about(position, turn)
 
 
-def _early_gravity(step: Step) -> Array:
+def _early_gravity(step: Step, is_at_rest: bool) -> Array:
     """Gravity in the estimator's own frame, given only as much of the accelerometer's level bias as is plausible.
 
     In its first seconds the estimator puts every error of a real IMU into that bias, and tilts gravity by degrees to
-    match. So the larger the bias, the less of it is believed.
+    match. So the larger the bias, the less of it is believed; and at rest, where nothing can show it, none.
     """
     states, covariance = step.global_states.copy(), step.covariance[STATE_ROWS:, STATE_ROWS:]
     bias, gravity = slice(ACCEL_BIAS, ACCEL_BIAS + 3), slice(GRAVITY, GRAVITY + 2)
     up_imu = np.array(gravity_of(states)) @ np.array(step.state[0]) / GRAVITY_M_S2
     level_bias = states[bias] - up_imu * (up_imu @ states[bias])
-    doubted = level_bias * (1 - math.exp(-(level_bias @ level_bias) / _PLAUSIBLE_BIAS_M_S2**2))
+    believed = 0.0 if is_at_rest else math.exp(-(level_bias @ level_bias) / _PLAUSIBLE_BIAS_M_S2**2)
+    doubted = level_bias * (1 - believed)
     states[gravity] -= covariance[gravity, bias] @ np.linalg.solve(covariance[bias, bias], doubted)
     return np.array(gravity_of(states))
 

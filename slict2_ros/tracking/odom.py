@@ -26,7 +26,7 @@ _JOINT_SIGMAS = (0.02, 0.02, 0.02, 0.005, 0.005, 0.005)  # m and rad, where one 
 _GAP_SIGMAS = (1.0, 1.0, 1.0, 0.02, 0.02, 0.5)  # where the motion between them is unknown, before adding for the speed
 _SPLINE_REACH_S = 0.15  # A step's spline holds about this long before its end.
 # Turning odom bends the path in it, so a small tilt is left alone. One that a takeover has shown is more certain.
-_TILT_TO_REMOVE_RAD, _INHERITED_TILT_TO_REMOVE_RAD = math.radians(1.5), math.radians(1.0)
+_TILT_TO_REMOVE_RAD, _INHERITED_TILT_TO_REMOVE_RAD = math.radians(1.3), math.radians(1.0)
 _EASING_RAD = math.radians(0.2)  # for each scan
 _SCANS_PER_LOOK, _LOOKS_AVERAGED, _SURE_TILT_RAD = 10, 5, math.radians(0.3)
 
