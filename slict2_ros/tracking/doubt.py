@@ -43,8 +43,13 @@ class Doubt:
     @property
     def cause(self) -> str:
         """Why the newest pose cannot be called tracked. Empty if it can."""
-        is_unproven = self._is_starting and not self._was_still and not self._held_s
+        is_unproven = self._is_starting and not self._was_still and not self.is_held
         return self._cause if is_unproven or self._speed_sigma > _MOST_SIGMA_M_S else ""
+
+    @property
+    def is_held(self) -> bool:
+        """Whether the newest scan held every direction."""
+        return self._held_s > 0
 
     @property
     def velocity_covariance(self) -> Array | None:

@@ -26,6 +26,7 @@ from .states import IMU_ONLY, TRACKING, FitMonitor
 
 FOUNDING_COST = 2.0  # of making a hypothesis, in scans; see common/work.py
 _ROUND_COST, _KEYFRAME_COST, _LOST_COST = 0.6, 0.6, 0.05
+_CLOSE_FIT = 0.8  # of the matched points
 _NO_POINTS = np.empty((0, 6))
 
 
@@ -37,7 +38,7 @@ class Hypothesis:
         map_of: "Hypothesis | None" = None,
     ) -> None:  # fmt: skip
         """It carries on the map of another hypothesis, in that one's frames, or else founds its own."""
-        self._settings, self.watch, self.calibration, self.start = settings, watch, calibration, start
+        self.settings, self.watch, self.calibration, self.start = settings, watch, calibration, start
         self._first = first.cloud
         self._imu_until_s: float | None = None  # the last sample that the estimator was given
         bundle = self._bundle(first, imu, start.time_offsets_s[first.cloud.lidar])
@@ -70,11 +71,27 @@ class Hypothesis:
         """As far as its scans have shown."""
         return self._levelling.is_at_rest
 
+    @property
+    def is_plainly_at_rest(self) -> bool:
+        """Whether the gyro is steady, and the newest scan lies squarely on the map in every direction."""
+        step = self.estimator.last
+        is_close = step.fit.inliers > _CLOSE_FIT * step.fit.matched and all(
+            off < (1 - _CLOSE_FIT) * on
+            for on, off in zip(step.normal_spread.support, step.normal_spread.dissent, strict=True)
+        )
+        return (
+            not self.is_lost
+            and self.started_at_rest
+            and self.estimator.gyro_is_steady
+            and self._doubt.is_held
+            and is_close
+        )
+
     def another(
         self, calibration: Calibration, start: Start, first: Scan, imu: ImuHistory, map_of: "Hypothesis | None" = None
     ) -> "Hypothesis":
         """A new one of the same kind, with the same settings."""
-        return type(self)(self._settings, self.watch, calibration, start, first, imu, map_of)
+        return type(self)(self.settings, self.watch, calibration, start, first, imu, map_of)
 
     def time_offsets_s(self) -> list[float]:
         """Each lidar's, as now estimated."""

@@ -16,9 +16,10 @@ def replayed(
     like: Hypothesis, calibration: Calibration, scans: Sequence[Scan], imu: ImuHistory, anchor: Array | None = None
 ) -> Work[Hypothesis]:
     """A new hypothesis over these scans, start-up included."""
-    first = like.another(calibration, calibration.start(anchor), scans[0], imu)
+    # Nothing here keeps the first hypothesis, so that its map is freed as soon as the start-up has a better one.
+    rest = startup.advanced(like.another(calibration, calibration.start(anchor), scans[0], imu), scans[1:], imu)
     yield FOUNDING_COST
-    return (yield from startup.advanced(first, scans[1:], imu))
+    return (yield from rest)
 
 
 def caught_up(hypothesis: Hypothesis, history: History, even_if_lost: bool = False) -> Work[Hypothesis]:

@@ -15,8 +15,9 @@ class Purpose(Enum):
     """In the order of urgency. There is at most one job for each."""
 
     RECOVER = "start again after a loss"
-    REPAIR = "examine the calibration"
+    REPAIR = "examine the calibration, since the fit is poor"
     REJOIN = "find a new map's place in an earlier one"
+    CHECK = "examine the calibration, though the fit is good"
     RETIRE = "move an earlier map to disk"
 
 

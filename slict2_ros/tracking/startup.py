@@ -5,7 +5,7 @@ first scans are replayed under several guesses of both, and the hypothesis that 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -35,7 +35,7 @@ def is_starting(hypothesis: Hypothesis) -> bool:
     )
 
 
-def advanced(hypothesis: Hypothesis, scans: Sequence[Scan], imu: ImuHistory) -> Work[Hypothesis]:
+def advanced(hypothesis: Hypothesis, scans: Iterable[Scan], imu: ImuHistory) -> Work[Hypothesis]:
     """The hypothesis with these scans added.
 
     While it is starting, a better one over the same scans may take its place.
@@ -51,6 +51,12 @@ def advanced(hypothesis: Hypothesis, scans: Sequence[Scan], imu: ImuHistory) -> 
 def _reviewed(hypothesis: Hypothesis, count: int, imu: ImuHistory) -> Work[Hypothesis]:
     """The better of a start in motion and one at rest."""
     is_last = count == SETTLED_AFTER
+    resting = None
+    if hypothesis.estimator.gyro_is_steady:
+        # The cheap test first: most runs start at rest, and then there is no speed to search for.
+        resting = yield from _from(first_motion.at_rest(hypothesis, gyro_is_steady=True), hypothesis, imu)
+        if resting.is_plainly_at_rest and _has_stayed(resting):
+            return resting
     looks_widely = count == _REVIEWS[0] or is_last or hypothesis.is_lost
     moving = yield from _refined(hypothesis, imu, rounds=3 if looks_widely else 1)
     for start in (yield from first_motion.at_speed(hypothesis, imu)) if looks_widely else []:
@@ -60,7 +66,8 @@ def _reviewed(hypothesis: Hypothesis, count: int, imu: ImuHistory) -> Work[Hypot
         moving = yield from _refined(moving, imu, rounds=2)
 
     is_steady = moving.estimator.gyro_is_steady
-    resting = yield from _from(first_motion.at_rest(hypothesis, is_steady), hypothesis, imu)
+    if resting is None or not is_steady:
+        resting = yield from _from(first_motion.at_rest(hypothesis, is_steady), hypothesis, imu)
     if not _rest_wins(resting, moving):
         return moving
     return (yield from _refined(resting, imu)) if is_last and not is_steady else resting
@@ -68,11 +75,15 @@ def _reviewed(hypothesis: Hypothesis, count: int, imu: ImuHistory) -> Work[Hypot
 
 def _rest_wins(resting: Hypothesis, moving: Hypothesis) -> bool:
     """Rest is favoured: a few sparse planes fit a slow slide as well as rest, and a passer-by may fit it better."""
-    (first_s, first), (last_s, last) = resting.estimator.early_poses[0], resting.estimator.early_poses[-1]
-    stayed = np.linalg.norm((last - first)[:3, 3]) <= _SLIDE_M_S * (last_s - first_s)
     is_slow = math.hypot(*moving.last_good.step.state[3]) < _WALKING_M_S
     favour = _STEADY_REST_FAVOUR if moving.estimator.gyro_is_steady and is_slow else _REST_FAVOUR
-    return bool(stayed and favour * resting.score() >= moving.score())
+    return _has_stayed(resting) and favour * resting.score() >= moving.score()
+
+
+def _has_stayed(hypothesis: Hypothesis) -> bool:
+    poses = hypothesis.estimator.early_poses
+    (first_s, first), (last_s, last) = poses[0], poses[-1]
+    return bool(np.linalg.norm((last - first)[:3, 3]) <= _SLIDE_M_S * (last_s - first_s))
 
 
 def _refined(hypothesis: Hypothesis, imu: ImuHistory, rounds: int = 1) -> Work[Hypothesis]:

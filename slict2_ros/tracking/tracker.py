@@ -31,7 +31,7 @@ from .states import TRANSITIONS, Event, State
 
 _SCANS_TO_CONFIRM_UNIT = 4
 # The side work after each scan, in scans. While no pose goes out there is none to hold up, and more to hurry for.
-BUDGET, BUDGET_WHILE_LOST = 6.0, 14.0
+BUDGET, BUDGET_WHILE_LOST = 6.0, 12.0
 _MOST_SETTLED = 3  # for each scan, since a replay holds some back, and each may have to go in a dense map
 
 
@@ -56,7 +56,7 @@ class Tracker:
         self._side_work = SideWork(len(extrinsics))
         self._losses = Losses(findings)
         self._odom, self._governor = OdomFrame(clock), ThreadGovernor()
-        self._scans = 0
+        self._scans, self._restart_failed = 0, False
         self.state = State.WAITING
         self.map_revision = 0  # rises whenever the surfels change
 
@@ -172,11 +172,15 @@ class Tracker:
 
     def _begin_side_work(self, history: History) -> None:
         side_work = self._side_work
+        if Purpose.REPAIR not in side_work and (due := self._repairer.examination(history, Purpose.CHECK in side_work)):
+            side_work.cancel(Purpose.CHECK)
+            side_work.begin(*due, history.oldest_s)
+        # A new start is of no use under a wrong calibration. So it goes first only once, and only with a proven one.
+        is_promising = self._repairer.calibration_is_proven and not self._restart_failed
         may_restart = self.state is State.LOST and Purpose.RECOVER not in side_work
+        may_restart &= is_promising or Purpose.REPAIR not in side_work
         if may_restart and (scans := recovery.fresh_scans(history.live)):
             side_work.begin(Purpose.RECOVER, recovery.restarted(history, scans), history.oldest_s)
-        if Purpose.REPAIR not in side_work and (examination := self._repairer.examination(history)):
-            side_work.begin(Purpose.REPAIR, examination, history.oldest_s)
         if history.has_map_to_retire and not side_work:
             side_work.begin(Purpose.RETIRE, history.retire_oldest_map())
 
@@ -199,10 +203,11 @@ class Tracker:
         self._odom.note_takeover()
         self.map_revision += 1
         self._follow(history.live, Event.RECOVERED if purpose is Purpose.RECOVER else Event.REPLAYED)
-        if purpose is Purpose.REPAIR:
+        self._restart_failed = purpose is Purpose.RECOVER and history.live.records[-1].fits_poorly
+        if purpose in (Purpose.REPAIR, Purpose.CHECK):
             self._losses.note_repair(history)
         # An examination goes on, since a wrong calibration may be why the fit was lost.
-        self._side_work.cancel(Purpose.RECOVER, Purpose.REJOIN, Purpose.RETIRE)
+        self._side_work.cancel(Purpose.RECOVER, Purpose.REJOIN, Purpose.CHECK, Purpose.RETIRE)
         if purpose is not Purpose.REJOIN and not history.live.is_lost and (search := recovery.search_for(history)):
             self._side_work.begin(Purpose.REJOIN, search, history.oldest_s)
         return postponed

@@ -15,15 +15,14 @@ from ..kernels import so3
 from ..kernels.jit import kernel, parallel_kernel, prange
 from ..trajectory.uncertainty import PoseUncertainty
 from . import plane_fit
-from .interface import SURFEL_COLUMNS, as_surfels
-from .octrees import ALLOCATOR_COLUMNS, LAST_SEEN, NEXT, ROOTS, evict, export, new_voxel
+from .interface import as_surfels
+from .octrees import LAST_SEEN, ROOTS, evict, export, new_voxel
 from .plane_fit import COUNT, FEWEST_POINTS, FINAL, REFIT_AT, SEEN, THICKNESS
 from .planes import MU, NORMAL, PLANE_COLUMNS, POINT, RAY, VARIANCE, robust_weight
+from .storage import SHARDS, blank_storage
 from .voxel_table import KEY, VALUE, centre_of, find, key_of, scrambled
 
-_SHARDS = 4
 _CHUNK = 128
-_BYTES_PER_VOXEL = 8 * plane_fit.SUMS_COLUMNS + 4 * plane_fit.PLANE_COLUMNS + 4 * 8 + 8
 _GATE2 = 9.0  # in variances: a point within three sigmas of a surfel belongs to it
 # Squared residuals count for less when a surfel is chosen, or the choice would favour one that
 # agrees with a wrong pose.
@@ -40,16 +39,10 @@ class SurfelMap:
     def __init__(self, settings: Settings) -> None:
         self._levels = settings.voxel_levels
         self._root_m = settings.voxel_size_m * 2 ** (self._levels - 1)
-        capacity = settings.map_memory_mb * 10**6 // (_BYTES_PER_VOXEL * _SHARDS)
-        # Pages of zeros take no memory until they are written. So the map is allocated whole, and never stalls to grow.
-        self._table = np.zeros((_SHARDS, 1 << (capacity // 16).bit_length() - 1, 3), np.int64)
-        self._children = _aligned_zeros((_SHARDS, capacity, 8), np.uint32)
-        self._sums = _aligned_zeros((_SHARDS, capacity, plane_fit.SUMS_COLUMNS), np.float64)
-        self._planes = _aligned_zeros((_SHARDS, capacity, plane_fit.PLANE_COLUMNS), np.float32)
-        self._allocator = np.zeros((_SHARDS, ALLOCATOR_COLUMNS), np.int64)
-        self._allocator[:, NEXT] = 1
-        self._trees = (self._table, self._children, self._sums, self._planes)
-        self._exported = np.empty((capacity, SURFEL_COLUMNS))
+        storage = blank_storage(settings.map_memory_mb, owner=self)
+        self._trees = (storage.table, storage.children, storage.sums, storage.planes)
+        self._table, self._children, _, self._planes = self._trees
+        self._allocator, self._exported = storage.allocator, storage.exported
         self._keyframes = 0
         self._lock = threading.Lock()
 
@@ -60,28 +53,20 @@ class SurfelMap:
 
     def insert(self, deskewed: Array) -> Array:
         self._keyframes += 1
-        due = np.empty((_SHARDS, self._levels, len(deskewed) + 1), np.int32)
+        due = np.empty((SHARDS, self._levels, len(deskewed) + 1), np.int32)
         with self._lock:
             _insert(*self._trees, self._allocator, self._root_m, self._keyframes, deskewed, due)
             count = evict(*self._trees, self._allocator, self._root_m, self._keyframes, len(deskewed), self._exported)
             return as_surfels(self._exported[:count])
 
     def surfels(self) -> Iterator[Array]:
-        for shard in range(_SHARDS):
+        for shard in range(SHARDS):
             row = 0
             while row < self._table.shape[1]:
                 with self._lock:
                     row, count = export(*(array[shard] for array in self._trees), self._root_m, row, self._exported)
                     piece = as_surfels(self._exported[:count])
                 yield piece
-
-
-def _aligned_zeros(shape: tuple[int, int, int], dtype: type) -> Array:
-    """Zeros whose rows do not straddle cache lines."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 128, np.uint8)
-    skip = -raw.ctypes.data % 128
-    return raw[skip : skip + size].view(dtype).reshape(shape)
 
 
 @kernel
@@ -235,7 +220,7 @@ def _insert(
     table: Array, children: Array, sums: Array, planes: Array, allocator: Array, root_m: float,
     keyframe: int, deskewed: Array, due: Array,
 ) -> None:  # fmt: skip
-    for k in prange(_SHARDS):
+    for k in prange(SHARDS):
         _insert_shard(
             np.int64(k), table[k], children[k], sums[k], planes[k], allocator[k], root_m, keyframe, deskewed, due[k]
         )

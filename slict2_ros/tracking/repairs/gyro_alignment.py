@@ -102,14 +102,17 @@ def _alignments(evidence: Evidence) -> Work[list[_Alignment]]:
     calibration = evidence.calibration
     shifts_s = np.append(_SHIFTS_S, calibration.time_offsets_s[evidence.lidar])  # The present offset is the last.
     samples = evidence.history.imu.between(from_s[0] + shifts_s[0], to_s[-1] + shifts_s[-1])
-    gyro, covered = _mean_gyro(samples, from_s, to_s, shifts_s)
-    yield 2 * covered.size / _RATES_PER_SCAN
+    pieces = []
+    for some_s in np.array_split(shifts_s, len(rates) // 8 + 1):
+        pieces.append(_mean_gyro(samples, from_s, to_s, some_s))
+        yield 3.0
+    gyro, covered = map(np.concatenate, zip(*pieces, strict=True))
     rates = rates @ calibration.extrinsics[evidence.lidar, :3, :3].T
     sizes, gyro_sizes = np.linalg.norm(rates, axis=1), np.linalg.norm(gyro, axis=2)
     turning, is_covered = np.hypot(sizes, _NOISE_RAD_S) @ covered.T, covered @ sizes > 0.5 * sizes.sum()
     # Axes that are mixed up are far more common than a free rotation, so that one must be clearly better.
     turns = [*((turn, 1.0) for turn in _QUARTER_TURNS), (_free_turn(gyro * covered[..., None], rates), _CLEARLY_BETTER)]
-    yield 4.0
+    yield 6.0
 
     def mismatches_of(errors: Array, at: Array) -> Array:
         # With the noise counted on both sides, a rig at rest has a mismatch of 1 under every alignment.

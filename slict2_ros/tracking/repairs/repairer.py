@@ -14,8 +14,9 @@ from ..history import History, Takeover
 from ..hypothesis import Hypothesis
 from ..record import total_score
 from ..replay import caught_up, covered, replayed
+from ..side_work import Purpose
 from . import deskewed_cloud, gyro_alignment, refinement
-from .kind import Change, Evidence, Kind
+from .kind import Change, Evidence, Kind, Trigger
 from .schedule import Schedule
 
 KINDS: tuple[Kind, ...] = (gyro_alignment, deskewed_cloud, refinement)  # Of two equal candidates, the earlier wins.
@@ -49,14 +50,19 @@ class Repairer:
             self._steady_scans = 0
             self.tell_time_offsets(history.live, periods_s)
 
-    def examination(self, history: History) -> Work[Takeover | None] | None:
-        """After each scan while none is under way: the one to begin, if some fault is suspected."""
+    @property
+    def calibration_is_proven(self) -> bool:
+        return self._schedule.is_proven
+
+    def examination(self, history: History, is_checking: bool) -> tuple[Purpose, Work[Takeover | None]] | None:
+        """After each scan while no repair is under way: the work to begin, if some fault is suspected."""
         newest = history.live.records[-1]
-        self._steady_scans += newest.is_moving
-        for trigger, lidars in self._schedule.due(newest) if newest.scan.is_usable else []:
+        self._steady_scans += newest.is_moving and not is_checking
+        for trigger, lidars in self._schedule.due(newest, is_checking) if newest.scan.is_usable else []:
             cases = [Evidence.of(trigger, lidar, history, self._schedule.onset, self._set_by_user) for lidar in lidars]
             if suspects := [(kind, case) for case in cases for kind in KINDS if kind.is_suspected(case)]:
-                return self._examined(suspects, history)
+                purpose = Purpose.REPAIR if trigger is Trigger.POOR_FIT else Purpose.CHECK
+                return purpose, self._examined(suspects, history)
         return None
 
     def tell_time_offsets(self, live: Hypothesis, periods_s: Sequence[float]) -> None:

@@ -20,7 +20,7 @@ class Schedule:
         self._poor_in_a_row = [0] * lidars
         self._in_motion = self._fitted_in_a_row = 0
         self._silent_for, self._next_wait = 0, _SHORTEST_WAIT
-        self._routine_is_done = False
+        self._routine_is_done, self._may_refine = False, True
         self.since_replay = 0
         self.onset: Record | None = None  # the first poor record since the calibration last proved itself, if it has
 
@@ -28,34 +28,41 @@ class Schedule:
         """Takes each usable scan's record."""
         is_poor, is_moving = record.fits_poorly, record.is_moving
         if is_poor and self._fitted_in_a_row >= _PROVEN_AFTER * self._lidars:
-            self.onset, self._silent_for, self._next_wait = (
-                record,
-                min(self._silent_for, _SHORTEST_WAIT),
-                _SHORTEST_WAIT,
-            )
+            self.onset = record
+            self._silent_for, self._next_wait = min(self._silent_for, _SHORTEST_WAIT), _SHORTEST_WAIT
         self._poor_in_a_row[record.lidar] = self._poor_in_a_row[record.lidar] + 1 if is_poor else 0
         self._fitted_in_a_row = 0 if is_poor else self._fitted_in_a_row + is_moving
         self._in_motion += is_moving
         self.since_replay += is_moving
 
-    def due(self, newest: Record) -> list[tuple[Trigger, Sequence[int]]]:
-        """Called after each scan while no examination is under way. Returns the ones to try, and of which lidars."""
+    @property
+    def is_proven(self) -> bool:
+        """Whether the calibration has ever fitted for long."""
+        return self.onset is not None or self._fitted_in_a_row >= _PROVEN_AFTER * self._lidars
+
+    def due(self, newest: Record, is_checking: bool) -> list[tuple[Trigger, Sequence[int]]]:
+        """The examinations to try, and of which lidars.
+
+        Called after each scan, unless a poor fit is being examined. Only that goes before a check that is under way.
+        """
         due: list[tuple[Trigger, Sequence[int]]] = []
         self._silent_for -= 1
         if self._poor_in_a_row[newest.lidar] >= _POOR_IN_A_ROW and self._silent_for <= 0:
             # An examination is costly, so while the fit stays poor the wait between them grows.
             self._silent_for, self._next_wait = self._next_wait, min(self._next_wait * 3 // 2, _LONGEST_WAIT)
-            due.append((Trigger.POOR_FIT, [newest.lidar]))
-        elif not self._routine_is_done and self._in_motion >= _ROUTINE_AFTER * self._lidars:
+            return [(Trigger.POOR_FIT, [newest.lidar])]
+        if is_checking or newest.fits_poorly:
+            return []
+        if not self._routine_is_done and self._in_motion >= _ROUTINE_AFTER * self._lidars:
             self._routine_is_done = True
             due.append((Trigger.ROUTINE, range(self._lidars)))
-        if self.since_replay >= _MOTION_AFTER and newest.is_moving:
+        if self._may_refine and self.since_replay >= _MOTION_AFTER and newest.is_moving:
             due.append((Trigger.MOTION, [newest.lidar]))
         return due
 
     def note_examination(self, trigger: Trigger, repaired: bool) -> None:
         """Of one in which some fault was suspected."""
         if repaired:
-            self._poor_in_a_row, self._fitted_in_a_row = [0] * self._lidars, 0
+            self._poor_in_a_row, self._fitted_in_a_row, self.since_replay = [0] * self._lidars, 0, 0
         if repaired or trigger is Trigger.MOTION:
-            self.since_replay = 0
+            self._may_refine = repaired  # A refinement that gained nothing would gain nothing again.
