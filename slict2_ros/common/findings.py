@@ -100,7 +100,7 @@ CATALOGUE = {
         "Set {lidar}_time_offset_s to {seconds:.4f} to say so. If the lidar has the true time, set output_clock to lidar.",
     ),
     "clock_stepped": (
-        "the time offset of {lidar} to the IMU changed by {ms:+.0f} ms at about {at_s:.1f} s, and the new one is applied",
+        "the time offset of {lidar} to the IMU has changed by {ms:+.0f} ms before {at_s:.1f} s, and the new one is applied",
         "Synchronise their clocks (PTP). If the lidar has the true time, set output_clock to lidar.",
     ),
     "stamp_at_end": (

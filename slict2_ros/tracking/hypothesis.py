@@ -72,20 +72,11 @@ class Hypothesis:
         return self._levelling.is_at_rest
 
     @property
-    def is_plainly_at_rest(self) -> bool:
-        """Whether the gyro is steady, and the newest scan lies squarely on the map in every direction."""
-        step = self.estimator.last
-        is_close = step.fit.inliers > _CLOSE_FIT * step.fit.matched and all(
-            off < (1 - _CLOSE_FIT) * on
-            for on, off in zip(step.normal_spread.support, step.normal_spread.dissent, strict=True)
-        )
-        return (
-            not self.is_lost
-            and self.started_at_rest
-            and self.estimator.gyro_is_steady
-            and self._doubt.is_held
-            and is_close
-        )
+    def fits_squarely(self) -> bool:
+        """Whether the newest scan lies closely on the map, and is held there in every direction."""
+        fit, spread = self.last_good.step.fit, self.last_good.step.normal_spread
+        is_close = all(off < (1 - _CLOSE_FIT) * on for on, off in zip(spread.support, spread.dissent, strict=True))
+        return not self.is_lost and self._doubt.is_held and is_close and fit.inliers > _CLOSE_FIT * fit.matched
 
     def another(
         self, calibration: Calibration, start: Start, first: Scan, imu: ImuHistory, map_of: "Hypothesis | None" = None

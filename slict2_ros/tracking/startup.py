@@ -55,11 +55,12 @@ def _reviewed(hypothesis: Hypothesis, count: int, imu: ImuHistory) -> Work[Hypot
     if hypothesis.estimator.gyro_is_steady:
         # The cheap test first: most runs start at rest, and then there is no speed to search for.
         resting = yield from _from(first_motion.at_rest(hypothesis, gyro_is_steady=True), hypothesis, imu)
-        if resting.is_plainly_at_rest and _has_stayed(resting):
+        if resting.fits_squarely and resting.started_at_rest and _has_stayed(resting):
             return resting
     looks_widely = count == _REVIEWS[0] or is_last or hypothesis.is_lost
     moving = yield from _refined(hypothesis, imu, rounds=3 if looks_widely else 1)
-    for start in (yield from first_motion.at_speed(hypothesis, imu)) if looks_widely else []:
+    may_be_faster = looks_widely and not (is_last and moving.fits_squarely)
+    for start in (yield from first_motion.at_speed(hypothesis, imu)) if may_be_faster else []:
         fast = yield from _refined((yield from _from(start, hypothesis, imu)), imu, rounds=3)
         moving = max(moving, fast, key=Hypothesis.score)
     if is_last and moving.start.speed_sigma > 2 * first_motion.RESTING_SIGMA_M_S:

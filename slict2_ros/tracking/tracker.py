@@ -119,7 +119,7 @@ class Tracker:
         self._side_work.cancel(Purpose.RETIRE)
         self._do_side_work(history, math.inf)
         self._losses.note_search(history, found=False)
-        self._repairer.tell_time_offsets(history.live, periods_s)
+        self._repairer.time_offsets.tell(history, periods_s)
         history.live.finish()
         return history.settle(math.inf, math.inf)
 
@@ -206,7 +206,8 @@ class Tracker:
         self._restart_failed = purpose is Purpose.RECOVER and history.live.records[-1].fits_poorly
         if purpose in (Purpose.REPAIR, Purpose.CHECK):
             self._losses.note_repair(history)
-        # An examination goes on, since a wrong calibration may be why the fit was lost.
+        if purpose is Purpose.RECOVER and not self._restart_failed:
+            self._side_work.cancel(Purpose.REPAIR)  # So it was not the calibration.
         self._side_work.cancel(Purpose.RECOVER, Purpose.REJOIN, Purpose.CHECK, Purpose.RETIRE)
         if purpose is not Purpose.REJOIN and not history.live.is_lost and (search := recovery.search_for(history)):
             self._side_work.begin(Purpose.REJOIN, search, history.oldest_s)

@@ -1,10 +1,11 @@
 """The arrays of a surfel map, which the next map takes over if its owner was short-lived.
 
-A start or a repair tries many maps of a few scans each. The first writes to new memory cost as much as ten scans, and
-vary widely, so that memory is used again.
+A start or a repair tries many maps of a few scans each. The first writes to new memory cost as much as several
+scans, so that memory is used again.
 """
 
 import contextlib
+import mmap
 import weakref
 from collections import deque
 
@@ -17,6 +18,7 @@ from .octrees import ALLOCATOR_COLUMNS, NEXT
 
 SHARDS = 4
 _BYTES_PER_VOXEL = 8 * plane_fit.SUMS_COLUMNS + 4 * plane_fit.PLANE_COLUMNS + 4 * 8 + 8
+_SMALL_PAGED_BYTES = 2**20  # at the start of each shard
 _MOST_SPARES, _MOST_SPARE_VOXELS = 4, 100_000
 
 
@@ -26,10 +28,10 @@ class Storage:
     def __init__(self, memory_mb: int) -> None:
         self.memory_mb = memory_mb
         capacity = memory_mb * 10**6 // (_BYTES_PER_VOXEL * SHARDS)
-        self.table = np.zeros((SHARDS, 1 << (capacity // 16).bit_length() - 1, 3), np.int64)
-        self.children = _aligned_zeros((SHARDS, capacity, 8), np.uint32)
-        self.sums = _aligned_zeros((SHARDS, capacity, plane_fit.SUMS_COLUMNS), np.float64)
-        self.planes = _aligned_zeros((SHARDS, capacity, plane_fit.PLANE_COLUMNS), np.float32)
+        self.table = _shards_of_zeros(1 << (capacity // 16).bit_length() - 1, 3, np.int64)
+        self.children = _shards_of_zeros(capacity, 8, np.uint32)
+        self.sums = _shards_of_zeros(capacity, plane_fit.SUMS_COLUMNS, np.float64)
+        self.planes = _shards_of_zeros(capacity, plane_fit.PLANE_COLUMNS, np.float32)
         self.allocator = np.zeros((SHARDS, ALLOCATOR_COLUMNS), np.int64)
         self.allocator[:, NEXT] = 1
         self.exported = np.empty((capacity, SURFEL_COLUMNS))
@@ -67,9 +69,19 @@ def _keep_if_small(storage: Storage) -> None:
         _spares.append(storage)
 
 
-def _aligned_zeros(shape: tuple[int, int, int], dtype: type) -> Array:
-    """Zeros whose rows do not straddle cache lines."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 128, np.uint8)
-    skip = -raw.ctypes.data % 128
-    return raw[skip : skip + size].view(dtype).reshape(shape)
+def _shards_of_zeros(rows: int, columns: int, dtype: type) -> Array:
+    """Aligned to a page, so that rows do not straddle cache lines.
+
+    Huge pages are quicker to read, but their first write takes milliseconds. So only large maps get them.
+    """
+    shard_bytes = rows * columns * np.dtype(dtype).itemsize
+    try:
+        memory = mmap.mmap(-1, SHARDS * shard_bytes, mmap.MAP_PRIVATE)
+    except OSError as error:
+        raise MemoryError from error
+    huge_bytes = shard_bytes - _SMALL_PAGED_BYTES - mmap.PAGESIZE
+    for shard in range(SHARDS if huge_bytes > 0 else 0):
+        first = (shard * shard_bytes + _SMALL_PAGED_BYTES) // mmap.PAGESIZE * mmap.PAGESIZE
+        with contextlib.suppress(AttributeError, OSError):  # Not every system has them.
+            memory.madvise(mmap.MADV_HUGEPAGE, first, huge_bytes)
+    return np.frombuffer(memory, dtype).reshape(SHARDS, rows, columns)

@@ -78,10 +78,8 @@ def changes(evidence: Evidence, chosen: Calibration) -> Iterator[Change]:
             f"{name}_extrinsic", seven, "extrinsic_turned", {"lidar": name, "degrees": degrees, "value": seven}
         )
     if shift_s := chosen.time_offsets_s[lidar] - old.time_offsets_s[lidar]:
-        # An offset that was there from the start has its finding later, once the estimator has refined it.
-        finding = "clock_stepped" if evidence.onset_s is not None else ""
-        values = {"lidar": name, "ms": 1e3 * shift_s, "at_s": evidence.onset_s}
-        yield Change(f"{name}_time_offset_s", f"a value {shift_s:+.3f} s from it", finding, values)
+        # Its finding comes later, once the estimator has refined it.
+        yield Change(f"{name}_time_offset_s", f"a value {shift_s:+.3f} s from it")
 
 
 def _applied(alignment: _Alignment, old: Calibration, lidar: int) -> Calibration:

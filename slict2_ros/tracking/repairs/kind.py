@@ -28,7 +28,6 @@ class Evidence(NamedTuple):
     history: History  # It goes on changing while an examination is under way.
     records: Sequence[Record]  # the provisional ones that a replay would replace, oldest first
     calibration: Calibration  # the one that is in doubt
-    onset_s: float | None  # when it stopped fitting, from the run's start; None if it has never been seen to fit
     set_by_user: frozenset[str]
 
     @classmethod
@@ -38,10 +37,9 @@ class Evidence(NamedTuple):
         """A calibration that has proved itself was right until the `onset` of a poor fit, so that past is kept."""
         records = history.provisional()
         if onset is None or trigger is not Trigger.POOR_FIT:
-            return cls(trigger, lidar, history, list(records), history.live.calibration, None, set_by_user)
+            return cls(trigger, lidar, history, list(records), history.live.calibration, set_by_user)
         at = next((k for k, record in enumerate(records) if record.scan is onset.scan), 0)
-        onset_s = onset.time_s - history.first_s
-        return cls(trigger, lidar, history, list(records)[at:], onset.estimated_calibration(), onset_s, set_by_user)
+        return cls(trigger, lidar, history, list(records)[at:], onset.estimated_calibration(), set_by_user)
 
     @property
     def lidar_name(self) -> str:

@@ -1,13 +1,10 @@
 """Runs the kinds of repair. A candidate takes over only if the recent scans, replayed with it, fit better."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from ...common.findings import Findings
 from ...common.work import Work
-from ...parameters.config import LIDAR_NAMES
-from ...sensors.clocks import means_stamp_at_end
 from ...sensors.scans import from_first_usable
 from ..calibration import Calibration
 from ..history import History, Takeover
@@ -18,11 +15,11 @@ from ..side_work import Purpose
 from . import deskewed_cloud, gyro_alignment, refinement
 from .kind import Change, Evidence, Kind, Trigger
 from .schedule import Schedule
+from .time_offsets import TimeOffsets
 
 KINDS: tuple[Kind, ...] = (gyro_alignment, deskewed_cloud, refinement)  # Of two equal candidates, the earlier wins.
 _COMPARED_SCANS = 10
 _STEADY_SCANS = 30  # without a replay, after which a time offset is a figure to keep
-_NOTABLE_OFFSET_S = 0.008
 
 
 class _Trial(NamedTuple):
@@ -38,7 +35,7 @@ class Repairer:
     def __init__(self, set_by_user: frozenset[str], lidars: int, findings: Findings) -> None:
         self._set_by_user, self._findings = set_by_user, findings
         self._schedule = Schedule(lidars)
-        self._offset_untold = list(range(lidars))
+        self.time_offsets = TimeOffsets(findings)
         self._steady_scans = 0
 
     def note_record(self, history: History, periods_s: Sequence[float]) -> None:
@@ -48,7 +45,7 @@ class Repairer:
             self._schedule.note(newest)
         if self._steady_scans >= _STEADY_SCANS:
             self._steady_scans = 0
-            self.tell_time_offsets(history.live, periods_s)
+            self.time_offsets.tell(history, periods_s)
 
     @property
     def calibration_is_proven(self) -> bool:
@@ -64,16 +61,6 @@ class Repairer:
                 purpose = Purpose.REPAIR if trigger is Trigger.POOR_FIT else Purpose.CHECK
                 return purpose, self._examined(suspects, history)
         return None
-
-    def tell_time_offsets(self, live: Hypothesis, periods_s: Sequence[float]) -> None:
-        """Each lidar's, once, if it is large and beyond its own uncertainty."""
-        for lidar in [] if live.is_lost else list(self._offset_untold):
-            offset_s, period_s = live.estimator.window.time_offset_s(lidar), periods_s[lidar]
-            uncertain_s = refinement.OFFSET_SIGMAS * math.sqrt(live.last_good.lidar_covariances()[lidar][0, 0])
-            if abs(offset_s) > max(_NOTABLE_OFFSET_S, min(uncertain_s, 0.03)):
-                self._offset_untold.remove(lidar)
-                code = "stamp_at_end" if means_stamp_at_end(offset_s, period_s) else "time_offset"
-                self._findings.note(code, lidar=LIDAR_NAMES[lidar], ms=1e3 * offset_s, seconds=offset_s)
 
     def _examined(self, suspects: Sequence[tuple[Kind, Evidence]], history: History) -> Work[Takeover | None]:
         """Every candidate is replayed up to one scan. Only the best goes on until it is level with the live one."""
