@@ -3,9 +3,11 @@ import shutil
 import struct
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from slict2_ros import Odometry
 from slict2_ros.common.findings import Findings
@@ -58,9 +60,9 @@ def first_lidar(runner):
 
 
 def with_imu(simulation, change):
-    spoilt = copy.copy(simulation)
-    spoilt.imu = change(simulation.imu.copy())
-    return spoilt
+    changed = copy.copy(simulation)
+    changed.imu = change(simulation.imu.copy())
+    return changed
 
 
 def shifted(messages, kind, seconds):
@@ -80,6 +82,51 @@ def error_m(simulation, source):
     summary = pass_of(source).summary()
     positions, truth = summary.poses[:, :3, 3], truth_at(simulation, summary.stamps_ns)[:, :3, 3]
     return rms(transform_points(alignment(positions, truth), positions) - truth)
+
+
+def good(estimates):
+    return [each for each in estimates if each.state == "tracking"]
+
+
+def motion_errors_m(simulation, stamps_ns, poses, apart=1):
+    """Of the displacement from each pose to the one `apart` later, along the earlier one's axes."""
+    own, true = (
+        np.linalg.inv(each[:-apart]) @ each[apart:] for each in (np.array(poses), truth_at(simulation, stamps_ns))
+    )
+    return np.linalg.norm((own - true)[:, :3, 3], axis=1)
+
+
+def largest_jump_m(simulation, stamps_ns, poses):
+    """The largest error of the motion between the poses of consecutive scans."""
+    return motion_errors_m(simulation, stamps_ns, poses)[np.diff(stamps_ns) < 0.25e9].max()
+
+
+def stamps_and_poses(estimates):
+    return np.array([each.stamp_ns for each in estimates]), np.array([each.pose for each in estimates])
+
+
+def overconfident(simulation, estimates):
+    """How many tracked poses are wrong about the last second by over 10 cm and five of their own sigmas."""
+    tracked = good(estimates)
+    sigmas_m = [
+        now.motion_covariance(then)[:3, :3].trace() ** 0.5 for then, now in zip(tracked, tracked[10:], strict=False)
+    ]
+    return int(np.sum(motion_errors_m(simulation, *stamps_and_poses(tracked), 10) > 0.1 + 5 * np.array(sigmas_m)))
+
+
+def tilts_deg(simulation, estimates):
+    """The angle between each pose's vertical and the true one."""
+    stamps_ns, poses = stamps_and_poses(estimates)
+    return np.degrees(np.arccos((poses[:, 2, :3] * truth_at(simulation, stamps_ns)[:, 2, :3]).sum(axis=1).clip(max=1)))
+
+
+def spoilt(scans, from_s=0.0, late_s=0.0, turn_deg=0.0):
+    """From that time on, the lidar's clock is late or its mount has turned."""
+    turn = Rotation.from_euler("z", turn_deg, degrees=True).as_matrix().astype(np.float32)
+    return [
+        replace(scan, start_s=scan.start_s + late_s, points=scan.points @ turn) if scan.start_s >= from_s else scan
+        for scan in scans
+    ]
 
 
 def codes(source):

@@ -63,10 +63,16 @@ class Window:
         up_imu = start.up_imu
         if up_imu is None:
             up_imu = self.imu.since(first_s)[:, imu.ACCEL : imu.ACCEL + 3].mean(axis=0)
-        R_world_imu = level_rotation(up_imu, start.anchor)
+        middle_s, heading = (first_s + self.end_s) / 2, None
+        if start.anchor is not None:
+            # The anchor is a pose at the scan's end, and a hand-held rig turns by degrees in half a scan.
+            still = (so3.IDENTITY, so3.ZERO, so3.ZERO)
+            R_middle_end = imu.integrate(self.imu.samples, self.global_states, still, middle_s, self.end_s)[0]
+            heading = start.anchor[:3, :3] @ np.array(R_middle_end).T
+        R_world_imu = level_rotation(up_imu, heading)
         x, y, z = map(tuple, R_world_imu.tolist())
         velocity = tuple((R_world_imu @ start.velocity_imu).tolist())
-        self.propagate(((x, y, z), so3.ZERO, so3.ZERO, velocity, so3.ZERO), (first_s + self.end_s) / 2, self.end_s, 0)
+        self.propagate(((x, y, z), so3.ZERO, so3.ZERO, velocity, so3.ZERO), middle_s, self.end_s, 0)
         origin = 0 if start.anchor is None else start.anchor[:3, 3]
         self.spline.control[:, :, 3] += origin - self.spline.pose(self.end_s)[:3, 3]
 
@@ -156,7 +162,7 @@ class Window:
 
 
 def level_rotation(up_imu: Array, anchor: Array | None) -> Array:
-    """The R_world_imu that takes `up_imu` to z: with no yaw, or else the one that is nearest to the anchor's."""
+    """The R_world_imu that takes `up_imu` to z: with no yaw, or else the nearest to the anchor's rotation."""
     roll, pitch = math.atan2(up_imu[1], up_imu[2]), math.atan2(-up_imu[0], math.hypot(up_imu[1], up_imu[2]))
     level = np.array(so3.exp((0.0, pitch, 0.0))) @ np.array(so3.exp((roll, 0.0, 0.0)))
     if anchor is None:

@@ -83,8 +83,9 @@ class Runner:
     def whole_scan(self, record: Record, T_wanted_own: Array) -> Array | None:
         """(n, 4): all of a scan's points, deskewed, with their intensity.
 
-        `T_wanted_own` takes them from the estimator's own frame to the one that is wanted. None if the scan is lost or was not kept. The raw points take much memory, so unless the dense map needs them
-        too, they can be asked for only once.
+        `T_wanted_own` takes them from the estimator's own frame to the one that is wanted. None if the scan is lost or
+        was not kept. The raw points take much memory, so unless the dense map needs them too, they can be asked for
+        only once.
         """
         raw = self._raw_scans.pop(record.scan, None) if self._dense is None else self._raw_scans.get(record.scan)
         if raw is None or record.state == LOST:

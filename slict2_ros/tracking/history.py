@@ -120,7 +120,7 @@ class History:
             takeover.map_of.holds_map = False
         is_cut_off = any(record.state == LOST for record in records[max(at - 1, 0) : at + 1])
         is_first = not kept and not self._retired_segments
-        starts_segment = is_first or (is_cut_off and takeover.map_of is None)
+        starts_segment = is_first or (is_cut_off and not new.start.is_known)
         self._maps = (*kept, _Stretch(new, starts_segment)), self._maps[1]
         return [each.scan for each in records[at:] if each.scan not in taken and each.scan.cloud.end_s > newest_s]
 

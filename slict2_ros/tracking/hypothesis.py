@@ -43,12 +43,12 @@ class Hypothesis:
         self._imu_until_s: float | None = None  # the last sample that the estimator was given
         bundle = self._bundle(first, imu, start.time_offsets_s[first.cloud.lidar])
         self.estimator: Estimator = Estimator(settings, start, bundle, watch, map_of.estimator.map if map_of else None)
-        self.carries_on_a_map, self.holds_map = map_of is not None, True  # A later one may take the map over.
+        self.holds_map = True  # A later one may take the map over.
         self.T_saved_own: Array = map_of.T_saved_own if map_of else np.eye(4)
-        self.is_level = self.carries_on_a_map
+        self.is_level = start.is_known
         step = self.estimator.last
         self._levelling = Levelling(step)
-        self._doubt = Doubt(step.time_s, knows_speed=self.carries_on_a_map)
+        self._doubt = Doubt(step.time_s, knows_speed=start.is_known)
         self._monitor = FitMonitor(len(calibration.extrinsics), step.time_s)
         self.last_good = self._record_of(first, step, TRACKING, uncertainty.first_drift(np.array(step.state[1])))
         self.records = deque([self.last_good])  # The history takes the old ones away as they settle.

@@ -13,6 +13,7 @@ from ..core.trajectory import imu
 from ..core.trajectory.global_states import GYRO_BIAS
 from ..core.trajectory.spline import pose_of, position_of
 from ..sensors.bundles import ImuHistory
+from .coasting import samples_for
 from .odom import LivePose
 
 _BLENDING_S = 0.1  # the time constant with which a correction's jump decays
@@ -24,20 +25,15 @@ class Predictor:
     def __init__(self) -> None:
         self._step: Step | None = None
         self._time_s = -math.inf
-        self._state: tuple[Matrix, Vector, Vector] = (
-            so3.IDENTITY,
-            so3.ZERO,
-            so3.ZERO,
-        )  # R, p and v in the step's frame
+        self._state: tuple[Matrix, Vector, Vector] = (so3.IDENTITY, so3.ZERO, so3.ZERO)  # R, p, v in the step's frame
         self._T_odom_own = np.eye(4)
         self._turn, self._shift = so3.ZERO, so3.ZERO  # from that state to the pose that is given out
 
     def advance(self, newest: LivePose, history: ImuHistory) -> Iterator[tuple[float, Array, Array]]:
         """For each sample since the last call: its time, T_odom_imu, and the twist (6,) along the IMU's axes."""
         step, T_odom_own = newest.record.step, newest.placement.T_odom_own
-        raw = history.between(min(step.time_s, max(self._time_s, step.time_s - _CATCH_UP_S)), step.time_s + _LONGEST_S)
-        samples = np.zeros((len(raw), imu.COLUMNS))
-        samples[:, :8] = newest.record.calibration.units.to_si(raw)
+        from_s = min(step.time_s, max(self._time_s, step.time_s - _CATCH_UP_S))
+        samples = samples_for(newest.record, history, from_s, step.time_s + _LONGEST_S)
         if len(samples) and step is not self._step:
             self._correct(step, T_odom_own, samples)
         for sample in samples[samples[:, imu.TIME] > self._time_s]:

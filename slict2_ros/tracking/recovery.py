@@ -8,20 +8,19 @@ import numpy as np
 from ..common.arrays import Array
 from ..common.geometry import inverse
 from ..common.work import Work
-from ..core.kernels import so3
 from ..core.maps.interface import joined
-from ..core.trajectory.global_states import GRAVITY_M_S2
-from ..core.trajectory.spline import pose_of
+from ..core.trajectory.global_states import gravity_of
 from ..registration.reference_map import ReferenceMap
 from ..registration.search import Guess, search
 from ..sensors.scans import Scan, from_first_usable
+from .coasting import start_after
 from .history import History, Takeover
 from .hypothesis import FOUNDING_COST, Hypothesis
 from .replay import caught_up, replayed
 from .startup import SETTLED_AFTER
 from .states import LOST
 
-_LONGEST_GAP_S, _LONGEST_COAST_S = 1.0, 0.25
+_LONGEST_GAP_S = 1.0
 _NEAR_M = 80.0
 _MOST_SURFELS = 40_000  # The search's k-d tree is built in one piece, so its size is bounded.
 _SURFELS_PER_SCAN = 4000  # that can be read, or put in that tree, in the time of one scan
@@ -45,22 +44,11 @@ def restarted(history: History, scans: Sequence[Scan]) -> Work[Takeover]:
     lost = history.live
     last_good = lost.last_good
     calibration = lost.calibration if last_good.is_implausible else last_good.estimated_calibration()
-    fresh = yield from replayed(lost, calibration, scans, history.imu, _anchor(lost, scans[0]))
+    # Only the pose is kept, because a wrong velocity may be why the fit was lost.
+    coasted = start_after(last_good, calibration, scans[0], history.imu)
+    start = calibration.start(coasted.anchor if coasted else last_good.pose)
+    fresh = yield from replayed(lost, calibration, scans, history.imu, start)
     return Takeover((yield from caught_up(fresh, history, even_if_lost=True)), scans[0])
-
-
-def _anchor(lost: Hypothesis, first: Scan) -> Array:
-    """The last good pose. If the first fresh scan came right after it, it is carried on to that scan's end."""
-    last_good = lost.last_good
-    elapsed_s = first.cloud.end_s + lost.time_offsets_s()[first.cloud.lidar] - last_good.step.time_s
-    if not 0 < elapsed_s < _LONGEST_COAST_S:
-        return last_good.pose
-    rotation, position, omega, velocity, _ = last_good.step.state
-    rotation = so3.matmul(rotation, so3.exp(so3.scale(elapsed_s, omega)))
-    anchor: Array = last_good.T_saved_own @ pose_of(
-        (rotation, so3.add_scaled(position, elapsed_s, velocity), omega, velocity, so3.ZERO)
-    )
-    return anchor
 
 
 def search_for(history: History) -> Work[Takeover | None] | None:
@@ -74,30 +62,36 @@ def _rejoined(history: History, old: Hypothesis, guess: Guess) -> Work[Takeover 
     """The live hypothesis's scans, run again in the old one's map, if they are found there."""
     fresh = history.live
     first = fresh.records[0]
-    position = first.pose[:3, 3]
-    known, own = (yield from _planes_near(old, position)), (yield from _planes_near(fresh, position))
-    if len(known) <= 100:
-        return None
-    reference = ReferenceMap(known)
-    yield len(known) / _SURFELS_PER_SCAN
-    if (T_old_fresh := (yield from search(reference, own, position, guess))) is None:
+    if (T_old_fresh := np.eye(4) if fresh.start.is_known else (yield from _found(fresh, old, guess))) is None:
         return None
     # The old map is stored in its estimator's own frame, which need not be quite level.
-    T_own_saved = inverse(old.T_saved_own)
-    T_own_fresh = T_own_saved @ T_old_fresh
+    T_own_fresh = inverse(old.T_saved_own) @ T_old_fresh
+    R_own_fresh = (T_own_fresh @ fresh.T_saved_own)[:3, :3]
     calibration = fresh.last_good.estimated_calibration()
     start = replace(
         fresh.start,
         extrinsics=calibration.extrinsics,
         time_offsets_s=calibration.time_offsets_s,
         anchor=T_own_fresh @ first.pose,
-        up_imu=(T_own_fresh @ fresh.T_saved_own @ fresh.estimator.early_poses[0][1])[2, :3],
-        gravity=tuple((GRAVITY_M_S2 * T_own_saved[:2, 2]).tolist()),
+        up_imu=R_own_fresh[2] @ fresh.estimator.early_poses[0][1][:3, :3],
+        gravity=tuple((R_own_fresh[:2] @ gravity_of(fresh.last_good.step.global_states)).tolist()),
+        is_known=True,
     )
     again = old.another(calibration, start, first.scan, history.imu, map_of=old)
     yield FOUNDING_COST
     again = yield from caught_up(again, history)
     return None if again.is_lost else Takeover(again, first.scan, old)
+
+
+def _found(fresh: Hypothesis, old: Hypothesis, guess: Guess) -> Work[Array | None]:
+    """T_old_fresh, between their saved frames, if the new map is found in the old."""
+    position = fresh.records[0].pose[:3, 3]
+    known, own = (yield from _planes_near(old, position)), (yield from _planes_near(fresh, position))
+    if len(known) <= 100:
+        return None
+    reference = ReferenceMap(known)
+    yield len(known) / _SURFELS_PER_SCAN
+    return (yield from search(reference, own, position, guess))
 
 
 def _planes_near(hypothesis: Hypothesis, position: Array) -> Work[Array]:

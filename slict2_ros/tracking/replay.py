@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 
-from ..common.arrays import Array
 from ..common.work import Work
+from ..core.inputs.start import Start
 from ..sensors.bundles import ImuHistory
 from ..sensors.scans import Scan
 from . import startup
@@ -13,11 +13,11 @@ from .hypothesis import FOUNDING_COST, Hypothesis
 
 
 def replayed(
-    like: Hypothesis, calibration: Calibration, scans: Sequence[Scan], imu: ImuHistory, anchor: Array | None = None
+    like: Hypothesis, calibration: Calibration, scans: Sequence[Scan], imu: ImuHistory, start: Start
 ) -> Work[Hypothesis]:
-    """A new hypothesis over these scans, start-up included."""
+    """A new hypothesis over these scans, with a start-up unless the start is known."""
     # Nothing here keeps the first hypothesis, so that its map is freed as soon as the start-up has a better one.
-    rest = startup.advanced(like.another(calibration, calibration.start(anchor), scans[0], imu), scans[1:], imu)
+    rest = startup.advanced(like.another(calibration, start, scans[0], imu), scans[1:], imu)
     yield FOUNDING_COST
     return (yield from rest)
 

@@ -23,12 +23,9 @@ _REST_FAVOUR, _STEADY_REST_FAVOUR = 1.02, 1.1  # factors on the score
 
 
 def is_starting(hypothesis: Hypothesis) -> bool:
-    """A start needs all its records, and gives up waiting for a first lidar that has fallen silent.
-
-    In a known map, the first guess comes from a start that has been made already.
-    """
+    """A start needs all its records, and gives up waiting for a first lidar that has fallen silent."""
     return (
-        not hypothesis.carries_on_a_map
+        not hypothesis.start.is_known
         and hypothesis.scans == len(hypothesis.records)
         and hypothesis.scans <= 4 * SETTLED_AFTER * len(hypothesis.calibration.extrinsics)
         and _first_lidars_scans(hypothesis) < SETTLED_AFTER

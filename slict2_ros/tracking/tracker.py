@@ -168,7 +168,8 @@ class Tracker:
         if unit == units.accel:
             return live
         self._side_work.cancel(*Purpose)
-        return at_once(replayed(live, replace(live.calibration, units=units._replace(accel=unit)), scans, imu))
+        calibration = replace(live.calibration, units=units._replace(accel=unit))
+        return at_once(replayed(live, calibration, scans, imu, calibration.start()))
 
     def _begin_side_work(self, history: History) -> None:
         side_work = self._side_work

@@ -28,7 +28,7 @@ def test_each_scan_is_tracked_and_settles_once_with_the_trajectorys_pose(pipelin
     add_all(pipeline, walk, scans[:40])
     tracked, settled = pipeline.process(), pipeline.process(finished=True)
     assert {type(each) for each in tracked} == {Tracked} and {type(each) for each in settled} == {Settled}
-    assert [each.record.scan for each in tracked] == [each.record.scan for each in settled]
+    assert [each.pose.record.scan for each in tracked] == [each.record.scan for each in settled]
     np.testing.assert_array_equal([each.record.pose for each in settled], track(walk, scans[:40])[0].trajectory()[1])
 
 

@@ -3,6 +3,7 @@ import pytest
 from splines import assert_close, central_differences
 
 from slict2_ros.common.geometry import from_seven, inverse, transform_points
+from slict2_ros.common.work import at_once
 from slict2_ros.core.maps.interface import SURFEL, surfels_near, transform_surfels
 from slict2_ros.registration.reference_map import ReferenceMap, rigid_system, stepped
 from slict2_ros.registration.search import search
@@ -48,5 +49,5 @@ def test_points_and_planes_that_do_not_pair_up_never_reach_the_kernel():
 def test_a_part_of_a_map_is_found_in_it_and_not_in_another():
     T_map_odom, whole = from_seven((2, -3, 0.7, 0, 0, 0.8, 0.6)), walls(0)
     part = transform_surfels(inverse(T_map_odom), surfels_near([whole], T_map_odom[:3, 3], 9.0))
-    np.testing.assert_allclose(search(ReferenceMap(whole), part, np.zeros(3), None), T_map_odom, atol=0.01)
-    assert search(ReferenceMap(walls(1)), part, np.zeros(3), None) is None
+    np.testing.assert_allclose(at_once(search(ReferenceMap(whole), part, np.zeros(3), None)), T_map_odom, atol=0.01)
+    assert at_once(search(ReferenceMap(walls(1)), part, np.zeros(3), None)) is None

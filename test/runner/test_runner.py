@@ -29,7 +29,11 @@ def test_a_whole_scan_is_kept_only_when_asked_for_and_until_it_is_taken(messages
         runner.add(message)
         tracked += runner.process(keep_points=len(tracked) > 4)
     unwanted, wanted = tracked[2], tracked[-1]
-    points = runner.whole_scan(wanted.record)
+
+    def whole_scan(event):
+        return runner.whole_scan(event.pose.record, event.pose.placement.T_odom_own)
+
+    points = whole_scan(wanted)
     assert len(points) > 3 * len(wanted.estimate.points)
     assert cKDTree(points[:, :3]).query(wanted.estimate.points)[0].max() < 1e-4
-    assert runner.whole_scan(unwanted.record) is None and runner.whole_scan(wanted.record) is None
+    assert whole_scan(unwanted) is None and whole_scan(wanted) is None

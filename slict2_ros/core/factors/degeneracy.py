@@ -27,9 +27,8 @@ class NormalSpread(NamedTuple):
     def degenerate_directions(self) -> Array:
         """(n, 3): the axes along which only the IMU constrains the position."""
         least = min(_DEGENERATE_SHARE * max(self.information), _DEGENERATE_SIGMA_M**-2)
-        return np.array([axis for own, axis in zip(self.information, self.axes, strict=True) if own < least]).reshape(
-            -1, 3
-        )
+        weak = [axis for own, axis in zip(self.information, self.axes, strict=True) if own < least]
+        return np.array(weak).reshape(-1, 3)
 
 
 def discount_weak_directions(deskewed: Array, planes: Array) -> NormalSpread:

@@ -28,6 +28,7 @@ class Evidence(NamedTuple):
     history: History  # It goes on changing while an examination is under way.
     records: Sequence[Record]  # the provisional ones that a replay would replace, oldest first
     calibration: Calibration  # the one that is in doubt
+    last_sound: Record | None  # the record before those, if the fault is known to have come after it
     set_by_user: frozenset[str]
 
     @classmethod
@@ -35,11 +36,12 @@ class Evidence(NamedTuple):
         cls, trigger: Trigger, lidar: int, history: History, onset: Record | None, set_by_user: frozenset[str]
     ) -> "Evidence":
         """A calibration that has proved itself was right until the `onset` of a poor fit, so that past is kept."""
-        records = history.provisional()
+        records = list(history.provisional())
         if onset is None or trigger is not Trigger.POOR_FIT:
-            return cls(trigger, lidar, history, list(records), history.live.calibration, set_by_user)
+            return cls(trigger, lidar, history, records, history.live.calibration, None, set_by_user)
         at = next((k for k, record in enumerate(records) if record.scan is onset.scan), 0)
-        return cls(trigger, lidar, history, list(records)[at:], onset.estimated_calibration(), set_by_user)
+        sound = records[at - 1] if at and not records[at - 1].fits_poorly else None
+        return cls(trigger, lidar, history, records[at:], (sound or onset).estimated_calibration(), sound, set_by_user)
 
     @property
     def lidar_name(self) -> str:

@@ -7,6 +7,7 @@ from ...common.findings import Findings
 from ...common.work import Work
 from ...sensors.scans import from_first_usable
 from ..calibration import Calibration
+from ..coasting import start_after
 from ..history import History, Takeover
 from ..hypothesis import Hypothesis
 from ..record import total_score
@@ -92,7 +93,9 @@ def _best_trial(suspects: Sequence[tuple[Kind, Evidence]], history: History) -> 
     best, most, since_first, imu = None, 1.0, given[given.index(first.scan) :], history.imu
     for rank, (kind, evidence, candidate) in enumerate(offers):
         if scans := from_first_usable(covered(since_first, candidate.time_offsets_s, imu)):
-            replay = yield from replayed(history.live, candidate, scans, imu, history.anchor(first))
+            known = start_after(evidence.last_sound, candidate, scans[0], imu) if evidence.last_sound else None
+            start = known or candidate.start(history.anchor(first))
+            replay = yield from replayed(history.live, candidate, scans, imu, start)
             trial = _Trial(kind, evidence, replay)
             if (margin := _margin(trial, history) * (1 - 0.01 * rank)) > most:
                 best, most = trial, margin

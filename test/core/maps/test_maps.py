@@ -74,6 +74,23 @@ def test_a_full_map_hands_over_its_oldest_parts_and_loses_none(kind):
     assert (world.associate(room(5, (20 * 59, 0, 0))[0], EXACT)[:, VARIANCE] > 0).mean() > 0.8
 
 
+def test_a_map_that_takes_over_anothers_memory_starts_blank_and_a_living_one_keeps_its_own():
+    def surfels_of(world, seed):
+        world.insert(room(seed)[0])
+        return np.concatenate(list(world.surfels()))
+
+    settings = Settings(map_memory_mb=51)
+    living, passing = SurfelMap(settings), SurfelMap(settings)
+    expected = surfels_of(living, 0)
+    surfels_of(passing, 1)
+    memory = passing._sums
+    del passing
+    heir = SurfelMap(settings)
+    assert heir._sums is memory and not heir.associate(room(1)[0], EXACT)[:, VARIANCE].any()
+    np.testing.assert_array_equal(surfels_of(heir, 0), expected)
+    np.testing.assert_array_equal(np.concatenate(list(living.surfels())), expected)
+
+
 def test_a_passer_by_does_not_bend_the_wall_behind():
     world = SurfelMap(Settings(map_memory_mb=50))
     for seed in range(12):

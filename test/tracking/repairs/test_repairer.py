@@ -13,10 +13,14 @@ LATE_S = 0.4
 
 
 def shifting_by(seconds):
+    def candidates(evidence):
+        yield 1.0
+        return [replace(evidence.calibration, time_offsets_s=(seconds,))]
+
     return SimpleNamespace(
-        MUST_FIT_BETTER=True,
+        LEAST_GAIN=1.08,
         is_suspected=lambda evidence: evidence.trigger is Trigger.POOR_FIT,
-        candidates=lambda evidence: [replace(evidence.hypothesis.calibration, time_offsets_s=(seconds,))],
+        candidates=candidates,
         changes=lambda evidence, chosen: [Change("gyro_unit", "other", "imu_gap", {"seconds": abs(seconds)})],
     )
 

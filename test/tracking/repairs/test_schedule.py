@@ -8,9 +8,13 @@ def record(moving=True, poor=False, lidar=0):
     return SimpleNamespace(is_moving=moving, fits_poorly=poor, lidar=lidar)
 
 
-def when(trigger, records, schedule):
+def when(trigger, records, schedule, is_checking=False):
     """After how many of the records it was due."""
-    return [count for count, each in enumerate(records, 1) if trigger in dict(schedule.due(each))]
+    counts = []
+    for count, each in enumerate(records, 1):
+        schedule.note(each)
+        counts += [count] * (trigger in dict(schedule.due(each, is_checking)))
+    return counts
 
 
 def test_a_fit_that_stays_poor_is_examined_ever_more_rarely():
@@ -22,16 +26,29 @@ def test_single_poor_scans_set_off_nothing_but_one_lidar_of_two_does():
     assert when(Trigger.POOR_FIT, [record(poor=True, lidar=1), record()] * 2, Schedule(2)) == [3]
 
 
-def test_only_scans_in_motion_bring_the_routine_check_and_trust():
+def test_only_scans_in_motion_bring_the_routine_check_and_prove_the_calibration():
     schedule = Schedule(1)
-    assert when(Trigger.ROUTINE, [record(moving=False)] * 500 + [record()] * 299, schedule) == [530]
-    assert not schedule.is_trusted
-    schedule.due(record())
-    assert schedule.is_trusted
+    assert not when(Trigger.ROUTINE, [record(moving=False)] * 500 + [record()] * 29, schedule)
+    assert not schedule.is_proven
+    assert when(Trigger.ROUTINE, [record()] * 300, schedule) == [1] and schedule.is_proven
 
 
-def test_a_refinement_is_not_tried_again_at_once():
+def test_a_poor_fit_after_an_hour_is_examined_at_once_and_its_onset_is_known():
+    schedule, onset = Schedule(1), record(poor=True)
+    when(Trigger.POOR_FIT, [record(poor=True)] * 400 + [record()] * 36_000, schedule)
+    assert when(Trigger.POOR_FIT, [onset, *[record(poor=True)] * 6], schedule) == [2, 7] and schedule.onset is onset
+
+
+def test_only_a_poor_fit_interrupts_a_check():
+    schedule = Schedule(1)
+    assert not when(Trigger.ROUTINE, [record()] * 40, schedule, is_checking=True)
+    assert when(Trigger.POOR_FIT, [record(poor=True)] * 2, schedule, is_checking=True) == [2]
+
+
+def test_a_refinement_that_gained_nothing_is_not_tried_again_until_after_a_repair():
     schedule = Schedule(1)
     assert when(Trigger.MOTION, [record()] * 9, schedule) == [8, 9]
     schedule.note_examination(Trigger.MOTION, repaired=False)
+    assert not when(Trigger.MOTION, [record()] * 100, schedule)
+    schedule.note_examination(Trigger.POOR_FIT, repaired=True)
     assert when(Trigger.MOTION, [record()] * 8, schedule) == [8]

@@ -1,0 +1,51 @@
+"""Carrying a record's state on with the IMU alone, to where another hypothesis starts."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..common.arrays import Array
+from ..core.inputs.start import Start
+from ..core.kernels import so3
+from ..core.trajectory import imu
+from ..core.trajectory.global_states import gravity_of
+from ..core.trajectory.spline import pose_of
+from ..sensors.bundles import ImuHistory
+from ..sensors.scans import Scan
+from .calibration import Calibration
+from .record import Record
+
+_LONGEST_S = 0.5
+_SPEED_SIGMA_M_S, _GRAVITY_SIGMA_M_S2 = 0.05, 0.2
+
+
+def samples_for(record: Record, history: ImuHistory, from_s: float, to_s: float) -> Array:
+    """In the record's units, as `imu.integrate` takes them."""
+    raw = history.between(from_s, to_s)
+    samples = np.zeros((len(raw), imu.COLUMNS))
+    samples[:, :8] = record.calibration.units.to_si(raw)
+    return samples
+
+
+def start_after(record: Record, calibration: Calibration, first: Scan, history: ImuHistory) -> Start | None:
+    """For a hypothesis that goes on from the record in the saved frame. None if its first scan is too long after."""
+    step, cloud, R_saved_own = record.step, first.cloud, record.T_saved_own[:3, :3]
+    offset_s = calibration.time_offsets_s[cloud.lidar]
+    middle_s, end_s = (cloud.start_s + cloud.end_s) / 2 + offset_s, cloud.end_s + offset_s
+    if abs(end_s - step.time_s) > _LONGEST_S:
+        return None
+    samples = samples_for(record, history, min(middle_s, step.time_s), max(end_s, step.time_s))
+    if not len(samples):
+        return None
+    state = (step.state[0], step.state[1], step.state[3])
+    middle, end = (imu.integrate(samples, step.global_states, state, step.time_s, at_s) for at_s in (middle_s, end_s))
+    R_own_middle = np.array(middle[0])
+    return replace(
+        calibration.start(record.T_saved_own @ pose_of((end[0], end[1], so3.ZERO, end[2], so3.ZERO))),
+        up_imu=R_saved_own[2] @ R_own_middle,
+        velocity_imu=tuple((np.array(middle[2]) @ R_own_middle).tolist()),
+        speed_sigma=_SPEED_SIGMA_M_S,
+        gravity=tuple((R_saved_own[:2] @ gravity_of(step.global_states)).tolist()),
+        gravity_sigma=_GRAVITY_SIGMA_M_S2,
+        is_known=True,
+    )

@@ -1,0 +1,34 @@
+"""A clock steps or a mount slips long after the calibration has proved itself."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import codes, error_m, first_lidar, good, largest_jump_m, overconfident, pipe, spoilt, stamps_and_poses
+
+from slict2_ros.pipeline.one_pass import Tracked
+from slict2_ros.simulation.recorder import messages_of
+from slict2_ros.simulation.scenarios import SHORT_WALK, Simulation
+
+FAULT_S = 35
+
+
+@pytest.fixture(scope="module")
+def longer_walk():
+    simulation = Simulation(replace(SHORT_WALK, seconds=60), seconds=FAULT_S + 8)
+    return simulation, list(simulation.scans())
+
+
+@pytest.mark.parametrize(
+    ("late_s", "turn_deg", "said"),
+    [(0.12, 0, "clock_stepped"), (-0.04, 0, "clock_stepped"), (0, 15, "extrinsic_turned"), (0, 90, "extrinsic_turned")],
+)
+def test_it_is_repaired_and_said_and_the_run_stays_in_one_piece(longer_walk, late_s, turn_deg, said):
+    (simulation, scans), events = longer_walk, []
+    runner = pipe(messages_of(simulation, spoilt(scans, FAULT_S, late_s, turn_deg)), events)
+    estimates = [each.estimate for each in events if isinstance(each, Tracked)]
+    assert said in codes(runner) and runner.current.summary().segments == 1 and error_m(simulation, runner) < 0.03
+    assert first_lidar(runner)["time_offset_s"] == pytest.approx(-late_s, abs=0.003)
+    assert good(estimates[-30:]) == estimates[-30:] and not overconfident(simulation, estimates)
+    stamps_ns, poses = stamps_and_poses(good(estimates))
+    assert largest_jump_m(simulation, stamps_ns, poses) < 0.1 and (np.diff(stamps_ns) > 0).all()

@@ -1,0 +1,75 @@
+"""Live poses carry on from the last good one, and the saved ones get the corrections."""
+
+import numpy as np
+import pytest
+from helpers import (
+    codes,
+    error_m,
+    good,
+    largest_jump_m,
+    overconfident,
+    pass_of,
+    spoilt,
+    stamps_and_poses,
+    tilts_deg,
+    track,
+    with_imu,
+)
+from scipy.spatial import cKDTree
+
+from slict2_ros.common.geometry import transform_points
+
+
+@pytest.fixture(scope="module")
+def late_run(walk, scans):
+    """The lidar's clock is 60 ms late, so the first map is smeared, and a replay takes over."""
+    return track(walk, spoilt(scans, late_s=0.06), own_map_frame=True)
+
+
+def test_a_takeover_moves_map_to_odom_and_not_the_pose(walk, late_run):
+    odometry, estimates = late_run
+    shifts = np.array([each.T_map_world for each in estimates]) - np.eye(4)
+    at = np.flatnonzero(np.abs(shifts).max(axis=(1, 2)) > 1e-9)[0]
+    before, after = good(estimates[:at])[-1], good(estimates[at:])[0]
+    stamps_ns, poses = stamps_and_poses([before, after])
+    assert largest_jump_m(walk, stamps_ns, poses) < 0.005 < np.abs(shifts[-1]).max()
+    assert (np.diff(stamps_and_poses(good(estimates))[0]) > 0).all() and not overconfident(walk, estimates)
+    saved = pass_of(odometry).summary().poses[-1]
+    np.testing.assert_allclose(estimates[-1].T_map_world @ estimates[-1].pose, saved, atol=1e-6)
+
+
+def test_the_saved_past_is_the_better_one_and_the_map_agrees_with_it(walk, late_run):
+    odometry, estimates = late_run
+    newest, (positions, _) = estimates[-1], odometry.surfels()
+    assert error_m(walk, odometry) < 0.005
+    np.testing.assert_allclose(odometry.trajectory()[1][-1], newest.pose, atol=1e-6)
+    assert np.median(cKDTree(positions).query(newest.points)[0]) < 0.15
+    saved_positions = np.concatenate(list(pass_of(odometry).surfels()))["position"]
+    np.testing.assert_allclose(transform_points(newest.T_map_world, positions), saved_positions, atol=1e-4)
+
+
+def test_map_to_odom_is_left_to_others_by_default(walk, scans):
+    assert all(each.T_map_world is None for each in track(walk, spoilt(scans[:60], late_s=0.06))[1])
+
+
+def test_after_a_blackout_the_output_goes_on_from_the_last_good_pose_and_admits_the_gap(long_walk):
+    simulation, scans = long_walk
+    given = [scan for scan in scans[:280] if not 10 < scan.start_s < 21]
+    odometry, estimates = track(simulation, given)
+    tracked = good(estimates)
+    stamps_ns, poses = stamps_and_poses(tracked)
+    (gap,) = np.flatnonzero(np.diff(stamps_ns) > 1e9)
+    assert "tracking_lost" in codes(odometry) and np.linalg.norm((poses[gap + 1] - poses[gap])[:3, 3]) < 2.5
+    assert largest_jump_m(simulation, stamps_ns, poses) < 0.02 and not overconfident(simulation, estimates)
+    assert tilts_deg(simulation, tracked[-20:]).max() < 1.5
+    assert np.linalg.eigvalsh(tracked[gap + 1].motion_covariance(tracked[gap])).min() > 0
+
+
+def test_an_odom_that_proves_tilted_is_turned_back_without_a_jump(long_walk):
+    """At rest, a level bias of the accelerometer cannot be told from a tilt. Turning shows it."""
+    simulation, scans = long_walk
+    biased = with_imu(simulation, lambda rows: rows + np.array([0, 0, 0, 0, 0.5, 0, 0]))
+    estimates = good(track(biased, scans)[1])
+    tilts = tilts_deg(simulation, estimates)
+    assert tilts[5] > 2 and tilts[-50:].max() < 1.3
+    assert largest_jump_m(simulation, *stamps_and_poses(estimates)) < 0.02
