@@ -16,6 +16,7 @@ class Losses:
         self._findings = findings
         self._was_lost = False
         self._doubted_from_s: float | None = None
+        self._untold: list[tuple[str, float]] = []  # the finding and the beginning of each lasting doubt
         self._open: dict[str, object] | None = None  # why and when the fit was lost, while the old map is searched
 
     def note_record(self, history: History) -> None:
@@ -25,17 +26,13 @@ class Losses:
         if is_lost and not self._was_lost:
             self._findings.note("tracking_lost", at_s=live.last_good.time_s - history.first_s)
         self._was_lost = is_lost
+        self._note_doubt(history)
 
-    def note_doubt(self, history: History, may_be_repaired: bool) -> None:
-        """After each scan. While a repair is under way, that may yet name the true cause."""
-        newest = history.live.records[-1]
-        if newest.state == LOST or not newest.doubted_because:
-            self._doubted_from_s = None
-        elif self._doubted_from_s is None:
-            self._doubted_from_s = newest.time_s
-        elif newest.time_s - self._doubted_from_s > _LASTING_S and not may_be_repaired:
-            self._findings.note(_DOUBT_FINDINGS[newest.doubted_because], at_s=self._doubted_from_s - history.first_s)
-            self._doubted_from_s = math.inf  # Each stretch counts once.
+    def tell_doubts(self) -> None:
+        """Not while a repair is under way, because that may yet name the true cause."""
+        for code, at_s in self._untold:
+            self._findings.note(code, at_s=at_s)
+        self._untold.clear()
 
     def note_restart(self, history: History) -> None:
         """A new start is about to take over from the lost hypothesis."""
@@ -52,7 +49,18 @@ class Losses:
 
     def note_repair(self, history: History) -> None:
         """A repair has taken over. If it holds the whole run, nothing was lost after all."""
+        self._untold.clear()
         if not history.live_starts_segment or history.segments == 1:
             self._open = None
         if history.is_complete and history.largest_earlier_map() is None:
             self._findings.retract("tracking_lost", "tracking_regained", "new_segment", *_DOUBT_FINDINGS.values())
+
+    def _note_doubt(self, history: History) -> None:
+        newest = history.live.records[-1]
+        if newest.state == LOST or not newest.doubted_because:
+            self._doubted_from_s = None
+        elif self._doubted_from_s is None:
+            self._doubted_from_s = newest.time_s
+        elif newest.time_s - self._doubted_from_s > _LASTING_S:
+            self._untold.append((_DOUBT_FINDINGS[newest.doubted_because], self._doubted_from_s - history.first_s))
+            self._doubted_from_s = math.inf  # Each stretch counts once.

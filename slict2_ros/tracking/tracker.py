@@ -105,7 +105,8 @@ class Tracker:
             self._scans += 1
             pose = self._odom.pose_of(history.live)
             self._losses.note_record(history)
-            self._losses.note_doubt(history, may_be_repaired=Purpose.REPAIR in self._side_work)
+            if Purpose.REPAIR not in self._side_work:
+                self._losses.tell_doubts()
             self._repairer.note_record(history, bundle.periods_s)
             self._begin_side_work(history)
             postponed = self._do_side_work(history, BUDGET_WHILE_LOST if self.state is State.LOST else BUDGET)
@@ -119,6 +120,7 @@ class Tracker:
         self._side_work.cancel(Purpose.RETIRE)
         self._do_side_work(history, math.inf)
         self._losses.note_search(history, found=False)
+        self._losses.tell_doubts()
         self._repairer.time_offsets.tell(history, periods_s)
         history.live.finish()
         return history.settle(math.inf, math.inf)
