@@ -36,6 +36,12 @@ class Calibration:
     def start(self, anchor: Array | None = None) -> Start:
         return Start(self.extrinsics, self.time_offsets_s, self.offset_is_fixed, anchor=anchor)
 
+    def adjusted(self, lidar: int, turn: Array, time_offset_s: float) -> "Calibration":
+        """With that lidar's R_imu_lidar turned from the left, and this time offset."""
+        extrinsics, offsets_s = self.extrinsics.copy(), list(self.time_offsets_s)
+        extrinsics[lidar, :3, :3], offsets_s[lidar] = turn @ self.extrinsics[lidar, :3, :3], time_offset_s
+        return replace(self, extrinsics=extrinsics, time_offsets_s=tuple(offsets_s))
+
     def applied_to(self, cloud: Cloud) -> Cloud:
         return cloud.as_deskewed() if self.cloud_is_deskewed[cloud.lidar] else cloud
 

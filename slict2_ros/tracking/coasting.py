@@ -1,21 +1,22 @@
-"""Carrying a record's state on with the IMU alone, to where another hypothesis starts."""
+"""Carrying a record's state on with the IMU alone."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from ..common.arrays import Array
+from ..core.inputs.settings import Settings
 from ..core.inputs.start import Start
 from ..core.kernels import so3
 from ..core.trajectory import imu
 from ..core.trajectory.global_states import gravity_of
-from ..core.trajectory.spline import pose_of
+from ..core.trajectory.spline import Spline, pose_of
 from ..sensors.bundles import ImuHistory
 from ..sensors.scans import Scan
 from .calibration import Calibration
 from .record import Record
 
-_LONGEST_S = 0.5
+LONGEST_S = 0.5
 _SPEED_SIGMA_M_S, _GRAVITY_SIGMA_M_S2 = 0.05, 0.2
 
 
@@ -27,12 +28,23 @@ def samples_for(record: Record, history: ImuHistory, from_s: float, to_s: float)
     return samples
 
 
+def path_after(record: Record, history: ImuHistory, settings: Settings, from_s: float, to_s: float) -> Spline:
+    """In the estimator's own frame. It may begin a little before the record."""
+    step, knot_s = record.step, settings.knot_length_s
+    path = Spline(settings.spline_order, knot_s, from_s)
+    path.extend_to(to_s)
+    peak_s = path.start_s + (1 - path.order / 2) * knot_s
+    samples, state = samples_for(record, history, peak_s, to_s), (step.state[0], step.state[1], step.state[3])
+    imu.propagate(samples, step.global_states, state, step.time_s, path.control, peak_s, knot_s)
+    return path
+
+
 def start_after(record: Record, calibration: Calibration, first: Scan, history: ImuHistory) -> Start | None:
     """For a hypothesis that goes on from the record in the saved frame. None if its first scan is too long after."""
     step, cloud, R_saved_own = record.step, first.cloud, record.T_saved_own[:3, :3]
     offset_s = calibration.time_offsets_s[cloud.lidar]
     middle_s, end_s = (cloud.start_s + cloud.end_s) / 2 + offset_s, cloud.end_s + offset_s
-    if abs(end_s - step.time_s) > _LONGEST_S:
+    if abs(end_s - step.time_s) > LONGEST_S:
         return None
     samples = samples_for(record, history, min(middle_s, step.time_s), max(end_s, step.time_s))
     if not len(samples):

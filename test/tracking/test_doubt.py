@@ -6,7 +6,7 @@ import numpy as np
 from helpers import codes, good, overconfident, track, with_imu
 
 from slict2_ros.simulation.devices import spinning
-from slict2_ros.simulation.motions import Style
+from slict2_ros.simulation.motions import Motion, Style, Visit
 from slict2_ros.simulation.scenarios import RIGS, Simulation
 
 
@@ -18,10 +18,15 @@ def bare_road(world):
         world.box((middle, y, 1), (length, 0.3, 2))
 
 
+class Straight(Motion):
+    def route(self, s, aside_m=0.0):
+        return np.column_stack((s, 0 * s, 0 * s + 1.2))
+
+
 def test_a_start_at_a_speed_that_nothing_shows_is_not_called_tracking():
     style = Style(25.0, 1.2, shake=((0.004, 1, 3),), route="line", rest_s=-6)
     road = replace(RIGS["tunnel"], seconds=10, world=bare_road, style=style).with_lidar(pattern=spinning(16, 900, 15))
-    simulation = Simulation(road, seconds=6)
+    simulation = Simulation(road, seconds=6, motion=Straight(style, 10, 1, Visit()))
     odometry, estimates = track(simulation, simulation.scans())
     assert not good(estimates[3:]) and "motion_unheld" in codes(odometry)
     variances, axes = np.linalg.eigh(estimates[-1].motion_covariance(estimates[-11])[:3, :3])
@@ -38,8 +43,8 @@ def test_in_a_lift_the_imu_is_said_to_disagree(walk, scans):
         return rows
 
     odometry, estimates = track(with_imu(walk, lifted), scans)
-    assert codes(odometry) & {"imu_disagrees", "tracking_lost"} and not overconfident(walk, estimates)
-    assert good(estimates[:49]) == estimates[:49] and len(good(estimates[55:70])) < 10
+    assert codes(odometry) == {"imu_disagrees"} and not overconfident(walk, estimates)
+    assert good(estimates[:49]) == estimates[:49] and not good(estimates[60:])
 
 
 def test_a_healthy_run_is_never_doubted(long_walk):

@@ -13,17 +13,19 @@ from helpers import (
     stamps_and_poses,
     tilts_deg,
     track,
+    truth_at,
     with_imu,
 )
 from scipy.spatial import cKDTree
 
 from slict2_ros.common.geometry import transform_points
+from slict2_ros.simulation.recorder import stamps_of
 
 
 @pytest.fixture(scope="module")
 def late_run(walk, scans):
-    """The lidar's clock is 60 ms late, so the first map is smeared, and a replay takes over."""
-    return track(walk, spoilt(scans, late_s=0.06), own_map_frame=True)
+    """The lidar's clock is 0.3 s late, so the first map is smeared, and a replay takes over."""
+    return track(walk, spoilt(scans, late_s=0.3), own_map_frame=True)
 
 
 def test_a_takeover_moves_map_to_odom_and_not_the_pose(walk, late_run):
@@ -49,20 +51,23 @@ def test_the_saved_past_is_the_better_one_and_the_map_agrees_with_it(walk, late_
 
 
 def test_map_to_odom_is_left_to_others_by_default(walk, scans):
-    assert all(each.T_map_world is None for each in track(walk, spoilt(scans[:60], late_s=0.06))[1])
+    assert all(each.T_map_world is None for each in track(walk, spoilt(scans, late_s=0.3))[1])
 
 
 def test_after_a_blackout_the_output_goes_on_from_the_last_good_pose_and_admits_the_gap(long_walk):
     simulation, scans = long_walk
-    given = [scan for scan in scans[:280] if not 10 < scan.start_s < 21]
-    odometry, estimates = track(simulation, given)
+    odometry, estimates = track(simulation, [scan for scan in scans[:280] if not 10 < scan.start_s < 21])
     tracked = good(estimates)
     stamps_ns, poses = stamps_and_poses(tracked)
     (gap,) = np.flatnonzero(np.diff(stamps_ns) > 1e9)
-    assert "tracking_lost" in codes(odometry) and np.linalg.norm((poses[gap + 1] - poses[gap])[:3, 3]) < 2.5
+    # Only the motion since the lidar came back is known.
+    seen = truth_at(simulation, [stamps_of(21.12), stamps_ns[gap + 1]])[:, :3, 3]
+    moved_m = np.linalg.norm((poses[gap + 1] - poses[gap])[:3, 3])
+    assert "tracking_lost" in codes(odometry) and moved_m == pytest.approx(np.linalg.norm(seen[1] - seen[0]), abs=0.05)
     assert largest_jump_m(simulation, stamps_ns, poses) < 0.02 and not overconfident(simulation, estimates)
     assert tilts_deg(simulation, tracked[-20:]).max() < 1.5
-    assert np.linalg.eigvalsh(tracked[gap + 1].motion_covariance(tracked[gap])).min() > 0
+    variances = np.linalg.eigvalsh(tracked[gap + 1].motion_covariance(tracked[gap]))
+    assert variances[0] > 0 and variances[-1] > 5**2
 
 
 def test_an_odom_that_proves_tilted_is_turned_back_without_a_jump(long_walk):

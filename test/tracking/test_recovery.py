@@ -3,7 +3,18 @@
 from dataclasses import replace
 
 import numpy as np
-from helpers import codes, during, error_m, pipe, track, truth_at, with_imu
+from helpers import (
+    codes,
+    during,
+    error_m,
+    largest_jump_m,
+    overconfident,
+    pipe,
+    stamps_and_poses,
+    track,
+    truth_at,
+    with_imu,
+)
 
 from slict2_ros.simulation.recorder import messages_of
 from slict2_ros.simulation.scenarios import EPOCH_NS, SHORT_WALK, Simulation
@@ -30,6 +41,8 @@ def test_in_another_place_a_new_segment_starts_and_no_runaway_pose_is_given(walk
     spliced = with_imu(walk, lambda rows: np.concatenate((rows[:700], elsewhere.imu[700:])))
     odometry, estimates = track(spliced, scans[:69] + list(elsewhere.scans())[69:])
     assert {"tracking_lost", "new_segment"} <= codes(odometry) and estimates[-1].state == "tracking"
-    moved = np.linalg.inv(estimates[-20].pose) @ estimates[-1].pose
-    before, after = truth_at(elsewhere, [estimates[-20].stamp_ns, estimates[-1].stamp_ns])
-    np.testing.assert_allclose(moved, np.linalg.inv(before) @ after, atol=0.05)
+    stamps_ns, poses = odometry.trajectory()
+    before, after = truth_at(elsewhere, stamps_ns[[-20, -1]])
+    np.testing.assert_allclose(np.linalg.inv(poses[-20]) @ poses[-1], np.linalg.inv(before) @ after, atol=0.05)
+    assert largest_jump_m(elsewhere, *stamps_and_poses(estimates[-20:])) < 0.01
+    assert not overconfident(elsewhere, estimates[-25:])

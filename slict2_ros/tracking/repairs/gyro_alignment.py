@@ -26,7 +26,7 @@ _MOST_MISMATCH = 0.4
 _CLEARLY_BETTER, _AS_GOOD = 0.6, 1.3  # ratios of mismatch
 _MOST_CANDIDATES = 4
 _RATES_PER_SCAN = 20_000  # that can be compared in the time of one scan
-_QUARTER_TURNS = sorted(
+QUARTER_TURNS = sorted(
     (turn for order in itertools.permutations(range(3)) for signs in itertools.product((1, -1), repeat=3)
      if np.linalg.det(turn := np.eye(3)[list(order)] * signs) > 0),
     key=lambda turn: -turn.trace(),
@@ -83,13 +83,8 @@ def changes(evidence: Evidence, chosen: Calibration) -> Iterator[Change]:
 
 
 def _applied(alignment: _Alignment, old: Calibration, lidar: int) -> Calibration:
-    extrinsics, offsets_s = old.extrinsics.copy(), list(old.time_offsets_s)
-    extrinsics[lidar, :3, :3], offsets_s[lidar] = (
-        alignment.turn @ old.extrinsics[lidar, :3, :3],
-        alignment.time_offset_s,
-    )
-    units = old.units._replace(gyro=alignment.gyro_unit)
-    return replace(old, extrinsics=extrinsics, time_offsets_s=tuple(offsets_s), units=units)
+    adjusted = old.adjusted(lidar, alignment.turn, alignment.time_offset_s)
+    return replace(adjusted, units=old.units._replace(gyro=alignment.gyro_unit))
 
 
 def _alignments(evidence: Evidence) -> Work[list[_Alignment]]:
@@ -109,7 +104,7 @@ def _alignments(evidence: Evidence) -> Work[list[_Alignment]]:
     sizes, gyro_sizes = np.linalg.norm(rates, axis=1), np.linalg.norm(gyro, axis=2)
     turning, is_covered = np.hypot(sizes, _NOISE_RAD_S) @ covered.T, covered @ sizes > 0.5 * sizes.sum()
     # Axes that are mixed up are far more common than a free rotation, so that one must be clearly better.
-    turns = [*((turn, 1.0) for turn in _QUARTER_TURNS), (_free_turn(gyro * covered[..., None], rates), _CLEARLY_BETTER)]
+    turns = [*((turn, 1.0) for turn in QUARTER_TURNS), (_free_turn(gyro * covered[..., None], rates), _CLEARLY_BETTER)]
     yield 6.0
 
     def mismatches_of(errors: Array, at: Array) -> Array:

@@ -15,9 +15,14 @@ from ..record import Record
 class Trigger(Enum):
     """Why the calibration is being examined."""
 
+    ONSET = "a scan has fitted poorly, after a long time in which all fitted well"
     POOR_FIT = "a lidar's scans have fitted poorly twice in a row"
     ROUTINE = "the rig has moved for long enough to check, once, what the estimator cannot find for itself"
     MOTION = "the rig has moved for a few scans since the last replay"
+
+    @property
+    def is_poor_fit(self) -> bool:
+        return self in (Trigger.ONSET, Trigger.POOR_FIT)
 
 
 class Evidence(NamedTuple):
@@ -37,7 +42,7 @@ class Evidence(NamedTuple):
     ) -> "Evidence":
         """A calibration that has proved itself was right until the `onset` of a poor fit, so that past is kept."""
         records = list(history.provisional())
-        if onset is None or trigger is not Trigger.POOR_FIT:
+        if onset is None or not trigger.is_poor_fit:
             return cls(trigger, lidar, history, records, history.live.calibration, None, set_by_user)
         at = next((k for k, record in enumerate(records) if record.scan is onset.scan), 0)
         sound = records[at - 1] if at and not records[at - 1].fits_poorly else None

@@ -13,12 +13,14 @@ from ..hypothesis import Hypothesis
 from ..record import total_score
 from ..replay import caught_up, covered, replayed
 from ..side_work import Purpose
-from . import deskewed_cloud, gyro_alignment, refinement
-from .kind import Change, Evidence, Kind, Trigger
+from . import deskewed_cloud, gyro_alignment, refinement, sudden_change
+from .kind import Change, Evidence, Kind
 from .schedule import Schedule
 from .time_offsets import TimeOffsets
 
-KINDS: tuple[Kind, ...] = (gyro_alignment, deskewed_cloud, refinement)  # Of two equal candidates, the earlier wins.
+# Of two equal candidates, the earlier wins. The quick kinds are tried first, and if one helps, the others are not.
+KINDS: tuple[Kind, ...] = (sudden_change, gyro_alignment, deskewed_cloud, refinement)
+_QUICK_KINDS = (sudden_change,)
 _COMPARED_SCANS = 10
 _STEADY_SCANS = 30  # without a replay, after which a time offset is a figure to keep
 
@@ -59,14 +61,16 @@ class Repairer:
         for trigger, lidars in self._schedule.due(newest, is_checking) if newest.scan.is_usable else []:
             cases = [Evidence.of(trigger, lidar, history, self._schedule.onset, self._set_by_user) for lidar in lidars]
             if suspects := [(kind, case) for case in cases for kind in KINDS if kind.is_suspected(case)]:
-                purpose = Purpose.REPAIR if trigger is Trigger.POOR_FIT else Purpose.CHECK
+                purpose = Purpose.REPAIR if trigger.is_poor_fit else Purpose.CHECK
                 return purpose, self._examined(suspects, history)
         return None
 
     def _examined(self, suspects: Sequence[tuple[Kind, Evidence]], history: History) -> Work[Takeover | None]:
         """Every candidate is replayed up to one scan. Only the best goes on until it is level with the live one."""
         evidence, takeover = suspects[0][1], None
-        best = yield from _best_trial(suspects, history)
+        quick = [each for each in suspects if each[0] in _QUICK_KINDS]
+        slow = [each for each in suspects if each[0] not in _QUICK_KINDS]
+        best = (yield from _best_trial(quick, history)) or (yield from _best_trial(slow, history))
         if best is not None and not self._is_refused(best):
             best = best._replace(hypothesis=(yield from caught_up(best.hypothesis, history)))
             if _margin(best, history) > 1:
@@ -89,7 +93,11 @@ def _best_trial(suspects: Sequence[tuple[Kind, Evidence]], history: History) -> 
     offers: list[tuple[Kind, Evidence, Calibration]] = []
     for kind, evidence in suspects:
         offers += [(kind, evidence, candidate) for candidate in (yield from kind.candidates(evidence))]
+    if not offers:
+        return None
     first, given = suspects[0][1].records[0], [record.scan for record in history.provisional()]
+    if first.scan not in given:  # A new time offset has left it without the IMU's samples.
+        return None
     best, most, since_first, imu = None, 1.0, given[given.index(first.scan) :], history.imu
     for rank, (kind, evidence, candidate) in enumerate(offers):
         if scans := from_first_usable(covered(since_first, candidate.time_offsets_s, imu)):

@@ -83,10 +83,10 @@ def test_a_map_that_takes_over_anothers_memory_starts_blank_and_a_living_one_kee
     living, passing = SurfelMap(settings), SurfelMap(settings)
     expected = surfels_of(living, 0)
     surfels_of(passing, 1)
-    memory = passing._sums
+    memory = passing._planes
     del passing
     heir = SurfelMap(settings)
-    assert heir._sums is memory and not heir.associate(room(1)[0], EXACT)[:, VARIANCE].any()
+    assert heir._planes is memory and not heir.associate(room(1)[0], EXACT)[:, VARIANCE].any()
     np.testing.assert_array_equal(surfels_of(heir, 0), expected)
     np.testing.assert_array_equal(np.concatenate(list(living.surfels())), expected)
 

@@ -4,7 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import codes, error_m, first_lidar, good, largest_jump_m, overconfident, pipe, spoilt, stamps_and_poses
+from helpers import (
+    codes,
+    error_m,
+    first_lidar,
+    good,
+    largest_jump_m,
+    overconfident,
+    pipe,
+    spoilt,
+    stamps_and_poses,
+    with_imu,
+)
 
 from slict2_ros.pipeline.one_pass import Tracked
 from slict2_ros.simulation.recorder import messages_of
@@ -27,8 +38,18 @@ def test_it_is_repaired_and_said_and_the_run_stays_in_one_piece(longer_walk, lat
     (simulation, scans), events = longer_walk, []
     runner = pipe(messages_of(simulation, spoilt(scans, FAULT_S, late_s, turn_deg)), events)
     estimates = [each.estimate for each in events if isinstance(each, Tracked)]
-    assert said in codes(runner) and runner.current.summary().segments == 1 and error_m(simulation, runner) < 0.03
+    assert said in codes(runner) and runner.current.summary().segments == 1 and error_m(simulation, runner) < 0.01
     assert first_lidar(runner)["time_offset_s"] == pytest.approx(-late_s, abs=0.003)
     assert good(estimates[-30:]) == estimates[-30:] and not overconfident(simulation, estimates)
     stamps_ns, poses = stamps_and_poses(good(estimates))
-    assert largest_jump_m(simulation, stamps_ns, poses) < 0.1 and (np.diff(stamps_ns) > 0).all()
+    assert (
+        largest_jump_m(simulation, stamps_ns, poses) < 0.03
+        and 0 < np.diff(stamps_ns).min() < np.diff(stamps_ns).max() < 1e9
+    )
+
+
+def test_a_turn_that_the_gyro_missed_is_not_blamed_on_the_mount(longer_walk):
+    simulation, scans = longer_walk
+    with_gap = with_imu(simulation, lambda rows: rows[np.abs(rows[:, 0] - FAULT_S) > 0.15])
+    runner = pipe(messages_of(with_gap, scans))
+    assert codes(runner) == {"imu_gap"} and error_m(simulation, runner) < 0.03

@@ -36,7 +36,8 @@ def test_only_scans_in_motion_bring_the_routine_check_and_prove_the_calibration(
 def test_a_poor_fit_after_an_hour_is_examined_at_once_and_its_onset_is_known():
     schedule, onset = Schedule(1), record(poor=True)
     when(Trigger.POOR_FIT, [record(poor=True)] * 400 + [record()] * 36_000, schedule)
-    assert when(Trigger.POOR_FIT, [onset, *[record(poor=True)] * 6], schedule) == [2, 7] and schedule.onset is onset
+    assert when(Trigger.ONSET, [onset], schedule) == [1]
+    assert when(Trigger.POOR_FIT, [record(poor=True)] * 6, schedule) == [1, 6] and schedule.onset is onset
 
 
 def test_only_a_poor_fit_interrupts_a_check():
