@@ -6,7 +6,7 @@ import numpy as np
 import yaml
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from harness import LATCHED, PATIENT, pose_of, stamp_of
-from helpers import ROOT, during, rms, slict2, track, truth_at, until_s
+from helpers import ROOT, during, largest_jump_m, rms, shifted, slict2, spoilt, track, truth_at, until_s
 from nav_msgs.msg import Odometry, Path
 from rcl_interfaces.srv import DescribeParameters
 from rclpy.qos import DurabilityPolicy, ReliabilityPolicy
@@ -17,7 +17,8 @@ from visualization_msgs.msg import MarkerArray
 from slict2_ros.common.geometry import from_seven
 from slict2_ros.files.maps import load_surfels
 from slict2_ros.nodes.conversions import header_of, put_pose
-from slict2_ros.simulation.recorder import messages_of
+from slict2_ros.sensors.messages import IMU
+from slict2_ros.simulation.recorder import messages_of, stamps_of
 from slict2_ros.simulation.scenarios import EPOCH_NS, RIGS, Simulation
 
 
@@ -72,6 +73,22 @@ def test_a_played_recording_gives_the_python_apis_poses_and_every_output(ros, wa
     assert len(load_surfels(tmp_path / "out")) == len(centres)
 
 
+def test_a_repair_in_real_time_drops_no_scan_and_only_map_to_odom_jumps(ros, walk, scans):
+    node = ros.start(own_map_frame=True, output_clock="lidar", **PATIENT)
+    links = ros.listen(TFMessage, "/tf")
+    turned = messages_of(walk, spoilt(scans, turn_deg=90))
+    ros.play(shifted(turned, IMU, 0.02), rate=1.0)
+    status = ros.until(lambda: (now := ros.status())["scans"] == str(len(scans)) and now)
+    assert status["dropped_scans"] == "0" and status["state"] == "tracking" and "extrinsic_turned" in status
+
+    last_ns = stamps_of(scans[-1].start_s + scans[-1].offsets_s.max())
+    ros.until(lambda: links and abs(stamp_of(links[-1].transforms[0]) - last_ns) < 1e6)
+    odom_imu, map_odom = zip(*(each.transforms for each in links), strict=True)
+    assert largest_jump_m(walk, list(map(stamp_of, odom_imu)), list(map(pose_of, odom_imu))) < 0.1
+    assert np.abs(pose_of(map_odom[-1]) - pose_of(map_odom[0])).max() > 0.005
+    node.stop()
+
+
 def test_before_any_data_it_answers_explains_and_offers_what_rviz_shows(ros, messages):
     node = ros.start(lidar_topic="/nowhere", imu_topik="/imu")
     saved = ros.call("/slict2/save_map")
@@ -107,7 +124,7 @@ def test_two_nodes_in_two_namespaces_hear_a_livox_from_either_driver(ros):
     for seed, (name, layout) in enumerate((("left", "livox_custom"), ("right", "livox2_custom")), 1):
         rig = RIGS["legged"].with_lidar(layout=layout, topic=f"/{name}/lidar")
         simulations[name] = Simulation(
-            replace(rig, seconds=14, imu=replace(rig.imu, topic=f"/{name}/imu")), seed, seconds=2.5
+            replace(rig, seconds=14, imu=replace(rig.imu, topic=f"/{name}/imu")), seed, seconds=3.5
         )
         streams += messages_of(simulations[name])
         nodes.append(
@@ -123,17 +140,18 @@ def test_two_nodes_in_two_namespaces_hear_a_livox_from_either_driver(ros):
         )
         poses[name] = ros.listen(Odometry, f"/{name}/slict2/odometry")
     ros.play(sorted(streams, key=lambda each: each.arrival_ns), rate=1.0)
-    ros.until(lambda: all(len(each) == 24 for each in poses.values()))
+    ros.until(lambda: all(each and stamp_of(each[-1]) > EPOCH_NS + 3.4e9 for each in poses.values()))
     for name, own in poses.items():
+        assert 1e9 < stamp_of(own[0]) - EPOCH_NS < 2e9  # They start in motion, and wait until the world is level.
         # Both sensors are in livox_frame, and that name is the lidar's.
         before, after = (
-            truth_at(simulations[name], [stamp_of(own[10]), stamp_of(own[-1])]) @ simulations[name].extrinsics[0]
+            truth_at(simulations[name], [stamp_of(own[0]), stamp_of(own[-1])]) @ simulations[name].extrinsics[0]
         )
         np.testing.assert_allclose(
-            np.linalg.inv(pose_of(own[10])) @ pose_of(own[-1]), np.linalg.inv(before) @ after, atol=0.02
+            np.linalg.inv(pose_of(own[0])) @ pose_of(own[-1]), np.linalg.inv(before) @ after, atol=0.02
         )
     assert not ros.node.count_publishers("/tf") and ros.call("/left/slict2/reset").success
-    assert (ros.status("/left/slict2")["scans"], ros.status("/right/slict2")["scans"]) == ("0", "24")
+    assert (ros.status("/left/slict2")["scans"], ros.status("/right/slict2")["scans"]) == ("0", "34")
     for node in nodes:
         node.stop()
 
@@ -145,11 +163,11 @@ def test_save_and_reset_while_running(ros, messages, tmp_path):
     ros.until(lambda: len(poses) == 59)
     assert ros.call("/slict2/save_map").success and len(load_surfels(tmp_path / "out")) > 5000
     assert ros.call("/slict2/reset").success
-    ros.play(each for each in messages if during(each, 6, 8))
-    ros.until(lambda: len(poses) == 78)
+    ros.play(each for each in messages if during(each, 6, 9))
+    ros.until(lambda: stamp_of(poses[-1]) > EPOCH_NS + 8.9e9)
     assert np.linalg.norm(pose_of(poses[58])[:3, 3]) > 1 and np.linalg.norm(pose_of(poses[59])[:3, 3]) < 1e-6
     node.stop()
-    assert [len(np.loadtxt(tmp_path / name / "trajectory.tum")) for name in ("out/pass_1", "out")] == [59, 19]
+    assert [len(np.loadtxt(tmp_path / name / "trajectory.tum")) for name in ("out/pass_1", "out")] == [59, 29]
 
 
 def test_under_overload_old_scans_are_dropped_and_counted_but_no_imu_sample(ros, walk, messages):
@@ -182,12 +200,12 @@ def test_the_map_frame_appears_only_once_localised_and_follows_initialpose(ros, 
         from_seven(mapped[50, 1:]) @ from_seven((1, 1, 0, 0, 0, 0.2, 1)),
     )
     ros.publisher("/initialpose", PoseWithCovarianceStamped, 1).publish(guess)
-    assert ros.status()["localisation"] == "not localised"
+    assert ros.status()["localisation"] == "not localised" and not links
     ros.play(
         [messages[0]._replace(arrival_ns=EPOCH_NS + 5 * 10**9), *(each for each in messages if during(each, 5, 99))],
         rate=1.0,
     )
-    ros.until(lambda: len(links) == 49)
+    ros.until(lambda: links and stamp_of(links[-1].transforms[0]) > EPOCH_NS + 9.9e9)
     odom_imu, map_odom = links[-1].transforms
     assert len(links[0].transforms) == 1 and (map_odom.header.frame_id, map_odom.child_frame_id) == ("map", "odom")
     np.testing.assert_allclose(pose_of(map_odom) @ pose_of(odom_imu), from_seven(mapped[-1, 1:]), atol=0.02)

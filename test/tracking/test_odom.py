@@ -9,7 +9,6 @@ from helpers import (
     largest_jump_m,
     overconfident,
     pass_of,
-    spoilt,
     stamps_and_poses,
     tilts_deg,
     track,
@@ -18,18 +17,20 @@ from helpers import (
 )
 from scipy.spatial import cKDTree
 
-from slict2_ros.common.geometry import transform_points
+from slict2_ros.common.geometry import from_seven, transform_points
 from slict2_ros.simulation.recorder import stamps_of
+
+SLIP = from_seven((0.03, -0.03, 0.027, 0.016, -0.013, 0.017, 1))
 
 
 @pytest.fixture(scope="module")
-def late_run(walk, scans):
-    """The lidar's clock is 0.3 s late, so the first map is smeared, and a replay takes over."""
-    return track(walk, spoilt(scans, late_s=0.3), own_map_frame=True)
+def repaired_run(walk, scans):
+    """The extrinsic is 3 degrees and 5 cm off, so the first map is smeared, and a replay takes over."""
+    return track(walk, scans, walk.extrinsics @ SLIP, estimate_extrinsic=True, own_map_frame=True)
 
 
-def test_a_takeover_moves_map_to_odom_and_not_the_pose(walk, late_run):
-    odometry, estimates = late_run
+def test_a_takeover_moves_map_to_odom_and_not_the_pose(walk, repaired_run):
+    odometry, estimates = repaired_run
     shifts = np.array([each.T_map_world for each in estimates]) - np.eye(4)
     at = np.flatnonzero(np.abs(shifts).max(axis=(1, 2)) > 1e-9)[0]
     before, after = good(estimates[:at])[-1], good(estimates[at:])[0]
@@ -40,8 +41,8 @@ def test_a_takeover_moves_map_to_odom_and_not_the_pose(walk, late_run):
     np.testing.assert_allclose(estimates[-1].T_map_world @ estimates[-1].pose, saved, atol=1e-6)
 
 
-def test_the_saved_past_is_the_better_one_and_the_map_agrees_with_it(walk, late_run):
-    odometry, estimates = late_run
+def test_the_saved_past_is_the_better_one_and_the_map_agrees_with_it(walk, repaired_run):
+    odometry, estimates = repaired_run
     newest, (positions, _) = estimates[-1], odometry.surfels()
     assert error_m(walk, odometry) < 0.005
     np.testing.assert_allclose(odometry.trajectory()[1][-1], newest.pose, atol=1e-6)
@@ -51,7 +52,9 @@ def test_the_saved_past_is_the_better_one_and_the_map_agrees_with_it(walk, late_
 
 
 def test_map_to_odom_is_left_to_others_by_default(walk, scans):
-    assert all(each.T_map_world is None for each in track(walk, spoilt(scans, late_s=0.3))[1])
+    assert all(
+        each.T_map_world is None for each in track(walk, scans, walk.extrinsics @ SLIP, estimate_extrinsic=True)[1]
+    )
 
 
 def test_after_a_blackout_the_output_goes_on_from_the_last_good_pose_and_admits_the_gap(long_walk):

@@ -47,7 +47,7 @@ class Schedule:
         """
         due: list[tuple[Trigger, Sequence[int]]] = []
         self._silent_for -= 1
-        if newest is self.onset:
+        if newest is self.onset and not is_checking:
             return [(Trigger.ONSET, [newest.lidar])]
         if self._poor_in_a_row[newest.lidar] >= _POOR_IN_A_ROW and self._silent_for <= 0:
             # An examination is costly, so while the fit stays poor the wait between them grows.
