@@ -109,7 +109,8 @@ class Hypothesis:
 
     def local_map(self) -> Iterator[Array]:
         """Its surfels in memory, in the saved frame and in pieces. Any thread may read them."""
-        return (transform_surfels(self.T_saved_own, piece) for piece in self.estimator.map.surfels() if self.holds_map)
+        pieces = self.estimator.map.surfels() if self.holds_map else ()
+        return (transform_surfels(self.T_saved_own, piece) for piece in pieces)
 
     def surfels(self) -> Iterator[Array]:
         """With those that have left its map, and have not been taken."""
