@@ -25,7 +25,7 @@ _REST_FAVOUR, _STEADY_REST_FAVOUR = 1.02, 1.1  # factors on the score
 def is_starting(hypothesis: Hypothesis) -> bool:
     """A start needs all its records, and gives up waiting for a first lidar that has fallen silent."""
     return (
-        not hypothesis.start.is_known
+        not (hypothesis.start.is_known or hypothesis.start.is_reviewed)
         and hypothesis.scans == len(hypothesis.records)
         and hypothesis.scans <= 4 * SETTLED_AFTER * len(hypothesis.calibration.extrinsics)
         and _first_lidars_scans(hypothesis) < SETTLED_AFTER

@@ -20,4 +20,5 @@ class Start:
     gravity: tuple[float, ...] = (0.0, 0.0)  # its x and y in m/s^2, for a known map that is not level
     gravity_sigma: float = GRAVITY_SIGMA_M_S2
     anchor: Array | None = None  # a T_world_imu, whose position and heading are taken at the scan's end
-    is_known: bool = False  # whether all this comes from an earlier estimate, so that it needs no review
+    is_reviewed: bool = False  # whether an earlier start-up has chosen this guess, so that it needs no other
+    is_known: bool = False  # whether all this comes from an earlier estimate, in a world that is level already

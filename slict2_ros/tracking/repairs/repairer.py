@@ -1,11 +1,13 @@
 """Runs the kinds of repair. A candidate takes over only if the recent scans, replayed with it, fit better."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from ...common.findings import Findings
 from ...common.work import Work
-from ...sensors.scans import from_first_usable
+from ...core.inputs.start import Start
+from ...sensors.scans import Scan, from_first_usable
 from ..calibration import Calibration
 from ..coasting import start_after
 from ..history import History, Takeover
@@ -14,7 +16,7 @@ from ..record import total_score
 from ..replay import caught_up, covered, replayed
 from ..side_work import Purpose
 from . import deskewed_cloud, gyro_alignment, refinement, sudden_change
-from .kind import Change, Evidence, Kind
+from .kind import Change, Evidence, Kind, Trigger
 from .schedule import Schedule
 from .time_offsets import TimeOffsets
 
@@ -101,13 +103,23 @@ def _best_trial(suspects: Sequence[tuple[Kind, Evidence]], history: History) -> 
     best, most, since_first, imu = None, 1.0, given[given.index(first.scan) :], history.imu
     for rank, (kind, evidence, candidate) in enumerate(offers):
         if scans := from_first_usable(covered(since_first, candidate.time_offsets_s, imu)):
-            known = start_after(evidence.last_sound, candidate, scans[0], imu) if evidence.last_sound else None
-            start = known or candidate.start(history.anchor(first))
-            replay = yield from replayed(history.live, candidate, scans, imu, start)
+            replay = yield from replayed(history.live, candidate, scans, imu, _start(evidence, candidate, scans[0]))
             trial = _Trial(kind, evidence, replay)
             if (margin := _margin(trial, history) * (1 - 0.01 * rank)) > most:
                 best, most = trial, margin
     return best
+
+
+def _start(evidence: Evidence, candidate: Calibration, first: Scan) -> Start:
+    """A start-up in motion costs hundreds of scans, so what is known of the first velocity is used."""
+    history, live = evidence.history, evidence.history.live
+    if evidence.last_sound and (known := start_after(evidence.last_sound, candidate, first, history.imu)):
+        return known
+    is_refinement = evidence.trigger is Trigger.MOTION and live.scans == len(live.records)
+    if is_refinement and first is live.records[0].scan and not live.started_at_rest:
+        offsets_s = candidate.time_offsets_s
+        return replace(live.start, extrinsics=candidate.extrinsics, time_offsets_s=offsets_s, is_reviewed=True)
+    return candidate.start(history.anchor(evidence.records[0]))
 
 
 def _margin(trial: _Trial, history: History) -> float:
