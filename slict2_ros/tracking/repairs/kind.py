@@ -18,7 +18,7 @@ class Trigger(Enum):
     ONSET = "a scan has fitted poorly, after a long time in which all fitted well"
     POOR_FIT = "a lidar's scans have fitted poorly twice in a row"
     ROUTINE = "the rig has moved for long enough to check, once, what the estimator cannot find for itself"
-    MOTION = "the rig has moved for a few scans since the last replay"
+    MOTION = "the rig has moved for a few scans since the last replay, early in the run"
 
     @property
     def is_poor_fit(self) -> bool:

@@ -15,9 +15,9 @@ _LEAST_SIGMAS = np.array([OFFSET_SIGMAS] + [8.0] * 6)
 
 
 def is_suspected(evidence: Evidence) -> bool:
-    """Only while a replay would make the whole map again. This looks at every lidar."""
+    """This looks at every lidar."""
     hypothesis = evidence.history.live
-    if evidence.trigger is not Trigger.MOTION or not evidence.history.is_complete or hypothesis.is_lost:
+    if evidence.trigger is not Trigger.MOTION or hypothesis.is_lost:
         return False
     moved = hypothesis.last_good.lidar_states().copy()
     moved[:, 0] -= hypothesis.calibration.time_offsets_s

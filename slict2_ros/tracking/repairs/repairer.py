@@ -48,6 +48,8 @@ class Repairer:
         newest = history.live.records[-1]
         if newest.scan.is_usable:
             self._schedule.note(newest)
+        if not history.is_complete:
+            self._schedule.stop_refining()
         if self._steady_scans >= _STEADY_SCANS:
             self._steady_scans = 0
             self.time_offsets.tell(history, periods_s)

@@ -62,6 +62,10 @@ class Schedule:
             due.append((Trigger.MOTION, [newest.lidar]))
         return due
 
+    def stop_refining(self) -> None:
+        """A refinement is of use only while a replay would make the whole map again."""
+        self._may_refine = False
+
     def note_examination(self, trigger: Trigger, repaired: bool) -> None:
         """Of one in which some fault was suspected."""
         if repaired:
