@@ -5,9 +5,10 @@ scans, so that memory is used again.
 """
 
 import contextlib
+import functools
 import mmap
 import weakref
-from collections import deque
+from collections import Counter, deque
 
 import numpy as np
 
@@ -25,13 +26,14 @@ _MOST_SPARES, _MOST_SPARE_VOXELS = 4, 100_000
 class Storage:
     """Pages of zeros take no memory until they are written. So it is allocated whole, and never stalls to grow."""
 
-    def __init__(self, memory_mb: int) -> None:
+    def __init__(self, memory_mb: int, small_paged_bytes: int) -> None:
         self.memory_mb = memory_mb
         capacity = memory_mb * 10**6 // (_BYTES_PER_VOXEL * SHARDS)
-        self.table = _shards_of_zeros(1 << (capacity // 16).bit_length() - 1, 3, np.int64)
-        self.children = _shards_of_zeros(capacity, 8, np.uint32)
-        self.sums = _shards_of_zeros(capacity, plane_fit.SUMS_COLUMNS, np.float64)
-        self.planes = _shards_of_zeros(capacity, plane_fit.PLANE_COLUMNS, np.float32)
+        zeros = functools.partial(_shards_of_zeros, small_paged_bytes)
+        self.table = zeros(1 << (capacity // 16).bit_length() - 1, 3, np.int64)
+        self.children = zeros(capacity, 8, np.uint32)
+        self.sums = zeros(capacity, plane_fit.SUMS_COLUMNS, np.float64)
+        self.planes = zeros(capacity, plane_fit.PLANE_COLUMNS, np.float32)
         self.allocator = np.zeros((SHARDS, ALLOCATOR_COLUMNS), np.int64)
         self.allocator[:, NEXT] = 1
         self.exported = np.empty((capacity, SURFEL_COLUMNS))
@@ -45,11 +47,12 @@ class Storage:
 
 
 _spares: deque[Storage] = deque(maxlen=_MOST_SPARES)
+_made: Counter[int] = Counter()  # how many there have been of each size
 
 
 def blank_storage(memory_mb: int, owner: object) -> Storage:
     """For as long as the owner lives. Any thread may call this."""
-    storage = _spare(memory_mb) or Storage(memory_mb)
+    storage = _spare(memory_mb) or _new(memory_mb)
     weakref.finalize(owner, _keep_if_small, storage).atexit = False
     return storage
 
@@ -64,24 +67,31 @@ def _spare(memory_mb: int) -> Storage | None:
     return None
 
 
+def _new(memory_mb: int) -> Storage:
+    """Huge pages are quicker to read, but their first write takes milliseconds.
+
+    The first few maps are made while a run starts, when no pose waits. Later ones get huge pages only once they are large.
+    """
+    _made[memory_mb] += 1
+    return Storage(memory_mb, _SMALL_PAGED_BYTES * (_made[memory_mb] > _MOST_SPARES))
+
+
 def _keep_if_small(storage: Storage) -> None:
     if storage.allocator[:, NEXT].sum() < _MOST_SPARE_VOXELS:
         _spares.append(storage)
 
 
-def _shards_of_zeros(rows: int, columns: int, dtype: type) -> Array:
-    """Aligned to a page, so that rows do not straddle cache lines.
-
-    Huge pages are quicker to read, but their first write takes milliseconds. So only large maps get them.
-    """
+def _shards_of_zeros(small_paged_bytes: int, rows: int, columns: int, dtype: type) -> Array:
+    """Aligned to a page, so that rows do not straddle cache lines."""
     shard_bytes = rows * columns * np.dtype(dtype).itemsize
     try:
         memory = mmap.mmap(-1, SHARDS * shard_bytes, mmap.MAP_PRIVATE)
     except OSError as error:
         raise MemoryError from error
-    huge_bytes = shard_bytes - _SMALL_PAGED_BYTES - mmap.PAGESIZE
-    for shard in range(SHARDS if huge_bytes > 0 else 0):
-        first = (shard * shard_bytes + _SMALL_PAGED_BYTES) // mmap.PAGESIZE * mmap.PAGESIZE
-        with contextlib.suppress(AttributeError, OSError):  # Not every system has them.
-            memory.madvise(mmap.MADV_HUGEPAGE, first, huge_bytes)
+    with contextlib.suppress(AttributeError, OSError):  # Not every system has huge pages.
+        memory.madvise(mmap.MADV_HUGEPAGE)
+        for shard in range(SHARDS if small_paged_bytes else 0):
+            memory.madvise(
+                mmap.MADV_NOHUGEPAGE, shard * shard_bytes // mmap.PAGESIZE * mmap.PAGESIZE, small_paged_bytes
+            )
     return np.frombuffer(memory, dtype).reshape(SHARDS, rows, columns)
