@@ -6,6 +6,7 @@ the turn is the one that lays the next scans on that map. That is far cheaper th
 
 import math
 from collections.abc import Iterable
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -29,11 +30,13 @@ LEAST_GAIN = 0.5  # The old map has given the evidence. The replay's own map is 
 _SHIFT_STEP_S, _POINTS = 0.008, 300
 _NEAR_M = 0.1  # A point that is this close to a plane counts as on the map.
 _LEAST_SHARE, _CLEARLY_BETTER = 0.5, 1.3  # of the points on the map; and as a ratio to that share without a change
+_AS_GOOD = 0.9  # of the sound scan's share. A time offset that reaches it leaves nothing for a turn to explain.
 _LONGEST_IMU_PERIOD_S = 0.03
 _FIRST_TURNS = np.radians(15) * np.vstack((np.zeros(3), np.eye(3), -np.eye(3), 2 * np.eye(3), -2 * np.eye(3)))
 _TURN_SIGMAS_RAD = np.geomspace(0.1, 0.003, 10)
 _LEAST_TURN_RAD = math.radians(3)  # A map that was made long ago may be turned by less.
 _SCORE_COST, _ICP_COST = 0.1, 1.5  # in scans
+_SHARE = attrgetter("share")
 
 
 class _Option(NamedTuple):
@@ -54,18 +57,19 @@ def candidates(evidence: Evidence) -> Work[list[Calibration]]:
     assert sound is not None
     scans = [each.scan for each in evidence.records if each.lidar == lidar and each.scan.is_usable]
     cloud, offset_s = old.applied_to(scans[:2][-1].cloud), old.time_offsets_s[lidar]
-    probe, options, unchanged_share = _Probe(cloud, sound, evidence), [], 0.0
-    for other_s in [] if old.offset_is_fixed[lidar] else probe.offsets_s:
-        options.append(probe.option(np.eye(3), other_s))
-        yield _SCORE_COST
-    if probe.offsets_s[0] <= offset_s <= probe.offsets_s[-1]:
-        unchanged_share = probe.option(np.eye(3), offset_s).share
-        if _gyro_is_whole(evidence.history.imu.bundle(cloud, offset_s, sound.step.time_s, old.units).imu):
-            options += yield from _turns(probe, offset_s)
-    best = max(options, key=lambda option: option.share, default=None)
-    if best is None or best.share < max(_LEAST_SHARE, _CLEARLY_BETTER * unchanged_share):
+    probe, sound_share = _Probe(cloud, sound, evidence), sound.step.fit.inliers / max(len(sound.scan.cloud.points), 1)
+    is_in_reach = probe.offsets_s[0] <= offset_s <= probe.offsets_s[-1]
+    best = probe.option(np.eye(3), offset_s) if is_in_reach else _Option(0.0, np.eye(3), offset_s)
+    least_share = max(_LEAST_SHARE, _CLEARLY_BETTER * best.share)
+    if least_share > sound_share:  # No change could make it fit better than the scans before it did.
         return []
-    return [old.adjusted(lidar, best.turn, best.time_offset_s)]
+    for other_s in [] if old.offset_is_fixed[lidar] else probe.offsets_s:
+        best = max(best, probe.option(np.eye(3), other_s), key=_SHARE)
+        yield _SCORE_COST
+    samples = evidence.history.imu.bundle(cloud, offset_s, sound.step.time_s, old.units).imu
+    if is_in_reach and best.share < _AS_GOOD * sound_share and _gyro_is_whole(samples):
+        best = max([best, *(yield from _turns(probe, offset_s))], key=_SHARE)
+    return [old.adjusted(lidar, best.turn, best.time_offset_s)] if best.share >= least_share else []
 
 
 def changes(evidence: Evidence, chosen: Calibration) -> Iterable[Change]:
@@ -133,7 +137,7 @@ def _turns(probe: _Probe, time_offset_s: float) -> Work[list[_Option]]:
     yield _SCORE_COST * len(quarter_turns)
     small_turns = [np.array(so3.exp(tuple(vector))) for vector in _FIRST_TURNS.tolist()]
     options = []
-    for first in (max(quarter_turns, key=lambda option: option.share).turn, *small_turns):
+    for first in (max(quarter_turns, key=_SHARE).turn, *small_turns):
         if angle_of(turn := probe.refined(first, time_offset_s)) > _LEAST_TURN_RAD:
             options.append(probe.option(turn, time_offset_s))
         yield _ICP_COST
