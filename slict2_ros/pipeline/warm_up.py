@@ -1,7 +1,5 @@
 """Compiling or loading every kernel before live data comes, by tracking a second in an imaginary room."""
 
-import importlib
-
 import numpy as np
 
 from ..common.findings import Findings
@@ -13,8 +11,6 @@ from .pipeline import Pipeline
 
 
 def warm_up(config: Config) -> None:
-    for module in ("scipy.fft", "scipy.spatial"):  # A recovery would else import them while scans wait.
-        importlib.import_module(module)
     choices = {name: config.values[name] for name in ("map_type", "estimate_extrinsic", "solver")}
     pipeline = Pipeline(Config(choices | {"map_memory_mb": 20, "points_per_scan": 1000}), Findings())
     rng, gyro, accel = np.random.default_rng(0), np.zeros((10, 3)), np.tile((0.0, 0.0, GRAVITY_M_S2), (10, 1))

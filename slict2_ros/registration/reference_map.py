@@ -19,7 +19,7 @@ class ReferenceMap:
     """The planar surfels of a map. It is never changed, so any thread may read it."""
 
     def __init__(self, surfels: Array) -> None:
-        from scipy.spatial import cKDTree  # It is slow to import, and most runs never need it.
+        from scipy.spatial import cKDTree  # It is slow to import, and commands that track nothing never need it.
 
         planar = surfels["sigma"] > 0
         self.positions, self.normals, self.sigmas = (surfels[name][planar] for name in ("position", "normal", "sigma"))

@@ -23,6 +23,7 @@ from .hypothesis import Hypothesis
 from .losses import Losses
 from .odom import LivePose, OdomFrame
 from .output_clock import OutputClock
+from .preload import preload
 from .record import Record
 from .repairs.repairer import Repairer
 from .replay import replayed
@@ -148,6 +149,7 @@ class Tracker:
             self.state = TRANSITIONS[self.state, Event.START_SETTLED]
 
     def _start(self, bundle: SensorBundle) -> History:
+        preload()
         guess = first_guess(self._given, bundle.scan.cloud, bundle.imu, self._config, self._findings)
         first = Hypothesis(self._config.settings, self._watch, guess, guess.start(), bundle.scan, bundle.imu)
         self._history = History(first, bundle.imu)

@@ -1,8 +1,11 @@
 """No scan pays for a whole repair or recovery."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
-from helpers import error_m, spoilt, track, with_imu
+from helpers import ROOT, error_m, spoilt, track, with_imu
 
 from slict2_ros import Odometry
 from slict2_ros.core.estimator import Estimator
@@ -69,3 +72,31 @@ def test_a_repair_that_is_under_way_when_the_input_ends_is_finished(walk, scans)
     odometry, estimates = track(simulation, scans[: last_lost - 1])
     assert estimates[-1].state == "lost" and error_m(walk, odometry) < 0.005
     assert len(odometry.trajectory()[0]) == last_lost - 1
+
+
+_LOADED_LATE = """
+import sys
+from numba.core.dispatcher import Dispatcher
+from helpers import codes, spoilt, track
+from slict2_ros.simulation.scenarios import SHORT_WALK, Simulation
+
+def loaded():
+    ours = [vars(module) for name, module in sys.modules.items() if name.startswith("slict2_ros")]
+    kernels = {each for names in ours for each in names.values() if isinstance(each, Dispatcher)}
+    return {(each.__name__, signature) for each in kernels for signature in each.signatures} | set(sys.modules)
+
+walk = Simulation(SHORT_WALK, seconds=14)
+scans = list(walk.scans())
+track(walk, scans[:20])
+before = loaded()
+assert "clock_stepped" in codes(track(walk, spoilt(scans, 9, late_s=0.12))[0])
+assert "tracking_lost" in codes(track(walk, scans[:60] + spoilt(scans[60:], turn_deg=50))[0])
+print(*loaded() - before)
+"""
+
+
+def test_nothing_is_left_to_compile_or_import_in_the_middle_of_a_run():
+    process = subprocess.run(
+        [sys.executable, "-c", _LOADED_LATE], cwd=ROOT / "test", capture_output=True, text=True, check=False
+    )
+    assert (process.returncode, process.stdout) == (0, "\n"), process.stderr

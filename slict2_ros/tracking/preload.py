@@ -1,0 +1,20 @@
+"""Importing and compiling what a run may need only late. Otherwise its first repair or recovery would stall for that."""
+
+import importlib
+
+import numpy as np
+
+from ..core.kernels import so3
+from ..core.maps.planes import PLANE_COLUMNS
+from ..core.trajectory import imu
+from ..core.trajectory.global_states import INERTIAL_STATES, corrected_extrinsic
+from ..registration.reference_map import rigid_system
+
+
+def preload() -> None:
+    for module in ("scipy.fft", "scipy.spatial"):
+        importlib.import_module(module)
+    rigid_system(np.zeros((1, 3)), np.zeros((1, PLANE_COLUMNS)), np.zeros(3), 0.1)
+    corrected_extrinsic(np.eye(4), np.zeros(1))
+    imu.integrate(np.zeros((1, imu.COLUMNS)), np.zeros(INERTIAL_STATES), (so3.IDENTITY, so3.ZERO, so3.ZERO), 0.0, 0.0)
+    so3.dot(so3.ZERO, so3.scale(1.0, so3.log(so3.matmul(so3.IDENTITY, so3.transpose(so3.IDENTITY)))))
