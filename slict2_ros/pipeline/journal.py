@@ -13,8 +13,8 @@ from ..tracking.states import LOST, POSE_STATES
 # `pose` is T_saved_imu. `T_map_saved` is NaN until localised. `state` indexes POSE_STATES. `biases` are the gyro's, then
 # the accelerometer's. `weak_count` is the number of degenerate directions, and `weak_direction` the weakest.
 ROW = np.dtype([
-    ("stamp_ns", "i8"), ("time_s", "f8"), ("pose", "f8", (3, 4)), ("T_map_saved", "f8", (3, 4)), ("state", "f8"), ("biases", "f8", 6),
-    ("inlier_share", "f8"), ("weak_count", "f8"), ("weak_direction", "f8", 3),
+    ("stamp_ns", "i8"), ("time_s", "f8"), ("pose", "f8", (3, 4)), ("T_map_saved", "f8", (3, 4)), ("state", "f8"),
+    ("biases", "f8", 6), ("inlier_share", "f8"), ("weak_count", "f8"), ("weak_direction", "f8", 3),
 ])  # fmt: skip
 _NOT_LOCALISED = np.full((3, 4), math.nan)
 

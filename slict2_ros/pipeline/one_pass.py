@@ -210,7 +210,7 @@ class Pass:
         return Tracked(estimate, pose, sum(seconds) + earlier_cost_s)
 
     def _note_localisation(self, pose: LivePose, T_map_odom: Array | None) -> None:
-        """Keep where the saved frame lay in the loaded map. After a takeover that is outdated for the scans it replaced."""
+        """Keep where the saved frame lay in the loaded map. A takeover outdates that for the scans it replaces."""
         if not pose.is_good:
             return
         record, scans = pose.record, [pose.record.scan]

@@ -22,7 +22,7 @@ _MOST_SIGMA_M_S = 0.5  # of a pose that is called tracked
 _UNKNOWN_SIGMA_M_S = 10.0
 _PROOF_S = 1.0  # A wrong speed meets planes by chance, but not for this long.
 _WATCHED_S, _PROVING_SHARE = 0.35, 0.6  # of a start: how long it must be still, or else for how much of it held
-# How fast the IMU alone loses the velocity: at first, and once the lidar has shown its bias for several times _LEARNING_S.
+# How fast the IMU alone loses the velocity: at first, and once the lidar has shown its bias for long.
 _FIRST_SIGMA_M_S2, _LEARNT_SIGMA_M_S2, _LEARNING_S = 0.05, 0.005, 3.0
 _PULL_S, _ORDINARY_PULL_SIGMAS = 1.0, 5.0
 _HIDDEN_PULL_GAIN = 8.0  # The points that contradict a pose are outliers, and pull this much less than they would.

@@ -14,6 +14,7 @@ from ..core.trajectory.global_states import (
     TIME_OFFSET,
     corrected_extrinsic,
 )
+from ..core.trajectory.spline import State
 from ..core.window import STATE_ROWS
 from ..sensors.scans import Scan
 from .calibration import Calibration
@@ -28,8 +29,8 @@ _POOR_INLIER_SHARE = 0.65
 class Record:
     """Its time and pose are revised once, when the scan leaves the window.
 
-    A lost scan has the last good step and pose. The step and the drift are in the estimator's own frame, which is only as
-    level as its first guess was.
+    A lost scan has the last good step and pose. The step and the drift are in the estimator's own frame, which is only
+    as level as its first guess was.
     """
 
     scan: Scan
@@ -54,8 +55,7 @@ class Record:
 
     @property
     def is_moving(self) -> bool:
-        _, _, omega, velocity, _ = self.step.state
-        return self.state == LOST or math.hypot(*omega) > _MOVING_RAD_S or math.hypot(*velocity) > _MOVING_M_S
+        return self.state == LOST or in_motion(self.step.state)
 
     @property
     def is_implausible(self) -> bool:
@@ -92,6 +92,11 @@ class Record:
         for extrinsic, own in zip(extrinsics, states, strict=True):
             extrinsic[:3, :3], extrinsic[:3, 3] = corrected_extrinsic(extrinsic, own)
         return replace(self.calibration, extrinsics=extrinsics, time_offsets_s=tuple(states[:, TIME_OFFSET].tolist()))
+
+
+def in_motion(state: State) -> bool:
+    _, _, omega, velocity, _ = state
+    return math.hypot(*omega) > _MOVING_RAD_S or math.hypot(*velocity) > _MOVING_M_S
 
 
 def total_score(records: Iterable[Record]) -> float:

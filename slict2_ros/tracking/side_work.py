@@ -54,7 +54,7 @@ class SideWork:
             self._jobs.pop(purpose, None)
 
     def advance(self, budget: float) -> Iterator[tuple[Purpose, Takeover | None]]:
-        """Call it once a scan. It yields each job that ends, with its result. Jobs may begin or be cancelled meanwhile."""
+        """Call it once a scan. It yields each job that ends, with its result. The jobs may be changed meanwhile."""
         for purpose, job in list(self._jobs.items()):
             job.scans_left -= 1
             if job.scans_left < 0:

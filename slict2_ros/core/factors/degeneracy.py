@@ -20,7 +20,7 @@ class NormalSpread(NamedTuple):
 
     information: Vector = so3.ZERO  # 1/m^2 along each axis, from the planes that face it
     axes: Matrix = so3.IDENTITY  # as rows in the world frame, weakest first
-    # For each axis, of the points whose plane squarely faces it: how many lie on that plane, and how many clearly off it.
+    # For each axis, of the points whose plane squarely faces it: how many lie on it, and how many clearly off it.
     support: Vector = so3.ZERO
     dissent: Vector = so3.ZERO
 

@@ -70,7 +70,7 @@ def _spare(memory_mb: int) -> Storage | None:
 def _new(memory_mb: int) -> Storage:
     """Huge pages are quicker to read, but their first write takes milliseconds.
 
-    The first few maps are made while a run starts, when no pose waits. Later ones get huge pages only once they are large.
+    The first few maps are made while a run starts, when no pose waits. Later ones get huge pages only once large.
     """
     _made[memory_mb] += 1
     return Storage(memory_mb, _SMALL_PAGED_BYTES * (_made[memory_mb] > _MOST_SPARES))

@@ -84,7 +84,7 @@ def drifted(drift: Array, window: Array, position: Vector) -> Array:
 
 
 def growth(earlier: Array, later: Array, position: Array) -> Array:
-    """The drift between two poses near `position`. It is never negative, though a new start may have less than an old."""
+    """The drift between two poses near `position`. It is never negative, though a new start may have less."""
     variances, axes = np.linalg.eigh(moved(later - earlier, position))
     return moved(axes * np.maximum(variances, 0.0) @ axes.T, -position)
 

@@ -4,6 +4,7 @@ For a moment after the last sound scan, the IMU alone knows the path, and the ma
 the turn is the one that lays the next scans on that map. That is far cheaper than comparing rates, and needs no turning.
 """
 
+import itertools
 import math
 from collections.abc import Iterable
 from operator import attrgetter
@@ -22,7 +23,7 @@ from ...core.trajectory.imu import GYRO_SIGMA, TIME
 from ...core.trajectory.uncertainty import PoseUncertainty
 from ..calibration import Calibration
 from ..coasting import LONGEST_S, path_after
-from ..record import Record
+from ..record import Record, in_motion
 from . import gyro_alignment
 from .kind import Change, Evidence
 
@@ -63,9 +64,8 @@ def candidates(evidence: Evidence) -> Work[list[Calibration]]:
     least_share = max(_LEAST_SHARE, _CLEARLY_BETTER * best.share)
     if least_share > sound_share:  # No change could make it fit better than the scans before it did.
         return []
-    for other_s in [] if old.offset_is_fixed[lidar] else probe.offsets_s:
-        best = max(best, probe.option(np.eye(3), other_s), key=_SHARE)
-        yield _SCORE_COST
+    if not old.offset_is_fixed[lidar]:
+        best = max([best, *(yield from _shifts(probe))], key=_SHARE)
     samples = evidence.history.imu.bundle(cloud, offset_s, sound.step.time_s, old.units).imu
     if is_in_reach and best.share < _AS_GOOD * sound_share and _gyro_is_whole(samples):
         best = max([best, *(yield from _turns(probe, offset_s))], key=_SHARE)
@@ -89,6 +89,9 @@ class _Probe:
             live.estimator.map,
             evidence.calibration.extrinsics[cloud.lidar],
         )
+
+    def is_moving_at(self, time_offset_s: float) -> bool:
+        return in_motion(self._path.at(self._cloud.end_s + time_offset_s))
 
     def option(self, turn: Array, time_offset_s: float) -> _Option:
         points, planes, residuals_m = self._matches(turn, time_offset_s, PoseUncertainty.of_position(_NEAR_M / 2))
@@ -129,6 +132,15 @@ def _gyro_is_whole(samples: Array) -> bool:
     if len(samples) < 3 or samples[:, GYRO_SIGMA].any():
         return False
     return bool(np.diff(samples[:, TIME]).max() < _LONGEST_IMU_PERIOD_S)
+
+
+def _shifts(probe: _Probe) -> Work[list[_Option]]:
+    """Only while the rig keeps moving. At rest a scan fits at any time, also before a pause in which the IMU drifted."""
+    options = []
+    for offset_s in itertools.takewhile(probe.is_moving_at, probe.offsets_s):
+        options.append(probe.option(np.eye(3), offset_s))
+        yield _SCORE_COST
+    return options
 
 
 def _turns(probe: _Probe, time_offset_s: float) -> Work[list[_Option]]:

@@ -1,4 +1,4 @@
-"""Telling the user of each lidar's time offset, and of a change in it. The estimator or a repair has found it already."""
+"""Telling the user of each lidar's time offset, and of a change in it. Tracking has found it already."""
 
 import math
 from collections.abc import Sequence

@@ -18,6 +18,7 @@ from helpers import (
 )
 
 from slict2_ros.pipeline.one_pass import Tracked
+from slict2_ros.simulation.motions import Motion, Visit
 from slict2_ros.simulation.recorder import messages_of
 from slict2_ros.simulation.scenarios import SHORT_WALK, Simulation
 
@@ -46,6 +47,28 @@ def test_it_is_repaired_and_said_and_the_run_stays_in_one_piece(longer_walk, lat
         largest_jump_m(simulation, stamps_ns, poses) < 0.03
         and 0 < np.diff(stamps_ns).min() < np.diff(stamps_ns).max() < 1e9
     )
+
+
+class WalkThenStand(Motion):
+    """It slows to a halt between 8 s and 10 s."""
+
+    def _time(self, t):
+        u = np.clip((t - 8) / 2, 0, 1)
+        return np.minimum(t, 8) + 2 * (u - u**3 + u**4 / 2)
+
+    def position(self, t):
+        return super().position(self._time(t))
+
+    def rotation(self, t):
+        return super().rotation(self._time(t))
+
+
+def test_a_pause_of_the_lidar_at_rest_is_not_taken_for_a_step_of_its_clock():
+    """The scans after the pause fit the map just as well at the time before it, when the IMU had not yet drifted."""
+    simulation = Simulation(SHORT_WALK, seconds=19, motion=WalkThenStand(SHORT_WALK.style, 14, 1, Visit()))
+    drifting = with_imu(simulation, lambda rows: rows + np.outer(np.abs(rows[:, 0] - 12.5) < 1, (0, 0, 0, 0, 1, 0, 0)))
+    runner = pipe(messages_of(drifting, [scan for scan in simulation.scans() if not 11.3 < scan.start_s < 13.5]))
+    assert first_lidar(runner)["time_offset_s"] == pytest.approx(0, abs=0.01)
 
 
 def test_a_turn_that_the_gyro_missed_is_not_blamed_on_the_mount(longer_walk):
