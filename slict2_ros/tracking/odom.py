@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common.arrays import Array
-from ..common.geometry import inverse, transform_points, turn_about
+from ..common.geometry import angle_of, inverse, transform_points, turn_about
 from ..core.kernels import so3
 from ..core.trajectory import uncertainty
 from ..core.trajectory.global_states import GRAVITY, GRAVITY_M_S2, gravity_of
@@ -28,6 +28,7 @@ _SPLINE_REACH_S = 0.15  # A step's spline holds about this long before its end.
 # Turning odom bends the path in it, so a small tilt is left alone. One that a takeover has shown is more certain.
 _TILT_TO_REMOVE_RAD, _INHERITED_TILT_TO_REMOVE_RAD = math.radians(1.3), math.radians(1.0)
 _EASING_RAD = math.radians(0.2)  # for each scan
+_MOST_INHERITED_RAD = math.radians(3.0)  # More would leave poses tilted for seconds, so it is removed at once.
 _SCANS_PER_LOOK, _LOOKS_AVERAGED, _SURE_TILT_RAD = 10, 5, math.radians(0.3)
 
 
@@ -53,7 +54,9 @@ class LivePose(NamedTuple):
     T_odom_imu: Array
     stamp_ns: int
     state: str
-    is_good: bool  # False if it is lost, or may yet jump, so that no robot should be given it
+    is_good: (
+        bool  # False if it is lost, is contradicted by its scan, or may yet jump, so that no robot should be given it
+    )
     tilt_variance: float  # rad^2, to add to the attitude's while the vertical is not known
 
 
@@ -72,7 +75,7 @@ class OdomFrame:
     def T_odom_saved(self, live: Hypothesis) -> Array:
         """As it is for the next pose."""
         if self._must_carry_on and self._last_good is not None and self._is_fixed:
-            return self._joint(self._last_good, live)[0]
+            return _joined(self._last_good.T_odom_imu, *self._joint(live)[1:])
         return self._placement.T_odom_saved
 
     def note_takeover(self) -> None:
@@ -85,7 +88,10 @@ class OdomFrame:
         output_s, stamp_ns = time_s - self._clock.behind_s(record), self._clock.stamp_ns(time_s, record)
         is_placed = live.is_level or (live.started_at_rest and not self._is_fixed)
         # A new time offset can take the clock back. Poses then wait until it has passed the last one.
-        is_good = record.state != LOST and is_placed and not (self._must_carry_on and output_s <= self._last_good_s)
+        is_in_order = not (self._must_carry_on and output_s <= self._last_good_s)
+        # A scan that contradicts its pose may be the start of a runaway, from which odom must not have to carry on.
+        is_contradicted = record.state == IMU_ONLY and record.step.fit.is_misfit
+        is_good = record.state != LOST and is_placed and is_in_order and not is_contradicted
         if not is_good and self._last_good is not None and (record.state == LOST or self._must_carry_on):
             held = self._last_good.record.as_lost(record.scan, time_s)
             return self._last_good._replace(record=held, stamp_ns=stamp_ns, state=LOST, is_good=False)
@@ -109,27 +115,25 @@ class OdomFrame:
     def _carry_on(self, live: Hypothesis) -> None:
         last, newest = self._last_good, live.records[-1]
         assert last is not None
-        T_odom_saved, at_joint, gap_s = self._joint(last, live)
+        at_joint, T_saved_joint, gap_s = self._joint(live)
+        T_odom_saved = _joined(last.T_odom_imu, T_saved_joint, gap_s)
         sigmas = np.array(_GAP_SIGMAS if gap_s else _JOINT_SIGMAS)
         sigmas[:3] += gap_s * max(math.hypot(*each.step.state[3]) for each in (last.record, at_joint))
-        drift = last.placement.drift_of(last.record.drift) + uncertainty.first_drift(
-            last.T_odom_imu[:3, 3], tuple(sigmas)
-        )
+        sigmas[3:] += angle_of(inverse(last.T_odom_imu) @ T_odom_saved @ T_saved_joint)
+        grown = uncertainty.first_drift(last.T_odom_imu[:3, 3], tuple(sigmas))
+        drift = last.placement.drift_of(last.record.drift) + grown
         self._place_with_drift(T_odom_saved if self._is_fixed else np.eye(4), newest, at_joint.drift, drift)
         self._up = self._placement.T_odom_saved[:3, 2].copy()
         self._is_easing = _tilt_rad(self._up) > _INHERITED_TILT_TO_REMOVE_RAD
         self._must_carry_on, self.gaps = False, self.gaps + bool(gap_s)
 
-    def _joint(self, last: LivePose, live: Hypothesis) -> tuple[Array, Record, float]:
-        """T_odom_saved, the record that is joined to the last good pose, and how long nothing is known between them."""
+    def _joint(self, live: Hypothesis) -> tuple[Record, Array, float]:
+        """The record and the T_saved_imu that are joined to the last good pose, and how long nothing is known between."""
         good = [record for record in live.records if record.state != LOST] or [live.last_good]
         record = next((each for each in good if self._late_s(each) >= 0), good[-1])
-        if (late_s := self._late_s(record)) <= _SPLINE_REACH_S:
-            T_own_imu = record.step.spline.pose(record.step.time_s - max(late_s, 0.0))
-            return last.T_odom_imu @ inverse(record.T_saved_own @ T_own_imu), record, 0.0
-        T_odom_imu = last.T_odom_imu.copy()
-        T_odom_imu[:3, :3] = level_rotation(record.pose[2, :3], last.T_odom_imu)
-        return T_odom_imu @ inverse(record.pose), record, late_s
+        if (late_s := self._late_s(record)) > _SPLINE_REACH_S:
+            return record, record.pose, late_s
+        return record, record.T_saved_own @ record.step.spline.pose(record.step.time_s - max(late_s, 0.0)), 0.0
 
     def _late_s(self, record: Record) -> float:
         return record.step.time_s - self._clock.behind_s(record) - self._last_good_s
@@ -159,6 +163,16 @@ class OdomFrame:
     def _place(self, T_odom_saved: Array, record: Record, drift_offset: Array) -> None:
         self._T_saved_own = record.T_saved_own
         self._placement = Placement(T_odom_saved, T_odom_saved @ record.T_saved_own, drift_offset)
+
+
+def _joined(T_odom_imu: Array, T_saved_imu: Array, gap_s: float) -> Array:
+    """The T_odom_saved that makes these one pose. After a gap, or if that is far from level, only position and heading."""
+    T_odom_saved: Array = T_odom_imu @ inverse(T_saved_imu)
+    if gap_s or _tilt_rad(T_odom_saved[:3, 2]) > _MOST_INHERITED_RAD:
+        level = T_odom_imu.copy()
+        level[:3, :3] = level_rotation(T_saved_imu[2, :3], T_odom_imu)
+        T_odom_saved = level @ inverse(T_saved_imu)
+    return T_odom_saved
 
 
 def _carried(drift_b: Array, T_a_b: Array) -> Array:

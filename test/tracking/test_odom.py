@@ -9,6 +9,7 @@ from helpers import (
     largest_jump_m,
     overconfident,
     pass_of,
+    pipe,
     stamps_and_poses,
     tilts_deg,
     track,
@@ -18,7 +19,8 @@ from helpers import (
 from scipy.spatial import cKDTree
 
 from slict2_ros.common.geometry import from_seven, transform_points
-from slict2_ros.simulation.recorder import stamps_of
+from slict2_ros.pipeline.one_pass import Tracked
+from slict2_ros.simulation.recorder import messages_of, stamps_of
 
 SLIP = from_seven((0.03, -0.03, 0.027, 0.016, -0.013, 0.017, 1))
 
@@ -71,6 +73,15 @@ def test_after_a_blackout_the_output_goes_on_from_the_last_good_pose_and_admits_
     assert tilts_deg(simulation, tracked[-20:]).max() < 1.5
     variances = np.linalg.eigvalsh(tracked[gap + 1].motion_covariance(tracked[gap]))
     assert variances[0] > 0 and variances[-1] > 5**2
+
+
+def test_a_runaway_before_a_repair_is_not_given_out_and_leaves_no_tilt(walk, scans):
+    in_degrees = with_imu(walk, lambda rows: rows * (1, 57.296, 57.296, 57.296, 1, 1, 1))
+    events = []
+    pipe(messages_of(in_degrees, scans), events)
+    given_out = [each.estimate for each in events if isinstance(each, Tracked) and each.pose.is_good]
+    tilts = tilts_deg(walk, given_out)
+    assert tilts.max() < 15 and tilts[-40:].max() < 1.5 and not overconfident(walk, given_out)
 
 
 def test_an_odom_that_proves_tilted_is_turned_back_without_a_jump(long_walk):

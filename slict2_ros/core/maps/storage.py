@@ -21,6 +21,7 @@ SHARDS = 4
 _BYTES_PER_VOXEL = 8 * plane_fit.SUMS_COLUMNS + 4 * plane_fit.PLANE_COLUMNS + 4 * 8 + 8
 _SMALL_PAGED_BYTES = 2**20  # at the start of each shard
 _MOST_SPARES, _MOST_SPARE_VOXELS = 4, 100_000
+_MADE_BY_EVERY_START = 2
 
 
 class Storage:
@@ -70,10 +71,10 @@ def _spare(memory_mb: int) -> Storage | None:
 def _new(memory_mb: int) -> Storage:
     """Huge pages are quicker to read, but their first write takes milliseconds.
 
-    The first few maps are made while a run starts, when no pose waits. Later ones get huge pages only once large.
+    The first maps are made while a run starts, when no pose waits. Later ones get huge pages only once large.
     """
     _made[memory_mb] += 1
-    return Storage(memory_mb, _SMALL_PAGED_BYTES * (_made[memory_mb] > _MOST_SPARES))
+    return Storage(memory_mb, _SMALL_PAGED_BYTES * (_made[memory_mb] > _MADE_BY_EVERY_START))
 
 
 def _keep_if_small(storage: Storage) -> None:
