@@ -81,7 +81,8 @@ def test_a_runaway_before_a_repair_is_not_given_out_and_leaves_no_tilt(walk, sca
     pipe(messages_of(in_degrees, scans), events)
     given_out = [each.estimate for each in events if isinstance(each, Tracked) and each.pose.is_good]
     tilts = tilts_deg(walk, given_out)
-    assert tilts.max() < 15 and tilts[-40:].max() < 1.5 and not overconfident(walk, given_out)
+    repaired = tilts[np.diff(stamps_and_poses(given_out)[0]).argmax() + 1 :]
+    assert tilts.max() < 15 and len(repaired) > 10 and repaired.max() < 1.5 and not overconfident(walk, given_out)
 
 
 def test_an_odom_that_proves_tilted_is_turned_back_without_a_jump(long_walk):
