@@ -166,10 +166,9 @@ class Estimator:
         gyro_noise, accel_noise = self.window.imu.sigmas
         gap_rad = max(gyro_sigma - 3 * gyro_noise, 0) * elapsed_s
         gap_m = max(accel_sigma - 3 * accel_noise, 0) * elapsed_s**2
-        position = covariance[:3, :3] + elapsed_s**2 * covariance[6:9, 6:9]
-        position.flat[::4] += _LEAST_POSITION_SIGMA_M**2 + accel_sigma**2 * elapsed_s**3 * knot_s + gap_m**2
-        rotation = covariance[3:6, 3:6].trace() / 3 + gyro_sigma**2 * elapsed_s * knot_s + gap_rad**2
-        return PoseUncertainty(position, np.array([rotation]))
+        added_m2 = _LEAST_POSITION_SIGMA_M**2 + accel_sigma**2 * elapsed_s**3 * knot_s + gap_m**2
+        added_rad2 = gyro_sigma**2 * elapsed_s * knot_s + gap_rad**2
+        return PoseUncertainty.after(covariance, elapsed_s, added_m2, added_rad2)
 
     def _what_leaves(self, newest: Cloud) -> tuple[int, int]:
         """How many scans and how many segments leave the window after this step."""
@@ -210,8 +209,7 @@ class Estimator:
 
         Returns the newest scan's sigma before that, as a distance at a typical point.
         """
-        position_covariance, rotation_variance = newest.uncertainty
-        sigma_m = math.sqrt(position_covariance.trace() / 3 + _LEVER_M**2 * rotation_variance[0])
+        sigma_m = newest.uncertainty.sigma_m(_LEVER_M)
         gain = 0.7 if sigma_m > _WIDE_GATE_M and moved_m > 0.3 * sigma_m else 0.25
         for scan in self.window.scans:
             scan.uncertainty.shrink(gain)

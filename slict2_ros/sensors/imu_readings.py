@@ -1,6 +1,8 @@
 """IMU readings in SI units, with what is wrong in their values marked or removed."""
 
 import math
+import statistics
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +10,7 @@ import numpy as np
 from ..common.arrays import Array
 from ..common.findings import Findings
 from ..core.trajectory.global_states import GRAVITY_M_S2
+from ..core.trajectory.imu import extremes
 
 GYRO_SCALES = {"rad/s": 1.0, "deg/s": math.pi / 180}
 ACCEL_SCALES = {"m/s^2": 1.0, "g": GRAVITY_M_S2}
@@ -49,14 +52,12 @@ class ImuReadings:
         rows = units.to_si(raw)
         if len(rows) < 2 or known == len(rows):
             return rows[known:]
-        jumps = np.abs(rows[1:] - rows[:-1])
-        longest_s, *largest = jumps[max(known - 1, 0) :].max(axis=0).tolist()
+        longest_s, gyro_jump, accel_jump, fastest = extremes(rows, known)
         if longest_s > _GAP_S or self._period_s == math.inf:
-            self._check_rate(jumps[:, 0], longest_s)
-        fastest = float(np.abs(rows[:, 1:4]).max())
+            self._check_rate(rows[:, 0].tolist(), longest_s)
         if fastest >= max(self._fastest[units.gyro], 1.0):
             self._mark_saturation(rows, fastest)
-        if max(largest[:3]) > _SPIKE_RAD_S or max(largest[3:6]) > _SPIKE_M_S2:
+        if gyro_jump > _SPIKE_RAD_S or accel_jump > _SPIKE_M_S2:
             return self._without_spikes(rows, known)
         self._fastest[units.gyro] = max(self._fastest[units.gyro], fastest)
         return rows[known:]
@@ -65,8 +66,8 @@ class ImuReadings:
         if not self._is_replay:
             self._findings.note(code, count, **values)
 
-    def _check_rate(self, steps_s: Array, longest_s: float) -> None:
-        self._period_s = min(self._period_s, float(np.median(steps_s)))
+    def _check_rate(self, times_s: list[float], longest_s: float) -> None:
+        self._period_s = min(self._period_s, statistics.median(later - earlier for earlier, later in pairwise(times_s)))
         if self._period_s > 1 / _SLOW_HZ:
             self._note("imu_slow", hertz=1 / self._period_s)
         if longest_s > max(_GAP_S, 3.5 * self._period_s):

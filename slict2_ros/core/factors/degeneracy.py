@@ -61,10 +61,11 @@ def _discount(deskewed: Array, planes: Array) -> tuple[Vector, Matrix, Vector, V
             support = so3.add_scaled(support, 1.0 * (abs(residual_m) < _ON_PLANE_M), faces)
             is_off = residual_m**2 > _ON_PLANE_M**2 + 9 * planes[i, VARIANCE]
             dissent = so3.add_scaled(dissent, 1.0 * is_off, faces)
-            removed = (x * (weak[0] & (abs(x) < _FACING_COSINE)), y * (weak[1] & (abs(y) < _FACING_COSINE)), 0.0)
-            x, y = x - removed[0], y - removed[1]
+            if weak[0]:
+                removed = (x * (abs(x) < _FACING_COSINE), y * (weak[1] & (abs(y) < _FACING_COSINE)), 0.0)
+                x, y = x - removed[0], y - removed[1]
+                tilt = so3.apply_transposed(axes, removed)
+                so3.put_vector(planes[i], NORMAL, so3.sub(so3.vector_at(planes[i], NORMAL), tilt))
+                planes[i, MU] += so3.dot(tilt, so3.vector_at(deskewed[i], POINT))
             information = so3.add_scaled(information, 1 / planes[i, VARIANCE], (x * x, y * y, z * z))
-            tilt = so3.apply_transposed(axes, removed)
-            so3.put_vector(planes[i], NORMAL, so3.sub(so3.vector_at(planes[i], NORMAL), tilt))
-            planes[i, MU] += so3.dot(tilt, so3.vector_at(deskewed[i], POINT))
     return information, axes, support, dissent

@@ -65,9 +65,8 @@ def build_lidar_blocks(
     segments = np.empty(count, np.int64)
     slicing = _slicing(trajectory, cloud, lidar_states)
     work = (rows, sums, products, segments)
-    _build(*slicing, extrinsic, lidar_states, *matches, *uncertainty, *smoothed, cloud.bounds, *work)
-    matched, inliers, score = sums[:, 7, :3].sum(axis=0).tolist()
-    return Blocks(products, segments, first_global), Fit(int(matched), int(inliers), score)
+    fit = _build(*slicing, extrinsic, lidar_states, *matches, *uncertainty, *smoothed, cloud.bounds, *work)
+    return Blocks(products, segments, first_global), Fit(*fit)
 
 
 def _slicing(trajectory: spline.Spline, cloud: Cloud, lidar_states: Array) -> tuple[Array, Array, float, float, float]:
@@ -198,7 +197,8 @@ def _build(
     extrinsic: Array, lidar_states: Array, deskewed: Array, planes: Array,
     position_covariance: Array, rotation_variance: Array, rates: Array, axes: Array,
     bounds: Array, rows: Array, sums: Array, products: Array, segments: Array,
-) -> None:  # fmt: skip
+) -> tuple[int, int, float]:  # fmt: skip
+    """Returns the numbers of a Fit."""
     for k in prange(len(products)):
         time_s = first_s + k * slice_s
         pivot = pose_rows(control, blending, knot_s, time_s, extrinsic, lidar_states, rows[k])
@@ -208,3 +208,7 @@ def _build(
         _to_control_points(sums[k], rows[k], products[k])
         segment, s = spline.locate(control, blending, knot_s, time_s)
         segments[k] = segment if -0.25 <= s <= 1.25 else -1
+    total = so3.ZERO
+    for k in range(len(sums)):
+        total = so3.add(total, so3.vector_at(sums[k, 7], 0))
+    return int(total[0]), int(total[1]), total[2]

@@ -108,6 +108,23 @@ def _weigh_and_fill(
 
 
 @kernel
+def extremes(rows: Array, first: int) -> tuple[float, float, float, float]:
+    """The largest step of time, of a gyro's axis and of an accelerometer's, into any row from `first` on.
+
+    Then the largest reading of a gyro's axis, in all rows.
+    """
+    longest_s = gyro_jump = accel_jump = fastest = 0.0
+    for i in range(len(rows)):
+        row, before = rows[i], rows[i - 1 if i >= max(first, 1) else i]
+        longest_s = max(longest_s, row[TIME] - before[TIME])
+        for axis in range(3):
+            gyro_jump = max(gyro_jump, abs(row[GYRO + axis] - before[GYRO + axis]))
+            accel_jump = max(accel_jump, abs(row[ACCEL + axis] - before[ACCEL + axis]))
+            fastest = max(fastest, abs(row[GYRO + axis]))
+    return longest_s, gyro_jump, accel_jump, fastest
+
+
+@kernel
 def summarise(samples: Array) -> tuple[Vector, float, float, float]:
     """The mean gyro reading, the readings' spread about it, and the largest sigma of each sensor."""
     mean, square, gyro_sigma, accel_sigma = so3.ZERO, 0.0, 0.0, 0.0

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...common.arrays import Array, Vector
-from ..kernels.jit import allocating_kernel
+from ..kernels.jit import allocating_kernel, kernel
 
 # The figures below were fitted to simulated runs; benchmarks/calibration.py measures how well they hold.
 _WINDOW_GAIN = 2.0  # Points share their surfels' errors, which the window takes to be independent.
@@ -31,10 +31,39 @@ class PoseUncertainty(NamedTuple):
     def of_position(cls, sigma_m: float) -> "PoseUncertainty":
         return cls(np.eye(3) * sigma_m**2, np.zeros(1))
 
+    @classmethod
+    def after(cls, window: Array, elapsed_s: float, added_m2: float, added_rad2: float) -> "PoseUncertainty":
+        """Of a pose that is carried on from a state whose covariance is `window`, with these variances added."""
+        position, rotation = np.empty((3, 3)), np.empty(1)
+        _carry_on(window, elapsed_s, added_m2, added_rad2, position, rotation)
+        return cls(position, rotation)
+
+    def sigma_m(self, lever_m: float) -> float:
+        """Of a point at this range."""
+        x, y, z = self.position_covariance.diagonal().tolist()
+        return math.sqrt((x + y + z) / 3 + lever_m**2 * self.rotation_variance.item())
+
     def shrink(self, gain: float) -> None:
         """Both variances, in place."""
-        for variances in self:
-            variances *= gain
+        _scale(gain, *self)
+
+
+@kernel
+def _carry_on(
+    window: Array, elapsed_s: float, added_m2: float, added_rad2: float, position: Array, rotation: Array
+) -> None:
+    for a in range(3):
+        for b in range(3):
+            position[a, b] = window[a, b] + elapsed_s**2 * window[6 + a, 6 + b] + added_m2 * (a == b)
+    rotation[0] = (window[3, 3] + window[4, 4] + window[5, 5]) / 3 + added_rad2
+
+
+@kernel
+def _scale(gain: float, position: Array, rotation: Array) -> None:
+    for a in range(3):
+        for b in range(3):
+            position[a, b] *= gain
+    rotation[0] *= gain
 
 
 def first_drift(position: Array, sigmas: tuple[float, ...] = _FIRST_SIGMAS) -> Array:

@@ -2,16 +2,14 @@
 first guess, is smeared.
 """
 
-import numpy as np
-
 from ...common.work import Work
 from ..calibration import Calibration
 from .kind import Change, Evidence, Trigger
 
 LEAST_GAIN = 1.0
 OFFSET_SIGMAS = 12.0  # As motion sets in, a time offset swings by several of the window's sigmas.
-_LEAST_CHANGES = np.array([0.01] + [0.005] * 3 + [0.015] * 3)  # of the time offset (s), rotation and translation
-_LEAST_SIGMAS = np.array([OFFSET_SIGMAS] + [8.0] * 6)
+_LEAST_CHANGES = [0.01] + [0.005] * 3 + [0.015] * 3  # of the time offset (s), rotation and translation
+_LEAST_SIGMAS = [OFFSET_SIGMAS] + [8.0] * 6
 
 
 def is_suspected(evidence: Evidence) -> bool:
@@ -19,11 +17,14 @@ def is_suspected(evidence: Evidence) -> bool:
     hypothesis = evidence.history.live
     if evidence.trigger is not Trigger.MOTION or hypothesis.is_lost:
         return False
-    moved = hypothesis.last_good.lidar_states().copy()
-    moved[:, 0] -= hypothesis.calibration.time_offsets_s
-    sigmas = np.sqrt([covariance.diagonal() for covariance in hypothesis.last_good.lidar_covariances()])
-    size = moved.shape[1]
-    return bool((np.abs(moved) > np.maximum(_LEAST_CHANGES[:size], _LEAST_SIGMAS[:size] * sigmas)).any())
+    newest = hypothesis.last_good
+    for lidar, moved in enumerate(newest.lidar_states().tolist()):
+        moved[0] -= hypothesis.calibration.time_offsets_s[lidar]
+        for k, change in enumerate(map(abs, moved)):
+            is_large = change > _LEAST_CHANGES[k]
+            if is_large and (change / _LEAST_SIGMAS[k]) ** 2 > newest.lidar_covariances()[lidar][k, k]:
+                return True
+    return False
 
 
 def candidates(evidence: Evidence) -> Work[list[Calibration]]:

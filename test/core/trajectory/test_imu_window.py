@@ -1,0 +1,14 @@
+import numpy as np
+import pytest
+
+from slict2_ros.core.trajectory.imu import extremes
+
+
+@pytest.mark.parametrize("first", [0, 1, 6, 11])
+def test_extremes_count_only_the_steps_into_new_rows(first):
+    rng = np.random.default_rng(first)
+    rows = rng.normal(size=(12, 8)) * np.linspace(9, 1, 12)[:, None]
+    rows[:, 0] = np.cumsum(np.abs(rows[:, 0]))
+    steps = np.abs(np.diff(rows, axis=0))[max(first - 1, 0) :]
+    expected = steps[:, 0].max(), steps[:, 1:4].max(), steps[:, 4:7].max(), np.abs(rows[:, 1:4]).max()
+    assert extremes(rows, first) == expected
