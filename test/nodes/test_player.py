@@ -22,11 +22,18 @@ def test_the_player_loops_a_ros_1_livox_bag_and_the_node_starts_afresh(ros, tmp_
     poses = ros.listen(Odometry, "/slict2/odometry")
     player = ros.spawn("-m", "slict2_ros", "play", tmp_path / "old.bag", "--loop", "--rate", 2)
     clock, clouds = ros.listen(Clock, "/clock"), ros.listen(PointCloud2, "/livox/lidar")
-    ros.until(lambda: len(poses) >= 48)
+
+    def at_the_end():
+        return [pose_of(each) for each in poses if 2.35e9 < stamp_of(each) - EPOCH_NS < 2.45e9]
+
+    ros.until(lambda: len(at_the_end()) >= 2)
     assert b"fastdds_large_clouds.xml" in Path(f"/proc/{player.popen.pid}/environ").read_bytes()
     player.stop()
-    np.testing.assert_allclose(pose_of(poses[47]), pose_of(poses[23]), atol=0.02)
-    assert np.linalg.norm(pose_of(poses[23])[:3, 3]) > 2 and clock[-1].clock.sec // 10 == EPOCH_NS // 10**10
+    first, second = at_the_end()[:2]
+    np.testing.assert_allclose(second, first, atol=0.02)
+    # The robot starts in motion, so its poses, and with them the origin of odom, wait until the world is level.
+    assert 1e9 < stamp_of(poses[0]) - EPOCH_NS < 2e9
+    assert np.linalg.norm(first[:3, 3]) > 0.8 and clock[-1].clock.sec // 10 == EPOCH_NS // 10**10
     assert "time jumped back" in node.log and {"time", "tag", "line"} <= {field.name for field in clouds[0].fields}
     node.stop()
 
