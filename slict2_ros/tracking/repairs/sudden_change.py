@@ -66,9 +66,10 @@ def candidates(evidence: Evidence) -> Work[list[Calibration]]:
         return []
     if not old.offset_is_fixed[lidar]:
         best = max([best, *(yield from _shifts(probe))], key=_SHARE)
-    samples = evidence.history.imu.bundle(cloud, offset_s, sound.step.time_s, old.units).imu
-    if is_in_reach and best.share < _AS_GOOD * sound_share and _gyro_is_whole(samples):
-        best = max([best, *(yield from _turns(probe, offset_s))], key=_SHARE)
+    if is_in_reach and best.share < _AS_GOOD * sound_share:
+        samples = evidence.history.imu.bundle(cloud, offset_s, sound.step.time_s, old.units).imu
+        if _gyro_is_whole(samples):
+            best = max([best, *(yield from _turns(probe, offset_s))], key=_SHARE)
     return [old.adjusted(lidar, best.turn, best.time_offset_s)] if best.share >= least_share else []
 
 
