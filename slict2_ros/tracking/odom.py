@@ -54,10 +54,17 @@ class LivePose(NamedTuple):
     T_odom_imu: Array
     stamp_ns: int
     state: str
-    is_good: (
-        bool  # False if it is lost, is contradicted by its scan, or may yet jump, so that no robot should be given it
-    )
+    is_good: bool  # Whether a robot may be given it. Not if it is lost, is contradicted by its scan, or may yet jump.
     tilt_variance: float  # rad^2, to add to the attitude's while the vertical is not known
+
+
+class _Joint(NamedTuple):
+    """Where a hypothesis meets the last good pose."""
+
+    record: Record  # the hypothesis's, nearest to that pose
+    T_saved_imu: Array  # the hypothesis's pose there
+    T_odom_saved: Array
+    gap_s: float  # for how long nothing is known between the two
 
 
 class OdomFrame:
@@ -75,7 +82,7 @@ class OdomFrame:
     def T_odom_saved(self, live: Hypothesis) -> Array:
         """As it is for the next pose."""
         if self._must_carry_on and self._last_good is not None and self._is_fixed:
-            return _joined(self._last_good.T_odom_imu, *self._joint(live)[1:])
+            return self._joint(self._last_good, live).T_odom_saved
         return self._placement.T_odom_saved
 
     def note_takeover(self) -> None:
@@ -115,8 +122,7 @@ class OdomFrame:
     def _carry_on(self, live: Hypothesis) -> None:
         last, newest = self._last_good, live.records[-1]
         assert last is not None
-        at_joint, T_saved_joint, gap_s = self._joint(live)
-        T_odom_saved = _joined(last.T_odom_imu, T_saved_joint, gap_s)
+        at_joint, T_saved_joint, T_odom_saved, gap_s = self._joint(last, live)
         sigmas = np.array(_GAP_SIGMAS if gap_s else _JOINT_SIGMAS)
         sigmas[:3] += gap_s * max(math.hypot(*each.step.state[3]) for each in (last.record, at_joint))
         sigmas[3:] += angle_of(inverse(last.T_odom_imu) @ T_odom_saved @ T_saved_joint)
@@ -127,13 +133,15 @@ class OdomFrame:
         self._is_easing = _tilt_rad(self._up) > _INHERITED_TILT_TO_REMOVE_RAD
         self._must_carry_on, self.gaps = False, self.gaps + bool(gap_s)
 
-    def _joint(self, live: Hypothesis) -> tuple[Record, Array, float]:
-        """The record and the T_saved_imu that are joined to the last good pose, and how long nothing is known between."""
+    def _joint(self, last: LivePose, live: Hypothesis) -> _Joint:
         good = [record for record in live.records if record.state != LOST] or [live.last_good]
         record = next((each for each in good if self._late_s(each) >= 0), good[-1])
         if (late_s := self._late_s(record)) > _SPLINE_REACH_S:
-            return record, record.pose, late_s
-        return record, record.T_saved_own @ record.step.spline.pose(record.step.time_s - max(late_s, 0.0)), 0.0
+            T_saved_imu, gap_s = record.pose, late_s
+        else:
+            T_own_imu = record.step.spline.pose(record.step.time_s - max(late_s, 0.0))
+            T_saved_imu, gap_s = record.T_saved_own @ T_own_imu, 0.0
+        return _Joint(record, T_saved_imu, _joined(last.T_odom_imu, T_saved_imu, gap_s), gap_s)
 
     def _late_s(self, record: Record) -> float:
         return record.step.time_s - self._clock.behind_s(record) - self._last_good_s
