@@ -9,3 +9,4 @@
     convergence_m: 0.0
     reassociated_clouds: 2
     points_per_scan: 2667  # 8,000 lidar factors in the window
+    estimate_extrinsic: false

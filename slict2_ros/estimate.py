@@ -8,7 +8,7 @@ import numpy as np
 
 from .common.arrays import Array
 from .common.geometry import transform_points
-from .core.estimator import Step
+from .core.step import Step
 from .core.trajectory import uncertainty
 from .tracking.odom import LivePose, Placement
 from .tracking.states import LOST
@@ -41,7 +41,10 @@ class Estimate:
         """Along the world's axes. It includes the map's drift since the start."""
         if self.state == LOST:
             return np.eye(6) * 1e6
-        return uncertainty.of_pose(*self._covariances(), self.pose[:3, 3])
+        covariance = uncertainty.of_pose(*self._covariances(), self.pose[:3, 3])
+        if (extrinsic := self._step.extrinsic_covariance(0)) is not None:
+            covariance += uncertainty.from_extrinsic(extrinsic, self.pose)
+        return covariance
 
     @property
     def twist_covariance(self) -> Array:
@@ -70,7 +73,11 @@ class Estimate:
         (window, drift), (earlier_window, earlier_drift) = self._covariances(), earlier._covariances()
         now = uncertainty.of_pose(window, uncertainty.growth(earlier_drift, drift, position), position)
         then = uncertainty.of_pose(earlier_window, np.zeros((6, 6)), position)
-        return uncertainty.turned(now + uncertainty.moved(then, position - earlier.pose[:3, 3]), earlier.pose[:3, :3].T)
+        covariance = now + uncertainty.moved(then, position - earlier.pose[:3, 3])
+        extrinsic, earlier_extrinsic = self._step.extrinsic_covariance(0), earlier._step.extrinsic_covariance(0)
+        if extrinsic is not None and earlier_extrinsic is not None:
+            covariance += uncertainty.from_extrinsic(extrinsic, self.pose, (earlier_extrinsic, earlier.pose))
+        return uncertainty.turned(covariance, earlier.pose[:3, :3].T)
 
     def _covariances(self) -> tuple[Array, Array]:
         """The pose's in the window, and the drift, both in the world."""

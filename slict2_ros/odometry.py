@@ -100,9 +100,9 @@ class Odometry:
         return summary.stamps_ns, summary.poses if is_in_map else current.T_odom_saved @ summary.poses
 
     def surfels(self) -> tuple[Array, Array]:
-        """The map: positions (n, 3) and normals (n, 3) in the world frame."""
+        """The map: positions (n, 3) and normals (n, 3) in the world frame, without what has since moved on."""
         current = self._pipeline.current
-        surfels = transform_surfels(current.T_odom_saved, joined(current.surfels()))
+        surfels = transform_surfels(current.T_odom_saved, current.sweeper().surfels_left(joined(current.surfels())))
         return surfels["position"], surfels["normal"]
 
     def _estimates(self, finished: bool) -> list[Estimate]:

@@ -37,10 +37,17 @@ def runner_of(config):
     return Runner(config, findings, SensorReader(config, findings))
 
 
+def runner_for(messages, **parameters):
+    """A Runner that listens to the first lidar among these messages."""
+    runner = runner_of(load_config([parameters]))
+    runner.sensors.set_topics("", [next(each.topic for each in messages if each.type in LIDARS)])
+    return runner
+
+
 def pipe(messages, events=None, **parameters):
     """The Runner after all the messages. What it returned on the way is added to `events`."""
-    messages, events, runner = list(messages), [] if events is None else events, runner_of(load_config([parameters]))
-    runner.sensors.set_topics("", [next(each.topic for each in messages if each.type in LIDARS)])
+    messages, events = list(messages), [] if events is None else events
+    runner = runner_for(messages, **parameters)
     for message in messages:
         runner.add(message)
         if message.type in LIDARS:
@@ -56,7 +63,7 @@ def pass_of(source):
 
 def first_lidar(runner):
     """Its entry in the report."""
-    return describe_lidars(runner.current.summary(), runner.sensors)[0]
+    return describe_lidars(runner.current.summary(), runner.sensors, runner.config.settings)[0]
 
 
 def with_imu(simulation, change):

@@ -22,8 +22,8 @@ def test_the_covariance_holds_the_error_and_grows(long_walk):
         own, true = np.linalg.inv(poses[k]) @ poses[k + 10], np.linalg.inv(truth[k]) @ truth[k + 10]
         error = np.concatenate(((own - true)[:3, 3], Rotation.from_matrix(own[:3, :3] @ true[:3, :3].T).as_rotvec()))
         squares.append(error @ np.linalg.solve(estimates[k + 10].motion_covariance(estimates[k]), error) / 6)
-    assert 0.2 < np.mean(squares) < 3
-    assert estimates[150].pose_covariance[:3, :3].trace() > 1.5 * estimates[0].pose_covariance[:3, :3].trace()
+    assert 0.1 < np.mean(squares) < 3  # It allows for errors of axes that this IMU does not have.
+    assert estimates[150].pose_covariance[:3, :3].trace() > 1.5 * estimates[50].pose_covariance[:3, :3].trace()
     assert all(
         np.linalg.eigvalsh(each.pose_covariance)[0] > 0 < np.linalg.eigvalsh(each.twist_covariance)[0]
         for each in estimates

@@ -27,7 +27,8 @@ def test_a_walk_is_tracked_to_millimetres_with_one_estimate_a_scan(walk, scans, 
 
 def test_the_world_is_level_with_its_origin_at_the_first_pose(walk, tracked):
     stamps_ns, poses = tracked[0].trajectory()
-    np.testing.assert_allclose(poses[0, :3, 3], 0, atol=1e-6)
+    np.testing.assert_allclose(tracked[1][0].pose[:3, 3], 0, atol=1e-6)
+    np.testing.assert_allclose(poses[0, :3, 3], 0, atol=0.002)  # It has moved with the refined extrinsic.
     np.testing.assert_allclose(poses[:, 2, :3], truth_at(walk, stamps_ns)[:, 2, :3], atol=0.025)
 
 

@@ -22,13 +22,14 @@ ROS |= {
 # Each part imports only from those before it. Beside each are the libraries that it may use, other than numpy.
 LAYERS = {
     "common": set(),
-    "core.kernels": {"numba"},
+    "core.kernels": {"numba", "llvmlite"},
     "core.inputs": set(),
     "core.trajectory": set(),
     "core.maps": set(),
     "core.solver": {"scipy"},
     "core.factors": set(),
     "core.window": set(),
+    "core.step": set(),
     "core.estimator": set(),
     "registration": {"scipy"},
     "parameters": {"yaml"},

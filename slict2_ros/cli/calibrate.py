@@ -13,7 +13,7 @@ from ..common.findings import Findings
 from ..common.geometry import angle_of, from_seven, inverse
 from ..files.atomic import write_text
 from ..files.bags import Recording
-from ..parameters.config import Config
+from ..parameters.config import ROUGH_EXTRINSIC, Config
 from ..parameters.sources import format_config
 from ..runner.playback import run_through, runner_for
 from ..runner.report import describe_lidars, learnt_parameters
@@ -23,21 +23,25 @@ from .common import config_of, config_path, with_progress
 
 _MOST_PASSES, _MOST_SCANS = 4, 1500
 _SETTLED_DEG, _SETTLED_M = 0.05, 0.004
-_EXPECTED = ("extrinsic_turned", "extrinsic_assumed", "time_offset", "stamp_at_end")
+_EXPECTED = ("extrinsic_turned", "extrinsic_refined", "extrinsic_assumed", "time_offset", "stamp_at_end")
 
 
 def main(arguments: Namespace) -> None:
     """Each pass starts from the last one's result, so that the final map is sharp from its first scan."""
     given = config_of(arguments)
     config = Config(
-        given.values | {"estimate_extrinsic": True},
+        given.values
+        | {"estimate_extrinsic": True}
+        | {k: v for k, v in ROUGH_EXTRINSIC.items() if k not in given.set_by_user},
         frozenset(name for name in given.set_by_user if "extrinsic" not in name),
     )
     for _ in range(_MOST_PASSES):
         runner, earlier = _one_pass(arguments.bags, config), config
         summary = runner.current.summary()
         learnt = learnt_parameters(summary, runner.sensors, earlier)
-        config = config.with_values(**{name: value for name, value in learnt.items() if "time_offset" not in name})
+        config = config.with_values(
+            **{name: value for name, value in learnt.items() if not name.endswith(("time_offset_s", "delay_s"))}
+        )
         if all(_settled(old.extrinsic, new.extrinsic) for old, new in zip(earlier.lidars, config.lidars, strict=True)):
             break
     if np.mean(summary.rows["state"] == POSE_STATES.index(TRACKING)) < 0.7 or summary.segments > 1:
@@ -49,9 +53,12 @@ def main(arguments: Namespace) -> None:
             say("warning", finding.message)
 
     values = learnt_parameters(summary, runner.sensors, earlier, fix_offsets=True)
-    values["estimate_extrinsic"] = given.settings.estimate_extrinsic
+    for name in ("estimate_extrinsic", *ROUGH_EXTRINSIC):
+        values.pop(name, None)
+        if name in given.set_by_user:
+            values[name] = given.values[name]
     comments: dict[str, str] = {}
-    for entry in describe_lidars(summary, runner.sensors):
+    for entry in describe_lidars(summary, runner.sensors, earlier.settings):
         comments |= _report(entry)
     path = config_path(arguments.output, "calibration")
     write_text(path, format_config(values, comments))

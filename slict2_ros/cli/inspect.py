@@ -8,6 +8,7 @@ from typing import Any
 from ..common.errors import InputError
 from ..common.findings import Findings
 from ..common.text import one_line
+from ..core.inputs.settings import Settings
 from ..files.atomic import write_text
 from ..files.bags import Recording
 from ..parameters.config import Config
@@ -34,7 +35,7 @@ def main(arguments: Namespace) -> None:
             raise
     summary = runner.current.summary()
     print(f"\nFrom the first {runner.current.scans} scans")
-    _print_sensors(summary, runner.sensors)
+    _print_sensors(summary, runner.sensors, runner.config.settings)
     print("\nFindings")
     print("\n".join(f"  {one_line(finding.message)}" for finding in findings) or "  none")
     _write(config_path(arguments.output, "slict2"), learnt_parameters(summary, runner.sensors, config), {})
@@ -58,10 +59,10 @@ def _print_topics(recording: Recording) -> None:
         print(f"  {one_line(topic):{width}}  {one_line(kind)}, {count} message{'s' * (count != 1)}{rate}", flush=True)
 
 
-def _print_sensors(summary: Summary, sensors: SensorReader) -> None:
+def _print_sensors(summary: Summary, sensors: SensorReader, settings: Settings) -> None:
     print(one_line(f"  IMU {sensors.imu_topic}, in the frame {sensors.imu_frame}"))
     print(f"    units        {summary.calibration.units.gyro} and {summary.calibration.units.accel}")
-    for lidar, entry in zip(sensors.lidars, describe_lidars(summary, sensors), strict=True):
+    for lidar, entry in zip(sensors.lidars, describe_lidars(summary, sensors, settings), strict=True):
         clock = "another clock than the IMU's" if lidar.clock.shift_ns else "the IMU's clock"
         for line in (
             f"  {lidar.name} {lidar.topic}, in the frame {lidar.frame}",

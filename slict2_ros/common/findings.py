@@ -79,6 +79,10 @@ CATALOGUE = {
         "{lidar} tags {share:.0%} of a scan's points as noise, and they are dropped",
         "Clean its window. If the air is clear, set {lidar}_use_tag to false.",
     ),
+    "haze": (
+        "{share:.0%} of a scan of {lidar} is scattered like dust, fog or spray, and those points are dropped",
+        "Tracking goes on with the rest. If the air is clear, clean the lidar's window.",
+    ),
     "no_point_times": (
         "{lidar} has no usable point times, so they are recovered from the sweep",
         "Have the driver send them, or set {lidar}_time_field to sweep.",
@@ -110,6 +114,15 @@ CATALOGUE = {
     "extrinsic_turned": (
         "the extrinsic of {lidar} is wrong by a turn of {degrees:.0f} degrees, and is corrected",
         "Set {lidar}_extrinsic to {value}, or run slict2 calibrate.",
+    ),
+    "extrinsic_refined": (
+        "the extrinsic of {lidar} is off by {degrees:.1f} degrees and {cm:.1f} cm, more than its tolerance, and is corrected",
+        "Run slict2 calibrate, or set {lidar}_extrinsic to {value}.",
+    ),
+    "extrinsic_bounded": (
+        "the extrinsic of {lidar} is kept within its tolerance of what was set, but the data ask for more than "
+        "{degrees:.1f} degrees and {cm:.1f} cm",
+        "Check {lidar}_extrinsic, run slict2 calibrate, or set estimate_extrinsic to true.",
     ),
     "extrinsic_assumed": (
         "no extrinsic is known for {lidar}, so {what} is assumed",
@@ -152,6 +165,10 @@ CATALOGUE = {
     "left_map": (
         "the scans no longer match the loaded map, so the run carries on as odometry",
         "It locks on again when it returns.",
+    ),
+    "map_not_cleared": (
+        "no more scans can be kept in {path}, so passers-by may stay in the saved map",
+        "Free some space, or set TMPDIR.",
     ),
     "bad_message": ("unreadable messages on {topic} are skipped: {why}", "Check the driver or the recording."),
     "bag_truncated": (

@@ -2,16 +2,15 @@
 
 import copy
 import math
-from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..common.arrays import Array, Vector
+from ..common.arrays import Array
 from ..common.stopwatch import Stopwatch
 from .factors.degeneracy import NormalSpread, discount_weak_directions
 from .factors.excitation import NO_AXES, NO_RATES, Excitation, SmoothedMotion, steady_rates
-from .factors.first_prior import first_prior
-from .factors.lidar import FEWEST_MATCHES, Fit
+from .factors.first_prior import extrinsic_prior, first_prior
+from .factors.lidar import FEWEST_MATCHES
 from .inputs.cloud import Bundle, Cloud
 from .inputs.settings import Settings
 from .inputs.start import Start
@@ -22,8 +21,9 @@ from .maps.point_map import PointMap
 from .maps.surfel_map import SurfelMap
 from .solver.normal_equations import BandedCholesky, NormalEquations, Singular, sparse_step
 from .solver.prior import marginalise
+from .step import Step
 from .trajectory import imu, spline
-from .trajectory.global_states import GYRO_BIAS, ROTATION, ROTATION_SIGMA_RAD, TRANSLATION_SIGMA_M
+from .trajectory.global_states import GYRO_BIAS, INERTIAL_STATES, ROTATION
 from .trajectory.uncertainty import PoseUncertainty
 from .window import STATE_ROWS, Window, WindowScan
 
@@ -32,31 +32,14 @@ _MOST_ITERATIONS = 20
 _LEVER_M = 5.0  # the range of a typical point, which turns an angle into a distance
 _WIDE_GATE_M = 0.1  # While the pose's sigma is above this, the inner loop goes on, whatever `max_iterations` says.
 _LEAST_POSITION_SIGMA_M = 0.005
+_GAP_SIGMAS, _SCALED_RAD_S = 3.0, 0.05  # A sample with a sigma beyond these fills a gap, or is saturated.
+_COASTING_S = 0.3
 _GRAVITY_WALK = 2e-4  # m/s^2/sqrt(s). Gravity drifts in the world frame because the map's tilt does.
 _FASTEST_M_S, _LARGEST_OFFSET_STEP_S = 300.0, 0.2
 
 
 class Diverged(ArithmeticError):
     """The estimate is no longer physically possible."""
-
-
-@dataclass
-class Step:
-    """The state at the end of the newest scan, and the evidence for it."""
-
-    time_s: float  # on the IMU's clock
-    state: spline.State
-    global_states: Array
-    covariance: Array  # of the STATE_ROWS and then the global states, with the map taken as exact
-    deskewed: Array  # (n, 6): the newest cloud in the world
-    spline: spline.Spline  # covers the newest cloud
-    fit: Fit = field(default_factory=Fit)
-    iterations: int = 0
-    normal_spread: NormalSpread = field(default_factory=NormalSpread)
-    velocity_correction: Vector = so3.ZERO  # m/s in the world: what the lidar changed of the IMU's prediction
-    left_window: list[tuple[float, Array]] = field(default_factory=list)  # those scans' times and T_world_imu
-    evicted: list[Array] = field(default_factory=list)  # surfels that left the map
-    added_keyframe: bool = False
 
 
 class Estimator:
@@ -67,7 +50,7 @@ class Estimator:
         self._settings, self._watch = settings, watch
         window = self.window = Window(settings, start, bundle)
         middle_s = sum(window.span_s(bundle.cloud)) / 2
-        self.prior = first_prior(start, window.spline, window.global_states, bundle.cloud.lidar, middle_s)
+        self.prior = first_prior(settings, start, window.spline, window.global_states, bundle.cloud.lidar, middle_s)
         self.map: Map = known or (SurfelMap(settings) if settings.map_type == "surfel" else PointMap(settings))
         self._keyframes = [
             Keyframes(settings.keyframe_distance_m, settings.keyframe_angle_deg) for _ in start.extrinsics
@@ -76,22 +59,26 @@ class Estimator:
         self._steady_rates = NO_RATES
         self._overlap_s = 0.0  # how far another lidar's scan may reach back
         self._normal_spread = NormalSpread()
+        self._matched_s = window.end_s  # when a scan last matched the map
+        self._prediction_is_sound = True  # whether it rests on real samples, from a state that the lidar has checked
         self._early_poses: list[tuple[Cloud, Array]] = []
         self._keep_early_pose(bundle.cloud)
 
         state, deskewed = window.spline.at(window.end_s), window.deskew(bundle.cloud)
         self._excitation = Excitation(state) if settings.estimate_extrinsic else None
-        variances = [1e-6] * 3 + [1e-8] * 3 + [start.speed_sigma**2] * 3 + [1e-4] * (3 + len(window.global_states))
+        self._extrinsic_variances = extrinsic_prior(settings) ** 2
+        variances = [1e-6] * 3 + [1e-8] * 3 + [start.speed_sigma**2] * 3 + [1e-4] * (3 + INERTIAL_STATES)
+        variances += [1e-4, *self._extrinsic_variances][: len(window.lidar_states(0))] * len(start.extrinsics)
         self.last = Step(
             window.end_s, state, window.global_states, np.diag(variances), deskewed, copy.copy(window.spline)
         )
-        self.last.evicted, self.last.added_keyframe = [self.map.insert(deskewed)], True
+        self._add_keyframe(self.last, deskewed)
 
     def step(self, bundle: Bundle) -> Step:
         """One outer loop: PDA and BSU in turn until the pose has converged, and then the window slides."""
         window, settings = self.window, self._settings
         newest = self._propagate(bundle)
-        predicted_velocity = window.spline.at(window.end_s)[3]
+        predicted = window.spline.at(window.end_s)
         leaving, cut = self._what_leaves(bundle.cloud)
 
         for iteration in range(1, _MOST_ITERATIONS + 1):
@@ -99,7 +86,7 @@ class Estimator:
             linearised_at = window.spline.control, window.global_states
             system, past = window.build(self.prior, leaving, cut)
             if self._excitation:
-                window.fix_extrinsics(system, self._excitation.unobservable)
+                window.hold_extrinsics(system, self._excitation.unobservable)
             self._watch.lap("build")
             factor, moved_m = self._solve_and_update(system)
             gate_was_wide = self._narrow_gates(newest, moved_m) > _WIDE_GATE_M
@@ -107,7 +94,7 @@ class Estimator:
                 break
 
         step = self._conclude(newest, factor, iteration)
-        step.velocity_correction = so3.sub(step.state[3], predicted_velocity)
+        self._learn_from_prediction(predicted, step)
         self._slide(step, leaving)
         self.prior = marginalise(past, *linearised_at, cut, self._walk * (cut * settings.knot_length_s))
         window.spline.drop(cut)
@@ -145,12 +132,17 @@ class Estimator:
         gyro, gyro_spread, gyro_sigma, accel_sigma = imu.summarise(window.imu.since(min(last.time_s, end_s - 0.1)))
 
         held, self._steady_rates = self._steady_rates, NO_RATES
-        if gyro_spread < 3 * window.imu.sigmas[0]:
+        if gyro_spread < 3 * window.imu.white_sigmas[0]:
             omega = so3.apply(last.state[0], so3.sub(gyro, so3.vector_at(window.global_states, GYRO_BIAS)))
             velocity = window.spline.at(end_s - (cloud.end_s - cloud.start_s) / 2)[3]
             self._steady_rates = steady_rates(held, omega, velocity)
         if self._excitation:
             self._excitation.update(last.state, elapsed_s)
+        has_gap = (
+            gyro_sigma > _GAP_SIGMAS * window.imu.sigmas[0] + _SCALED_RAD_S
+            or accel_sigma > _GAP_SIGMAS * window.imu.sigmas[1]
+        )
+        self._prediction_is_sound = not has_gap and last.time_s - self._matched_s < _COASTING_S
         smoothed = SmoothedMotion(self._steady_rates, self._excitation.still_axes if self._excitation else NO_AXES)
         window.scans.append(
             WindowScan(cloud, self._predicted_uncertainty(elapsed_s, gyro_sigma, accel_sigma), smoothed)
@@ -164,8 +156,8 @@ class Estimator:
         # White noise averages out over a scan. The error that a gap or saturation causes does not,
         # so it is added whole.
         gyro_noise, accel_noise = self.window.imu.sigmas
-        gap_rad = max(gyro_sigma - 3 * gyro_noise, 0) * elapsed_s
-        gap_m = max(accel_sigma - 3 * accel_noise, 0) * elapsed_s**2
+        gap_rad = max(gyro_sigma - _GAP_SIGMAS * gyro_noise, 0) * elapsed_s
+        gap_m = max(accel_sigma - _GAP_SIGMAS * accel_noise, 0) * elapsed_s**2
         added_m2 = _LEAST_POSITION_SIGMA_M**2 + accel_sigma**2 * elapsed_s**3 * knot_s + gap_m**2
         added_rad2 = gyro_sigma**2 * elapsed_s * knot_s + gap_rad**2
         return PoseUncertainty.after(covariance, elapsed_s, added_m2, added_rad2)
@@ -222,10 +214,10 @@ class Estimator:
         if not (math.hypot(*state[3]) < _FASTEST_M_S and offset_step_s < _LARGEST_OFFSET_STEP_S):
             raise Diverged
         self._keep_early_pose(newest.cloud)
-        covariance = factor.covariance(window.end_jacobian())
-        if self._excitation:
+        covariance = factor.covariance(window.end_jacobian(lidar))
+        if self._excitation and self._excitation.unobservable.any():
             # Directions that the motion has not made observable are held fixed, so report their prior variance.
-            unknown = self._excitation.unobservable * np.repeat((ROTATION_SIGMA_RAD, TRANSLATION_SIGMA_M), 3) ** 2
+            unknown = self._excitation.unobservable * self._extrinsic_variances
             for each in range(len(window.extrinsics)):
                 at = STATE_ROWS + window.first_state_of(each) + ROTATION
                 covariance[at : at + 6, at : at + 6] += unknown
@@ -237,6 +229,17 @@ class Estimator:
             window.end_s, state, window.global_states, covariance, deskewed, copy.copy(window.spline), *evidence
         )
 
+    def _learn_from_prediction(self, predicted: spline.State, step: Step) -> None:
+        """What the lidar has changed of the IMU's prediction shows how far the IMU can be trusted."""
+        trust = self.window.imu.trust
+        if self._prediction_is_sound:
+            step.velocity_correction = so3.sub(step.state[3], predicted[3])
+            if step.fit.has_matches and not step.fit.is_misfit and not self._is_early():
+                trust.learn(so3.turn_between(predicted[0], step.state[0]), step.velocity_correction)
+        step.imu_densities = trust.densities
+        if step.fit.has_matches:
+            self._matched_s = step.time_s
+
     def _slide(self, step: Step, leaving: int) -> None:
         """Take the oldest scans out of the window, and put those that are keyframes in the map."""
         for _ in range(leaving):
@@ -244,13 +247,18 @@ class Estimator:
             step.left_window.append(self._end_of(scan.cloud))
             pose, keyframes, points = step.left_window[-1][1], self._keyframes[scan.cloud.lidar], len(scan.cloud.points)
             unmapped = scan.fit.matched < 0.1 * points
-            wanted = keyframes.count < STARTING_SCANS or unmapped or keyframes.is_new(pose)
+            wanted = (
+                keyframes.count < STARTING_SCANS or unmapped or keyframes.is_new(pose, self.map.horizon.stale_until)
+            )
             if wanted and points >= FEWEST_MATCHES and (unmapped or not step.fit.is_misfit):
-                keyframes.add(pose)
-                deskewed = self.window.deskew(scan.cloud) if self.window.scans else step.deskewed
-                step.evicted.append(self.map.insert(deskewed))
-                step.added_keyframe = True
+                self._add_keyframe(step, self.window.deskew(scan.cloud) if self.window.scans else step.deskewed)
+                keyframes.add(pose, self.map.horizon.newest)
         self._watch.lap("map")
+
+    def _add_keyframe(self, step: Step, deskewed: Array) -> None:
+        step.evicted.append(self.map.insert(deskewed))
+        self.map.horizon.note_drift(step.covariance, step.state[1])
+        step.added_keyframe = True
 
     def _end_of(self, cloud: Cloud) -> tuple[float, Array]:
         time_s = min(self.window.span_s(cloud)[1], self.window.end_s)

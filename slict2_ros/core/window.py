@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..common.arrays import Array
-from .factors.excitation import SmoothedMotion
+from .factors.excitation import SmoothedMotion, bound, hold
+from .factors.first_prior import TOLERANCE_SIGMAS
 from .factors.inertial import build_imu_blocks
 from .factors.lidar import Fit, build_lidar_blocks, deskew
 from .inputs.cloud import Bundle, Cloud
@@ -25,10 +26,10 @@ from .trajectory.global_states import (
     ROTATION,
     TIME_OFFSET,
 )
-from .trajectory.uncertainty import PoseUncertainty
+from .trajectory.imu_errors import corrected
+from .trajectory.uncertainty import PoseUncertainty, fill_by_extrinsic
 
 STATE_ROWS = 12  # position, attitude, velocity and angular velocity
-_FIXING_WEIGHT = 1e9
 _NO_FIT = Fit()
 
 
@@ -50,6 +51,9 @@ class Window:
     def __init__(self, settings: Settings, start: Start, bundle: Bundle) -> None:
         """Covers the first bundle with the IMU's motion from the first guess, in a level world."""
         self.extrinsics = start.extrinsics
+        sigma_rad, *_, sigma_m = settings.extrinsic_sigmas
+        tolerance = (TOLERANCE_SIGMAS * sigma_rad, TOLERANCE_SIGMAS * sigma_m)
+        self._bounds = [tolerance if is_bounded else (math.inf, math.inf) for is_bounded in start.extrinsic_is_bounded]
         self._states_per_lidar = LIDAR_STATES_CALIBRATED if settings.estimate_extrinsic else LIDAR_STATES_FIXED
         self.global_states = np.zeros(self.first_state_of(len(start.extrinsics)))
         self.global_states[INERTIAL_STATES + TIME_OFFSET :: self._states_per_lidar] = start.time_offsets_s
@@ -104,7 +108,8 @@ class Window:
             first = math.floor((from_s - trajectory.start_s) / knot_s + trajectory.order / 2)
         peak_s = trajectory.start_s + (first + 1 - trajectory.order / 2) * knot_s
         start = (state[0], state[1], state[3])
-        imu.propagate(self.imu.samples, self.global_states, start, from_s, trajectory.control[first:], peak_s, knot_s)
+        samples = corrected(self.imu.samples, self.global_states)
+        imu.propagate(samples, self.global_states, start, from_s, trajectory.control[first:], peak_s, knot_s)
         self.end_s = to_s
 
     def deskew(self, cloud: Cloud) -> Array:
@@ -118,7 +123,7 @@ class Window:
         """
         system = NormalEquations.zeros(len(self.spline.control), self.spline.order, len(self.global_states))
         prior.add_to(system, self.spline.control, self.global_states)
-        inertial = build_imu_blocks(self.spline, self.global_states, self.imu.samples)
+        inertial = build_imu_blocks(self.spline, self.global_states, self.imu.samples, self.imu.rest)
         system.add(inertial, 0, cut)
         for scan in self.scans[:leaving]:
             system.add(self._lidar_blocks(scan))
@@ -128,15 +133,14 @@ class Window:
             system.add(self._lidar_blocks(scan))
         return system, past
 
-    def fix_extrinsics(self, system: NormalEquations, projection: Array) -> None:
-        """Hold the extrinsics' corrections at zero in the directions of a 6x6 projection.
+    def hold_extrinsics(self, system: NormalEquations, unobservable: Array) -> None:
+        """Hold the extrinsics' mean correction at zero in the directions of a 6x6 projection, and each within bounds.
 
         This is never added to the prior, so a direction can be freed later.
         """
-        for lidar in range(len(self.extrinsics)):
-            own = slice(self.first_state_of(lidar) + ROTATION, self.first_state_of(lidar + 1))
-            system.corner[own, own] += _FIXING_WEIGHT * np.tril(projection)
-            system.corner[-1, own] += _FIXING_WEIGHT * projection @ self.global_states[own]
+        hold(system.corner, self.global_states, self.first_state_of(0) + ROTATION, unobservable)
+        for lidar, bounds in enumerate(self._bounds):
+            bound(system.corner, self.global_states, self.first_state_of(lidar) + ROTATION, bounds)
 
     def update(self, control_step: Array, global_step: Array) -> None:
         """Makes new arrays, because the prior keeps the old ones as its linearisation point."""
@@ -144,17 +148,28 @@ class Window:
         spline.retract(self.spline.control, control_step)
         self.global_states = self.global_states + global_step
 
-    def end_jacobian(self) -> Array:
-        """(STATE_ROWS, 6N): of the state at the window's end, along the world's axes, by the last control points."""
-        own = self.spline
-        rows = np.zeros((STATE_ROWS, 6 * own.order))
+    def end_jacobian(self, lidar: int) -> Array:
+        """Of the state at the window's end, along the world's axes, by the last control points and the global states.
+
+        Its pose is the one that the lidar's pose and the estimated extrinsic imply. That lays points on the map, and
+        is known far better than the IMU's own while the extrinsic is uncertain.
+        """
+        own, at = self.spline, 6 * self.spline.order + self.first_state_of(lidar) + ROTATION
+        rows = np.zeros((STATE_ROWS, 6 * own.order + len(self.global_states)))
         spline.state_jacobian(own.control, own.blending, own.knot_s, self.end_s - own.start_s, rows)
+        if self._states_per_lidar == LIDAR_STATES_CALIBRATED:
+            fill_by_extrinsic(own.at(self.end_s)[0], self.extrinsics[lidar], rows, at)
         return rows
 
     def _lidar_blocks(self, scan: WindowScan) -> Blocks:
         assert scan.deskewed is not None and scan.planes is not None
-        lidar = scan.cloud.lidar
-        calibration = (self.extrinsics[lidar], self.lidar_states(lidar), self.first_state_of(lidar))
+        lidar, linearised_at = scan.cloud.lidar, self.lidar_states(scan.cloud.lidar)
+        if len(self.extrinsics) > 1:
+            # The scans say nothing of a turn of all lidars together. If each lidar's Jacobian followed its own
+            # correction, the prior would gather false evidence for one. So they stay at the first estimate.
+            linearised_at = linearised_at.copy()
+            linearised_at[ROTATION:] = 0.0
+        calibration = (self.extrinsics[lidar], linearised_at, self.first_state_of(lidar))
         blocks, scan.fit = build_lidar_blocks(
             self.spline, scan.cloud, *calibration, (scan.deskewed, scan.planes), scan.uncertainty, scan.smoothed
         )

@@ -17,6 +17,12 @@ svg { width: 100% } svg text { font-size: 12px; fill: #555 }
 table { border-collapse: collapse } th, td { text-align: left; vertical-align: top; padding: .1em 1.5em .1em 0 }
 th { font-weight: normal; color: #666 } td, li { overflow-wrap: anywhere } .legend { margin: 0 } .legend span { margin-right: 1em }
 """
+_IMU_LABELS = {
+    "gyro_delay_s": "Gyro's delay (s)",
+    "accel_delay_s": "Accelerometer's delay (s)",
+    "gyro_scale_error": "Gyro's errors of scale and axes",
+    "accel_scale_error": "Accelerometer's errors of scale and axes",
+}
 _LIDAR_LABELS = {
     "topic": "Topic",
     "frame": "Frame",
@@ -25,6 +31,7 @@ _LIDAR_LABELS = {
     "time_offset_s": "Time offset (s)",
     "time_offset_sigma_s": "Its sigma (s)",
     "extrinsic": "Extrinsic (x y z qx qy qz qw)",
+    "extrinsic_given": "As it was given",
     "extrinsic_source": "Its source",
     "translation_sigma_m": "Sigma of translation (m)",
     "rotation_sigma_deg": "Sigma of rotation (deg)",
@@ -88,6 +95,7 @@ def _calibration(report: Mapping[str, Any]) -> Iterable[str]:
     imu = report["imu"]
     yield "<h3>IMU</h3>" + _table(
         {"Topic": imu["topic"], "Frame": imu["frame"], "Units": f"{imu['gyro_unit']}, {imu['accel_unit']}"}
+        | {label: imu[key] for key, label in _IMU_LABELS.items() if key in imu}
     )
     for lidar in report["lidars"]:
         yield f"<h3>{escape(lidar['name'])}</h3>"

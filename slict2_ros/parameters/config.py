@@ -14,6 +14,7 @@ from .extrinsic import parse_extrinsic
 
 CONFIG_VERSION = 1
 AUTO = "auto"
+ROUGH_EXTRINSIC = {"extrinsic_sigma_deg": 3.0, "extrinsic_sigma_m": 0.05}  # for one who asks to have it estimated
 LIDAR_NAMES = ("lidar", *(f"lidar{number}" for number in range(2, limits.LIDARS + 1)))
 
 
@@ -49,6 +50,12 @@ class Imu:
     imu_topic: str = parameter("", "sensor_msgs/Imu. Empty: found by type.")
     accel_unit: str = parameter(AUTO, "The accelerometer's unit.", choices=(AUTO, "m/s^2", "g"))
     gyro_unit: str = parameter(AUTO, "The gyro's unit.", choices=(AUTO, "rad/s", "deg/s"))
+    imu_delay_s: float | None = parameter(
+        None,
+        "How late the gyro's filter makes its readings. Poses are stamped that much earlier. auto: an estimated time offset of up to 12 ms.",
+        "s",
+        (0.0, 0.05),
+    )
 
 
 @dataclass(frozen=True)
@@ -132,7 +139,9 @@ class Config:
     """Checked values. `set_by_user` names those that the user set, and not a preset. No repair overrides them."""
 
     def __init__(self, values: Mapping[str, Any] | None = None, set_by_user: frozenset[str] = frozenset()) -> None:
-        self.values = {name: definition.default for name, definition in DEFINITIONS.items()} | dict(values or {})
+        defaults, values = {name: definition.default for name, definition in DEFINITIONS.items()}, dict(values or {})
+        is_asked = "estimate_extrinsic" in set_by_user and values.get("estimate_extrinsic", False)
+        self.values = defaults | (ROUGH_EXTRINSIC if is_asked else {}) | values
         self.set_by_user = frozenset(name for name in set_by_user if self.values[name] not in (None, AUTO))
         self.settings: Settings = self._group(Settings)
         self.imu: Imu = self._group(Imu)
@@ -149,6 +158,10 @@ class Config:
 
     def _group(self, group: type, prefix: str = "") -> Any:
         return group(**{field.name: self.values[prefix + field.name] for field in dataclasses.fields(group)})
+
+    def bounds_extrinsic(self, lidar: int) -> bool:
+        """Whether the user gave it, and did not ask to have it estimated. It is then refined only within its tolerance."""
+        return f"{LIDAR_NAMES[lidar]}_extrinsic" in self.set_by_user and "estimate_extrinsic" not in self.set_by_user
 
     def with_values(self, **values: Any) -> "Config":
         return Config(self.values | values, self.set_by_user)

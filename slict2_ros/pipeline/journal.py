@@ -19,7 +19,7 @@ ROW = np.dtype([
 _NOT_LOCALISED = np.full((3, 4), math.nan)
 
 
-def row_of(record: Record, stamp_ns: int, T_map_saved: Array | None) -> bytes:
+def row_of(record: Record, stamp_ns: int, T_saved_imu: Array, T_map_saved: Array | None) -> bytes:
     fit, weak = record.step.fit, record.step.normal_spread.degenerate_directions()
     numbers = [POSE_STATES.index(record.state), *record.step.global_states[:6].tolist()]
     numbers += [
@@ -27,7 +27,7 @@ def row_of(record: Record, stamp_ns: int, T_map_saved: Array | None) -> bytes:
         len(weak),
         *(record.T_saved_own[:3, :3] @ weak[0] if len(weak) else (0, 0, 0)),
     ]
-    poses = record.pose[:3].tobytes() + (_NOT_LOCALISED if T_map_saved is None else T_map_saved[:3]).tobytes()
+    poses = T_saved_imu[:3].tobytes() + (_NOT_LOCALISED if T_map_saved is None else T_map_saved[:3]).tobytes()
     return struct.pack("qd", stamp_ns, record.time_s) + poses + array("d", numbers).tobytes()
 
 

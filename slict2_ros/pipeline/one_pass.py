@@ -3,7 +3,7 @@
 import math
 from array import array
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -15,6 +15,7 @@ from ..common.geometry import inverse, transform_points
 from ..common.stopwatch import STAGES, Stopwatch
 from ..core.estimator import STARTING_SCANS
 from ..core.maps.interface import transform_surfels
+from ..core.step import Step
 from ..estimate import Estimate, estimate_of
 from ..mapping.keyframe import Keyframe
 from ..mapping.localiser import LocalisationState, Localiser
@@ -32,6 +33,7 @@ from ..tracking.record import Record
 from ..tracking.states import State
 from ..tracking.tracker import Tracker
 from .journal import ROW, row_of, trajectory_of
+from .sightings import Sightings, Sweeper
 
 
 class Tracked(NamedTuple):
@@ -59,6 +61,9 @@ class Summary:
     stage_seconds: Array  # (scans, STAGES), without the first scans, which load or compile the kernels
     segments: int
     calibration: Calibration  # as estimated
+    given_extrinsics: Array  # (lidars, 4, 4)
+    last_step: Step | None  # the newest that fitted
+    imu_delay_s: float
     lidar_covariances: list[Array]  # of each lidar's states; none before the first pose
     periods_s: tuple[float, ...]  # between each lidar's scans
 
@@ -69,7 +74,8 @@ class Pass:
     def __init__(
         self, config: Config, findings: Findings, epoch: Epoch, extrinsics: Array, loaded_map: ReferenceMap | None
     ) -> None:
-        self._clock, self._watch = OutputClock(epoch, config.outputs.output_clock == "lidar"), Stopwatch()
+        self._clock = OutputClock(epoch, config.outputs.output_clock == "lidar", config.imu.imu_delay_s)
+        self._watch = Stopwatch()
         self._synchronizer = Synchronizer(len(extrinsics), findings)
         self._tracker = Tracker(config, extrinsics, self._clock, self._watch, findings)
         self._localiser = None if loaded_map is None else Localiser(loaded_map, config.localisation, findings)
@@ -81,6 +87,7 @@ class Pass:
         self._localised_frame: Array | None = None  # the T_saved_own of the newest of those
         self.T_odom_saved = np.eye(4)  # from the frame of the surfels and the summary to that of the live poses
         self._rows = bytearray()
+        self._sightings = Sightings(findings)
         self._stage_s = array("f")
 
     @property
@@ -143,7 +150,7 @@ class Pass:
     def predict(self) -> Iterator[tuple[int, Array, Array]]:
         """The stamp, T_odom_imu and twist at each IMU sample since the last call. None while poses are not good."""
         if (newest := self._newest) is not None and newest.is_good:
-            for time_s, pose, twist in self._predictor.advance(newest, self._synchronizer.imu):
+            for time_s, pose, twist in self._predictor.advance(self._synchronizer.imu):
                 # On the lidar's clock, a change of the time offset can take the stamps back a little.
                 if (stamp_ns := self._clock.stamp_ns(time_s, newest.record)) > self._predicted_ns:
                     self._predicted_ns = stamp_ns
@@ -157,6 +164,10 @@ class Pass:
     def surfels(self) -> Iterator[Array]:
         """The whole map, in the saved frame and in pieces."""
         return self._tracker.surfels()
+
+    def sweeper(self) -> Sweeper:
+        """To clear the map of what has moved on. Segments that are not aligned would clear each other, so they do not."""
+        return self._sightings.sweeper(self._tracker.provisional()) if self._tracker.segments == 1 else Sweeper([])
 
     def provisional(self) -> list[Settled]:
         """The scans that have not settled, as they would if the input ended now."""
@@ -176,7 +187,12 @@ class Pass:
             poses,
             seconds[warming:] if len(seconds) > warming else seconds,
             tracker.segments,
-            newest.estimated_calibration() if newest else tracker.calibration,
+            replace(newest.estimated_calibration(), extrinsics=newest.estimated_extrinsics())
+            if newest
+            else tracker.calibration,
+            self._tracker.given_extrinsics,
+            newest.step if newest else None,
+            self._clock.imu_delay_s(newest) if newest else 0.0,
             newest.lidar_covariances() if newest else [],
             tuple(self._synchronizer.periods_s),
         )
@@ -184,11 +200,13 @@ class Pass:
     def _settle(self, record: Record) -> Settled:
         settled = Settled(record, self._T_map_saved.get(record.scan))
         self._rows += self._row_of(settled)
+        self._sightings.add(record)
         return settled
 
     def _row_of(self, settled: Settled) -> bytes:
-        record = settled.record
-        return row_of(record, self._clock.stamp_ns(record.time_s, record), settled.T_map_saved)
+        record, live = settled.record, self._tracker.hypothesis
+        pose = record.pose if live is None else record.pose_in_hindsight(live.last_good)
+        return row_of(record, self._clock.stamp_ns(record.time_s, record), pose, settled.T_map_saved)
 
     def _give_out(self, pose: LivePose, earlier_cost_s: float) -> Tracked:
         localiser, T_map_odom = self._localiser, None
@@ -197,7 +215,9 @@ class Pass:
             self._note_localisation(pose, T_map_odom := localiser.update(keyframe))
         elif self._has_own_map_frame:
             T_map_odom = inverse(pose.placement.T_odom_saved)
-        if not pose.is_good:
+        if pose.is_good:
+            self._predictor.add(pose)
+        else:
             self._predictor = Predictor()
         self._newest = pose
         estimate = estimate_of(pose, T_map_odom)

@@ -25,4 +25,4 @@ def warm_up(config: Config) -> None:
         for event in pipeline.process():
             if isinstance(event, Tracked):
                 _ = event.estimate.pose_covariance, list(pipeline.current.predict())
-    list(pipeline.current.surfels())
+    list(map(pipeline.current.sweeper().surfels_left, pipeline.current.surfels()))

@@ -26,7 +26,7 @@ class ReferenceMap:
         self._tree = cKDTree(self.positions, leafsize=32, balanced_tree=False, compact_nodes=False)
 
     def associate(self, points: Array, sigma_m: float, noise_m: float = 0.0) -> Array:
-        """(n, 5): the plane of the surfel nearest to each of the (n, 3) points, as in core/maps/planes.py.
+        """The plane of the surfel nearest to each of the (n, 3) points, as in core/maps/planes.py.
 
         `sigma_m` is how wrong the points' pose may be, and `noise_m` their own noise.
         """
@@ -48,7 +48,7 @@ class RigidSystem(NamedTuple):
 
 
 def rigid_system(points: Array, planes: Array, pivot: Array, sigma_m: float) -> RigidSystem:
-    """For (n, 3) points and their (n, 5) planes. `sigma_m`, how wrong their pose may be, widens the robust loss."""
+    """For (n, 3) points and their planes. `sigma_m`, how wrong their pose may be, widens the robust loss."""
     if points.shape != (len(planes), 3) or planes.shape[1] != PLANE_COLUMNS:
         raise ValueError(f"points of shape {points.shape} do not go with planes of shape {planes.shape}")
     total, uncertainty = np.empty((8, 7)), PoseUncertainty.of_position(sigma_m)

@@ -11,7 +11,10 @@ from ..common.arrays import Array
 from ..common.findings import Findings
 from ..common.geometry import rounded, to_seven
 from ..common.stopwatch import STAGES
-from ..core.trajectory.global_states import ROTATION_SIGMA_RAD, TRANSLATION_SIGMA_M
+from ..core.factors.first_prior import extrinsic_prior
+from ..core.inputs.settings import Settings
+from ..core.trajectory.global_states import ACCEL_DELAY, ACCEL_SCALE, GYRO_SCALE
+from ..core.trajectory.uncertainty import CALIBRATION_GAIN
 from ..parameters.config import AUTO, Config
 from ..pipeline.one_pass import Summary
 from ..sensors.clocks import means_stamp_at_end
@@ -19,8 +22,7 @@ from ..sensors.reader import SensorReader
 from ..tracking.states import POSE_STATES
 
 REPORT_VERSION = 1
-_UNOBSERVABLE_SHARE = 0.3  # of the prior's sigma, above which a direction counts as unobservable
-_SIGMA_GAIN = 3.0  # The window takes the map as exact, so its sigmas are too small.
+_UNOBSERVABLE_SHARE = 0.7  # of the prior's sigma, above which a direction counts as unobservable
 
 
 def make_report(summary: Summary, sensors: SensorReader, config: Config, findings: Findings) -> dict[str, Any]:
@@ -49,15 +51,30 @@ def make_report(summary: Summary, sensors: SensorReader, config: Config, finding
             "gyro_unit": summary.calibration.units.gyro,
             "gyro_bias_rad_s": rounded(biases[:3]),
             "accel_bias_m_s2": rounded(biases[3:]),
+            **_imu_errors(summary),
         },
-        "lidars": describe_lidars(summary, sensors),
+        "lidars": describe_lidars(summary, sensors, config.settings),
         "degeneracy": _degenerate_spans(rows),
         "findings": [asdict(finding) for finding in findings],
         "parameters": config.changed(),
     }
 
 
-def describe_lidars(summary: Summary, sensors: SensorReader) -> list[dict[str, Any]]:
+def _imu_errors(summary: Summary) -> dict[str, Any]:
+    if (step := summary.last_step) is None:
+        return {}
+    states = step.global_states
+    return {
+        "gyro_delay_s": round(summary.imu_delay_s, 5),
+        "accel_delay_s": round(summary.imu_delay_s + float(states[ACCEL_DELAY]), 5),
+        "gyro_scale_error": rounded(states[GYRO_SCALE : GYRO_SCALE + 9], 4),
+        "accel_scale_error": rounded(states[ACCEL_SCALE : ACCEL_SCALE + 9], 4),
+        "gyro_noise_learnt": round(step.imu_densities[0], 6),
+        "accel_noise_learnt": round(step.imu_densities[1], 5),
+    }
+
+
+def describe_lidars(summary: Summary, sensors: SensorReader, settings: Settings) -> list[dict[str, Any]]:
     """A time offset here is the sum of the configured one, the estimated one and the shift between clocks."""
     calibration, entries = summary.calibration, []
     for k, lidar in enumerate(sensors.lidars):
@@ -69,27 +86,28 @@ def describe_lidars(summary: Summary, sensors: SensorReader) -> list[dict[str, A
             "point_times": "one instant" if calibration.cloud_is_deskewed[k] else lidar.times.convention,
             "stamp": lidar.setup.stamp,
             "extrinsic": rounded(to_seven(calibration.extrinsics[k])),
+            "extrinsic_given": rounded(to_seven(summary.given_extrinsics[k])),
             "extrinsic_source": lidar.extrinsic_source,
             "time_offset_s": round(
                 calibration.time_offsets_s[k] + (lidar.setup.time_offset_s or 0.0) + lidar.clock.shift_ns / 1e9, 6
             ),
         }
         if summary.lidar_covariances:
-            entry |= uncertainties(summary.lidar_covariances[k])
+            entry |= uncertainties(summary.lidar_covariances[k], settings)
         entries.append(entry)
     return entries
 
 
-def uncertainties(covariance: Array) -> dict[str, Any]:
+def uncertainties(covariance: Array, settings: Settings) -> dict[str, Any]:
     """From the covariance of one lidar's states: its time offset, and if they are estimated,
     rotation and translation.
     """
-    sigmas = _SIGMA_GAIN * np.sqrt(covariance.diagonal())
+    sigmas, priors = CALIBRATION_GAIN * np.sqrt(covariance.diagonal()), extrinsic_prior(settings)
     entry: dict[str, Any] = {"time_offset_sigma_s": round(float(sigmas[0]), 6)}
     if len(sigmas) > 1:
-        entry["rotation_sigma_deg"] = rounded(np.degrees(np.minimum(sigmas[1:4], ROTATION_SIGMA_RAD)), 4)
-        entry["translation_sigma_m"] = rounded(np.minimum(sigmas[4:], TRANSLATION_SIGMA_M), 5)
-        for name, at, prior in (("rotation", 1, ROTATION_SIGMA_RAD), ("translation", 4, TRANSLATION_SIGMA_M)):
+        entry["rotation_sigma_deg"] = rounded(np.degrees(sigmas[1:4]), 4)
+        entry["translation_sigma_m"] = rounded(sigmas[4:], 5)
+        for name, at, prior in (("rotation", 1, priors[0]), ("translation", 4, priors[3])):
             variances, axes = np.linalg.eigh(covariance[at : at + 3, at : at + 3])
             entry[f"unseen_{name}_axes"] = [
                 _direction(axis) for axis in axes.T[variances > (_UNOBSERVABLE_SHARE * prior) ** 2]
@@ -129,7 +147,7 @@ def learnt_parameters(
     if units.gyro != "rad/s":  # A run at rest cannot confirm rad/s, so that is left to be checked.
         values["gyro_unit"] = units.gyro
     for lidar, entry, period_s in zip(
-        sensors.lidars, describe_lidars(summary, sensors), summary.periods_s, strict=True
+        sensors.lidars, describe_lidars(summary, sensors, config.settings), summary.periods_s, strict=True
     ):
         name, offset_s = lidar.name, entry["time_offset_s"]
         values |= {f"{name}_topic": lidar.topic, f"{name}_extrinsic": tuple(entry["extrinsic"])}
@@ -141,6 +159,12 @@ def learnt_parameters(
             and means_stamp_at_end(offset_s, period_s)
         ):
             values[f"{name}_stamp"], offset_s = "end", offset_s + round(period_s, 2)
-        if entry["time_offset_sigma_s"] < 0.001 and (fix_offsets or abs(offset_s) > 0.005) and not lidar.clock.shift_ns:
+        if (
+            entry["time_offset_sigma_s"] < 0.001
+            and (fix_offsets or abs(offset_s - summary.imu_delay_s) > 0.005)
+            and not lidar.clock.shift_ns
+        ):
             values[f"{name}_time_offset_s"] = round(offset_s, 5)
+    if "lidar_time_offset_s" in values and summary.imu_delay_s:  # A fixed offset no longer shows the delay.
+        values["imu_delay_s"] = round(summary.imu_delay_s, 5)
     return values

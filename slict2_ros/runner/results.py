@@ -19,6 +19,7 @@ from ..files.maps import map_file
 from ..files.page import render_page
 from ..files.trajectories import write_tum
 from ..pipeline.one_pass import Summary
+from ..pipeline.sightings import Sweeper
 
 
 def check_folder(folder: Path, map_path: str) -> None:
@@ -44,6 +45,7 @@ class Snapshot:
     summary: Summary
     report: dict[str, Any]
     surfels: Callable[[], Iterator[Array]]  # in the saved frame
+    sweeper: Sweeper
     dense: DenseMap | None
     cloud_format: str
 
@@ -56,7 +58,7 @@ class Snapshot:
             if self.cloud_format == "pcd":
                 write_cloud(path_for("map.pcd"), MAP_VERTEX, (piece.view(MAP_VERTEX) for piece in self._map()))
             if self.dense is not None:
-                write_cloud(path_for(f"dense.{self.cloud_format}"), DENSE_VERTEX, self.dense.pieces())
+                write_cloud(path_for(f"dense.{self.cloud_format}"), DENSE_VERTEX, self._dense_cloud(self.dense))
             path_for("report.json").write_text(json.dumps(self.report, indent=2) + "\n")
             path = summary.poses[:, :3, 3]
             page = render_page(self.report, summary.rows, summary.stage_seconds, path, sample.surfels())
@@ -66,7 +68,13 @@ class Snapshot:
         """In the trajectory's frame: the loaded map's if the run was ever localised."""
         transforms = self.summary.rows["T_map_saved"]
         localised = transforms[np.isfinite(transforms[:, 0, 0])]
-        return (transform_surfels(localised[-1], piece) if len(localised) else piece for piece in self.surfels())
+        pieces = map(self.sweeper.surfels_left, self.surfels())
+        return (transform_surfels(localised[-1], piece) if len(localised) else piece for piece in pieces)
+
+    def _dense_cloud(self, dense: DenseMap) -> Iterator[Array]:
+        """In a loaded map each scan has a frame of its own, which the sweeper's views do not share."""
+        is_in_map = np.isfinite(self.summary.rows["T_map_saved"][:, 0, 0]).any()
+        return dense.pieces() if is_in_map else map(self.sweeper.points_left, dense.pieces())
 
 
 class SurfelSample:

@@ -125,7 +125,9 @@ class Runner:
         self._add_to_dense_map(one_pass.provisional())
         summary = one_pass.summary()
         report = make_report(summary, self.sensors, self.config, self.findings)
-        return Snapshot(summary, report, one_pass.surfels, self._dense, self.config.outputs.cloud_format)
+        return Snapshot(
+            summary, report, one_pass.surfels, one_pass.sweeper(), self._dense, self.config.outputs.cloud_format
+        )
 
     def _new_dense_map(self) -> DenseMap | None:
         return DenseMap(self._resolution_m) if self._resolution_m else None

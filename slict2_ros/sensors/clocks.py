@@ -15,11 +15,21 @@ _AGREEING_NS = 3 * 10**8
 _BACK_NS = 5 * 10**8
 _SCANS_TO_BELIEVE = 3
 _MOST_HELD = 8
+_LONGEST_DELAY_S = 0.018  # Up to two thirds of this, the whole offset counts as delay.
 
 
 def means_stamp_at_end(offset_s: float, period_s: float) -> bool:
     """Whether a time offset is about one period early, as it is for a lidar that stamps the end of its scans."""
     return abs(offset_s + period_s) < 0.15 * period_s
+
+
+def imu_delay_in(offset_s: float) -> float:
+    """The part of a time offset that is taken to be the delay of the gyro's filter, and no difference of the clocks.
+
+    The data cannot tell them apart. But nearly every IMU is late by some milliseconds, and clocks that agree so
+    closely are nearly always synchronised. The share fades to none, so that stamps never jump as an offset converges.
+    """
+    return max(min(offset_s, 2 * (_LONGEST_DELAY_S - offset_s)), 0.0)
 
 
 class Epoch:

@@ -12,6 +12,8 @@ from .clocks import Epoch
 from .point_times import scan_span
 from .scans import RawScan, Scan
 
+_NOTABLE_AIR_SHARE = 0.5
+
 
 class Preprocessor:
     def __init__(self, config: Config, findings: Findings) -> None:
@@ -40,4 +42,6 @@ class Preprocessor:
             # The stamp is a whole period after the start, and the last point comes a little before that.
             stamp_s -= round(span_s, 2) if abs(round(span_s, 2) - span_s) < 0.003 else span_s
         cloud = thin(raw.lidar, stamp_s, raw.points, raw.offsets_s, (first_s, last_s), self._config.settings)
+        if cloud.air_share > _NOTABLE_AIR_SHARE:
+            self._findings.note("haze", lidar=LIDAR_NAMES[raw.lidar], share=cloud.air_share)
         return Scan(cloud, stamp_s, raw.times_are_guessed, raw.cost_s + perf_counter() - began_s, shift_ns)

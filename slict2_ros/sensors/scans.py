@@ -9,6 +9,7 @@ import numpy as np
 from ..common.arrays import Array
 from ..core.factors.lidar import FEWEST_MATCHES
 from ..core.inputs.cloud import Cloud
+from ..core.inputs.haze import in_the_air
 from ..core.inputs.settings import Settings
 
 
@@ -55,6 +56,8 @@ def unthinned(raw: RawScan, stamp_s: float, thinned: Cloud, settings: Settings) 
         late_s = raw.offsets_s + (stamp_s - thinned.start_s) if thinned.slice_s else np.zeros(len(points))
         timely = (late_s > -1e-6) & (late_s < thinned.end_s - thinned.start_s + 1e-6)
     kept = np.flatnonzero((range2 > settings.min_range_m**2) & (range2 < settings.max_range_m**2) & timely)
+    if thinned.air_share:
+        kept = kept[~in_the_air(points[kept])]
     slices = np.minimum(late_s[kept] / (thinned.slice_s or 1.0), len(thinned.bounds) - 2).astype(np.int16)
     order = np.argsort(slices, kind="stable")
     kept, slices = kept[order], slices[order]

@@ -17,7 +17,7 @@ from ..files.trajectories import read_trajectory
 from ..parameters.middleware import profile_variables
 from .devices import spinning
 from .recorder import messages_of, write_bag, write_truth
-from .scenarios import RIGS, Simulation
+from .scenarios import LIFELIKE_RIGS, Simulation
 
 _SECONDS = 20
 
@@ -68,7 +68,7 @@ def main(folder: Path) -> int:
     folder.mkdir(parents=True, exist_ok=True)
     (folder / "trajectory.tum").unlink(missing_ok=True)
     print(f"Simulating {_SECONDS} s of walking through an office with a hand-held Ouster", flush=True)
-    scenario = RIGS["handheld"].with_lidar(pattern=spinning(32, 1024, 22.5))
+    scenario = LIFELIKE_RIGS["handheld"].with_lidar(pattern=spinning(32, 1024, 22.5))
     simulation = Simulation(replace(scenario, seconds=_SECONDS, style=replace(scenario.style, speed=2.0)))
     write_bag(bag, messages_of(simulation))
     write_truth(truth_file, simulation)

@@ -1,4 +1,7 @@
-"""Lidars and IMUs, with noise, drifting biases and stray returns. There is no beam width, rain or multipath."""
+"""Lidars and IMUs, with noise, drifting biases, stray returns and a maker's tolerances.
+
+There is no beam width, rain or multipath.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
+from scipy.signal import butter, sosfilt
 from scipy.spatial.transform import Rotation
 
 from ..common.arrays import Array
@@ -14,6 +18,7 @@ from ..core.trajectory.global_states import GRAVITY_M_S2
 from .motions import Motion
 
 SCAN_S = 0.1
+_INNER_HZ = 2000  # at which an IMU filters
 Pattern = Callable[[float], tuple[Array, Array, Array]]  # from a scan's start to its rays, their times and their rings
 
 
@@ -55,30 +60,39 @@ class Imu:
     accel_sigma: float
     in_g: bool = False
     mount: tuple[float, float, float] = (0.0, 0.0, 0.0)  # R_vehicle_imu, as a rotation vector
+    scale_sigma: float = 0.0015  # of each error of scale or axes
+    filters_hz: tuple[float, float] | None = None  # second-order low-passes, of the gyro and of the accelerometer
 
     def rotation(self, motion: Motion, t: Array) -> Rotation:
         return motion.rotation(t) * Rotation.from_rotvec(self.mount)
 
     def measure(self, motion: Motion, seconds: float, rng: np.random.Generator) -> Array:
         """Rows of time, gyro and accelerometer, in SI units."""
-        t, h = np.arange(0, seconds + 0.2, 1 / self.hertz), 2e-4
+        t = np.arange(0, seconds + 0.2, 1 / self.hertz)
         t += rng.uniform(0, 0.2 / self.hertz, len(t))
+        if self.filters_hz is None:
+            return np.column_stack((t, *self._sensed(motion, t, self.hertz, rng)))
+        inner, readings = np.arange(-0.3, seconds + 0.3, 1 / _INNER_HZ), []
+        for sensed, cut_off_hz in zip(self._sensed(motion, inner, _INNER_HZ, rng), self.filters_hz, strict=True):
+            filtered = sosfilt(butter(2, cut_off_hz, fs=_INNER_HZ, output="sos"), sensed, axis=0)
+            readings.append(make_interp_spline(inner, filtered, k=1)(t))
+        return np.column_stack((t, *readings))
+
+    def _sensed(self, motion: Motion, t: Array, hertz: float, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Gyro and accelerometer, sampled at `hertz`, with the density of noise that the unit has at its own rate."""
+        h = 2e-4
         gyro = (self.rotation(motion, t - h).inv() * self.rotation(motion, t + h)).as_rotvec() / (2 * h)
         accel = (motion.position(t + h) - 2 * motion.position(t) + motion.position(t - h)) / h**2 + (0, 0, GRAVITY_M_S2)
 
         def spoil(true: Array, sigma: float, bias: float, walk: float) -> Array:
-            drift = rng.normal(0, bias, 3) + np.cumsum(rng.normal(0, walk / np.sqrt(self.hertz), true.shape), 0)
-            measured: Array = (
-                true @ (np.eye(3) + rng.normal(0, 0.0015, (3, 3))) + drift + rng.normal(0, sigma, true.shape)
-            )
+            drift = rng.normal(0, bias, 3) + np.cumsum(rng.normal(0, walk / np.sqrt(hertz), true.shape), 0)
+            scaled = true @ (np.eye(3) + rng.normal(0, self.scale_sigma, (3, 3)))
+            measured: Array = scaled + drift + rng.normal(0, sigma * np.sqrt(hertz / self.hertz), true.shape)
             return measured
 
-        return np.column_stack(
-            (
-                t,
-                spoil(gyro, self.gyro_sigma, 0.008, 5e-5),
-                spoil(self.rotation(motion, t).inv().apply(accel), self.accel_sigma, 0.06, 8e-4),
-            )
+        return (
+            spoil(gyro, self.gyro_sigma, 0.008, 5e-5),
+            spoil(self.rotation(motion, t).inv().apply(accel), self.accel_sigma, 0.06, 8e-4),
         )
 
 
@@ -104,18 +118,37 @@ class Lidar:
     stamp_at_end: bool = False
     phase_s: float = 0.0
     instant: bool = False  # as a simulator renders it
+    ring_sigma_deg: float = 0.0  # of each ring's lasting error in elevation
+    misplacement: tuple[float, ...] = (
+        0,
+        0,
+        0,
+        0,
+        0,
+        0,
+        1,
+    )  # the true lidar's pose in the frame that `extrinsic` states
+
+    @property
+    def true_extrinsic(self) -> Array:
+        T_imu_lidar: Array = from_seven(self.extrinsic) @ from_seven(self.misplacement)
+        return T_imu_lidar
 
     def measure(
         self, imu: Imu, motion: Motion, scene: Any, walkers: Array, start_s: float, rng: np.random.Generator
     ) -> tuple[Array, Array, Array]:
         rays, offsets_s, rings = self.pattern(start_s)
         offsets_s = offsets_s * (not self.instant)
-        instants, extrinsic = np.linspace(0, SCAN_S, 201), from_seven(self.extrinsic)
+        instants, extrinsic = np.linspace(0, SCAN_S, 201), self.true_extrinsic
         turns = imu.rotation(motion, start_s + instants).as_matrix()
         origins = make_interp_spline(instants, motion.position(start_s + instants) + turns @ extrinsic[:3, 3], k=1)(
             offsets_s
         )
         true_rays = rays + rng.normal(0, np.radians(self.angle_sigma_deg), rays.shape)
+        if self.ring_sigma_deg:
+            true_rays[:, 2] += np.random.default_rng(0).normal(0, np.radians(self.ring_sigma_deg), rings.max() + 1)[
+                rings
+            ]
         true_rays /= np.linalg.norm(true_rays, axis=1, keepdims=True)
         world_rays = np.einsum(
             "nij,nj->ni", make_interp_spline(instants, turns @ extrinsic[:3, :3], k=1)(offsets_s), true_rays

@@ -135,6 +135,16 @@ RIGS = {
         walkers=0,
     ),
 }
+
+
+def lifelike(rig: Scenario) -> Scenario:
+    """With an IMU that filters and was never calibrated, imperfect rings, and extrinsics 1.4 cm and 0.5 degrees off."""
+    misplacement = (-0.008, 0.010, 0.0057, 0.0029, -0.0021, 0.0025, 1.0)
+    lidars = tuple(replace(lidar, ring_sigma_deg=0.03, misplacement=misplacement) for lidar in rig.lidars)
+    return replace(rig, imu=replace(rig.imu, scale_sigma=0.008, filters_hz=(40.0, 20.0)), lidars=lidars)
+
+
+LIFELIKE_RIGS = {name: lifelike(rig) for name, rig in RIGS.items()}
 SHORT_WALK = replace(
     RIGS["handheld"], seconds=14, walkers=1, style=replace(RIGS["handheld"].style, speed=1.6)
 ).with_lidar(pattern=spinning(32, 512, 22.5, stagger=0))
@@ -160,7 +170,7 @@ class Simulation:
         )
         self.motion = motion or Motion(scenario.style, scenario.seconds, seed, self._visit)
         self.imu = scenario.imu.measure(self.motion, self.seconds, np.random.default_rng([seed, 5, self._visit.number]))
-        self.extrinsics = np.array([from_seven(lidar.extrinsic) for lidar in scenario.lidars])
+        self.extrinsics = np.array([from_seven(lidar.extrinsic) for lidar in scenario.lidars])  # as stated
 
     @cached_property
     def scene(self) -> Any:

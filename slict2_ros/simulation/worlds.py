@@ -69,9 +69,14 @@ class World:
         return scene
 
 
-def campus(world: World, flat: bool = False) -> None:
-    """Rolling, rough ground with buildings, trees, bushes, poles and parked cars."""
-    rng, low, high = world.rng, world.route[:, :2].min(0) - 90, world.route[:, :2].max(0) + 90
+def _grounds(world: World) -> tuple[Array, Array]:
+    """The corners of what can be seen from the route."""
+    return world.route[:, :2].min(0) - 90, world.route[:, :2].max(0) + 90
+
+
+def ground(world: World, flat: bool = False) -> None:
+    """Rolling and rough, with nothing on it."""
+    rng, (low, high) = world.rng, _grounds(world)
     x, y = np.meshgrid(np.arange(low[0], high[0], 0.7), np.arange(low[1], high[1], 0.7), indexing="ij")
     z = (not flat) * terrain_height(x, y) + rng.normal(0, 0.015, x.shape)
     index = np.arange(x.size).reshape(x.shape)
@@ -80,6 +85,12 @@ def campus(world: World, flat: bool = False) -> None:
         np.stack((x, y, z), -1).reshape(-1, 3),
         np.concatenate((np.stack((a, b, c), -1), np.stack((a, c, d), -1))).reshape(-1, 3),
     )
+
+
+def campus(world: World, flat: bool = False) -> None:
+    """That ground, with buildings, trees, bushes, poles and parked cars."""
+    rng, (low, high) = world.rng, _grounds(world)
+    ground(world, flat)
 
     def sites(per_hectare: float, clear_m: float, movable: bool = True) -> Any:
         xy = world.sites(low, high, per_hectare / 1e4, clear_m, movable)

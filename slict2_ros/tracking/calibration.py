@@ -23,24 +23,32 @@ class Calibration:
     """Each field but the last has an entry for each lidar. A repair tries other values of them."""
 
     extrinsics: Array  # (lidars, 4, 4): T_imu_lidar
+    stated_extrinsics: Array  # those that were given, or that a repair has told the user of
+    extrinsic_is_bounded: tuple[bool, ...]  # whether the user gave it, so that it is refined only within its tolerance
     time_offsets_s: tuple[float, ...]  # added to the lidar's stamps, to put them on the IMU's clock
     offset_is_fixed: tuple[bool, ...]
     cloud_is_deskewed: tuple[bool, ...]  # whether the lidar's guessed point times are to be ignored
     units: ImuUnits
 
     @classmethod
-    def of(cls, extrinsics: Array, offset_is_fixed: tuple[bool, ...]) -> "Calibration":
+    def of(cls, extrinsics: Array, offset_is_fixed: tuple[bool, ...], is_bounded: tuple[bool, ...]) -> "Calibration":
         """With nothing yet learnt from the data."""
-        return cls(extrinsics, (0.0,) * len(extrinsics), offset_is_fixed, (False,) * len(extrinsics), ImuUnits())
+        count = len(extrinsics)
+        return cls(extrinsics, extrinsics, is_bounded, (0.0,) * count, offset_is_fixed, (False,) * count, ImuUnits())
 
     def start(self, anchor: Array | None = None) -> Start:
-        return Start(self.extrinsics, self.time_offsets_s, self.offset_is_fixed, anchor=anchor)
+        return Start(
+            self.extrinsics, self.time_offsets_s, self.offset_is_fixed, self.extrinsic_is_bounded, anchor=anchor
+        )
 
     def adjusted(self, lidar: int, turn: Array, time_offset_s: float) -> "Calibration":
         """With that lidar's R_imu_lidar turned from the left, and this time offset."""
         extrinsics, offsets_s = self.extrinsics.copy(), list(self.time_offsets_s)
         extrinsics[lidar, :3, :3], offsets_s[lidar] = turn @ self.extrinsics[lidar, :3, :3], time_offset_s
-        return replace(self, extrinsics=extrinsics, time_offsets_s=tuple(offsets_s))
+        stated = self.stated_extrinsics.copy()
+        if not np.allclose(turn, np.eye(3)):
+            stated[lidar] = extrinsics[lidar]
+        return replace(self, extrinsics=extrinsics, stated_extrinsics=stated, time_offsets_s=tuple(offsets_s))
 
     def applied_to(self, cloud: Cloud) -> Cloud:
         return cloud.as_deskewed() if self.cloud_is_deskewed[cloud.lidar] else cloud

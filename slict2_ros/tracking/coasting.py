@@ -10,6 +10,7 @@ from ..core.inputs.start import Start
 from ..core.kernels import so3
 from ..core.trajectory import imu
 from ..core.trajectory.global_states import gravity_of
+from ..core.trajectory.imu_errors import corrected
 from ..core.trajectory.spline import Spline, pose_of
 from ..sensors.bundles import ImuHistory
 from ..sensors.scans import Scan
@@ -21,11 +22,11 @@ _SPEED_SIGMA_M_S, _GRAVITY_SIGMA_M_S2 = 0.05, 0.2
 
 
 def samples_for(record: Record, history: ImuHistory, from_s: float, to_s: float) -> Array:
-    """In the record's units, as `imu.integrate` takes them."""
+    """In the record's units and without the errors that it knew of, as `imu.integrate` takes them."""
     raw = history.between(from_s, to_s)
     samples = np.zeros((len(raw), imu.COLUMNS))
     samples[:, :8] = record.calibration.units.to_si(raw)
-    return samples
+    return np.asarray(corrected(samples, record.step.global_states))
 
 
 def path_after(record: Record, history: ImuHistory, settings: Settings, from_s: float, to_s: float) -> Spline:

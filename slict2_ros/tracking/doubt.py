@@ -10,8 +10,8 @@ import math
 import numpy as np
 
 from ..common.arrays import Array, Vector
-from ..core.estimator import Step
 from ..core.kernels import so3
+from ..core.step import Step
 
 UNHELD, CONTRADICTED = "unheld", "contradicted"  # why a pose is in doubt
 
@@ -25,6 +25,8 @@ _WATCHED_S, _PROVING_SHARE = 0.35, 0.6  # of a start: how long it must be still,
 # How fast the IMU alone loses the velocity: at first, and once the lidar has shown its bias for long.
 _FIRST_SIGMA_M_S2, _LEARNT_SIGMA_M_S2, _LEARNING_S = 0.05, 0.005, 3.0
 _PULL_S, _ORDINARY_PULL_SIGMAS = 1.0, 5.0
+_MOST_PULL_M_S = 0.1  # that an IMU's own errors explain, beyond the ordinary
+_WRONG_LEVER_M = 0.1  # An extrinsic that is this far off pulls too, while the rig turns.
 _HIDDEN_PULL_GAIN = 8.0  # The points that contradict a pose are outliers, and pull this much less than they would.
 
 
@@ -39,6 +41,7 @@ class Doubt:
         self._held_s = self._longest_held_s = self._all_held_s = 0.0  # up to now without a break; at most; in all
         self._unheld_of: dict[int, tuple[float, list[Vector]]] = {}  # the time and the directions, for each lidar
         self._pull = so3.ZERO  # m/s: what the lidar has lately changed of the velocity
+        self._turning_rad_s = 0.0  # the fastest of late
 
     @property
     def cause(self) -> str:
@@ -64,15 +67,18 @@ class Doubt:
             return None  # The window knows that it is coasting.
         pull_m_s = 0.0 if self._is_starting else self._unusual_pull(step, elapsed_s)
         unheld, contradicted = self._unheld(step, lidar), _contradicted(step) if pull_m_s else []
+        if pull_m_s > _MOST_PULL_M_S + _WRONG_LEVER_M * self._turning_rad_s and not contradicted:
+            # The scans fit, and the IMU has given way. The surroundings themselves may be moving, as a lift's are.
+            contradicted = [max(step.normal_spread.axes, key=lambda axis: abs(so3.dot(axis, self._pull)))]
         if unheld or contradicted:
             self._grow(unheld, contradicted, pull_m_s, elapsed_s)
         else:
             self._hold(elapsed_s)
 
-        grown = None
+        grown = _creep(step)
         if self._speed_sigma:
             before, self._position_sigma = self._position_sigma, self._position_sigma + self._speed_sigma * elapsed_s
-            grown = (self._position_sigma**2 - before**2) * self._along
+            grown = (self._position_sigma**2 - before**2) * self._along + (0.0 if grown is None else grown)
         if pull_m_s:
             # Either sensor may be the wrong one.
             pull = np.array(self._pull) * (pull_m_s / math.hypot(*self._pull))
@@ -88,13 +94,15 @@ class Doubt:
 
     def _unusual_pull(self, step: Step, elapsed_s: float) -> float:
         """m/s, beyond what the window's own uncertainty explains."""
-        self._pull = so3.add_scaled(step.velocity_correction, math.exp(-elapsed_s / _PULL_S), self._pull)
+        kept = math.exp(-elapsed_s / _PULL_S)
+        self._pull = so3.add_scaled(step.velocity_correction, kept, self._pull)
+        self._turning_rad_s = max(math.hypot(*step.state[2]), kept * self._turning_rad_s)
         covariance = step.covariance
         sigma_m_s = math.sqrt(covariance[6, 6] + covariance[7, 7] + covariance[8, 8])
         return max(math.hypot(*self._pull) - _ORDINARY_PULL_SIGMAS * sigma_m_s, 0.0)
 
     def _unheld(self, step: Step, lidar: int) -> list[Vector]:
-        spread, fewest = step.normal_spread, max(_HOLDING_SHARE * step.fit.matched, _FEWEST_HOLDING)
+        spread, fewest = step.normal_spread, _fewest_holding(step)
         unheld = [axis for axis, count in zip(spread.axes, spread.support, strict=True) if count < fewest]
         self._unheld_of[lidar] = step.time_s, unheld
         for time_s, others in self._unheld_of.values() if unheld else []:
@@ -119,6 +127,30 @@ class Doubt:
         self._longest_held_s = max(self._longest_held_s, self._held_s)
         if self._held_s >= _PROOF_S * min(self._speed_sigma / _MOST_SIGMA_M_S, 1.0):
             self._speed_sigma = self._position_sigma = 0.0
+
+
+def holds_every_way(step: Step) -> bool:
+    spread, fewest = step.normal_spread, _fewest_holding(step)
+    return all(on >= max(fewest, off) for on, off in zip(spread.support, spread.dissent, strict=True))
+
+
+def _creep(step: Step) -> Array | None:
+    """(3, 3). Where only the ground's slopes hold the position, the map follows each scan's error and keeps all of it."""
+    spread, fewest = step.normal_spread, _fewest_holding(step)
+    axes = [
+        axis
+        for axis, on, facing in zip(spread.axes, spread.support, spread.facing, strict=True)
+        if facing < fewest <= on
+    ]
+    if not axes:
+        return None
+    along = np.transpose(axes) @ axes
+    creep: Array = along @ step.covariance[:3, :3] @ along
+    return creep
+
+
+def _fewest_holding(step: Step) -> float:
+    return max(_HOLDING_SHARE * step.fit.matched, _FEWEST_HOLDING)
 
 
 def _contradicted(step: Step) -> list[Vector]:

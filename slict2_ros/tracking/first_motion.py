@@ -14,6 +14,7 @@ from ..core.maps.planes import MU, NORMAL, VARIANCE
 from ..core.trajectory.global_states import GRAVITY_M_S2, INERTIAL_STATES
 from ..core.trajectory.imu import ACCEL, integrate
 from ..core.trajectory.uncertainty import PoseUncertainty
+from ..registration.landmarks import voted_velocity
 from ..sensors.bundles import ImuHistory
 from .hypothesis import FOUNDING_COST, Hypothesis
 
@@ -22,6 +23,7 @@ _STILL_SIGMA_M_S, _STILL_GRAVITY_SIGMA = 0.002, 0.1
 _SIGMA_GAIN = 5.0  # The window takes the map as exact, and a map of a few scans is far from it.
 _MEAN_ACCELERATION_SIGMA = 4.0  # m/s^2: a car on a tight bend
 _FASTEST_START_M_S = 32.0
+_FASTEST_VOTED_M_S, _VOTING_S = 60.0, 0.45
 _SHIFT_STEP_M, _SHIFT_POINTS = 0.25, 200
 _SHIFTS_PER_SCAN = 40  # that can be tried in the time of one scan
 
@@ -96,6 +98,26 @@ def at_speed(hypothesis: Hypothesis, imu: ImuHistory) -> Work[list[Start]]:
         return []
     velocity_imu = shift / elapsed_s @ still.last_good.pose[:3, :3]
     return [replace(still.start, velocity_imu=tuple(velocity_imu.tolist()))]
+
+
+def by_landmarks(hypothesis: Hypothesis, imu: ImuHistory) -> Work[list[Start]]:
+    """At most one guess, for a place where too few surfaces face the way of travel for `at_speed` to notice them."""
+    first, *rest = (record.scan for record in hypothesis.records)
+    later = [
+        scan
+        for scan in rest
+        if scan.cloud.lidar == first.cloud.lidar and scan.is_usable and scan.cloud.end_s - first.cloud.end_s < _VOTING_S
+    ]
+    calibration = hypothesis.calibration
+    still = hypothesis.another(calibration, calibration.start(hypothesis.start.anchor), first, imu)
+    scans = [(first.cloud.end_s, still.last_good.step.deskewed[:, :3])]
+    scans += [(scan.cloud.end_s, still.predicted(scan, imu)[:, :3]) for scan in later]
+    yield FOUNDING_COST
+    velocity = voted_velocity(scans, _FASTEST_VOTED_M_S)
+    yield len(scans)
+    if velocity is None:
+        return []
+    return [replace(still.start, velocity_imu=tuple((velocity @ still.last_good.pose[:3, :3]).tolist()))]
 
 
 def _walls_met(known: Map, points: Array, shifts: Array) -> Array:

@@ -8,12 +8,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..common.arrays import Array
+from ..common.spool import Spool
 from ..common.work import Work
+from ..core.maps.interface import SURFEL
 from ..sensors.bundles import ImuHistory
 from ..sensors.scans import Scan
 from .hypothesis import Hypothesis
 from .record import Record
-from .spool import Spool
 from .states import LOST
 
 _NEGLIGIBLE_MOVING_SCANS = 10
@@ -40,7 +41,7 @@ class _Stretch:
 class History:
     def __init__(self, first: Hypothesis, imu: ImuHistory) -> None:
         self.imu = imu  # the newest samples
-        self._evicted, self._retired = Spool(), Spool()
+        self._evicted, self._retired = Spool(SURFEL), Spool(SURFEL)
         # The stretches whose maps are in memory, oldest first, and the count of the older ones' surfels in `_retired`.
         # They are replaced together, because other threads read them.
         self._maps: tuple[tuple[_Stretch, ...], int] = ((_Stretch(first, True),), 0)

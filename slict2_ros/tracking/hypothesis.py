@@ -9,11 +9,12 @@ import numpy as np
 from ..common.arrays import Array
 from ..common.limits import WAITING_S
 from ..common.stopwatch import Stopwatch
-from ..core.estimator import Diverged, Estimator, Step
+from ..core.estimator import Diverged, Estimator
 from ..core.inputs.cloud import Bundle, Cloud
 from ..core.inputs.settings import Settings
 from ..core.inputs.start import Start
 from ..core.maps.interface import transform_surfels
+from ..core.step import Step
 from ..core.trajectory import uncertainty
 from ..core.trajectory.spline import pose_of
 from ..sensors.bundles import ImuHistory
@@ -179,13 +180,15 @@ class Hypothesis:
 
     def _record_of(self, scan: Scan, step: Step, state: str, drift: Array) -> Record:
         pose, offset_s = self.T_saved_own @ pose_of(step.state), self.estimator.window.time_offset_s(0)
+        own_states = self.estimator.window.lidar_states(scan.cloud.lidar)
         doubted_because = self._doubt.cause if state == TRACKING else ""
         trust = (IMU_ONLY if doubted_because else state, doubted_because, drift, self._doubt.velocity_covariance)
-        return Record(scan, self.calibration, step, step.time_s, offset_s, pose, self.T_saved_own, *trust)
+        return Record(scan, self.calibration, step, step.time_s, offset_s, own_states, pose, self.T_saved_own, *trust)
 
     def _revise(self, record: Record, time_s: float, T_own_imu: Array) -> None:
         record.time_s, record.pose = time_s, self.T_saved_own @ T_own_imu
         record.lidar_offset_s = self.estimator.window.time_offset_s(0)
+        record.own_states = self.estimator.window.lidar_states(record.lidar)
 
     def _level(self, step: Step) -> None:
         """Fix the world, once, so that its z is the vertical that the estimator has found."""

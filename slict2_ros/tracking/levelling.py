@@ -10,8 +10,8 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..common.geometry import angle_of, inverse, turn_about
-from ..core.estimator import Step
-from ..core.trajectory.global_states import ACCEL_BIAS, GRAVITY, GRAVITY_M_S2, gravity_of
+from ..core.step import Step
+from ..core.trajectory.global_states import ACCEL_BIAS, ACCEL_SCALE, GRAVITY, GRAVITY_M_S2, gravity_of
 from ..core.trajectory.spline import pose_of
 from ..core.window import STATE_ROWS, level_rotation
 
@@ -50,12 +50,15 @@ def _early_gravity(step: Step, is_at_rest: bool) -> Array:
     match. So the larger the bias, the less of it is believed; and at rest, where nothing can show it, none.
     """
     states, covariance = step.global_states.copy(), step.covariance[STATE_ROWS:, STATE_ROWS:]
-    bias, gravity = slice(ACCEL_BIAS, ACCEL_BIAS + 3), slice(GRAVITY, GRAVITY + 2)
     up_imu = np.array(gravity_of(states)) @ np.array(step.state[0]) / GRAVITY_M_S2
-    level_bias = states[bias] - up_imu * (up_imu @ states[bias])
+    # In one attitude, the errors of scale and axes are a part of the bias.
+    to_bias, gravity = np.zeros((3, len(states))), slice(GRAVITY, GRAVITY + 2)
+    to_bias[:, ACCEL_BIAS : ACCEL_BIAS + 3] = np.eye(3)
+    to_bias[:, ACCEL_SCALE : ACCEL_SCALE + 9] = np.kron(np.eye(3), GRAVITY_M_S2 * up_imu)
+    level_bias = (np.eye(3) - np.outer(up_imu, up_imu)) @ to_bias @ states
     believed = 0.0 if is_at_rest else math.exp(-(level_bias @ level_bias) / _PLAUSIBLE_BIAS_M_S2**2)
     doubted = level_bias * (1 - believed)
-    states[gravity] -= covariance[gravity, bias] @ np.linalg.solve(covariance[bias, bias], doubted)
+    states[gravity] -= covariance[gravity] @ to_bias.T @ np.linalg.solve(to_bias @ covariance @ to_bias.T, doubted)
     return np.array(gravity_of(states))
 
 

@@ -1,7 +1,8 @@
 """The frame `odom`, in which live poses are given out. It never jumps, and it is level.
 
 Records and maps are in the frame `saved`, where a takeover may move any pose. odom is that same frame at first. After a
-takeover it is placed so that the output carries on from the last pose given out as good.
+takeover it is placed so that the output carries on from the last pose given out as good. It also takes up the
+distance by which calibration would make the pose slide; see lever_arm.py.
 """
 
 import math
@@ -17,6 +18,7 @@ from ..core.trajectory import uncertainty
 from ..core.trajectory.global_states import GRAVITY, GRAVITY_M_S2, gravity_of
 from ..core.window import STATE_ROWS, level_rotation
 from .hypothesis import Hypothesis
+from .lever_arm import LeverArm
 from .output_clock import OutputClock
 from .record import Record
 from .states import IMU_ONLY, LOST, TRACKING
@@ -26,8 +28,9 @@ _JOINT_SIGMAS = (0.02, 0.02, 0.02, 0.005, 0.005, 0.005)  # m and rad, where one 
 _GAP_SIGMAS = (1.0, 1.0, 1.0, 0.02, 0.02, 0.5)  # where the motion between them is unknown, before adding for the speed
 _SPLINE_REACH_S = 0.15  # A step's spline holds about this long before its end.
 # Turning odom bends the path in it, so a small tilt is left alone. One that a takeover has shown is more certain.
-_TILT_TO_REMOVE_RAD, _INHERITED_TILT_TO_REMOVE_RAD = math.radians(1.3), math.radians(1.0)
+_TILT_TO_REMOVE_RAD, _INHERITED_TILT_TO_REMOVE_RAD = math.radians(1.4), math.radians(1.0)
 _EASING_RAD = math.radians(0.2)  # for each scan
+_TILT_LEFT_RAD = math.radians(1.1)  # of one that was found in odom itself
 _MOST_INHERITED_RAD = math.radians(3.0)  # More would leave poses tilted for seconds, so it is removed at once.
 _SCANS_PER_LOOK, _LOOKS_AVERAGED, _SURE_TILT_RAD = 10, 5, math.radians(0.3)
 
@@ -77,6 +80,8 @@ class OdomFrame:
         self._last_good: LivePose | None = None
         self._last_good_s = -math.inf  # on the output's clock
         self._up, self._is_easing, self._scans = np.array([0.0, 0.0, 1.0]), False, 0  # the vertical, in odom
+        self._tilt_left_rad = 0.0  # where the easing ends
+        self._lever_arm = LeverArm()
         self.gaps = 0  # how often odom has missed some of the motion
 
     def T_odom_saved(self, live: Hypothesis) -> Array:
@@ -87,6 +92,7 @@ class OdomFrame:
 
     def note_takeover(self) -> None:
         self._must_carry_on = self._last_good is not None
+        self._lever_arm.note_takeover()
 
     def pose_of(self, live: Hypothesis) -> LivePose:
         """Of its newest record. Call it once for each scan."""
@@ -107,6 +113,8 @@ class OdomFrame:
             self._carry_on(live)
         elif record.T_saved_own is not self._T_saved_own:
             self._place(self._placement.T_odom_saved, record, self._placement.drift_offset)
+        if record.state != LOST:
+            self._follow_lever_arm(record)
         self._is_fixed |= is_good and live.is_level
         if is_good and self._is_fixed:
             self._keep_level(record)
@@ -130,7 +138,7 @@ class OdomFrame:
         drift = last.placement.drift_of(last.record.drift) + grown
         self._place_with_drift(T_odom_saved if self._is_fixed else np.eye(4), newest, at_joint.drift, drift)
         self._up = self._placement.T_odom_saved[:3, 2].copy()
-        self._is_easing = _tilt_rad(self._up) > _INHERITED_TILT_TO_REMOVE_RAD
+        self._is_easing, self._tilt_left_rad = _tilt_rad(self._up) > _INHERITED_TILT_TO_REMOVE_RAD, 0.0
         self._must_carry_on, self.gaps = False, self.gaps + bool(gap_s)
 
     def _joint(self, last: LivePose, live: Hypothesis) -> _Joint:
@@ -146,16 +154,23 @@ class OdomFrame:
     def _late_s(self, record: Record) -> float:
         return record.step.time_s - self._clock.behind_s(record) - self._last_good_s
 
+    def _follow_lever_arm(self, record: Record) -> None:
+        old = self._placement
+        if (shift_m := self._lever_arm.shift_for(record, old.T_odom_saved[:3, :3])) is not None:
+            T_odom_saved = old.T_odom_saved.copy()
+            T_odom_saved[:3, 3] += shift_m
+            self._place(T_odom_saved, record, old.drift_offset)
+
     def _keep_level(self, record: Record) -> None:
         """If odom turns out to be tilted after all, turn it back slowly, about the rig."""
         self._scans += 1
         if self._scans % _SCANS_PER_LOOK == 0 and not self._is_easing and _knows_the_vertical(record):
             up = self._placement.T_odom_own[:3, :3] @ gravity_of(record.step.global_states) / GRAVITY_M_S2
             self._up += (up - self._up) / _LOOKS_AVERAGED
-            self._is_easing = _tilt_rad(self._up) > _TILT_TO_REMOVE_RAD
+            self._is_easing, self._tilt_left_rad = _tilt_rad(self._up) > _TILT_TO_REMOVE_RAD, _TILT_LEFT_RAD
         if not self._is_easing:
             return
-        tilt_rad, (x, y, _), old = _tilt_rad(self._up), self._up.tolist(), self._placement
+        tilt_rad, (x, y, _), old = _tilt_rad(self._up) - self._tilt_left_rad, self._up.tolist(), self._placement
         turn = np.array(so3.exp(so3.scale(min(tilt_rad, _EASING_RAD) / math.hypot(x, y), (y, -x, 0.0))))
         position = transform_points(old.T_odom_saved, record.pose[:3, 3])
         # The steps all go one way, so together they must count for the whole tilt.

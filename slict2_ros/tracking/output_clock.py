@@ -1,13 +1,17 @@
-"""The clock that poses are stamped on: the IMU's, on which everything is estimated, or the first lidar's."""
+"""The clock that poses are stamped on: the IMU's or the first lidar's.
 
-from ..sensors.clocks import Epoch, means_stamp_at_end
+Everything is estimated at the times of the gyro's stamps, which are later than the motion by its filter's delay.
+"""
+
+from ..sensors.clocks import Epoch, imu_delay_in, means_stamp_at_end
 from ..sensors.scans import Scan
 from .record import Record
 
 
 class OutputClock:
-    def __init__(self, epoch: Epoch, is_lidars: bool) -> None:
-        self._epoch, self._is_lidars = epoch, is_lidars
+    def __init__(self, epoch: Epoch, is_lidars: bool, imu_delay_s: float | None) -> None:
+        """Without a delay, that is taken from the first lidar's time offset."""
+        self._epoch, self._is_lidars, self._imu_delay_s = epoch, is_lidars, imu_delay_s
         self._span_s, self._shift_ns = 0.0, 0  # of the first lidar's scans
 
     def note(self, scan: Scan) -> None:
@@ -15,14 +19,14 @@ class OutputClock:
             self._span_s, self._shift_ns = max(self._span_s, scan.cloud.end_s - scan.cloud.start_s), scan.shift_ns
 
     def behind_s(self, record: Record) -> float:
-        """How far this clock is behind the IMU's, by the record's estimate of the time offset.
+        """How far this clock is behind the gyro's stamps, by the record's estimate of the time offset.
 
         A stamp at the scan's end looks like an offset of one period, but is no difference between the clocks.
         """
-        if not self._is_lidars:
-            return 0.0
-        stamps_end = means_stamp_at_end(record.calibration.time_offsets_s[0], self._span_s)
-        return record.lidar_offset_s + self._span_s * stamps_end
+        return self._offset_s(record) if self._is_lidars else self.imu_delay_s(record)
+
+    def imu_delay_s(self, record: Record) -> float:
+        return imu_delay_in(self._offset_s(record)) if self._imu_delay_s is None else self._imu_delay_s
 
     def stamp_ns(self, time_s: float, record: Record) -> int:
         """Of a time on the IMU's clock that is near the record's."""
@@ -30,3 +34,7 @@ class OutputClock:
         if not self._is_lidars:
             return stamp_ns
         return stamp_ns - (record.scan.shift_ns if record.lidar == 0 else self._shift_ns)
+
+    def _offset_s(self, record: Record) -> float:
+        stamps_end = means_stamp_at_end(record.calibration.time_offsets_s[0], self._span_s)
+        return record.lidar_offset_s + self._span_s * stamps_end

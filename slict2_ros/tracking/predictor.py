@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterator
+from itertools import zip_longest
 
 import numpy as np
 
 from ..common.arrays import Array, Matrix, Vector
 from ..common.geometry import inverse
-from ..core.estimator import Step
 from ..core.kernels import so3
+from ..core.step import Step
 from ..core.trajectory import imu
 from ..core.trajectory.global_states import GYRO_BIAS
 from ..core.trajectory.spline import pose_of, position_of
@@ -24,16 +25,28 @@ _LONGEST_S = 1.0  # without a scan, since the IMU alone soon drifts away
 class Predictor:
     def __init__(self) -> None:
         self._step: Step | None = None
+        self._poses: list[LivePose] = []  # the newest, and those before it that `advance` has not yet passed
         self._time_s = -math.inf
         self._state: tuple[Matrix, Vector, Vector] = (so3.IDENTITY, so3.ZERO, so3.ZERO)  # R, p, v in the step's frame
         self._T_odom_own = np.eye(4)
         self._turn, self._shift = so3.ZERO, so3.ZERO  # from that state to the pose that is given out
 
-    def advance(self, newest: LivePose, history: ImuHistory) -> Iterator[tuple[float, Array, Array]]:
+    def add(self, pose: LivePose) -> None:
+        """Take each good pose. When late samples bring many at once, each serves the samples up to the next."""
+        is_catching_up = 0 < pose.record.step.time_s - self._time_s < _CATCH_UP_S
+        self._poses = [*self._poses, pose] if is_catching_up else [pose]
+
+    def advance(self, history: ImuHistory) -> Iterator[tuple[float, Array, Array]]:
         """For each sample since the last call: its time, T_odom_imu, and the twist (6,) along the IMU's axes."""
-        step, T_odom_own = newest.record.step, newest.placement.T_odom_own
+        poses, self._poses = self._poses, self._poses[-1:]
+        for pose, later in zip_longest(poses, poses[1:]):
+            longest_s = pose.record.step.time_s + _LONGEST_S
+            yield from self._follow(pose, history, min(later.record.step.time_s, longest_s) if later else longest_s)
+
+    def _follow(self, pose: LivePose, history: ImuHistory, to_s: float) -> Iterator[tuple[float, Array, Array]]:
+        step, T_odom_own = pose.record.step, pose.placement.T_odom_own
         from_s = min(step.time_s, max(self._time_s, step.time_s - _CATCH_UP_S))
-        samples = samples_for(newest.record, history, from_s, step.time_s + _LONGEST_S)
+        samples = samples_for(pose.record, history, from_s, to_s)
         if len(samples) and step is not self._step:
             self._correct(step, T_odom_own, samples)
         for sample in samples[samples[:, imu.TIME] > self._time_s]:

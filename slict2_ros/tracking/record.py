@@ -4,15 +4,20 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from ..common.arrays import Array
-from ..core.estimator import Step
+from ..core.step import Step
 from ..core.trajectory.global_states import (
     ACCEL_BIAS,
     GRAVITY,
     GYRO_BIAS,
+    GYRO_SCALE,
     INERTIAL_STATES,
+    LIDAR_STATES_FIXED,
     TIME_OFFSET,
     corrected_extrinsic,
+    reseat,
 )
 from ..core.trajectory.spline import State
 from ..core.window import STATE_ROWS
@@ -22,6 +27,7 @@ from .states import LOST, TRACKING
 
 _MOVING_RAD_S, _MOVING_M_S = 0.1, 0.3
 _MOST_GYRO_BIAS, _MOST_ACCEL_BIAS, _MOST_TILT_M_S2 = 0.15, 1.5, 2.5
+_MOST_AXIS_ERROR = 0.08  # rad
 _POOR_INLIER_SHARE = 0.65
 
 
@@ -38,6 +44,7 @@ class Record:
     step: Step
     time_s: float  # on the IMU's clock
     lidar_offset_s: float  # the first lidar's time offset, as it was estimated for this pose
+    own_states: Array  # its own lidar's global states, likewise
     pose: Array  # T_saved_imu
     T_saved_own: Array
     state: str  # one of POSE_STATES
@@ -59,12 +66,13 @@ class Record:
 
     @property
     def is_implausible(self) -> bool:
-        """Whether the biases are larger than any IMU's. That is the first sign of a wrong unit or extrinsic."""
+        """Whether the biases or the gyro's errors of axes are larger than any IMU's. That is the first sign of a wrong unit or extrinsic."""
         states = self.step.global_states.tolist()
         return (
             math.hypot(*states[GYRO_BIAS : GYRO_BIAS + 3]) > _MOST_GYRO_BIAS
             or math.hypot(*states[ACCEL_BIAS : ACCEL_BIAS + 3]) > _MOST_ACCEL_BIAS
             or math.hypot(*states[GRAVITY : GRAVITY + 2]) > _MOST_TILT_M_S2
+            or max(abs(states[GYRO_SCALE + k]) for k in (1, 2, 3, 5, 6, 7)) > _MOST_AXIS_ERROR
         )
 
     @property
@@ -87,11 +95,26 @@ class Record:
         return [covariance[at : at + size, at : at + size] for at in firsts]
 
     def estimated_calibration(self) -> Calibration:
-        """With the time offsets and extrinsics that the estimator had found by this scan."""
-        states, extrinsics = self.lidar_states(), self.calibration.extrinsics.copy()
-        for extrinsic, own in zip(extrinsics, states, strict=True):
+        """To start another estimator from. A bounded extrinsic starts as it was given, so that it cannot creep away."""
+        known, offsets_s = self.calibration, tuple(self.lidar_states()[:, TIME_OFFSET].tolist())
+        is_bounded = np.array(known.extrinsic_is_bounded)[:, None, None]
+        extrinsics = np.where(is_bounded, known.extrinsics, self.estimated_extrinsics())
+        return replace(known, extrinsics=extrinsics, time_offsets_s=offsets_s)
+
+    def estimated_extrinsics(self) -> Array:
+        """(lidars, 4, 4): as the estimator had found them by this scan."""
+        extrinsics = self.calibration.extrinsics.copy()
+        for extrinsic, own in zip(extrinsics, self.lidar_states(), strict=True):
             extrinsic[:3, :3], extrinsic[:3, 3] = corrected_extrinsic(extrinsic, own)
-        return replace(self.calibration, extrinsics=extrinsics, time_offsets_s=tuple(states[:, TIME_OFFSET].tolist()))
+        return extrinsics
+
+    def pose_in_hindsight(self, later: "Record") -> Array:
+        """The scan fixed the lidar's pose. A later record of the same calibration knows better where the IMU is from there."""
+        if later.calibration is not self.calibration or len(self.own_states) == LIDAR_STATES_FIXED:
+            return self.pose
+        pose = self.pose.copy()
+        reseat(pose, self.calibration.extrinsics[self.lidar], self.own_states, later.lidar_states()[self.lidar])
+        return pose
 
 
 def in_motion(state: State) -> bool:

@@ -14,6 +14,7 @@ from ..core.inputs.start import Start
 from ..sensors.bundles import ImuHistory
 from ..sensors.scans import Scan
 from . import first_motion
+from .doubt import holds_every_way
 from .hypothesis import FOUNDING_COST, Hypothesis
 
 SETTLED_AFTER = 8  # scans of the lidar that came first
@@ -59,7 +60,12 @@ def _reviewed(hypothesis: Hypothesis, count: int, imu: ImuHistory) -> Work[Hypot
     may_be_faster = looks_widely and not (is_last and moving.fits_squarely)
     for start in (yield from first_motion.at_speed(hypothesis, imu)) if may_be_faster else []:
         fast = yield from _refined((yield from _from(start, hypothesis, imu)), imu, rounds=3)
-        moving = max(moving, fast, key=Hypothesis.score)
+        moving = max(moving, fast, key=_rank)
+    for start in (
+        (yield from first_motion.by_landmarks(hypothesis, imu)) if looks_widely and not _is_held(moving) else []
+    ):
+        fast = yield from _refined((yield from _from(start, hypothesis, imu)), imu, rounds=3)
+        moving = fast if _is_held(fast) else moving
     if is_last and moving.start.speed_sigma > 2 * first_motion.RESTING_SIGMA_M_S:
         moving = yield from _refined(moving, imu, rounds=2)
 
@@ -75,7 +81,20 @@ def _rest_wins(resting: Hypothesis, moving: Hypothesis) -> bool:
     """Rest is favoured: a few sparse planes fit a slow slide as well as rest, and a passer-by may fit it better."""
     is_slow = math.hypot(*moving.last_good.step.state[3]) < _WALKING_M_S
     favour = _STEADY_REST_FAVOUR if moving.estimator.gyro_is_steady and is_slow else _REST_FAVOUR
+    if not is_slow and _is_held(moving) and not _is_held(resting):
+        return False
     return _has_stayed(resting) and favour * resting.score() >= moving.score()
+
+
+def _rank(hypothesis: Hypothesis) -> tuple[bool, float]:
+    """Road and barriers fit best at rest, where each ring falls on its own trace. So being held counts for more."""
+    return _is_held(hypothesis), hypothesis.score()
+
+
+def _is_held(hypothesis: Hypothesis) -> bool:
+    """Whether most of its scans lie on planes that face every way."""
+    steps = [record.step for record in hypothesis.records if record.step.fit.has_matches]
+    return not hypothesis.is_lost and 2 * sum(map(holds_every_way, steps)) > len(steps)
 
 
 def _has_stayed(hypothesis: Hypothesis) -> bool:

@@ -2,7 +2,7 @@
 
 from enum import Enum
 
-from ..core.estimator import Step
+from ..core.step import Step
 
 
 class State(Enum):

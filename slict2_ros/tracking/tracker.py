@@ -51,7 +51,8 @@ class Tracker:
     ) -> None:
         """`extrinsics` is (lidars, 4, 4): T_imu_lidar."""
         self._config, self._watch, self._findings = config, watch, findings
-        self._given = Calibration.of(extrinsics, tuple(lidar.time_offset_s is not None for lidar in config.lidars))
+        is_fixed = tuple(lidar.time_offset_s is not None for lidar in config.lidars)
+        self._given = Calibration.of(extrinsics, is_fixed, tuple(map(config.bounds_extrinsic, range(len(extrinsics)))))
         self._history: History | None = None
         self._repairer = Repairer(config.set_by_user, len(extrinsics), findings)
         self._side_work = SideWork(len(extrinsics))
@@ -70,6 +71,11 @@ class Tracker:
     def calibration(self) -> Calibration:
         """That the live hypothesis started from."""
         return self._given if self.hypothesis is None else self.hypothesis.calibration
+
+    @property
+    def given_extrinsics(self) -> Array:
+        """(lidars, 4, 4), before any repair or refinement."""
+        return self._given.extrinsics
 
     @property
     def segments(self) -> int:
@@ -91,7 +97,8 @@ class Tracker:
 
     def set_extrinsic(self, lidar: int, T_imu_lidar: Array) -> None:
         """Before that lidar's first scan. The live estimator shares this array, but replays have copies."""
-        self.calibration.extrinsics[lidar] = T_imu_lidar
+        for extrinsics in (self._given.extrinsics, self.calibration.extrinsics, self.calibration.stated_extrinsics):
+            extrinsics[lidar] = T_imu_lidar
         self._side_work.cancel(*Purpose)
 
     def track(self, bundle: SensorBundle) -> Outcome | None:
@@ -122,7 +129,7 @@ class Tracker:
         self._do_side_work(history, math.inf)
         self._losses.note_search(history, found=False)
         self._losses.tell_doubts()
-        self._repairer.time_offsets.tell(history, periods_s)
+        self._repairer.tell(history, periods_s)
         history.live.finish()
         return history.settle(math.inf, math.inf)
 

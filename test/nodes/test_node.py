@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import yaml
+from diagnostic_msgs.msg import DiagnosticArray
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from harness import LATCHED, PATIENT, pose_of, stamp_of
 from helpers import ROOT, during, largest_jump_m, rms, shifted, slict2, spoilt, track, truth_at, until_s
@@ -70,16 +71,20 @@ def test_a_played_recording_gives_the_python_apis_poses_and_every_output(ros, wa
         == json.loads((tmp_path / "out/report.json").read_text())["scans"]
         == len(scans)
     )
-    assert len(load_surfels(tmp_path / "out")) == len(centres)
+    # Only the saved map is cleared of the person who walks by.
+    assert 0.9 * len(centres) < len(load_surfels(tmp_path / "out")) < len(centres)
 
 
 def test_a_repair_in_real_time_drops_no_scan_and_only_map_to_odom_jumps(ros, walk, scans):
     node = ros.start(own_map_frame=True, output_clock="lidar", **PATIENT)
-    links = ros.listen(TFMessage, "/tf")
+    links, reports = ros.listen(TFMessage, "/tf"), ros.listen(DiagnosticArray, "/diagnostics")
     turned = messages_of(walk, spoilt(scans, turn_deg=90))
     ros.play(shifted(turned, IMU, 0.02), rate=1.0)
     status = ros.until(lambda: (now := ros.status())["scans"] == str(len(scans)) and now)
-    assert status["dropped_scans"] == "0" and status["state"] == "tracking" and "extrinsic_turned" in status
+    assert status["dropped_scans"] == "0" and "extrinsic_turned" in status
+    # DDS may resend the last IMU samples seconds late, and by then the node rightly says that the lidar is silent.
+    states = [pair.value for each in reports for pair in each.status[0].values if pair.key == "state"]
+    assert [state for state in states if state != "waiting for data"][-1] == "tracking"
 
     last_ns = stamps_of(scans[-1].start_s + scans[-1].offsets_s.max())
     ros.until(lambda: links and abs(stamp_of(links[-1].transforms[0]) - last_ns) < 1e6)

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import track
+from helpers import runner_for, track
 
 from slict2_ros import Finding, Odometry
 from slict2_ros.common.findings import Findings
@@ -9,6 +9,7 @@ from slict2_ros.pipeline.one_pass import Settled, Tracked
 from slict2_ros.pipeline.pipeline import Pipeline, Restarted
 from slict2_ros.sensors.scans import RawScan
 from slict2_ros.simulation.recorder import feed, stamps_of
+from slict2_ros.simulation.scenarios import EPOCH_NS
 
 
 def add_all(pipeline, walk, scans):
@@ -29,7 +30,23 @@ def test_each_scan_is_tracked_and_settles_once_with_the_trajectorys_pose(pipelin
     tracked, settled = pipeline.process(), pipeline.process(finished=True)
     assert {type(each) for each in tracked} == {Tracked} and {type(each) for each in settled} == {Settled}
     assert [each.pose.record.scan for each in tracked] == [each.record.scan for each in settled]
-    np.testing.assert_array_equal([each.record.pose for each in settled], track(walk, scans[:40])[0].trajectory()[1])
+    poses = [each.record.pose_in_hindsight(settled[-1].record) for each in settled]
+    np.testing.assert_array_equal(pipeline.current.T_odom_saved @ poses, track(walk, scans[:40])[0].trajectory()[1])
+
+
+def test_poses_at_the_imus_rate_are_as_good_when_three_seconds_of_messages_come_at_once(messages):
+    def positions(stalled_s):
+        runner, poses = runner_for(messages), []
+        for message in messages:
+            runner.add(message)
+            if not 0 < (message.arrival_ns - EPOCH_NS) / 1e9 - 5 < stalled_s:
+                list(runner.process())
+                poses += [pose[:3, 3] for _, pose, _ in runner.current.predict()]
+        return np.array(poses)
+
+    prompt, late = positions(0), positions(3)
+    assert len(prompt) > 950
+    np.testing.assert_allclose(late, prompt, atol=0.001)
 
 
 def test_a_jump_back_in_time_returns_the_rest_of_the_pass_then_its_finding_then_the_pass(pipeline, walk, scans):

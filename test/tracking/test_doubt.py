@@ -47,6 +47,21 @@ def test_in_a_lift_the_imu_is_said_to_disagree(walk, scans):
     assert good(estimates[:49]) == estimates[:49] and not good(estimates[60:])
 
 
+def test_after_a_ride_in_a_lift_tracking_resumes(long_walk):
+    def lifted(rows):
+        pulse = np.sin(np.pi * np.clip((rows[:, :1] - (8, 13)) / 3, 0, 1)) ** 2 @ (1.2, -1.2)
+        rows[:, 4:] += pulse[:, None] * simulation.truth(rows[:, 0])[:, 2, :3]
+        return rows
+
+    simulation, scans = long_walk
+    odometry, estimates = track(with_imu(simulation, lifted), scans[:250])
+    assert (
+        codes(odometry) == {"imu_disagrees"}
+        and not good(estimates[95:110])
+        and good(estimates[210:]) == estimates[210:]
+    )
+
+
 def test_a_healthy_run_is_never_doubted(long_walk):
     simulation, scans = long_walk
     odometry, estimates = track(simulation, scans)

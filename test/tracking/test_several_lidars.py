@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from helpers import codes, error_m, pass_of, track
 
-from slict2_ros.simulation.scenarios import RIGS, SHORT_WALK, Simulation
+from slict2_ros.common.geometry import angle_of
+from slict2_ros.simulation.scenarios import LIFELIKE_RIGS, RIGS, SHORT_WALK, Simulation
 
 
 @pytest.fixture(scope="module")
@@ -28,3 +29,17 @@ def test_each_lidar_has_its_own_rate_and_time_offset(two_lidars):
     scans = [replace(scan, start_s=scan.start_s + 0.02 * scan.lidar) for k, scan in enumerate(scans) if k % 4]
     odometry, _ = track(simulation, scans)
     np.testing.assert_allclose(pass_of(odometry).summary().calibration.time_offsets_s, (0, -0.02), atol=0.001)
+
+
+def test_lidars_that_disagree_are_laid_together_at_rest_and_do_not_turn_away_together():
+    simulation = Simulation(LIFELIKE_RIGS["drone"], seconds=20)
+    scans, true = list(simulation.scans()), np.array([each.true_extrinsic for each in simulation.scenario.lidars])
+
+    def errors(odometry):
+        return pass_of(odometry).summary().calibration.extrinsics @ np.linalg.inv(true)
+
+    first, second = errors(track(simulation, scans[:40])[0])
+    assert np.degrees(angle_of(first @ np.linalg.inv(second))) < 0.15  # They were stated 1 degree apart.
+    odometry, _ = track(simulation, scans)
+    assert max(np.degrees(angle_of(each)) for each in errors(odometry)) < 0.6
+    assert not codes(odometry) and error_m(simulation, odometry) < 0.012

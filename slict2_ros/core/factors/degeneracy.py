@@ -7,12 +7,15 @@ import numpy as np
 from ...common.arrays import Array, Matrix, Vector
 from ..kernels import so3
 from ..kernels.jit import kernel
-from ..maps.planes import MU, NORMAL, POINT, VARIANCE, principal_axes
+from ..maps.planes import CROWDING, MU, NORMAL, POINT, RAY, TILT, VARIANCE, principal_axes
 
 _WEAK_SHARE = 0.05  # of the strongest direction's information
 _FACING_COSINE = 0.4
+_SURVEYED = 3  # one point in this many
 _SQUARE_COSINE, _ON_PLANE_M = 0.6, 0.06
+_TILT_SIGMAS, _SHAPED_SHARE, _UNMIMICKED_SHARE = 2.0, 0.4, 0.15
 _DEGENERATE_SHARE, _DEGENERATE_SIGMA_M = 0.002, 0.01
+_Spread = tuple[Vector, Matrix, Vector, Vector, Vector]  # the fields of a NormalSpread
 
 
 class NormalSpread(NamedTuple):
@@ -20,9 +23,11 @@ class NormalSpread(NamedTuple):
 
     information: Vector = so3.ZERO  # 1/m^2 along each axis, from the planes that face it
     axes: Matrix = so3.IDENTITY  # as rows in the world frame, weakest first
-    # For each axis, of the points whose plane squarely faces it: how many lie on it, and how many clearly off it.
+    # For each axis, of the points whose plane squarely faces it, or whose shape holds it:
+    # how many lie on it, and how many clearly off it.
     support: Vector = so3.ZERO
     dissent: Vector = so3.ZERO
+    facing: Vector = so3.ZERO  # the part of the support that is not owed to shape
 
     def degenerate_directions(self) -> Array:
         """(n, 3): the axes along which only the IMU constrains the position."""
@@ -35,15 +40,56 @@ def discount_weak_directions(deskewed: Array, planes: Array) -> NormalSpread:
     """Change `planes` so that none constrains a weak direction that it barely faces.
 
     Thousands of slightly wrong normals on a corridor's walls add up to a strong, false constraint along it. Such normals
-    are made perpendicular to the direction, each about its own point. See "Degeneracy" in docs/mathematics.md.
+    are made perpendicular to the direction, each about its own point. That is not done where most normals really do
+    lean that way and back, as on rough ground. See "Degeneracy" in docs/mathematics.md.
     """
-    return NormalSpread(*_discount(deskewed, planes))
+    return NormalSpread(*_survey_and_discount(deskewed, planes))
 
 
 @kernel
-def _discount(deskewed: Array, planes: Array) -> tuple[Vector, Matrix, Vector, Vector]:
+def _survey_and_discount(deskewed: Array, planes: Array) -> _Spread:
+    axes, is_weak, leaning = _survey(planes)
+    first = is_weak[0] and leaning[0] > _SHAPED_SHARE and _shape_holds(deskewed, planes, axes[0])
+    second = is_weak[1] and leaning[1] > _SHAPED_SHARE and _shape_holds(deskewed, planes, axes[1])
+    unheld = (is_weak[0] and not first, is_weak[1] and not second)
+    found: _Spread = _discount(deskewed, planes, axes, unheld, (first, second))
+    return found
+
+
+@kernel
+def _shape_holds(deskewed: Array, planes: Array, axis: Vector) -> bool:
+    """Whether no other motion can stand in for one along this axis, as a turn does along a bend's walls."""
+    zero = (so3.ZERO, so3.ZERO, so3.ZERO)
+    turn_turn, turn_shift, shift_shift = so3.IDENTITY, zero, so3.IDENTITY
+    for i in range(0, len(planes), _SURVEYED):
+        if planes[i, VARIANCE] > 0:
+            normal, weight = so3.vector_at(planes[i], NORMAL), 1 / (planes[i, VARIANCE] + planes[i, CROWDING])
+            lever = so3.cross(so3.vector_at(deskewed[i], RAY), normal)
+            turn_turn = so3.add_outer(turn_turn, so3.scale(weight, lever), lever)
+            turn_shift = so3.add_outer(turn_shift, so3.scale(weight, lever), normal)
+            shift_shift = so3.add_outer(shift_shift, so3.scale(weight, normal), normal)
+    mimicked = so3.matmul(so3.transpose(turn_shift), so3.matmul(_inverse(turn_turn), turn_shift))
+    variance = so3.dot(axis, so3.apply(_inverse(so3.combine(1.0, shift_shift, -1.0, mimicked)), axis))
+    return bool(1 / variance > _UNMIMICKED_SHARE * so3.dot(axis, so3.apply(shift_shift, axis)))
+
+
+@kernel
+def _inverse(symmetric: Matrix) -> Matrix:
+    x, y, z = symmetric
+    return so3.scale_matrix(1 / so3.dot(x, so3.cross(y, z)), (so3.cross(y, z), so3.cross(z, x), so3.cross(x, y)))
+
+
+@kernel
+def _leans(component: float, plane: Array) -> bool:
+    """Whether this much of a plane's normal is more than the error of its fit. A map that gives no error shows nothing."""
+    return bool(0 < _TILT_SIGMAS**2 * plane[TILT] < component * component)
+
+
+@kernel
+def _survey(planes: Array) -> tuple[Matrix, tuple[bool, bool], tuple[float, float]]:
+    """The normals' axes; and for the weakest two, whether each is weak, and the share of planes that lean along it."""
     normals = (so3.ZERO, so3.ZERO, so3.ZERO)
-    for i in range(0, len(planes), 3):
+    for i in range(0, len(planes), _SURVEYED):
         if planes[i, VARIANCE] > 0:
             normal = so3.vector_at(planes[i], NORMAL)
             normals = so3.add_outer(normals, so3.scale(1 / planes[i, VARIANCE], normal), normal)
@@ -51,21 +97,43 @@ def _discount(deskewed: Array, planes: Array) -> tuple[Vector, Matrix, Vector, V
     strengths, axes = principal_axes(
         so3.combine(1.0, normals, 1.0, ((1.0, 0.0, 0.0), (0.0, 2.0, 0.0), (0.0, 0.0, 3.0)))
     )
-    weak = (strengths[0] < _WEAK_SHARE * strengths[2], strengths[1] < _WEAK_SHARE * strengths[2], False)
-    information = support = dissent = so3.ZERO
+    is_weak = (strengths[0] < _WEAK_SHARE * strengths[2], strengths[1] < _WEAK_SHARE * strengths[2])
+    count, first, second = 1e-9, 0.0, 0.0
+    for i in range(0, len(planes) if is_weak[0] else 0, _SURVEYED):
+        if planes[i, VARIANCE] > 0:
+            x, y, _ = so3.apply(axes, so3.vector_at(planes[i], NORMAL))
+            count, first, second = count + 1, first + _leans(x, planes[i]), second + _leans(y, planes[i])
+    return axes, is_weak, (first / count, second / count)
+
+
+@kernel
+def _discount(
+    deskewed: Array, planes: Array, axes: Matrix, unheld: tuple[bool, bool], shaped: tuple[bool, bool]
+) -> _Spread:
+    information = support = dissent = facing = so3.ZERO
     for i in range(len(planes)):
         if planes[i, VARIANCE] > 0:
             x, y, z = so3.apply(axes, so3.vector_at(planes[i], NORMAL))
             residual_m = so3.dot(so3.vector_at(planes[i], NORMAL), so3.vector_at(deskewed[i], POINT)) + planes[i, MU]
-            faces = (1.0 * (abs(x) > _SQUARE_COSINE), 1.0 * (abs(y) > _SQUARE_COSINE), 1.0 * (abs(z) > _SQUARE_COSINE))
-            support = so3.add_scaled(support, 1.0 * (abs(residual_m) < _ON_PLANE_M), faces)
+            square = (1.0 * (abs(x) > _SQUARE_COSINE), 1.0 * (abs(y) > _SQUARE_COSINE), 1.0 * (abs(z) > _SQUARE_COSINE))
+            faces = (
+                1.0 * _leans(x, planes[i]) if shaped[0] else square[0],
+                1.0 * _leans(y, planes[i]) if shaped[1] else square[1],
+                square[2],
+            )
+            is_on = 1.0 * (abs(residual_m) < _ON_PLANE_M)
+            support, facing = so3.add_scaled(support, is_on, faces), so3.add_scaled(facing, is_on, square)
             is_off = residual_m**2 > _ON_PLANE_M**2 + 9 * planes[i, VARIANCE]
             dissent = so3.add_scaled(dissent, 1.0 * is_off, faces)
-            if weak[0]:
-                removed = (x * (abs(x) < _FACING_COSINE), y * (weak[1] & (abs(y) < _FACING_COSINE)), 0.0)
+            if unheld[0] or unheld[1]:
+                removed = (
+                    x * (unheld[0] & (abs(x) < _FACING_COSINE)),
+                    y * (unheld[1] & (abs(y) < _FACING_COSINE)),
+                    0.0,
+                )
                 x, y = x - removed[0], y - removed[1]
                 tilt = so3.apply_transposed(axes, removed)
                 so3.put_vector(planes[i], NORMAL, so3.sub(so3.vector_at(planes[i], NORMAL), tilt))
                 planes[i, MU] += so3.dot(tilt, so3.vector_at(deskewed[i], POINT))
             information = so3.add_scaled(information, 1 / planes[i, VARIANCE], (x * x, y * y, z * z))
-    return information, axes, support, dissent
+    return information, axes, support, dissent, facing

@@ -11,13 +11,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...common.arrays import Array, Vector
+from ...common.arrays import Array, Matrix, Vector
+from ..kernels import so3
+from ..kernels.jit import kernel
+from ..maps.planes import principal_axes
+from ..trajectory.global_states import LIDAR_STATES_CALIBRATED
 from ..trajectory.spline import State
 
 _STEADY_RAD_S, _STEADY_M_S = 0.02, 0.25
 _MEMORY_S = 4.0
 _LEAST_SWING_RAD, _LEAST_CHANGE_M_S = 0.02, 0.2  # Less may be noise.
-_OBSERVABLE_RAD2_S, _OBSERVABLE_SHARE, _OBSERVABLE_M = 0.004, 1e-4, 0.3
+_OBSERVABLE_RAD2_S, _OBSERVABLE_SHARE, _OBSERVABLE_M = 0.001, 1e-4, 0.3
+_HOLDING_WEIGHT = 1e9
 NO_RATES, NO_AXES = np.empty(0), np.empty((0, 3))
 
 
@@ -44,23 +49,84 @@ class Excitation:
     """
 
     def __init__(self, state: State) -> None:
-        self._mean_rotation, self._mean_velocity = np.array(state[0]), np.array(state[3])
+        self._means = np.array((*state[0], state[3]))  # of R_world_imu, and then of the velocity
         self._swung, self._accelerated = np.zeros((3, 3)), 0.0
         self.still_axes = NO_AXES  # see SmoothedMotion
         self.unobservable = np.eye(6)  # projects (rotation, translation) on to the unobservable directions
 
     def update(self, state: State, elapsed_s: float) -> None:
-        share = min(elapsed_s / _MEMORY_S, 1.0)
-        self._mean_rotation += share * (np.array(state[0]) - self._mean_rotation)
-        self._mean_velocity += share * (np.array(state[3]) - self._mean_velocity)
-        swings, axes = np.linalg.eigh(np.eye(3) - self._mean_rotation.T @ self._mean_rotation)
-        still = swings < _LEAST_SWING_RAD**2
-        keeping = axes[:, still] @ axes[:, still].T
-        self.still_axes = np.vstack((np.eye(3) - keeping, self._mean_rotation @ keeping)) if still.any() else NO_AXES
+        axes = np.empty((6, 3))
+        any_is_still = _follow(state[0], state[3], elapsed_s, self._means, self._swung, axes)
+        self.still_axes = axes if any_is_still else NO_AXES
+        self._accelerated += elapsed_s * max(math.dist(state[3], self._means[3].tolist()) - _LEAST_CHANGE_M_S, 0.0)
+        _fill_unobservable(self._swung, self._accelerated >= _OBSERVABLE_M, self.unobservable)
 
-        self._swung += elapsed_s * (axes * swings * ~still) @ axes.T
-        self._accelerated += elapsed_s * max(math.dist(state[3], self._mean_velocity) - _LEAST_CHANGE_M_S, 0.0)
-        totals, axes = np.linalg.eigh(self._swung)
-        hidden = axes[:, totals < max(_OBSERVABLE_RAD2_S, _OBSERVABLE_SHARE * totals[-1])]
-        turn_hidden = hidden.shape[1] > 1 or self._accelerated < _OBSERVABLE_M
-        self.unobservable = np.kron(np.diag([float(turn_hidden), 1.0]), hidden @ hidden.T)
+
+@kernel
+def _axes_of(symmetric: Matrix) -> tuple[Vector, Matrix]:
+    """The small diagonal keeps the eigenvalues apart, so that the axes are defined even before any motion."""
+    size = 1e-6 + 1e-5 * (symmetric[0][0] + symmetric[1][1] + symmetric[2][2])
+    return principal_axes(so3.combine(1.0, symmetric, size, ((1.0, 0.0, 0.0), (0.0, 2.0, 0.0), (0.0, 0.0, 3.0))))
+
+
+@kernel
+def _follow(
+    rotation: Matrix, velocity: Vector, elapsed_s: float, means: Array, swung: Array, still_axes: Array
+) -> bool:
+    """Brings the means and `swung` up to date, and fills `still_axes`. Returns whether any axis is still."""
+    share = min(elapsed_s / _MEMORY_S, 1.0)
+    mean = so3.combine(1 - share, so3.matrix_at(means, 0), share, rotation)
+    so3.put_matrix(means, 0, mean)
+    so3.put_vector(means[3], 0, so3.add_scaled(so3.scale(1 - share, so3.vector_at(means[3], 0)), share, velocity))
+    swings, axes = _axes_of(so3.combine(1.0, so3.IDENTITY, -1.0, so3.matmul(so3.transpose(mean), mean)))
+    keeping, total = (so3.ZERO, so3.ZERO, so3.ZERO), so3.matrix_at(swung, 0)
+    for k in range(3):
+        if swings[k] < _LEAST_SWING_RAD**2:
+            keeping = so3.add_outer(keeping, axes[k], axes[k])
+        else:
+            total = so3.add_outer(total, so3.scale(elapsed_s * swings[k], axes[k]), axes[k])
+    so3.put_matrix(swung, 0, total)
+    so3.put_matrix(still_axes, 0, so3.combine(1.0, so3.IDENTITY, -1.0, keeping))
+    so3.put_matrix(still_axes[3:], 0, so3.matmul(mean, keeping))
+    return bool(swings[0] < _LEAST_SWING_RAD**2)
+
+
+@kernel
+def _fill_unobservable(swung: Array, has_accelerated: bool, projection: Array) -> None:
+    totals, axes = _axes_of(so3.matrix_at(swung, 0))
+    hidden, count = (so3.ZERO, so3.ZERO, so3.ZERO), 0
+    for k in range(3):
+        if totals[k] < max(_OBSERVABLE_RAD2_S, _OBSERVABLE_SHARE * totals[2]):
+            hidden, count = so3.add_outer(hidden, axes[k], axes[k]), count + 1
+    so3.put_matrix(projection, 0, so3.scale_matrix(1.0 * (count > 1 or not has_accelerated), hidden))
+    so3.put_matrix(projection[3:], 3, hidden)
+
+
+@kernel
+def hold(corner: Array, global_states: Array, first: int, projection: Array) -> None:
+    """Add stiff springs that hold the lidars' mean correction at zero, in the directions of the projection.
+
+    The first lidar's correction starts at state `first`. How the lidars lie to each other needs no motion to be seen,
+    and holding that would put two versions of each wall in the map.
+    """
+    firsts = range(first, len(global_states), LIDAR_STATES_CALIBRATED)
+    weight = _HOLDING_WEIGHT / len(firsts) ** 2
+    for at in firsts:
+        for other in firsts:
+            for a in range(6):
+                for b in range(6):
+                    corner[-1, at + a] += weight * projection[a, b] * global_states[other + b]
+                    corner[at + a, other + b] += weight * projection[a, b] * (other + b <= at + a)
+
+
+@kernel
+def bound(corner: Array, global_states: Array, first: int, bounds: tuple[float, float]) -> None:
+    """Add stiff springs that draw the rotation and the translation at state `first` back to these sizes."""
+    for part in range(2):
+        at = first + 3 * part
+        value = so3.vector_at(global_states, at)
+        size = math.sqrt(so3.dot(value, value))
+        for a in range(3 if size > bounds[part] else 0):
+            corner[-1, at + a] += _HOLDING_WEIGHT * (1 - bounds[part] / size) * value[a]
+            for b in range(a + 1):
+                corner[at + a, at + b] += _HOLDING_WEIGHT * value[a] * value[b] / size**2

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...common.arrays import Array
+from ..inputs.settings import Settings
 from ..inputs.start import Start
 from ..kernels import so3
 from ..solver.normal_equations import NormalEquations
@@ -11,30 +12,37 @@ from ..trajectory.global_states import (
     INERTIAL_STATES,
     LIDAR_STATES_CALIBRATED,
     ROTATION,
-    ROTATION_SIGMA_RAD,
     TIME_OFFSET,
     TRANSLATION,
-    TRANSLATION_SIGMA_M,
 )
+from ..trajectory.imu_samples import LONGEST_BIN_S
 from ..trajectory.spline import Spline, State
+from ..trajectory.uncertainty import CALIBRATION_GAIN
 
+TOLERANCE_SIGMAS = 4.0  # An extrinsic's tolerance is this many of its sigmas.
 _GYRO_BIAS_SIGMA, _ACCEL_BIAS_SIGMA = 0.02, 0.1  # rad/s, m/s^2
+_GYRO_SCALE_SIGMA, _ACCEL_SCALE_SIGMA, _ACCEL_DELAY_SIGMA_S = 0.008, 0.008, 0.005
 _TIME_OFFSET_SIGMA_S, _FIXED_OFFSET_SIGMA_S = 0.005, 1e-7
 _RESTING_RAD_S, _RESTING_M_S = 3 * _GYRO_BIAS_SIGMA, 0.25
 _GAUGE_WEIGHTS = np.array([1e8] * 3 + [1e7] * 3)  # of the first pose's rotation and position
 _SPEED_PRIOR_SIGMAS = 4.0  # The prior is wider than the guess's own sigma, so that the data can overrule a wrong guess.
 
 
-def first_prior(start: Start, trajectory: Spline, global_states: Array, lidar: int, middle_s: float) -> Prior:
+def first_prior(
+    settings: Settings, start: Start, trajectory: Spline, global_states: Array, lidar: int, middle_s: float
+) -> Prior:
     """For a trajectory that covers one scan of this lidar, whose middle is at `middle_s` on the IMU's clock.
 
     The pose at the middle is the one that is fixed, since a wrong velocity smears the scan evenly to both sides of it.
     """
     size = (len(global_states) - INERTIAL_STATES) // len(start.extrinsics)
     sigmas = [_GYRO_BIAS_SIGMA] * 3 + [_ACCEL_BIAS_SIGMA] * 3 + [start.gravity_sigma] * 2
+    # A coarse spline's own errors would be taken for the IMU's, so with long knots those are held at zero.
+    share = 1 / CALIBRATION_GAIN if trajectory.knot_s <= LONGEST_BIN_S else 1e-5
+    sigmas += [share * sigma for sigma in [_GYRO_SCALE_SIGMA] * 9 + [_ACCEL_SCALE_SIGMA] * 9 + [_ACCEL_DELAY_SIGMA_S]]
     for is_fixed in start.offset_is_fixed:
         offset_sigma_s = _FIXED_OFFSET_SIGMA_S if is_fixed else _TIME_OFFSET_SIGMA_S
-        sigmas += [offset_sigma_s, *[ROTATION_SIGMA_RAD] * 3, *[TRANSLATION_SIGMA_M] * 3][:size]
+        sigmas += [offset_sigma_s, *extrinsic_prior(settings)][:size]
     system = NormalEquations.zeros(len(trajectory.control), trajectory.order, len(global_states))
     system.band[:, 0] = 1e-2
     system.corner[np.diag_indices(len(global_states))] = np.array(sigmas) ** -2
@@ -56,6 +64,12 @@ def first_prior(start: Start, trajectory: Spline, global_states: Array, lidar: i
     system.band[at + 3 : at + 6, 0] += speed_weight
     system.band[at - 3 : at, 6] -= speed_weight
     return Prior(system, trajectory.control.copy(), global_states)
+
+
+def extrinsic_prior(settings: Settings) -> Array:
+    """(6,) sigmas. They are narrowed by as much as the window overrates the evidence against them."""
+    sigmas: Array = np.array(settings.extrinsic_sigmas) / CALIBRATION_GAIN
+    return sigmas
 
 
 def _fill_lidar_pose_jacobian(state: State, T_imu_lidar: Array, by_pose: Array, by_lidar_states: Array) -> None:

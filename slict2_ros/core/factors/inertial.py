@@ -7,20 +7,28 @@ from ..kernels import so3
 from ..kernels.jit import kernel, parallel_kernel, prange
 from ..solver.blocks import Blocks, add_product, clear
 from ..trajectory import spline
-from ..trajectory.global_states import ACCEL_BIAS, GRAVITY, GYRO_BIAS, INERTIAL_STATES, gravity_of
-from ..trajectory.imu import ACCEL, ACCEL_SIGMA, GYRO, GYRO_SIGMA, TIME
+from ..trajectory.global_states import ACCEL_BIAS, DRIFTING_STATES, GRAVITY, GYRO_BIAS, gravity_of
+from ..trajectory.imu_errors import corrected, error_jacobians
+from ..trajectory.imu_samples import ACCEL, ACCEL_SIGMA, GYRO, GYRO_SIGMA, TIME, binned
 
 # White angular acceleration and jerk, far above any rig's. They matter only for control points that no sample reaches.
 _ANGULAR_ACCELERATION_DENSITY, _JERK_DENSITY = 4.0, 50.0
 
 
-def build_imu_blocks(trajectory: spline.Spline, global_states: Array, samples: Array) -> Blocks:
+def build_imu_blocks(trajectory: spline.Spline, global_states: Array, samples: Array, rest: Array) -> Blocks:
     """One block for each segment of the window."""
-    count, width = trajectory.segments, 6 * trajectory.order + INERTIAL_STATES + 1
+    count, width = trajectory.segments, 6 * trajectory.order + DRIFTING_STATES + 1
     products, rows = np.empty((count, width, width)), np.empty((count, 6, width))
-    control, blending = trajectory.control, trajectory.blending
-    _build(control, blending, trajectory.knot_s, trajectory.first_knot, global_states, samples, rows, products)
-    return Blocks(products, np.arange(count), 0)
+    curve = trajectory.control, trajectory.blending, trajectory.knot_s, trajectory.first_knot
+    _build(*curve, global_states, measurements(trajectory, global_states, samples), rows, products)
+    by_errors = error_jacobians(samples, rest, trajectory.start_s + trajectory.knot_s / 2, trajectory.knot_s, count)
+    return Blocks(products, np.arange(count), 0, by_errors)
+
+
+def measurements(trajectory: spline.Spline, global_states: Array, samples: Array) -> Array:
+    """The samples that become factors."""
+    means: Array = binned(corrected(samples, global_states), trajectory.start_s, trajectory.knot_s, trajectory.segments)
+    return means
 
 
 @kernel

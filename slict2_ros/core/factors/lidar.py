@@ -13,7 +13,7 @@ from ...common.arrays import Array, Vector
 from ..inputs.cloud import Cloud
 from ..kernels import so3
 from ..kernels.jit import kernel, parallel_kernel, prange
-from ..maps.planes import MU, NORMAL, POINT, RAY, VARIANCE, robust_weight
+from ..maps.planes import CROWDING, MU, NORMAL, POINT, RAY, VARIANCE, robust_weight
 from ..solver.blocks import Blocks, add_product, clear
 from ..trajectory import spline
 from ..trajectory.global_states import LIDAR_STATES_CALIBRATED, ROTATION, TIME_OFFSET, TRANSLATION, corrected_extrinsic
@@ -59,7 +59,7 @@ def build_lidar_blocks(
     uncertainty: PoseUncertainty,
     smoothed: SmoothedMotion,
 ) -> tuple[Blocks, Fit]:
-    """One block for each slice. `matches` is the cloud's (n, 6) deskewed points and their (n, 5) planes."""
+    """One block for each slice. `matches` is the cloud's (n, 6) deskewed points and their planes."""
     count, width = len(cloud.bounds) - 1, 6 * trajectory.order + len(lidar_states) + 1
     products, rows, sums = np.empty((count, width, width)), np.empty((count, 12, width)), np.empty((count, 8, 7))
     segments = np.empty(count, np.int64)
@@ -122,7 +122,7 @@ def sum_point_to_plane(
             residual = so3.dot(normal, point) + planes[i, MU]
             lever = so3.cross(so3.sub(point, pivot), normal)
             spread = variance + _pose_variance(position_covariance, rotation_variance, normal, lever)
-            weight = ROBUST_GAIN * robust_weight(residual * residual, spread) / spread
+            weight = ROBUST_GAIN * robust_weight(residual * residual, spread) / (spread + planes[i, CROWDING])
             matched += 1
             inliers += residual * residual < 4 * variance
             score += (residual * residual < 4 * variance) / math.sqrt(np.float32(variance))

@@ -7,9 +7,10 @@ import numpy as np
 
 from ...common.arrays import Array
 from ..kernels.jit import allocating_kernel, kernel
+from .haze import in_the_air, seems_hazy
 from .settings import Settings
 
-_CANDIDATES_PER_POINT = 4
+_CANDIDATES_PER_POINT, _CANDIDATES_IN_HAZE = 4, 16
 _GOLDEN = 0.6180339887498949
 
 
@@ -22,6 +23,7 @@ class Cloud:
     end_s: float
     points: Array  # (n, 4) float32: x, y, z in the lidar's frame, seconds after the slice's middle
     bounds: Array  # (slices + 1,) int64: slice k is points[bounds[k]:bounds[k + 1]]
+    air_share: float = 0.0  # of the scan's valid points, which were dropped as dust or fog
 
     @property
     def slice_s(self) -> float:
@@ -31,7 +33,7 @@ class Cloud:
         """The same points, taken to be deskewed already, to the scan's start."""
         points = self.points.copy()
         points[:, 3] = 0.0
-        return Cloud(self.lidar, self.start_s, self.start_s, points, self.bounds[[0, -1]])
+        return Cloud(self.lidar, self.start_s, self.start_s, points, self.bounds[[0, -1]], self.air_share)
 
 
 @dataclass
@@ -48,15 +50,30 @@ def thin(
     """Of (n, 3) points in the lidar's frame, keep about `points_per_scan` valid ones whose offsets lie in `span_s`.
 
     Far points are more likely to be kept. They are sparse on their surfaces, have the longest lever arm, and are
-    often the only ones that constrain a weak direction. The cost does not depend on the scan's size.
+    often the only ones that constrain a weak direction. The cost does not depend on the scan's size. Returns
+    from dust and fog are dropped first.
     """
     slices = max(1, round((span_s[1] - span_s[0]) / (settings.knot_length_s / 2)))
     wanted = settings.points_per_scan
-    candidates = np.empty((min(len(points), _CANDIDATES_PER_POINT * wanted), 5), np.float32)
-    limits_m = (settings.min_range_m, settings.max_range_m)
-    count = _gather(points, offsets_s, span_s, limits_m, round(stamp_s * 1e3) % 1000 * _GOLDEN, candidates)
-    kept, bounds = _draw(candidates[:count], wanted, span_s[1] - span_s[0], slices)
-    return Cloud(lidar, stamp_s + span_s[0], stamp_s + span_s[1], kept, bounds)
+    limits_m, phase = (settings.min_range_m, settings.max_range_m), round(stamp_s * 1e3) % 1000 * _GOLDEN
+
+    def gathered(most: int) -> Array:
+        rows = np.empty((min(len(points), most), 5), np.float32)
+        return rows[: _gather(points, offsets_s, span_s, limits_m, phase, rows)]
+
+    candidates, air_share = gathered(_CANDIDATES_PER_POINT * wanted), 0.0
+    if seems_hazy(candidates):
+        candidates, air_share = _without_air(candidates)
+        if air_share > 0.5 and len(candidates) < wanted and len(points) > _CANDIDATES_PER_POINT * wanted:
+            candidates, air_share = _without_air(gathered(_CANDIDATES_IN_HAZE * wanted))
+    kept, bounds = _draw(candidates, wanted, span_s[1] - span_s[0], slices)
+    return Cloud(lidar, stamp_s + span_s[0], stamp_s + span_s[1], kept, bounds, air_share)
+
+
+def _without_air(candidates: Array) -> tuple[Array, float]:
+    is_air = in_the_air(candidates)
+    count = np.count_nonzero(is_air)
+    return candidates[~is_air] if count else candidates, count / len(candidates)
 
 
 @kernel

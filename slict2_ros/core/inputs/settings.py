@@ -1,5 +1,6 @@
 """The estimator's parameters. Each is defined here once, for ROS, the config reader and the docs."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -55,4 +56,20 @@ class Settings:
     )
     gyro_bias_walk: float = parameter(1e-4, "How fast the gyro's bias drifts.", "rad/s/sqrt(s)", (1e-8, 0.1))
     accel_bias_walk: float = parameter(1e-3, "How fast the accelerometer's bias drifts.", "m/s^2/sqrt(s)", (1e-7, 1.0))
-    estimate_extrinsic: bool = parameter(False, "Refine each lidar's rotation and translation while running.")
+    estimate_extrinsic: bool = parameter(
+        True, "Refine each lidar's rotation and translation, as far as the motion reveals them. false holds them."
+    )
+    extrinsic_sigma_deg: float = parameter(
+        0.4,
+        "How well an extrinsic's rotation is known. The default is a drawing's, or 3 if estimate_extrinsic is given as true.",
+        "deg",
+        (0.001, 10.0),
+    )
+    extrinsic_sigma_m: float = parameter(
+        0.015, "Likewise its translation; 0.05 if estimate_extrinsic is given as true.", "m", (0.0001, 0.5)
+    )
+
+    @property
+    def extrinsic_sigmas(self) -> list[float]:
+        """Of a correction's rotation vector (rad) and translation (m)."""
+        return [math.radians(self.extrinsic_sigma_deg)] * 3 + [self.extrinsic_sigma_m] * 3

@@ -14,6 +14,7 @@ class Start:
     extrinsics: Array  # (lidars, 4, 4): T_imu_lidar
     time_offsets_s: tuple[float, ...]  # added to each lidar's stamps to put them on the IMU's clock
     offset_is_fixed: tuple[bool, ...]
+    extrinsic_is_bounded: tuple[bool, ...]  # whether its correction must stay within its tolerance
     up_imu: Array | None = None  # (3,), the world's z, of any length. None: where the accelerometer points
     velocity_imu: tuple[float, ...] = (0.0, 0.0, 0.0)  # m/s
     speed_sigma: float = 1.5  # m/s

@@ -165,6 +165,12 @@ def log(m: Matrix) -> Vector:
 
 
 @kernel
+def turn_between(R_world_a: Matrix, R_world_b: Matrix) -> Vector:
+    """The rotation vector that takes a to b, along the world's axes."""
+    return log(matmul(R_world_b, transpose(R_world_a)))
+
+
+@kernel
 def orthonormalised(m: Matrix) -> Matrix:
     """One Newton step, which removes the rounding errors that build up in a long product of rotations."""
     return combine(1.5, m, -0.5, matmul(m, matmul(transpose(m), m)))

@@ -10,6 +10,7 @@ from ...common.geometry import transform_points
 from ..kernels import so3
 from ..kernels.jit import kernel
 from ..trajectory.uncertainty import PoseUncertainty
+from .horizon import Horizon
 
 # A surfel as it leaves a map, in metres. `sigma` is the surface's roughness, and 0 where it is no plane.
 SURFEL = np.dtype([("position", "<f8", 3), ("normal", "<f4", 3), ("radius", "<f4"), ("sigma", "<f4")])
@@ -19,11 +20,13 @@ SURFEL_COLUMNS = 8
 class Map(Protocol):
     """Points and planes are rows, as planes.py lays them out."""
 
+    horizon: Horizon  # Its owner notes each keyframe's drift here. Stale parts match nothing.
+
     def associate(self, deskewed: Array, uncertainty: PoseUncertainty) -> Array:
-        """(n, 5): the plane of each of the (n, 6) deskewed points."""
+        """The plane of each of the (n, 6) deskewed points."""
 
     def insert(self, deskewed: Array) -> Array:
-        """Add a keyframe's points. Returns the surfels that were evicted to keep the map within its memory."""
+        """Add a keyframe's points. Returns the surfels that were evicted to keep the map within its memory, or replaced as stale."""
 
     def surfels(self) -> Iterator[Array]:
         """All that is in memory, in pieces. Another thread may insert meanwhile, and waits for one piece at most."""

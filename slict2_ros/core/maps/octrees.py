@@ -10,7 +10,8 @@ from ..kernels.jit import allocating_kernel, kernel
 from . import plane_fit
 from .interface import put_surfel
 from .plane_fit import COUNT, THICKNESS
-from .voxel_table import KEY, VALUE, centre_of, remove
+from .planes import POINT
+from .voxel_table import KEY, VALUE, centre_of, find, key_of, remove, scrambled
 
 LAST_SEEN = 2  # A root's row in the table also holds the number of the last keyframe that reached it.
 # A shard's allocator: the next unused voxel, the head of the free list, the counts of voxels and of roots in use, and
@@ -18,6 +19,24 @@ LAST_SEEN = 2  # A root's row in the table also holds the number of the last key
 NEXT, FREED, USED, ROOTS, CURSOR, ALLOCATOR_COLUMNS = 0, 1, 2, 3, 4, 16
 _PIECE = 4000
 _ROOTS_COMPARED = 16
+
+
+@kernel
+def shard_of(key: int) -> int:
+    return scrambled(key) >> 29
+
+
+@kernel
+def route(deskewed: Array, root_m: float, keys: Array, routes: Array) -> None:
+    """Fill in the key of each point's root. `routes[shard]` gets a count, and then that shard's points, in order."""
+    for shard in range(len(routes)):
+        routes[shard, 0] = 0
+    for i in range(len(deskewed)):
+        key = keys[i] = key_of(so3.vector_at(deskewed[i], POINT), 1 / root_m)
+        if key != 0:
+            own = routes[shard_of(key)]
+            own[0] += 1
+            own[own[0]] = i
 
 
 @kernel
@@ -64,7 +83,10 @@ def _read_tree(
 
 @kernel
 def _read_leaf(sums: Array, path: Array, centre: tuple[float, float, float], size_m: float, row: Array) -> int:
-    point, ray = so3.scale(1 / sums[COUNT], so3.vector_at(sums, plane_fit.SUM)), so3.vector_at(sums, plane_fit.RAYS)
+    point, ray = (
+        so3.scale(1 / sums[plane_fit.WEIGHT], so3.vector_at(sums, plane_fit.SUM)),
+        so3.vector_at(sums, plane_fit.RAYS),
+    )
     normal, off_m, least = so3.scale(-1 / math.sqrt(so3.dot(ray, ray)), ray), 0.0, np.inf
     for level in range(len(path)):
         if path[level, THICKNESS] > 0:
@@ -93,6 +115,24 @@ def export(
             count = _read_tree(table[row], children, sums, planes, root_m, out, count, keep)
         row += 1
     return row, int(count)
+
+
+@allocating_kernel
+def evict_stale(
+    table: Array, children: Array, sums: Array, planes: Array, allocator: Array, root_m: float,
+    stale_until: int, keys: Array, out: Array,
+) -> int:  # fmt: skip
+    """Read out and free the stale trees among those with these keys, or as many as one scan can pay for. Returns the count."""
+    count, last_key = np.int64(0), 0
+    for key in keys[: len(keys) if stale_until else 0]:
+        if key != last_key and count < len(keys):
+            k, last_key = shard_of(key), key
+            row = find(table[k], key)
+            if table[k, row, KEY] != 0 and table[k, row, LAST_SEEN] <= stale_until:
+                count = _read_tree(table[k, row], children[k], sums[k], planes[k], root_m, out, count, allocator[k])
+                remove(table[k], row)
+                allocator[k, ROOTS] -= 1
+    return int(count)
 
 
 @allocating_kernel

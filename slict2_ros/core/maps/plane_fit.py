@@ -11,29 +11,33 @@ from ..kernels import so3
 from ..kernels.jit import kernel
 from .planes import principal_axes
 
-# A voxel's sums (float64): the count, the points, their products xx xy xz yy yz zz, and their rays. SEEN also counts
-# the points that were rejected, and the plane is fitted again once it reaches REFIT_AT.
-COUNT, SUM, PRODUCTS, RAYS, SEEN, REFIT_AT, SUMS_COLUMNS = 0, 1, 4, 10, 13, 14, 16
+# A voxel's sums (float64): the count; and, weighted, the points, their products xx xy xz yy yz zz, and their rays.
+# WEIGHT is the weights' sum. SEEN also counts the points that were rejected,
+# and the plane is fitted again once it reaches REFIT_AT.
+COUNT, SUM, PRODUCTS, RAYS, SEEN, REFIT_AT, WEIGHT, SUMS_COLUMNS = 0, 1, 4, 10, 13, 14, 15, 16
 # A voxel's plane (float32, one cache line). THICKNESS is the points' variance along the normal. CENTROID_ERROR and the
 # two in-plane axes are scaled to give the fit's own variance at a point, as a multiple of that. FINAL is set where the
 # voxel's children are no thinner.
 CENTROID, NORMAL, THICKNESS, CENTROID_ERROR, ACROSS, ALONG, FINAL, PLANE_COLUMNS = 0, 3, 6, 7, 8, 11, 14, 16
 FEWEST_POINTS = 6
+GATE2 = 9.0  # in variances: a point within three sigmas of a surfel belongs to it
 _POOLED_POINTS, _USUAL_NOISE_M = 5, 0.02
 _THINNEST_M, _THICKEST_M = 0.005, 0.18
 _LEAST_FLATNESS = 4.0  # the variance across a plane, over that through it
-_GRAZING_RAD = 0.02
+_GRAZING_RAD, _CLEAR_SIGMAS = 0.02, 6.0
 _EDGE_SIGMAS = 10.0  # The lidar must be this many sigmas off a plane, because a few leaves often look flat edge-on.
 # A voxel's points share the errors of a few poses, so this many count as one independent point.
 _CORRELATED_POINTS = 3.0
 
 
 @kernel
-def add_point(sums: Array, point: Vector, ray: Vector) -> None:
+def add_point(sums: Array, point: Vector, ray: Vector, weight: float) -> None:
     x, y, z = point
-    terms = (1.0, x, y, z, x * x, x * y, x * z, y * y, y * z, z * z, ray[0], ray[1], ray[2])
+    sums[COUNT] += 1
+    sums[WEIGHT] += weight
+    terms = (x, y, z, x * x, x * y, x * z, y * y, y * z, z * z, ray[0], ray[1], ray[2])
     for k in range(len(terms)):
-        sums[k] += terms[k]
+        sums[SUM + k] += weight * terms[k]
 
 
 @kernel
@@ -46,17 +50,25 @@ def residual_and_variance(plane: Array, point: Vector) -> tuple[float, float]:
 
 
 @kernel
+def tilt_variance(plane: Array) -> float:
+    """Of the normal, in rad^2, towards the direction in which the points spread least."""
+    across = so3.vector_at(plane, ACROSS)
+    return float(plane[THICKNESS] * so3.dot(across, across))
+
+
+@kernel
 def fit(sums: Array, plane: Array) -> None:
     """Cache the plane of the sums. Its THICKNESS is a variance, or 0 if the points are no plane."""
     count = sums[COUNT]
     plane[THICKNESS] = 0.0
     if count < FEWEST_POINTS:
         return
-    x, y, z = centroid = so3.scale(1 / count, so3.vector_at(sums, SUM))
-    xx, xy, xz = so3.add_scaled(so3.scale(-x, centroid), 1 / count, so3.vector_at(sums, PRODUCTS))
-    yy, yz, zz = so3.add_scaled((-y * y, -y * z, -z * z), 1 / count, so3.vector_at(sums, PRODUCTS + 3))
+    per_weight = 1 / sums[WEIGHT]
+    x, y, z = centroid = so3.scale(per_weight, so3.vector_at(sums, SUM))
+    xx, xy, xz = so3.add_scaled(so3.scale(-x, centroid), per_weight, so3.vector_at(sums, PRODUCTS))
+    yy, yz, zz = so3.add_scaled((-y * y, -y * z, -z * z), per_weight, so3.vector_at(sums, PRODUCTS + 3))
     (thin, narrow, wide), (normal, across, along) = principal_axes(((xx, xy, xz), (xy, yy, yz), (xz, yz, zz)))
-    ray = so3.scale(1 / count, so3.vector_at(sums, RAYS))
+    ray = so3.scale(per_weight, so3.vector_at(sums, RAYS))
     # Few points look flatter than their surface is, so they are pooled with some of ordinary noise.
     thickness = (count * max(thin, 0.0) + _POOLED_POINTS * _USUAL_NOISE_M**2) / (
         count - 3 + _POOLED_POINTS
@@ -64,7 +76,9 @@ def fit(sums: Array, plane: Array) -> None:
     height = -so3.dot(normal, ray)
     # One sweep of one beam also looks flat, in a false plane that passes through the lidar. Such planes are refused.
     reach = (so3.dot(ray, across) ** 2 / narrow + so3.dot(ray, along) ** 2 / wide) / count
-    edge_on = height * height < _GRAZING_RAD**2 * so3.dot(ray, ray) + thickness * (9 + _EDGE_SIGMAS**2 * reach)
+    edge_on = height * height < _GRAZING_RAD**2 * so3.dot(ray, ray) + thickness * (
+        _CLEAR_SIGMAS**2 + _EDGE_SIGMAS**2 * reach
+    )
     if not narrow > _LEAST_FLATNESS * thickness or thickness > _THICKEST_M**2 or edge_on:
         return
     plane[THICKNESS], plane[CENTROID_ERROR] = thickness, _CORRELATED_POINTS / count

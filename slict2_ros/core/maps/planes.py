@@ -8,8 +8,9 @@ from ..kernels.jit import kernel
 
 # A deskewed point is a row of six: its position in the world, and the ray from the lidar to it, in metres.
 POINT, RAY = 0, 3
-# Its plane is a row of five: n and mu of equation 18, and the residual's variance (m^2), which is 0 for no plane.
-NORMAL, MU, VARIANCE, PLANE_COLUMNS = 0, 3, 4, 5
+# Its plane is a row: n and mu of equation 18, and the residual's variance (m^2), which is 0 for no plane. CROWDING is
+# added to that in the point's weight, for the error that it shares with others. TILT is the normal's variance (rad^2).
+NORMAL, MU, VARIANCE, CROWDING, TILT, PLANE_COLUMNS = 0, 3, 4, 5, 6, 7
 _ROBUST_WIDTH2 = 5.0  # in variances
 
 

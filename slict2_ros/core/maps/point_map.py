@@ -16,6 +16,7 @@ from ..kernels import so3
 from ..kernels.jit import allocating_kernel, kernel, parallel_kernel, prange
 from ..trajectory.uncertainty import PoseUncertainty
 from . import plane_fit
+from .horizon import Horizon
 from .interface import SURFEL_COLUMNS, as_surfels, put_surfel
 from .planes import MU, NORMAL, PLANE_COLUMNS, POINT, RAY, VARIANCE
 from .voxel_table import KEY, VALUE, centre_of, find, key_of, neighbour_of, remove
@@ -25,7 +26,7 @@ _CELL_VOXELS = 6  # A cell's edge, in voxels. It bounds the search.
 _CELL_POINTS = 96
 _CHUNK = 128
 _PIECE_CELLS = 8
-_COUNT = 1  # Each cell has a row of (key, count).
+_COUNT, _LAST_SEEN = 1, 2  # Each cell has a row of its key, its count, and the last keyframe that reached it.
 
 
 class PointMap:
@@ -35,14 +36,15 @@ class PointMap:
         self._cell_m = _CELL_VOXELS * settings.voxel_size_m
         capacity = settings.map_memory_mb * 10**6 // (_CELL_POINTS * 24 + 80)
         self._table = np.zeros((2 << capacity.bit_length(), 2), np.int64)
-        self._cells = np.zeros((capacity, 2), np.int64)
+        self._cells = np.zeros((capacity, 3), np.int64)
         self._points = np.zeros((capacity, _CELL_POINTS, 6), np.float32)  # from the cell's centre, then the ray
         self._opened = 0
+        self.horizon = Horizon()
         self._lock = threading.Lock()
 
     def associate(self, deskewed: Array, uncertainty: PoseUncertainty) -> Array:
-        planes = np.empty((len(deskewed), PLANE_COLUMNS))
-        _associate(self._table, self._cells, self._points, self._cell_m, deskewed, planes)
+        planes = np.zeros((len(deskewed), PLANE_COLUMNS))
+        _associate(self._table, self._cells, self._points, self._cell_m, self.horizon.stale_until, deskewed, planes)
         return planes
 
     def insert(self, deskewed: Array) -> Array:
@@ -52,7 +54,11 @@ class PointMap:
             reused = np.arange(self._opened, self._opened + wanted) % capacity
             reused = reused[self._cells[reused, KEY] != 0]
             evicted = self._surfels_of(reused)
-            self._opened = _insert(self._table, self._cells, self._points, self._cell_m, reused, self._opened, deskewed)
+            cells, keyframes = (
+                (self._table, self._cells, self._points, self._cell_m),
+                (self.horizon.stale_until, self.horizon.count_keyframe()),
+            )
+            self._opened = _insert(*cells, *keyframes, reused, self._opened, deskewed)
         return evicted
 
     def surfels(self) -> Iterator[Array]:
@@ -69,7 +75,7 @@ class PointMap:
 
 @kernel
 def _fit_nearest(
-    table: Array, cells: Array, points: Array, cell_m: float, point: Vector, ray: Vector,
+    table: Array, cells: Array, points: Array, cell_m: float, stale_until: int, point: Vector, ray: Vector,
     nearest: Array, sums: Array, plane: Array,
 ) -> None:  # fmt: skip
     """Fit `plane`, with `point` as its origin, to the nearest points in the eight cells around it."""
@@ -79,7 +85,7 @@ def _fit_nearest(
     for corner in range(8 if key != 0 else 0):
         other = neighbour_of(key, towards[0] * (corner & 1), towards[1] * (corner >> 1 & 1), towards[2] * (corner >> 2))
         row = find(table, other)
-        if table[row, KEY] == 0:
+        if table[row, KEY] == 0 or cells[table[row, VALUE], _LAST_SEEN] <= stale_until:
             continue
         cell, shift = table[row, VALUE], so3.sub(centre_of(other, cell_m), point)
         for j in range(cells[cell, _COUNT]):
@@ -98,7 +104,7 @@ def _fit_nearest(
     for column in range(len(sums)):
         sums[column] = 0.0
     for slot in range(found):
-        plane_fit.add_point(sums, so3.vector_at(nearest[slot], 0), ray)
+        plane_fit.add_point(sums, so3.vector_at(nearest[slot], 0), ray, 1.0)
     plane_fit.fit(sums, plane)
 
 
@@ -108,11 +114,15 @@ def _scratch() -> tuple[Array, Array, Array]:
 
 
 @allocating_kernel
-def _associate_chunk(table: Array, cells: Array, points: Array, cell_m: float, deskewed: Array, planes: Array) -> None:
+def _associate_chunk(
+    table: Array, cells: Array, points: Array, cell_m: float, stale_until: int, deskewed: Array, planes: Array
+) -> None:
     nearest, sums, plane = _scratch()
     for i in range(len(deskewed)):
         point = so3.vector_at(deskewed[i], POINT)
-        _fit_nearest(table, cells, points, cell_m, point, so3.vector_at(deskewed[i], RAY), nearest, sums, plane)
+        _fit_nearest(
+            table, cells, points, cell_m, stale_until, point, so3.vector_at(deskewed[i], RAY), nearest, sums, plane
+        )
         planes[i, VARIANCE] = 0.0
         if plane[plane_fit.THICKNESS] > 0:
             normal = so3.vector_at(plane, plane_fit.NORMAL)
@@ -122,10 +132,14 @@ def _associate_chunk(table: Array, cells: Array, points: Array, cell_m: float, d
 
 
 @parallel_kernel
-def _associate(table: Array, cells: Array, points: Array, cell_m: float, deskewed: Array, planes: Array) -> None:
+def _associate(
+    table: Array, cells: Array, points: Array, cell_m: float, stale_until: int, deskewed: Array, planes: Array
+) -> None:
     for chunk in prange((len(deskewed) + _CHUNK - 1) // _CHUNK):
         first = chunk * _CHUNK
-        _associate_chunk(table, cells, points, cell_m, deskewed[first : first + _CHUNK], planes[first : first + _CHUNK])
+        _associate_chunk(
+            table, cells, points, cell_m, stale_until, deskewed[first : first + _CHUNK], planes[first : first + _CHUNK]
+        )
 
 
 @allocating_kernel
@@ -143,7 +157,15 @@ def _unknown_cells(table: Array, cell_m: float, deskewed: Array) -> int:
 
 @kernel
 def _insert(
-    table: Array, cells: Array, points: Array, cell_m: float, reused: Array, opened: int, deskewed: Array
+    table: Array,
+    cells: Array,
+    points: Array,
+    cell_m: float,
+    stale_until: int,
+    keyframe: int,
+    reused: Array,
+    opened: int,
+    deskewed: Array,
 ) -> int:
     for cell in reused:
         remove(table, find(table, cells[cell, KEY]))
@@ -158,6 +180,9 @@ def _insert(
             table[row, KEY], table[row, VALUE], cells[opened % len(cells), KEY] = key, opened % len(cells), key
             opened += 1
         cell, point = table[row, VALUE], so3.sub(so3.vector_at(deskewed[i], POINT), centre_of(key, cell_m))
+        if cells[cell, _LAST_SEEN] <= stale_until:
+            cells[cell, _COUNT] = 0  # The new points take the stale ones' place.
+        cells[cell, _LAST_SEEN] = keyframe
         count, crowded = cells[cell, _COUNT], False
         for j in range(count):
             offset = so3.sub(point, so3.vector_at(points[cell, j], 0))
@@ -176,7 +201,7 @@ def _export(table: Array, cells: Array, points: Array, cell_m: float, chosen: Ar
         for j in range(cells[cell, _COUNT]):
             point = so3.add(centre_of(cells[cell, KEY], cell_m), so3.vector_at(points[cell, j], POINT))
             ray = so3.vector_at(points[cell, j], RAY)
-            _fit_nearest(table, cells, points, cell_m, point, ray, nearest, sums, plane)
+            _fit_nearest(table, cells, points, cell_m, 0, point, ray, nearest, sums, plane)
             planar = plane[plane_fit.THICKNESS] > 0
             normal = (
                 so3.vector_at(plane, plane_fit.NORMAL) if planar else so3.scale(-1 / math.sqrt(so3.dot(ray, ray)), ray)

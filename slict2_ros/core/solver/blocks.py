@@ -15,6 +15,9 @@ class Blocks:
     products: Array  # (n, width, width)
     segments: Array  # (n,) int64: each block's segment, or -1 for an empty block
     first_global: int  # the global state at which that run starts
+    # (n, m, the run's length): the Jacobian of each of m further global states, as a combination of the run's. They
+    # follow the run, and cost far less this way. Blocks that have this must hold both triangles.
+    combinations: Array | None = None
 
 
 @kernel

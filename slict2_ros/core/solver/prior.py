@@ -35,7 +35,7 @@ def marginalise(system: NormalEquations, control: Array, global_states: Array, l
     The first is a Schur complement, and the second the biases' random walk. `system` is overwritten.
     """
     n = 6 * leaving
-    _eliminate(system.band, system.edge, system.corner, n)
+    _eliminate(system.band, system.edge, system.corner, n, np.empty(len(system.corner)))
     rest = NormalEquations(system.band[n:], system.edge[:, n:].copy(), system.corner)
     _add_random_walk(rest.band, rest.edge, rest.corner, walk, np.empty(len(rest.band)), np.empty(len(rest.corner)))
     return Prior(rest, control[leaving:], global_states)
@@ -54,12 +54,13 @@ def _add_recentred(
             to_band[c, k] += band[c, k]
             gradient[c] += band[c, k] * moved[c + k]
             gradient[c + k] += band[c, k] * moved[c]
-        for b in range(global_count):
-            to_edge[b, c] += edge[b, c]
-            gradient[c] += edge[b, c] * global_moved[b]
-            global_gradient[b] += edge[b, c] * moved[c]
     for a in range(global_count):
-        global_gradient[a] += corner[-1, a]
+        source, target, own_moved, total = edge[a], to_edge[a], global_moved[a], corner[-1, a]
+        for c in range(len(band)):
+            target[c] += source[c]
+            gradient[c] += source[c] * own_moved
+            total += source[c] * moved[c]
+        global_gradient[a] += total
         for b in range(global_count):
             global_gradient[a] += corner[max(a, b), min(a, b)] * global_moved[b]
             to_corner[a, b] += corner[a, b]
@@ -83,10 +84,12 @@ def _subtract_outer(
 
 
 @kernel
-def _eliminate(band: Array, edge: Array, corner: Array, states: int) -> None:
+def _eliminate(band: Array, edge: Array, corner: Array, states: int, below: Array) -> None:
     for c in range(states):
         column = band[c, 1 : min(band.shape[1], len(band) - c)]
-        _subtract_outer(band, edge, corner, c + 1, column, edge[:, c], 1 / band[c, 0])
+        for b in range(len(below)):
+            below[b] = edge[b, c]
+        _subtract_outer(band, edge, corner, c + 1, column, below, 1 / band[c, 0])
 
 
 @kernel

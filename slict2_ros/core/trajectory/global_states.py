@@ -1,6 +1,7 @@
 """The global states: those that hold for the whole window, unlike the spline's control points. They are one vector.
 
 First come the gyro's bias (3, rad/s), the accelerometer's bias (3, m/s^2) and gravity's x and y in the world (2).
+Then come the errors of scale and axes, as a 3x3 matrix by rows for each of the two, and the accelerometer's delay (1, s).
 Each lidar then has its time offset (1, s). If extrinsics are estimated, it also has a correction of T_imu_lidar in the
 IMU's frame: a rotation vector (3, rad) and a translation (3, m).
 """
@@ -10,13 +11,12 @@ import math
 from ...common.arrays import Array, Matrix, Vector
 from ..kernels import so3
 from ..kernels.jit import kernel
-from .spline import position_of
+from .spline import position_of, put_pose
 
-GYRO_BIAS, ACCEL_BIAS, GRAVITY = 0, 3, 6
-INERTIAL_STATES = 8
+GYRO_BIAS, ACCEL_BIAS, GRAVITY, GYRO_SCALE, ACCEL_SCALE, ACCEL_DELAY = 0, 3, 6, 8, 17, 26
+DRIFTING_STATES, INERTIAL_STATES = 8, 27  # The biases and gravity drift, and the others do not.
 TIME_OFFSET, ROTATION, TRANSLATION = 0, 1, 4  # within one lidar's states
 LIDAR_STATES_FIXED, LIDAR_STATES_CALIBRATED = 1, 7
-ROTATION_SIGMA_RAD, TRANSLATION_SIGMA_M = 0.05, 0.05  # the prior of an extrinsic that is estimated
 GRAVITY_M_S2 = 9.80665  # Local gravity differs by up to 0.03, which goes into the accelerometer's bias.
 
 
@@ -35,3 +35,13 @@ def corrected_extrinsic(extrinsic: Array, lidar_states: Array) -> tuple[Matrix, 
         rotation = so3.matmul(so3.exp(so3.vector_at(lidar_states, ROTATION)), rotation)
         position = so3.add(position, so3.vector_at(lidar_states, TRANSLATION))
     return rotation, position
+
+
+@kernel
+def reseat(pose: Array, extrinsic: Array, old_states: Array, new_states: Array) -> None:
+    """Change a T_world_imu so that the lidar stays where it was, under another correction of its extrinsic."""
+    old_rotation, old_position = corrected_extrinsic(extrinsic, old_states)
+    new_rotation, new_position = corrected_extrinsic(extrinsic, new_states)
+    old = so3.matrix_at(pose, 0)
+    new = so3.matmul(old, so3.matmul(old_rotation, so3.transpose(new_rotation)))
+    put_pose(pose, new, so3.add(position_of(pose), so3.sub(so3.apply(old, old_position), so3.apply(new, new_position))))

@@ -9,10 +9,11 @@ from ..inputs.settings import Settings
 from ..kernels import so3
 from ..kernels.jit import kernel
 from .global_states import ACCEL_BIAS, GYRO_BIAS, gravity_of
+from .imu_errors import SMOOTHING_S, follow_slowly
+from .imu_samples import ACCEL, ACCEL_SIGMA, COLUMNS, GYRO, GYRO_SIGMA, TIME
 from .spline import put_pose
+from .trust import Trust
 
-# A sample is a row: time, gyro, accelerometer, and the standard deviation of each.
-TIME, GYRO, ACCEL, GYRO_SIGMA, ACCEL_SIGMA, COLUMNS = 0, 1, 4, 7, 8, 9
 _DIFFERENCE_ORDER = 4
 _NOISE_MEMORY_S = 2.0
 _GYRO_SCALE_ERROR = 0.002
@@ -32,7 +33,11 @@ class ImuWindow:
         self._recent = np.empty((0, 8))
         self._sums = np.zeros(3)  # count, and squared differences of gyro and accelerometer
         self.period_s = self._knot_s
-        self.sigmas = (0.0, 0.0)  # of one sample: gyro (rad/s) and accelerometer (m/s^2)
+        self.trust = Trust()
+        self.rest = np.zeros(6)  # the readings' recent level; see imu_errors.py
+        # Each of these is for the gyro, then for the accelerometer.
+        self.white_sigmas = (0.0, 0.0)  # of one sample, as far as the samples themselves show it
+        self.sigmas = (0.0, 0.0)  # of one sample, with the error that the lidar has shown too
 
     def append(self, rows: Array) -> None:
         """Take the (n, 8) rows of a bundle, which must be later than all before them."""
@@ -46,13 +51,16 @@ class ImuWindow:
             self.period_s = float(intervals_s[len(intervals_s) // 2])
         measured = _track_noise(rows, known, self.period_s, self._sums)
         root_rate = self.period_s**-0.5
-        self.sigmas = (
+        gyro, accel = self.white_sigmas = (
             math.hypot(measured[0], self._least_density[0] * root_rate),
             math.hypot(measured[1], self._least_density[1] * root_rate),
         )
+        learnt = self.trust.densities
+        self.sigmas = (math.hypot(gyro, learnt[0] * root_rate), math.hypot(accel, learnt[1] * root_rate))
         room = len(rows) + int((rows[-1, TIME] - rows[0, TIME]) / self._knot_s * 2) + 1
         fresh = np.empty((room, COLUMNS))
         count = _weigh_and_fill(rows, known, self.period_s, self._knot_s, self.sigmas, fresh)
+        follow_slowly(fresh[:count], self.rest)
         self.samples = np.concatenate((self.samples, fresh[:count]))
 
     def since(self, time_s: float) -> Array:
@@ -60,7 +68,7 @@ class ImuWindow:
         return self.samples[max(int(self.samples[:, TIME].searchsorted(time_s)) - 1, 0) :]
 
     def drop_before(self, time_s: float) -> None:
-        self.samples = self.since(time_s)
+        self.samples = self.since(time_s - SMOOTHING_S)
 
 
 @kernel

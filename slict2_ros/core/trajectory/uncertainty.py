@@ -10,14 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...common.arrays import Array, Vector
+from ...common.arrays import Array, Matrix, Vector
+from ..kernels import so3
 from ..kernels.jit import allocating_kernel, kernel
+from .spline import position_of
 
 # The figures below were fitted to simulated runs; benchmarks/calibration.py measures how well they hold.
 _WINDOW_GAIN = 2.0  # Points share their surfels' errors, which the window takes to be independent.
 _DRIFT_GAIN = 0.35  # Each keyframe leaves some of its pose's error in the map.
 # Larger sigmas (m, rad) come from coasting on the IMU. The window's covariance already holds that error.
 _MOST_PER_KEYFRAME = (0.01, 0.01, 0.01, 1e-3, 1e-3, 1e-3)
+# Errors that last for seconds look like errors of calibration, so the window's sigmas of those are this much too small.
+CALIBRATION_GAIN = 3.0
 _FIRST_SIGMAS = (0.0015, 0.0015, 0.0015, 4e-4, 4e-4, 4e-4)
 
 
@@ -73,11 +77,16 @@ def first_drift(position: Array, sigmas: tuple[float, ...] = _FIRST_SIGMAS) -> A
 
 def moved(covariance: Array, lever: Array) -> Array:
     """The covariance of a frame that is rigidly attached, `lever` away."""
+    carry = _carry(lever)
+    result: Array = carry @ covariance @ carry.T
+    return result
+
+
+def _carry(lever: Array) -> Array:
     x, y, z = lever
     carry = np.eye(6)
     carry[:3, 3:] = ((0.0, z, -y), (-z, 0.0, x), (y, -x, 0.0))
-    result: Array = carry @ covariance @ carry.T
-    return result
+    return carry
 
 
 def turned(covariance: Array, rotation: Array) -> Array:
@@ -112,6 +121,16 @@ def drifted(drift: Array, window: Array, position: Vector) -> Array:
     return step
 
 
+@kernel
+def position_variance(drift: Array, position: Vector) -> float:
+    """Summed over the three axes, of a point at `position`."""
+    variance, lever = 0.0, so3.hat(position)
+    for a in range(3):
+        variance += drift[a, a] - 2 * so3.dot(lever[a], so3.vector_at(drift[a], 3))
+        variance += so3.dot(lever[a], so3.apply(so3.matrix_at(drift[3:], 3), lever[a]))
+    return variance
+
+
 def growth(earlier: Array, later: Array, position: Array) -> Array:
     """The drift between two poses near `position`. It is never negative, though a new start may have less."""
     variances, axes = np.linalg.eigh(moved(later - earlier, position))
@@ -121,6 +140,29 @@ def growth(earlier: Array, later: Array, position: Array) -> Array:
 def of_pose(window: Array, drift: Array, position: Array) -> Array:
     """(6, 6), along the world's axes, for a pose at `position`."""
     result: Array = _WINDOW_GAIN * window[:6, :6] + moved(drift, position)
+    return result
+
+
+@kernel
+def fill_by_extrinsic(R_world_imu: Matrix, extrinsic: Array, rows: Array, at: int) -> None:
+    """To columns `at` on of six rows: the change of the IMU's pose that moves the lidar as a change of extrinsic does."""
+    lever = so3.apply(R_world_imu, position_of(extrinsic))
+    so3.put_matrix(rows[:3], at, so3.matmul(so3.hat(lever), R_world_imu))
+    so3.put_matrix(rows[:3], at + 3, R_world_imu)
+    so3.put_matrix(rows[3:6], at, R_world_imu)
+
+
+def from_extrinsic(extrinsic: Array, pose: Array, earlier: tuple[Array, Array] | None = None) -> Array:
+    """What an extrinsic's (6, 6) covariance adds to that of a T_world_imu, or of the motion since an earlier pair of both.
+
+    Most of the error is the same at both times, so it shows only as far as the rig has turned or moved.
+    """
+    jacobian, added = np.kron([[0.0, 1.0], [1.0, 0.0]], pose[:3, :3]), np.zeros((6, 6))
+    if earlier is not None:
+        then = _carry(pose[:3, 3] - earlier[1][:3, 3]) @ np.kron([[0.0, 1.0], [1.0, 0.0]], earlier[1][:3, :3])
+        # The estimate has moved meanwhile by about as much as its variance has fallen.
+        jacobian, added = jacobian - then, then * np.maximum((earlier[0] - extrinsic).diagonal(), 0.0) @ then.T
+    result: Array = jacobian @ (CALIBRATION_GAIN**2 * extrinsic) @ jacobian.T + added
     return result
 
 

@@ -76,7 +76,7 @@ def _with_newer(scans: Sequence[Scan], history: History) -> Iterator[Scan]:
 
 def _rows(evidence: Evidence, scans: Sequence[Scan]) -> Work[list[tuple[float, ...]]]:
     history, is_deskewed = evidence.history, evidence.calibration.cloud_is_deskewed[evidence.lidar]
-    calibration = replace(Calibration.of(np.eye(4)[None], (True,)), cloud_is_deskewed=(is_deskewed,))
+    calibration = replace(Calibration.of(np.eye(4)[None], (True,), (False,)), cloud_is_deskewed=(is_deskewed,))
     settings = replace(_SETTINGS, map_memory_mb=history.live.settings.map_memory_mb)
     coming = _with_newer(scans, history)
     odometry: Hypothesis = _LidarOnly(

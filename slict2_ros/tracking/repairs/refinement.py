@@ -8,7 +8,7 @@ from .kind import Change, Evidence, Trigger
 
 LEAST_GAIN = 1.0
 OFFSET_SIGMAS = 12.0  # As motion sets in, a time offset swings by several of the window's sigmas.
-_LEAST_CHANGES = [0.01] + [0.005] * 3 + [0.015] * 3  # of the time offset (s), rotation and translation
+_LEAST_CHANGES = [0.01] + [0.015] * 3 + [0.025] * 3  # of the time offset (s), and beyond a drawing's errors
 _LEAST_SIGMAS = [OFFSET_SIGMAS] + [8.0] * 6
 
 
@@ -20,7 +20,9 @@ def is_suspected(evidence: Evidence) -> bool:
     newest = hypothesis.last_good
     for lidar, moved in enumerate(newest.lidar_states().tolist()):
         moved[0] -= hypothesis.calibration.time_offsets_s[lidar]
-        for k, change in enumerate(map(abs, moved)):
+        for k, change in enumerate(
+            map(abs, moved[: 1 if hypothesis.calibration.extrinsic_is_bounded[lidar] else None])
+        ):
             is_large = change > _LEAST_CHANGES[k]
             if is_large and (change / _LEAST_SIGMAS[k]) ** 2 > newest.lidar_covariances()[lidar][k, k]:
                 return True

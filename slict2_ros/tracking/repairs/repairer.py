@@ -16,6 +16,7 @@ from ..record import total_score
 from ..replay import caught_up, covered, replayed
 from ..side_work import Purpose
 from . import deskewed_cloud, gyro_alignment, refinement, sudden_change
+from .extrinsics import tell_of_extrinsics
 from .kind import Change, Evidence, Kind, Trigger
 from .schedule import Schedule
 from .time_offsets import TimeOffsets
@@ -40,7 +41,7 @@ class Repairer:
     def __init__(self, set_by_user: frozenset[str], lidars: int, findings: Findings) -> None:
         self._set_by_user, self._findings = set_by_user, findings
         self._schedule = Schedule(lidars)
-        self.time_offsets = TimeOffsets(findings)
+        self._time_offsets = TimeOffsets(findings)
         self._steady_scans = 0
 
     def note_record(self, history: History, periods_s: Sequence[float]) -> None:
@@ -52,7 +53,12 @@ class Repairer:
             self._schedule.stop_refining()
         if self._steady_scans >= _STEADY_SCANS:
             self._steady_scans = 0
-            self.time_offsets.tell(history, periods_s)
+            self.tell(history, periods_s)
+
+    def tell(self, history: History, periods_s: Sequence[float]) -> None:
+        """Of what the estimator has found by itself, without a repair."""
+        self._time_offsets.tell(history, periods_s)
+        tell_of_extrinsics(history.live, self._findings)
 
     @property
     def calibration_is_proven(self) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from ...common.findings import Findings
 from ...parameters.config import LIDAR_NAMES
-from ...sensors.clocks import means_stamp_at_end
+from ...sensors.clocks import imu_delay_in, means_stamp_at_end
 from ..history import History
 from .refinement import OFFSET_SIGMAS
 
@@ -29,7 +29,7 @@ class TimeOffsets:
                 self._findings.note("clock_stepped", lidar=name, ms=1e3 * change_s, at_s=at_s)
                 self._untold.discard(lidar)
                 self._sure_s[lidar] = offset_s
-            elif lidar in self._untold and abs(offset_s) > least_s:
+            elif lidar in self._untold and abs(offset_s - imu_delay_in(offset_s)) > least_s:
                 code = "stamp_at_end" if means_stamp_at_end(offset_s, periods_s[lidar]) else "time_offset"
                 self._findings.note(code, lidar=name, ms=1e3 * offset_s, seconds=offset_s)
                 self._untold.discard(lidar)

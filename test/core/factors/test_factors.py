@@ -12,7 +12,7 @@ from slict2_ros.core.inputs.cloud import Cloud
 from slict2_ros.core.kernels import so3
 from slict2_ros.core.solver.normal_equations import NormalEquations
 from slict2_ros.core.trajectory import imu, spline
-from slict2_ros.core.trajectory.uncertainty import PoseUncertainty
+from slict2_ros.core.trajectory.uncertainty import PoseUncertainty, fill_by_extrinsic
 
 EXTRINSIC = from_seven((0.1, -0.2, 0.3, 0.2, 0.4, -0.1, 0.8))
 
@@ -103,7 +103,9 @@ def test_summing_by_slices_gives_what_a_factor_for_each_point_gives():
     deskewed = deskew(curve, cloud, EXTRINSIC, states)
     normals = Rotation.random(120, 2).as_matrix()[:, 0]
     residuals, variance = normals @ (0.01, 0.02, -0.015), 0.02**2
-    planes = np.column_stack((normals, residuals - (normals * deskewed[:, :3]).sum(1), np.full(120, variance)))
+    planes = np.column_stack(
+        (normals, residuals - (normals * deskewed[:, :3]).sum(1), np.full(120, variance), np.zeros((120, 2)))
+    )
     system = NormalEquations.zeros(6, 4, 7)
     system.add(
         build_lidar_blocks(
@@ -128,3 +130,12 @@ def test_summing_by_slices_gives_what_a_factor_for_each_point_gives():
     for k in range(24):
         np.testing.assert_allclose(system.band[: 36 - k, k], hessian.diagonal(k), atol=1e-5 * hessian.max())
     np.testing.assert_allclose(system.edge[-1], gradient, atol=1e-5 * np.abs(gradient).max())
+
+
+def test_the_change_of_pose_that_stands_in_for_a_change_of_extrinsic():
+    curve, point, rows = random_spline(4), np.array([5.0, -3.0, 2.0]), np.zeros((6, 6))
+    rotation, position = curve.at(TIME_S)[:2]
+    fill_by_extrinsic(rotation, EXTRINSIC, rows, 0)
+    lever = exact_point(curve, curve.control, np.zeros(7), TIME_S, point) - position
+    numeric = central_differences(lambda step: exact_point(curve, curve.control, np.r_[0, step], TIME_S, point), 6)
+    assert_close(rows[:3] - np.array(so3.hat(tuple(lever))) @ rows[3:], numeric)

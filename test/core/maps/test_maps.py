@@ -7,7 +7,7 @@ from slict2_ros.common.geometry import from_seven
 from slict2_ros.core.inputs.settings import Settings
 from slict2_ros.core.maps import plane_fit, voxel_table
 from slict2_ros.core.maps.keyframes import Keyframes
-from slict2_ros.core.maps.planes import VARIANCE, principal_axes
+from slict2_ros.core.maps.planes import CROWDING, VARIANCE, principal_axes
 from slict2_ros.core.maps.point_map import PointMap
 from slict2_ros.core.maps.surfel_map import SurfelMap
 from slict2_ros.core.trajectory.uncertainty import PoseUncertainty
@@ -30,7 +30,7 @@ def test_a_surfel_is_the_principal_plane_of_its_points():
     points = rng.normal(0, (0.5, 0.3, 0.02), (500, 3)) @ from_seven((0, 0, 0, 1, 2, 3, 9))[:3, :3] + (1, 2, 0)
     sums, plane = np.zeros(plane_fit.SUMS_COLUMNS), np.zeros(plane_fit.PLANE_COLUMNS, np.float32)
     for point in points:
-        plane_fit.add_point(sums, tuple(point), (0.0, 0.0, -5.0))
+        plane_fit.add_point(sums, tuple(point), (0.0, 0.0, -5.0), 1.0)
     plane_fit.fit(sums, plane)
     variances, axes = np.linalg.eigh(np.cov(points.T))
     np.testing.assert_allclose(plane[:3], points.mean(axis=0), atol=1e-6)
@@ -102,6 +102,57 @@ def test_a_passer_by_does_not_bend_the_wall_behind():
     assert plane[VARIANCE] > 0 and abs(plane[:3] @ probe[0, :3] + plane[3]) < 0.005
 
 
+@both_maps
+@pytest.mark.parametrize(("sigma_m", "is_stale"), [(0.0005, False), (0.02, True)])
+def test_a_place_is_mapped_anew_only_after_much_drift(kind, sigma_m, is_stale):
+    world, covariance = kind(Settings(map_memory_mb=50)), np.diag([sigma_m**2] * 3 + [0.0] * 3)
+
+    def visit(seeds, centre):
+        for seed in seeds:
+            world.insert(room(seed, centre, 2000)[0])
+            world.horizon.note_drift(covariance, centre)
+
+    def offsets_m(deskewed):
+        planes = world.associate(deskewed, EXACT)
+        return np.abs((planes[:, :3] * deskewed[:, :3]).sum(axis=1) + planes[:, 3])[planes[:, VARIANCE] > 0]
+
+    visit(range(12), (0.0, 0.0, 0.0))
+    visit(range(60), (50.0, 0.0, 0.0))
+    assert len(offsets_m(room(99, (50, 0, 0))[0])) > 3000
+    assert (len(offsets_m(room(99)[0])) == 0) == is_stale
+    visit(range(12), (0.04, 0.04, 0.04))
+    assert (np.median(offsets_m(room(99, (0.04, 0.04, 0.04))[0])) < 0.012) == is_stale
+
+
+def test_the_two_sides_of_a_thin_floor_do_not_merge():
+    world, rng = SurfelMap(Settings(map_memory_mb=50)), np.random.default_rng(0)
+
+    def side(up):
+        points = np.column_stack((rng.uniform(0.2, 3, (2000, 2)), rng.normal(0.1 + 0.02 * up, 0.01, 2000)))
+        return np.hstack((points, points - (1.5, 1.5, 2 * up)))
+
+    for up in (1, -1, -1, -1) * 3:
+        world.insert(side(up))
+    planes = world.associate(side(1), EXACT)
+    planes = planes[planes[:, VARIANCE] > 0]
+    assert len(planes) > 1500 and np.median(-planes[:, 3] / planes[:, 2]) == pytest.approx(0.12, abs=0.004)
+
+
+def test_many_points_on_one_thick_surfel_count_for_little_more_than_a_few():
+    def information(count):
+        planes = world.associate(stairs(count), EXACT)
+        planes = planes[planes[:, VARIANCE] > 0]
+        return (1 / (planes[:, VARIANCE] + planes[:, CROWDING])).sum()
+
+    def stairs(count):
+        points = np.column_stack((rng.uniform(0.1, 1.5, (count, 2)), rng.uniform(0.6, 0.9, count)))
+        return np.hstack((points, points - (0.8, 0.8, 2)))
+
+    world, rng = SurfelMap(Settings(map_memory_mb=50, voxel_size_m=1.6, voxel_levels=1)), np.random.default_rng(0)
+    world.insert(stairs(2000))
+    assert 0 < information(1000) < 1.5 * information(10)
+
+
 @given(st.lists(st.tuples(st.booleans(), st.integers(1, 25)), max_size=80))
 def test_the_hash_table_is_a_set(operations):
     table, twin = np.zeros((32, 2), np.int64), set()
@@ -117,8 +168,9 @@ def test_the_hash_table_is_a_set(operations):
 
 def test_a_keyframe_is_far_from_or_turned_from_every_other():
     keyframes = Keyframes(1.0, 10.0)
-    keyframes.add(np.eye(4))
-    keyframes.add(from_seven((5, 0, 0, 0, 0, 0, 1)))
-    assert not keyframes.is_new(from_seven((0.5, 0, 0, 0, 0, 0.05, 1)))
-    assert keyframes.is_new(from_seven((2.5, 0, 0, 0, 0, 0, 1)))
-    assert keyframes.is_new(from_seven((0, 0, 0, 0, 0, 0.2, 1)))
+    keyframes.add(np.eye(4), 1)
+    keyframes.add(from_seven((5, 0, 0, 0, 0, 0, 1)), 2)
+    assert not keyframes.is_new(from_seven((0.5, 0, 0, 0, 0, 0.05, 1)), 0)
+    assert keyframes.is_new(from_seven((2.5, 0, 0, 0, 0, 0, 1)), 0)
+    assert keyframes.is_new(from_seven((0, 0, 0, 0, 0, 0.2, 1)), 0)
+    assert keyframes.is_new(np.eye(4), stale_until=1)

@@ -34,10 +34,21 @@ def test_banded_sparse_and_dense_solves_agree():
         np.testing.assert_allclose(np.concatenate(step), -np.linalg.solve(matrix, gradient), atol=1e-10)
 
 
+def test_combined_columns_give_what_written_out_ones_do():
+    rng = np.random.default_rng(3)
+    rows, combinations = rng.normal(size=(9, 40, 24 + 4 + 1)), rng.normal(size=(9, GLOBALS - 4, 4))
+    whole = np.concatenate((rows[..., :-1], rows[..., 24:-1] @ combinations.transpose(0, 2, 1), rows[..., -1:]), axis=2)
+    short, long = (NormalEquations.zeros(POINTS, 4, GLOBALS) for _ in range(2))
+    short.add(Blocks(rows.transpose(0, 2, 1) @ rows, np.arange(9), 0, combinations), 2, 8)
+    long.add(Blocks(whole.transpose(0, 2, 1) @ whole, np.arange(9), 0), 2, 8)
+    for own, expected in zip(dense(short), dense(long), strict=True):
+        np.testing.assert_allclose(own, expected, atol=1e-9)
+
+
 def test_the_covariance_is_the_inverses_tail():
     system, matrix, _ = random_system()
-    rows, chosen = np.random.default_rng(1).normal(size=(12, 24)), np.zeros((12 + GLOBALS, len(matrix)))
-    chosen[:12, -24 - GLOBALS : -GLOBALS], chosen[12:, -GLOBALS:] = rows, np.eye(GLOBALS)
+    rows, chosen = np.random.default_rng(1).normal(size=(12, 24 + GLOBALS)), np.zeros((12 + GLOBALS, len(matrix)))
+    chosen[:12, -24 - GLOBALS :], chosen[12:, -GLOBALS:] = rows, np.eye(GLOBALS)
     np.testing.assert_allclose(
         BandedCholesky(system).covariance(rows), chosen @ np.linalg.solve(matrix, chosen.T), atol=1e-10
     )

@@ -39,7 +39,10 @@ def test_on_flat_ground_the_unseen_height_stays_and_is_named():
     guess[0, 2, 3] += 0.05
     summary = pass_of(track(simulation, simulation.scans(), guess, estimate_extrinsic=True)[0]).summary()
     assert summary.calibration.extrinsics[0, 2, 3] == pytest.approx(guess[0, 2, 3], abs=0.01)
-    assert any(axis[2] > 0.95 for axis in uncertainties(summary.lidar_covariances[0])["unseen_translation_axes"])
+    settings = load_config([{"estimate_extrinsic": True}]).settings
+    assert any(
+        axis[2] > 0.95 for axis in uncertainties(summary.lidar_covariances[0], settings)["unseen_translation_axes"]
+    )
 
 
 def test_calibrate_needs_no_first_guess(tmp_path):

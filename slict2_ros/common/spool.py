@@ -1,28 +1,30 @@
-"""Where surfels go once they have left the map in memory."""
+"""Where the parts of a map go that need not be in memory."""
 
 import errno
+import mmap
 import os
 import sys
 import tempfile
 import weakref
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 
-from ..common.arrays import Array
-from ..common.errors import InputError
-from ..core.maps.interface import SURFEL
+from .arrays import Array
+from .errors import InputError
 
 _PIECE = 100_000
 
 
 class Spool:
-    """Surfels in a nameless temporary file.
+    """Rows of one type in a nameless temporary file.
 
     One thread may read while another adds. Lowering `count` discards the newest.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, dtype: "np.dtype[Any]") -> None:
+        self._dtype = dtype
         self._file: int | None = None
         self.count = 0
 
@@ -33,7 +35,7 @@ class Spool:
                     self._file, name = tempfile.mkstemp(prefix="slict2-")
                     os.unlink(name)
                     weakref.finalize(self, os.close, self._file)
-                if os.pwrite(self._file, piece.tobytes(), self.count * SURFEL.itemsize) < piece.nbytes:
+                if os.pwrite(self._file, piece.tobytes(), self.count * self._dtype.itemsize) < piece.nbytes:
                     raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
                 self.count += len(piece)
         except OSError as error:
@@ -44,5 +46,13 @@ class Spool:
     def pieces(self, most: int = sys.maxsize) -> Iterator[Array]:
         first = 0
         while self._file is not None and (count := min(_PIECE, self.count - first, most - first)) > 0:
-            yield np.frombuffer(os.pread(self._file, count * SURFEL.itemsize, first * SURFEL.itemsize), SURFEL)
+            size = self._dtype.itemsize
+            yield np.frombuffer(os.pread(self._file, count * size, first * size), self._dtype)
             first += count
+
+    def mapped(self) -> Array:
+        """All rows so far. They are read from the file only as they are used."""
+        if self._file is None or not self.count:
+            return np.empty(0, self._dtype)
+        memory = mmap.mmap(self._file, self.count * self._dtype.itemsize, access=mmap.ACCESS_COPY)
+        return np.frombuffer(memory, self._dtype)

@@ -1,0 +1,111 @@
+"""Returns from dust, fog or spray.
+
+Along a scan line a surface's ranges change smoothly. A return from the air is a *spike*: no neighbour is on one surface
+with it, and some neighbour sees past it. Leaves and thin poles make a few spikes too, so points are dropped only in
+sectors that have many. See "Haze" in docs/mathematics.md.
+"""
+
+import math
+
+import numpy as np
+
+from ...common.arrays import Array
+from ..kernels.jit import allocating_kernel, kernel
+
+_FARTHEST_M = 20.0  # The air's echo is weak, and foliage farther away looks like it.
+_BANDS, _COLUMNS = 320, 32  # of the elevation's sine and of azimuth. The points of one cell lie on a scan line.
+_SECTORS, _SHELLS = 8, 28  # The last shell holds all that is too far.
+_NEIGHBOURS = 3  # to each side
+_NOISE_M, _NOISE_SHARE = 0.04, 0.01  # how far two ranges on one surface may differ
+_PAST_TOLERANCES = 3.0
+_HAZY_SHARE, _FILLED_SHARE = 0.25, 0.35  # of spikes, in a sector and in a shell of it
+_SOLID_PARTNERS = 4
+_GLANCE_RUN, _GLANCE_EVERY = 192, 4000
+_FEW = 30  # added to a sector's count, so that a handful of points proves nothing
+# What is found of each point: its sector and shell, how many neighbours it has, how many are on one surface with it,
+# whether one sees past it, and the point before it in its cell.
+_PLACE, _COMPARED, _PARTNERS, _SEEN_PAST, _EARLIER = range(5)
+
+
+@allocating_kernel
+def seems_hazy(points: Array) -> bool:
+    """A quick look at short runs of the points that `in_the_air` would be given."""
+    return bool(_hazy_sectors(_compare(points, _GLANCE_RUN, _GLANCE_EVERY), 0.7 * _HAZY_SHARE).any())
+
+
+@allocating_kernel
+def in_the_air(points: Array) -> Array:
+    """(n,) bool, of valid (n, 3 or more) points in the sensor's order and frame."""
+    found = _compare(points, len(points), max(len(points), 1))
+    is_hazy, surplus = _hazy_sectors(found, _HAZY_SHARE), np.zeros(_SECTORS * _SHELLS)
+    for own in found:
+        surplus[own[_PLACE]] += (own[_COMPARED] > 0) * (_is_spike(own) - _FILLED_SHARE)
+    is_air = np.zeros(len(points), np.bool_)
+    for i in range(len(points)):
+        sector, shell = divmod(found[i, _PLACE], _SHELLS)
+        if is_hazy[sector] and shell < _SHELLS - 1:
+            # Little sees past a cloud's far side, so the shells just behind a filled one count as filled too.
+            is_filled = False
+            for nearer in range(max(shell - 2, 0), shell + 1):
+                is_filled |= surplus[sector * _SHELLS + nearer] > 1
+            is_air[i] = found[i, _PARTNERS] < _SOLID_PARTNERS if is_filled else _is_spike(found[i])
+    return is_air
+
+
+@kernel
+def _is_spike(own: Array) -> bool:
+    return bool(own[_SEEN_PAST] and own[_PARTNERS] == 0 and own[_PLACE] % _SHELLS < _SHELLS - 1)
+
+
+@allocating_kernel
+def _hazy_sectors(found: Array, least_share: float) -> Array:
+    surplus = np.full(_SECTORS, -least_share * _FEW)
+    for own in found:
+        surplus[own[_PLACE] // _SHELLS] += (own[_COMPARED] > 0) * (_is_spike(own) - least_share)
+    return surplus > 0
+
+
+@allocating_kernel
+def _compare(points: Array, run: int, every: int) -> Array:
+    """A row for the first `run` of each `every` points."""
+    most = (len(points) // every + 1) * run
+    found, ranges_m, azimuths = np.zeros((most, 5), np.int32), np.empty(most), np.empty(most)
+    last_in_cell, i = np.full(_BANDS * _COLUMNS, -1, np.int32), 0
+    for first in range(0, len(points), every):
+        for point in points[first : first + run]:
+            ranges_m[i], azimuths[i], cell, found[i, _PLACE] = _place_of(point)
+            j = found[i, _EARLIER] = last_in_cell[cell]
+            last_in_cell[cell], tolerance_m = i, _NOISE_M + _NOISE_SHARE * ranges_m[i]
+            for nearness in range(_NEIGHBOURS):
+                if j < 0:
+                    break
+                k, farther_m = found[j, _EARLIER], ranges_m[i] - ranges_m[j]
+                is_partner = abs(farther_m) < tolerance_m
+                if not is_partner and nearness == 0 and k >= 0:
+                    is_partner = abs(ranges_m[i] - _carried_on(ranges_m, azimuths, i, j, k)) < tolerance_m
+                for own, nearer_m in ((i, -farther_m), (np.int64(j), farther_m)):
+                    found[own, _COMPARED] += 1
+                    found[own, _PARTNERS] += is_partner
+                    found[own, _SEEN_PAST] |= nearer_m > _PAST_TOLERANCES * tolerance_m
+                j = k
+            i += 1
+    return found[:i]
+
+
+@kernel
+def _place_of(point: Array) -> tuple[float, float, int, int]:
+    """Its range, its azimuth from 0 to 1, its cell, and its sector and shell. The azimuth is uneven, but quick."""
+    x, y, z = point[0], point[1], point[2]
+    range_m = math.sqrt(x * x + y * y + z * z)
+    azimuth = 0.5 + math.copysign(1 - x / (abs(x) + abs(y) + 1e-9), y) / 4
+    band = min(max(int((z / (range_m + 1e-9) + 1) * (_BANDS / 2) + 0.5), 0), _BANDS - 1)
+    column = min(max(int(azimuth * _COLUMNS), 0), _COLUMNS - 1)
+    shell = min(max(int(math.sqrt(range_m / _FARTHEST_M) * (_SHELLS - 1)), 0), _SHELLS - 1)
+    return range_m, azimuth, band * _COLUMNS + column, column * _SECTORS // _COLUMNS * _SHELLS + shell
+
+
+@kernel
+def _carried_on(ranges_m: Array, azimuths: Array, i: int, j: int, k: int) -> float:
+    """The range that point i has if it lies on the line through k and j, as on a wall that is seen at a slant."""
+    beyond = (azimuths[i] - azimuths[j]) / (azimuths[j] - azimuths[k])
+    return float(1 / (1 / ranges_m[j] + beyond * (1 / ranges_m[j] - 1 / ranges_m[k])))

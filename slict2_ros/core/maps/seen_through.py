@@ -1,0 +1,153 @@
+"""Which places the lidar has mostly seen through: whatever was mapped there has moved on.
+
+A *view* is one scan's rays, sorted by direction. For a place, a view counts as a hit if a ray ends there, and otherwise
+as a miss if a ray passes right through it. Walls have misses too, at their edges, but far more hits.
+"""
+
+import math
+
+import numpy as np
+
+from ...common.arrays import Array, Vector
+from ..kernels import so3
+from ..kernels.jit import allocating_kernel, kernel
+from .planes import POINT, RAY
+
+_COLUMNS, _BANDS = 64, 32  # of azimuth, and of the elevation's sine, along the world's axes
+_MOST_RAYS, _UNIT_M = 4096, 0.01
+# `firsts` is where each cell of directions begins in `rays`, which are in _UNIT_M from the origin.
+VIEW = np.dtype([("origin", "<f8", 3), ("firsts", "<i2", _COLUMNS * _BANDS + 4), ("rays", "<i2", (_MOST_RAYS, 3))])
+
+_NEAREST_M, _FARTHEST_M = 0.5, 20.0  # from a view to a place that it may judge
+_MOST_VIEWS, _CLUSTER_M = 40, 3.0  # Places this close together are judged by the same views.
+_HIT_ALONG_M, _HIT_ACROSS_M, _HIT_AROUND_M = 0.17, 0.04, 0.1  # along and across a plane; and where there is none
+_THROUGH_M, _BEYOND_M = 0.12, 0.2  # A miss passes this near to the place, and ends this far behind it.
+_FEWEST_MISSES, _MISSES_PER_HIT = 2, 1.5
+
+
+def view_of(deskewed: Array, T_a_own: Array) -> Array:
+    """One VIEW in frame a, of at least one deskewed point. All its rays are taken to start at their mean origin."""
+    view = np.zeros(1, VIEW)
+    _fill(deskewed, T_a_own, view["origin"][0], view["firsts"][0], view["rays"][0])
+    return view
+
+
+def seen_through(views: list[Array], positions: Array, normals: Array, sigmas_m: Array) -> Array:
+    """(n,) bool, for (n, 3) places with their planes. A sigma of 0 means no plane. Neighbours should be listed together."""
+    if not len(positions) == len(normals) == len(sigmas_m):
+        raise ValueError("each position needs a normal and a sigma")
+    places, votes = (
+        np.column_stack((positions, normals, sigmas_m)).astype(float),
+        np.zeros((len(positions), 2), np.int64),
+    )
+    total = sum(map(len, views))
+    for some in views:
+        if len(some):
+            most = math.ceil(_MOST_VIEWS * len(some) / total)
+            _vote(some["origin"].copy(), np.frombuffer(some, np.int16).reshape(len(some), -1), most, places, votes)
+    gone: Array = votes[:, 1] >= np.maximum(_MISSES_PER_HIT * votes[:, 0] + 1, _FEWEST_MISSES)
+    return gone
+
+
+_FIRSTS_AT, _RAYS_AT = (VIEW.fields[name][1] // 2 for name in ("firsts", "rays"))  # type: ignore[index]
+
+
+@kernel
+def _direction(ray: Vector, range_m: float) -> tuple[float, float]:
+    """In columns and bands."""
+    return (math.atan2(ray[1], ray[0]) / math.tau + 0.5) * _COLUMNS, (ray[2] / range_m + 1) * (_BANDS / 2)
+
+
+@allocating_kernel
+def _fill(deskewed: Array, T_a_own: Array, origin: Array, firsts: Array, rays: Array) -> None:
+    chosen, centre = deskewed[:: (len(deskewed) - 1) // _MOST_RAYS + 1], so3.ZERO
+    for row in chosen:
+        centre = so3.add_scaled(centre, 1 / len(chosen), so3.sub(so3.vector_at(row, POINT), so3.vector_at(row, RAY)))
+    R_a_own = so3.matrix_at(T_a_own, 0)
+    so3.put_vector(origin, 0, so3.add(so3.apply(R_a_own, centre), (T_a_own[0, 3], T_a_own[1, 3], T_a_own[2, 3])))
+    cells, unsorted = np.empty(len(chosen), np.int64), np.empty((len(chosen), 3))
+    for i in range(len(chosen)):
+        ray = so3.apply(R_a_own, so3.sub(so3.vector_at(chosen[i], POINT), centre))
+        range_m = math.sqrt(so3.dot(ray, ray)) + 1e-9
+        column, band = _direction(ray, range_m)
+        cells[i] = min(max(int(band), 0), _BANDS - 1) * _COLUMNS + int(column) % _COLUMNS
+        so3.put_vector(unsorted[i], 0, so3.scale(min(1 / _UNIT_M, 32000 / range_m), ray))
+        firsts[cells[i] + 2] += 1
+    for cell in range(2, len(firsts)):
+        firsts[cell] += firsts[cell - 1]
+    for i in range(len(chosen)):
+        for axis in range(3):
+            rays[firsts[cells[i] + 1], axis] = round(unsorted[i, axis])
+        firsts[cells[i] + 1] += 1
+
+
+@allocating_kernel
+def _vote(origins: Array, views: Array, most: int, places: Array, votes: Array) -> None:
+    """Add each place's hits and misses to `votes`, from an even choice of at most `most` of the views near it."""
+    near, first = np.empty(len(origins), np.int64), 0
+    while first < len(places):
+        centre, stop, count = so3.vector_at(places[first], 0), first + 1, 0
+        while stop < len(places) and _distance_m(so3.vector_at(places[stop], 0), centre) < _CLUSTER_M:
+            stop += 1
+        for k in range(len(origins)):
+            near[count] = k
+            count += _distance_m(so3.vector_at(origins[k], 0), centre) < _FARTHEST_M
+        for choice in range(min(count, most)):
+            k = near[choice * count // min(count, most)]
+            for i in range(first, stop):
+                if votes[i, 0] * _MISSES_PER_HIT < _MOST_VIEWS - votes[i, 0]:
+                    verdict = _judge(so3.vector_at(origins[k], 0), views[k], places[i])
+                    votes[i, 0] += verdict > 0
+                    votes[i, 1] += verdict < 0
+        first = stop
+
+
+@kernel
+def _distance_m(a: Vector, b: Vector) -> float:
+    return math.sqrt(so3.dot(so3.sub(a, b), so3.sub(a, b)))
+
+
+@kernel
+def _judge(origin: Vector, view: Array, place: Array) -> int:
+    """1 for a hit, -1 for a miss, and 0 if the view shows neither."""
+    target, normal, sigma_m = so3.sub(so3.vector_at(place, 0), origin), so3.vector_at(place, 3), place[6]
+    range_m = math.sqrt(so3.dot(target, target))
+    if not range_m > _NEAREST_M:
+        return 0
+    (column, band), reach = _direction(target, range_m), _HIT_ALONG_M / range_m
+    level = math.sqrt(max(1 - (target[2] / range_m) ** 2, 1e-6))
+    columns, bands, verdict = min(reach / level / math.tau, 0.49) * _COLUMNS, reach * _BANDS / 2, 0
+    for b in range(max(int(band - bands), 0), min(int(band + bands) + 1, _BANDS)):
+        for c in range(math.floor(column - columns), int(column + columns) + 1):
+            cell = _FIRSTS_AT + b * _COLUMNS + c % _COLUMNS
+            for i in range(view[cell], view[cell + 1]):
+                at = _RAYS_AT + 3 * i
+                ray = (view[at] * _UNIT_M, view[at + 1] * _UNIT_M, view[at + 2] * _UNIT_M)
+                own = _on_plane(ray, target, normal, sigma_m) if sigma_m > 0 else _at_point(ray, target)
+                if own > 0:
+                    return 1
+                verdict = min(verdict, own)
+    return verdict
+
+
+@kernel
+def _on_plane(ray: Vector, target: Vector, normal: Vector, sigma_m: float) -> int:
+    end, ahead_m = so3.sub(ray, target), so3.dot(normal, target)
+    off_m = so3.dot(normal, end)
+    if abs(off_m) < _HIT_ACROSS_M + sigma_m:
+        return int(so3.dot(end, end) < _HIT_ALONG_M**2)
+    if off_m * ahead_m <= 0 or abs(off_m) < _BEYOND_M + sigma_m:
+        return 0
+    crossing = so3.add_scaled(target, -ahead_m / (ahead_m + off_m), ray)
+    return -int(so3.dot(crossing, crossing) < _THROUGH_M**2)
+
+
+@kernel
+def _at_point(ray: Vector, target: Vector) -> int:
+    end, share = so3.sub(ray, target), so3.dot(ray, target) / so3.dot(ray, ray)
+    if so3.dot(end, end) < _HIT_AROUND_M**2:
+        return 1
+    aside = so3.add_scaled(target, -share, ray)
+    # A ray that skims the ground ends far behind a place on it, so this asks for more than a plane does.
+    is_beyond = share < 1 and so3.dot(end, end) > (2 * _BEYOND_M) ** 2
+    return -int(is_beyond and so3.dot(aside, aside) < (0.7 * _THROUGH_M) ** 2)

@@ -1,0 +1,37 @@
+"""What the estimator gives for one bundle."""
+
+from dataclasses import dataclass, field
+
+from ..common.arrays import Array, Vector
+from .factors.degeneracy import NormalSpread
+from .factors.lidar import Fit
+from .kernels import so3
+from .trajectory import spline
+from .trajectory.global_states import INERTIAL_STATES, LIDAR_STATES_CALIBRATED, ROTATION
+from .window import STATE_ROWS
+
+
+@dataclass
+class Step:
+    """The state at the end of the newest scan, and the evidence for it."""
+
+    time_s: float  # on the IMU's clock
+    state: spline.State
+    global_states: Array
+    covariance: Array  # of the STATE_ROWS and then the global states, with the map taken as exact; see end_jacobian
+    deskewed: Array  # (n, 6): the newest cloud in the world
+    spline: spline.Spline  # covers the newest cloud
+    fit: Fit = field(default_factory=Fit)
+    iterations: int = 0
+    normal_spread: NormalSpread = field(default_factory=NormalSpread)
+    velocity_correction: Vector = so3.ZERO  # m/s in the world: what the lidar changed of a sound prediction
+    left_window: list[tuple[float, Array]] = field(default_factory=list)  # those scans' times and T_world_imu
+    evicted: list[Array] = field(default_factory=list)  # surfels that left the map
+    added_keyframe: bool = False
+    imu_densities: tuple[float, float] = (0.0, 0.0)  # as learnt; see trajectory/trust.py
+
+    def extrinsic_covariance(self, lidar: int) -> Array | None:
+        """(6, 6), or None if extrinsics are not estimated."""
+        at = STATE_ROWS + INERTIAL_STATES + lidar * LIDAR_STATES_CALIBRATED + ROTATION
+        # Without extrinsics even the most lidars have fewer states than one with them.
+        return self.covariance[at : at + 6, at : at + 6] if at + 6 <= len(self.covariance) else None
