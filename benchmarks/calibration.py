@@ -10,21 +10,21 @@ from scipy.spatial.transform import Rotation
 from slict2_ros.common.arrays import Array
 from slict2_ros.common.geometry import angle_of, pose_from
 from slict2_ros.simulation.devices import spinning
-from slict2_ros.simulation.scenarios import RIGS, Simulation
+from slict2_ros.simulation.scenarios import LIFELIKE_RIGS, Simulation
 
 from .common import Outcome, pass_of, rms, run, table
 
-SEEDS, SECONDS = 20, 20
-HANDHELD = RIGS["handheld"].with_lidar(pattern=spinning(32, 512, 22.5))
-COVARIANCE_RIGS = {"handheld, 32 x 512": HANDHELD, "drone": RIGS["drone"].with_lidar(), "atv": RIGS["atv"]}
+SEEDS, SECONDS = 10, 20
+HANDHELD = LIFELIKE_RIGS["handheld"].with_lidar(pattern=spinning(32, 512, 22.5))
+COVARIANCE_RIGS = {name: rig.with_lidar() for name, rig in LIFELIKE_RIGS.items()} | {"handheld": HANDHELD}
 
 
 def _two_lidars() -> Iterator[list[object]]:
-    simulation = Simulation(RIGS["drone"])
+    simulation = Simulation(LIFELIKE_RIGS["drone"])
     scans = list(simulation.scans())
     yield [
         "the first alone",
-        1e3 * run(Simulation(RIGS["drone"].with_lidar()), [scan for scan in scans if scan.lidar == 0]).error_m,
+        1e3 * run(Simulation(LIFELIKE_RIGS["drone"].with_lidar()), [scan for scan in scans if scan.lidar == 0]).error_m,
     ]
     for name, cut in (("both", None), ("the first cut for 10 s", 0), ("the second cut for 10 s", 1)):
         yield [
@@ -46,24 +46,27 @@ def _extrinsics() -> Iterator[list[object]]:
             .summary()
             .calibration
         )
-        left = np.linalg.inv(simulation.extrinsics[0]) @ found.extrinsics[0]
+        left = np.linalg.inv(HANDHELD.lidars[0].true_extrinsic) @ found.extrinsics[0]
         yield [
             seed,
             float(np.degrees(angle_of(left))),
             1e3 * float(np.linalg.norm(left[:3, 3])),
-            1e3 * abs(found.time_offsets_s[0]),
+            1e3 * found.time_offsets_s[0],
         ]
 
 
 def consistency(outcome: Outcome) -> tuple[Array, Array, Array]:
     """The normalised squares of one second's motion; and each position's error and variances, with the first poses laid together."""
     estimates, poses, truth, squares = outcome.estimates, outcome.poses, outcome.truth, []
-    for k in range(10, len(poses) - 10, 5):
+    for k in range(20, len(poses) - 10, 5):
         own, true = np.linalg.inv(poses[k]) @ poses[k + 10], np.linalg.inv(truth[k]) @ truth[k + 10]
         error = np.concatenate(((own - true)[:3, 3], Rotation.from_matrix(own[:3, :3] @ true[:3, :3].T).as_rotvec()))
         squares.append(error @ np.linalg.solve(estimates[k + 10].motion_covariance(estimates[k]), error) / 6)
-    errors = (poses - outcome.odometry.trajectory()[1][0] @ np.linalg.inv(truth[0]) @ truth)[:, :3, 3]
-    return np.array(squares), errors, np.array([each.pose_covariance.diagonal()[:3] for each in estimates])
+    # It is the lidar's pose that fixes the frame. The IMU's first attitude is only as good as the stated extrinsic.
+    first, simulation = [each.state for each in estimates].index("tracking"), outcome.simulation
+    T_truth_lidar = truth[first] @ simulation.scenario.lidars[0].true_extrinsic
+    errors = (poses - poses[first] @ simulation.extrinsics[0] @ np.linalg.inv(T_truth_lidar) @ truth)[first:, :3, 3]
+    return np.array(squares), errors, np.array([each.pose_covariance.diagonal()[:3] for each in estimates[first:]])
 
 
 def _covariances() -> Iterator[list[object]]:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from slict2_ros.simulation.devices import Scan
-from slict2_ros.simulation.scenarios import RIGS, Simulation
+from slict2_ros.simulation.scenarios import LIFELIKE_RIGS, Simulation
 
 from .common import run, table
 
@@ -16,7 +16,7 @@ _NEXT_SCAN_NS = 250_000_000
 
 
 def _cases() -> Iterator[tuple[str, Simulation, list[Scan]]]:
-    walk = Simulation(RIGS["handheld"])
+    walk = Simulation(LIFELIKE_RIGS["handheld"])
     scans, in_degrees = list(walk.scans()), copy.copy(walk)
     in_degrees.imu = np.column_stack((walk.imu[:, 0], np.degrees(walk.imu[:, 1:4]), walk.imu[:, 4:]))
     yield "No fault", walk, scans
@@ -24,7 +24,7 @@ def _cases() -> Iterator[tuple[str, Simulation, list[Scan]]]:
     stepped = [replace(scan, start_s=scan.start_s + 0.12 * (scan.start_s > 20)) for scan in scans]
     yield "The lidar's clock steps by 120 ms", walk, stepped
     yield "The lidar stops for 11 s", walk, [scan for scan in scans if not 15 < scan.start_s < 26]
-    drive = Simulation(replace(RIGS["atv"], style=replace(RIGS["atv"].style, rest_s=-6)), seconds=30)
+    drive = Simulation(replace(LIFELIKE_RIGS["atv"], style=replace(LIFELIKE_RIGS["atv"].style, rest_s=-6)), seconds=30)
     yield "`atv`, starting at 8 m/s", drive, list(drive.scans())
 
 

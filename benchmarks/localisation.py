@@ -16,13 +16,13 @@ from slict2_ros.files.clouds import MAP_VERTEX, write_cloud
 from slict2_ros.simulation.devices import dome, spinning
 from slict2_ros.simulation.motions import Visit
 from slict2_ros.simulation.recorder import feed
-from slict2_ros.simulation.scenarios import EPOCH_NS, RIGS, Scenario, Simulation
+from slict2_ros.simulation.scenarios import EPOCH_NS, LIFELIKE_RIGS, Scenario, Simulation
 
 from .common import pass_of, rms, run, table
 
 STARTS = 20
-OFFICE = RIGS["handheld"].with_lidar(pattern=spinning(32, 512, 22.5))
-STREETS = replace(RIGS["atv"], seconds=60, style=replace(RIGS["atv"].style, speed=6.0)).with_lidar(
+OFFICE = LIFELIKE_RIGS["handheld"].with_lidar(pattern=spinning(32, 512, 22.5))
+STREETS = replace(LIFELIKE_RIGS["atv"], seconds=60, style=replace(LIFELIKE_RIGS["atv"].style, speed=6.0)).with_lidar(
     pattern=spinning(32, 512, 22.5), max_range_m=100, angle_sigma_deg=0.02
 )
 WRONG_M = 0.5
@@ -33,7 +33,8 @@ def _mapped(scenario: Scenario, path: Path) -> Array:
     simulation = Simulation(scenario)
     outcome = run(simulation, simulation.scans())
     write_cloud(path, MAP_VERTEX, (piece.view(MAP_VERTEX) for piece in pass_of(outcome.odometry).surfels()))
-    return alignment(outcome.truth[:, :3, 3], outcome.poses[:, :3, 3])
+    saved = pass_of(outcome.odometry).summary()  # The map is in these poses' frame, and not in the live ones'.
+    return alignment(simulation.truth((saved.stamps_ns - EPOCH_NS) / 1e9)[:, :3, 3], saved.poses[:, :3, 3])
 
 
 def _locking_on(simulation: Simulation, T_map_truth: Array, **parameters: object) -> tuple[float, float]:

@@ -15,7 +15,7 @@ import numpy as np
 from slict2_ros.parameters.middleware import profile_variables
 from slict2_ros.simulation.demo import local_ros_environment
 from slict2_ros.simulation.recorder import messages_of, write_bag
-from slict2_ros.simulation.scenarios import RIGS, Simulation
+from slict2_ros.simulation.scenarios import LIFELIKE_RIGS, Simulation
 
 from .common import table
 
@@ -48,7 +48,10 @@ def tables(output: Path) -> Iterator[str]:
         write_bag(
             Path(folder, "bag"),
             messages_of(
-                Simulation(replace(RIGS["handheld"], imu=replace(RIGS["handheld"].imu, hertz=200)), seconds=_SECONDS)
+                Simulation(
+                    replace(LIFELIKE_RIGS["handheld"], imu=replace(LIFELIKE_RIGS["handheld"].imu, hertz=200)),
+                    seconds=_SECONDS,
+                )
             ),
         )
         node = subprocess.Popen([sys.executable, "-m", "slict2_ros.nodes.main"])

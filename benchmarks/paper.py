@@ -12,15 +12,17 @@ from scipy.optimize import least_squares
 from slict2_ros import Odometry
 from slict2_ros.common.arrays import Array
 from slict2_ros.common.stopwatch import STAGES
-from slict2_ros.core.factors.inertial import imu_rows, smoothness_rows, smoothness_sigmas
+from slict2_ros.core.factors.inertial import imu_rows, measurements, smoothness_rows, smoothness_sigmas
 from slict2_ros.core.factors.lidar import pose_rows
 from slict2_ros.core.maps.planes import robust_weight
 from slict2_ros.core.solver.normal_equations import BandedCholesky, NormalEquations
 from slict2_ros.core.solver.prior import Prior
 from slict2_ros.core.trajectory import imu
+from slict2_ros.core.trajectory.global_states import DRIFTING_STATES, INERTIAL_STATES
+from slict2_ros.core.trajectory.imu_errors import error_jacobians
 from slict2_ros.core.window import Window
 from slict2_ros.simulation.recorder import feed
-from slict2_ros.simulation.scenarios import RIGS, Simulation
+from slict2_ros.simulation.scenarios import LIFELIKE_RIGS, Simulation
 
 from .common import pass_of, run, table
 
@@ -34,12 +36,16 @@ class _Problem:
         self._weights = [
             np.sqrt(
                 [
-                    1.5 * robust_weight(r * r, v) / v if v else 0.0
-                    for r, v in zip(self._distances(window, scan)[0], scan.planes[:, 4], strict=True)
+                    1.5 * robust_weight(r * r, v) / (v + crowding) if v else 0.0
+                    for r, (v, crowding) in zip(self._distances(window, scan)[0], scan.planes[:, 4:6], strict=True)
                 ]
             )
             for scan in window.scans
         ]
+        curve, samples = window.spline, window.imu.samples
+        self._samples = measurements(curve, window.global_states, samples)
+        first_s = curve.start_s + curve.knot_s / 2
+        self._by_errors = error_jacobians(samples, window.imu.rest, first_s, curve.knot_s, curve.segments)
         system = NormalEquations.zeros(len(window.spline.control), window.spline.order, len(window.global_states))
         prior.add_to(system, window.spline.control, window.global_states)
         n, lower = len(system.band), np.zeros((self.size, self.size))
@@ -80,7 +86,7 @@ class _Problem:
         for segment in range(curve.segments):
             smoothness_rows(curve.control, segment + curve.order - 1, curve.order, rows)
             add(rows / np.repeat(smoothness_sigmas(curve.knot_s), 3)[:, None], segment, 0)
-        for sample in window.imu.samples:
+        for sample in self._samples:
             if 0 <= (segment := int((sample[0] - curve.start_s) // curve.knot_s)) < curve.segments:
                 imu_rows(
                     curve.control,
@@ -91,7 +97,10 @@ class _Problem:
                     sample,
                     rows,
                 )
-                add(rows / np.repeat(sample[imu.GYRO_SIGMA :], 3)[:, None], segment, 0)
+                by_errors = rows[:, width:-1] @ self._by_errors[segment].T
+                residuals = rows[:, -1] + by_errors @ step[n + DRIFTING_STATES : n + INERTIAL_STATES]
+                weighted = np.column_stack((rows[:, :-1], by_errors, residuals))
+                add(weighted / np.repeat(sample[imu.GYRO_SIGMA :], 3)[:, None], segment, 0)
         rows = np.empty((12, width + 2))
         for scan, weights in zip(window.scans, self._weights, strict=True):
             cloud, (distances, points) = scan.cloud, self._distances(window, scan)
@@ -130,7 +139,8 @@ def _solver_comparison(simulation: Simulation, scans: list) -> list[object]:
         estimator = pass_of(odometry)._tracker.hypothesis.estimator
         problem = _Problem(estimator.window, estimator.prior)
         start = np.zeros(problem.size)
-        start[-9 - 60 : -9] = np.tile((0.0, 0.0, 0.0017, 0.01, 0.0, 0.0), 10)
+        states = len(estimator.window.global_states)
+        start[-states - 60 : -states] = np.tile((0.0, 0.0, 0.0017, 0.01, 0.0, 0.0), 10)
 
         began, window = perf_counter(), problem.at(start)
         window.scans = [copy.copy(scan) for scan in window.scans]
@@ -160,7 +170,7 @@ def _solver_comparison(simulation: Simulation, scans: list) -> list[object]:
 
 def tables(_: Path) -> Iterator[str]:
     stages, ablation, solvers, choices = [], [], [], []
-    for rig, scenario in RIGS.items():
+    for rig, scenario in LIFELIKE_RIGS.items():
         simulation = Simulation(scenario.with_lidar())
         scans = list(simulation.scans())
         outcomes = {

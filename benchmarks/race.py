@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 from slict2_ros.evaluation.plots import save_figure
 from slict2_ros.simulation.devices import Scan
-from slict2_ros.simulation.scenarios import RIGS, Simulation
+from slict2_ros.simulation.scenarios import LIFELIKE_RIGS, Simulation
 
 from .common import WARM_SCANS, aligned_error_m, run, table
 from .peers import PEERS, THREADS
@@ -31,7 +31,7 @@ def _cleaned(scan: Scan) -> Scan:
 
 def _enter(system: str, rig: str, recording: Path) -> tuple[float, float]:
     """The error of the live poses in cm, and the mean time per scan in ms."""
-    simulation, scans = Simulation(RIGS[rig].with_lidar()), pickle.loads(recording.read_bytes())
+    simulation, scans = Simulation(LIFELIKE_RIGS[rig].with_lidar()), pickle.loads(recording.read_bytes())
     if system == OURS:
         outcome = run(simulation, scans)
         return 100 * outcome.error_m, float(outcome.ms.mean())
@@ -55,11 +55,11 @@ def _enter(system: str, rig: str, recording: Path) -> tuple[float, float]:
 def tables(folder: Path) -> Iterator[str]:
     os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"), str(THREADS))
     systems = [OURS, *PEERS]
-    figures = np.full((len(RIGS), len(systems), 2), math.nan)
-    for i, rig in enumerate(RIGS):
+    figures = np.full((len(LIFELIKE_RIGS), len(systems), 2), math.nan)
+    for i, rig in enumerate(LIFELIKE_RIGS):
         with tempfile.NamedTemporaryFile() as file:
             Path(file.name).write_bytes(
-                pickle.dumps([_cleaned(scan) for scan in Simulation(RIGS[rig].with_lidar()).scans()])
+                pickle.dumps([_cleaned(scan) for scan in Simulation(LIFELIKE_RIGS[rig].with_lidar()).scans()])
             )
             for j, system in enumerate(systems):
                 with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
@@ -72,7 +72,7 @@ def tables(folder: Path) -> Iterator[str]:
     figure = Figure(figsize=(11, 3.4), constrained_layout=True)
     for k, title in enumerate(("RMS position error, cm", "Mean time per scan, ms")):
         shares = figures[:, 0, k] / np.nanmin(figures[:, 1:, k], axis=1)
-        rows = [[rig, *figures[i, :, k].tolist(), float(shares[i])] for i, rig in enumerate(RIGS)]
+        rows = [[rig, *figures[i, :, k].tolist(), float(shares[i])] for i, rig in enumerate(LIFELIKE_RIGS)]
         yield table(
             title,
             ["Rig", *systems, "Ours / best peer"],
@@ -80,7 +80,7 @@ def tables(folder: Path) -> Iterator[str]:
         )
         axes = figure.add_subplot(1, 2, k + 1, yscale="log", title=f"{title} (simulated)")
         for j, system in enumerate(systems):
-            axes.bar(np.arange(len(RIGS)) + 0.2 * j - 0.3, figures[:, j, k], 0.2, label=system)
-        axes.set_xticks(range(len(RIGS)), list(RIGS))
+            axes.bar(np.arange(len(LIFELIKE_RIGS)) + 0.2 * j - 0.3, figures[:, j, k], 0.2, label=system)
+        axes.set_xticks(range(len(LIFELIKE_RIGS)), list(LIFELIKE_RIGS))
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
     save_figure(figure, folder / "race.png")

@@ -18,7 +18,7 @@ from slict2_ros import Odometry
 from slict2_ros.common.arrays import Array
 from slict2_ros.simulation.devices import Scan, spinning
 from slict2_ros.simulation.recorder import feed, messages_of, write_bag
-from slict2_ros.simulation.scenarios import RIGS, Simulation
+from slict2_ros.simulation.scenarios import LIFELIKE_RIGS, Simulation
 
 from .common import pass_of, run, table
 
@@ -38,7 +38,7 @@ def _with_threads(threads: int, simulation: Simulation, scans: list[Scan]) -> Ar
 def _ratios() -> Iterator[list[object]]:
     """Each is the median of three back-to-back pairs."""
     usual, large = (
-        Simulation(RIGS["handheld"].with_lidar(pattern=spinning(*size, 22.5)), seconds=15)
+        Simulation(LIFELIKE_RIGS["handheld"].with_lidar(pattern=spinning(*size, 22.5)), seconds=15)
         for size in ((64, 1024), (128, 2048))
     )
     scans, large_scans = list(usual.scans()), list(large.scans())
@@ -85,8 +85,8 @@ def _bag_ratio() -> list[object]:
 
     with tempfile.TemporaryDirectory() as folder:
         whole, short = Path(folder, "whole"), Path(folder, "short")
-        write_bag(whole, messages_of(Simulation(RIGS["handheld"])))
-        write_bag(short, messages_of(Simulation(RIGS["handheld"], seconds=1.6)))
+        write_bag(whole, messages_of(Simulation(LIFELIKE_RIGS["handheld"])))
+        write_bag(short, messages_of(Simulation(LIFELIKE_RIGS["handheld"], seconds=1.6)))
         run_s, start_s, read_s = np.min([(seconds(whole), seconds(short), reading(whole)) for _ in range(3)], axis=0)
     return [
         f"`slict2 run` less start-up ({run_s:.1f} - {start_s:.1f} s) / reading the bag ({read_s:.1f} s)",
@@ -112,8 +112,12 @@ def _by_fifths(name: str, simulation: Simulation, scans: Iterable[Scan], memory_
 
 def tables(_: Path) -> Iterator[str]:
     yield table("On `handheld`", ["What", "Ratio"], [*_ratios(), _bag_ratio()])
-    drive = Simulation(replace(RIGS["atv"], seconds=900, style=replace(RIGS["atv"].style, route="line")))
-    rest = Simulation(replace(RIGS["legged"], seconds=600, style=replace(RIGS["legged"].style, rest_s=1e9)))
+    drive = Simulation(
+        replace(LIFELIKE_RIGS["atv"], seconds=900, style=replace(LIFELIKE_RIGS["atv"].style, route="line"))
+    )
+    rest = Simulation(
+        replace(LIFELIKE_RIGS["legged"], seconds=600, style=replace(LIFELIKE_RIGS["legged"].style, rest_s=1e9))
+    )
     rows = [
         *_by_fifths("7 km, `map_memory_mb` 200", drive, drive.scans(), 200),
         *_by_fifths("10 minutes at rest", rest, rest.scans(), 1000),
