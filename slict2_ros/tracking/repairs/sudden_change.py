@@ -32,6 +32,7 @@ _SHIFT_STEP_S, _POINTS = 0.008, 300
 _NEAR_M = 0.1  # A point that is this close to a plane counts as on the map.
 _LEAST_SHARE, _CLEARLY_BETTER = 0.5, 1.3  # of the points on the map; and as a ratio to that share without a change
 _AS_GOOD = 0.9  # of the sound scan's share. A time offset that reaches it leaves nothing for a turn to explain.
+_CONFIRMING_SCANS = 3
 _LONGEST_IMU_PERIOD_S = 0.03
 _FIRST_TURNS = np.radians(15) * np.vstack((np.zeros(3), np.eye(3), -np.eye(3), 2 * np.eye(3), -2 * np.eye(3)))
 _TURN_SIGMAS_RAD = np.geomspace(0.1, 0.003, 10)
@@ -59,7 +60,7 @@ def candidates(evidence: Evidence) -> Work[list[Calibration]]:
     scans = [each.scan for each in evidence.records if each.lidar == lidar and each.scan.is_usable]
     cloud, offset_s = old.applied_to(scans[:2][-1].cloud), old.time_offsets_s[lidar]
     probe, sound_share = _Probe(cloud, sound, evidence), sound.step.fit.inliers / max(len(sound.scan.cloud.points), 1)
-    is_in_reach = probe.offsets_s[0] <= offset_s <= probe.offsets_s[-1]
+    is_in_reach = probe.reaches(offset_s)
     best = probe.option(np.eye(3), offset_s) if is_in_reach else _Option(0.0, np.eye(3), offset_s)
     least_share = max(_LEAST_SHARE, _CLEARLY_BETTER * best.share)
     if least_share > sound_share:  # No change could make it fit better than the scans before it did.
@@ -70,7 +71,9 @@ def candidates(evidence: Evidence) -> Work[list[Calibration]]:
         samples = evidence.history.imu.bundle(cloud, offset_s, sound.step.time_s, old.units).imu
         if _gyro_is_whole(samples):
             best = max([best, *(yield from _turns(probe, offset_s))], key=_SHARE)
-    return [old.adjusted(lidar, best.turn, best.time_offset_s)] if best.share >= least_share else []
+    if best.share < least_share or not (yield from _lasts(best, cloud, sound, evidence)):
+        return []
+    return [old.adjusted(lidar, best.turn, best.time_offset_s)]
 
 
 def changes(evidence: Evidence, chosen: Calibration) -> Iterable[Change]:
@@ -90,6 +93,9 @@ class _Probe:
             live.estimator.map,
             evidence.calibration.extrinsics[cloud.lidar],
         )
+
+    def reaches(self, time_offset_s: float) -> bool:
+        return self.offsets_s[0] <= time_offset_s <= self.offsets_s[-1]
 
     def is_moving_at(self, time_offset_s: float) -> bool:
         return in_motion(self._path.at(self._cloud.end_s + time_offset_s))
@@ -126,6 +132,22 @@ class _Probe:
             planes,
             (planes[:, NORMAL : NORMAL + 3] * points[:, POINT : POINT + 3]).sum(axis=1) + planes[:, MU],
         )
+
+
+def _lasts(change: _Option, probed: Cloud, sound: Record, evidence: Evidence) -> Work[bool]:
+    """Whether the scans that have come since do not speak against the change.
+
+    Someone who steps in front of the lidar spoils a scan or two, and some change may lay those on the map by chance.
+    """
+    old, gain = evidence.calibration, 0.0
+    offset_s, scans = old.time_offsets_s[probed.lidar], [each.scan for each in evidence.history.provisional()]
+    later = [each.cloud for each in scans if each.is_usable and each.cloud.end_s > probed.end_s]
+    for cloud in [each for each in later if each.lidar == probed.lidar][:_CONFIRMING_SCANS]:
+        probe = _Probe(old.applied_to(cloud), sound, evidence)
+        if probe.reaches(offset_s) and probe.reaches(change.time_offset_s):
+            gain += probe.option(change.turn, change.time_offset_s).share - probe.option(np.eye(3), offset_s).share
+        yield 3 * _SCORE_COST
+    return gain >= 0
 
 
 def _gyro_is_whole(samples: Array) -> bool:
