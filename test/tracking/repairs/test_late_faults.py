@@ -14,6 +14,7 @@ from helpers import (
     pipe,
     spoilt,
     stamps_and_poses,
+    track,
     with_imu,
 )
 
@@ -21,6 +22,7 @@ from slict2_ros.pipeline.one_pass import Tracked
 from slict2_ros.simulation.motions import Motion, Visit
 from slict2_ros.simulation.recorder import messages_of
 from slict2_ros.simulation.scenarios import SHORT_WALK, Simulation
+from slict2_ros.tracking.repairs import sudden_change
 
 FAULT_S = 35
 
@@ -76,3 +78,17 @@ def test_a_turn_that_the_gyro_missed_is_not_blamed_on_the_mount(longer_walk):
     with_gap = with_imu(simulation, lambda rows: rows[np.abs(rows[:, 0] - FAULT_S) > 0.15])
     runner = pipe(messages_of(with_gap, scans))
     assert codes(runner) == {"imu_gap"} and error_m(simulation, runner) < 0.03
+
+
+def test_one_odd_scan_is_not_taken_for_a_step_of_the_clock(longer_walk, monkeypatch):
+    """As when someone steps in front of the lidar: another time offset lays that scan on the map, but no later one."""
+
+    def noted(evidence, candidates=sudden_change.candidates):
+        offers.append((yield from candidates(evidence)))
+        return offers[-1]
+
+    simulation, scans, offers = longer_walk[0], longer_walk[1][:130], []
+    scans[95] = replace(scans[96], start_s=scans[95].start_s)
+    monkeypatch.setattr(sudden_change, "candidates", noted)
+    track(simulation, scans)
+    assert offers == [[]]
