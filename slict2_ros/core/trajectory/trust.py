@@ -15,7 +15,7 @@ from ..kernels.jit import kernel
 # The gyro's density in rad/s/sqrt(Hz), then the accelerometer's in m/s^2/sqrt(Hz). Trust has to be earned.
 # The accelerometer's floor is high because errors that last for seconds show in no run of corrections, and bend the map.
 _FIRST, _LEAST, _MOST = (5e-4, 0.035), (5e-5, 0.01), (5e-3, 0.05)
-_USUAL_AGREEMENT = 0.3  # The map's own errors last for several scans too.
+_USUAL_AGREEMENT = 0.6  # The map's own errors last for several scans too.
 _RATE = 0.08  # of a density's logarithm, for each scan
 _PAST_KEPT, _POWER_KEPT = 0.6, 0.9  # from one scan to the next
 
