@@ -15,7 +15,8 @@ from slict2_ros.common.stopwatch import STAGES
 from slict2_ros.core.factors.inertial import imu_rows, measurements, smoothness_rows, smoothness_sigmas
 from slict2_ros.core.factors.lidar import pose_rows
 from slict2_ros.core.maps.planes import robust_weight
-from slict2_ros.core.solver.normal_equations import BandedCholesky, NormalEquations
+from slict2_ros.core.solver.cholesky import BandedCholesky
+from slict2_ros.core.solver.normal_equations import NormalEquations
 from slict2_ros.core.solver.prior import Prior
 from slict2_ros.core.trajectory import imu
 from slict2_ros.core.trajectory.global_states import DRIFTING_STATES, INERTIAL_STATES
@@ -97,7 +98,7 @@ class _Problem:
                     sample,
                     rows,
                 )
-                by_errors = rows[:, width:-1] @ self._by_errors[segment].T
+                by_errors = rows[:, width:-1] @ self._by_errors[segment]
                 residuals = rows[:, -1] + by_errors @ step[n + DRIFTING_STATES : n + INERTIAL_STATES]
                 weighted = np.column_stack((rows[:, :-1], by_errors, residuals))
                 add(weighted / np.repeat(sample[imu.GYRO_SIGMA :], 3)[:, None], segment, 0)

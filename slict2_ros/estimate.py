@@ -26,8 +26,7 @@ class Estimate:
     _step: Step = field(repr=False)
     _drift: Array = field(repr=False)
     _velocity_doubt: Array | None = field(repr=False)
-    _deskewed: Array = field(repr=False)
-    _placement: Placement = field(repr=False)  # of the four above, which are in the estimator's own frame
+    _placement: Placement = field(repr=False)  # of the three above, which are in the estimator's own frame
     _tilt_variance: float = field(repr=False)
 
     @property
@@ -65,7 +64,7 @@ class Estimate:
     @property
     def points(self) -> Array:
         """(n, 3): the points that were used, deskewed, in the world."""
-        return transform_points(self._placement.T_odom_own, self._deskewed[:, :3])
+        return transform_points(self._placement.T_odom_own, self._step.deskewed()[:, :3])
 
     def motion_covariance(self, earlier: Estimate) -> Array:
         """Of the motion from `earlier` to this estimate, along the axes of the earlier pose."""
@@ -90,12 +89,5 @@ class Estimate:
 def estimate_of(live: LivePose, T_map_odom: Array | None) -> Estimate:
     """The frame that tracking calls odom is an estimate's world."""
     record = live.record
-    evidence = (
-        record.step,
-        record.drift,
-        record.velocity_doubt,
-        record.step.deskewed,
-        live.placement,
-        live.tilt_variance,
-    )
+    evidence = (record.step, record.drift, record.velocity_doubt, live.placement, live.tilt_variance)
     return Estimate(live.stamp_ns, live.T_odom_imu.copy(), live.state, record.lidar, T_map_odom, *evidence)

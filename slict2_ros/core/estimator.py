@@ -19,7 +19,8 @@ from .maps.interface import Map
 from .maps.keyframes import Keyframes
 from .maps.point_map import PointMap
 from .maps.surfel_map import SurfelMap
-from .solver.normal_equations import BandedCholesky, NormalEquations, Singular, sparse_step
+from .solver.cholesky import BandedCholesky
+from .solver.normal_equations import NormalEquations, Singular, sparse_step
 from .solver.prior import marginalise
 from .step import Step
 from .trajectory import imu, spline
@@ -64,15 +65,13 @@ class Estimator:
         self._early_poses: list[tuple[Cloud, Array]] = []
         self._keep_early_pose(bundle.cloud)
 
-        state, deskewed = window.spline.at(window.end_s), window.deskew(bundle.cloud)
+        state = window.spline.at(window.end_s)
         self._excitation = Excitation(state) if settings.estimate_extrinsic else None
         self._extrinsic_variances = extrinsic_prior(settings) ** 2
         variances = [1e-6] * 3 + [1e-8] * 3 + [start.speed_sigma**2] * 3 + [1e-4] * (3 + INERTIAL_STATES)
         variances += [1e-4, *self._extrinsic_variances][: len(window.lidar_states(0))] * len(start.extrinsics)
-        self.last = Step(
-            window.end_s, state, window.global_states, np.diag(variances), deskewed, copy.copy(window.spline)
-        )
-        self._add_keyframe(self.last, deskewed)
+        self.last = self._step_of(bundle.cloud, state, np.diag(variances))
+        self._add_keyframe(self.last, bundle.cloud)
 
     def step(self, bundle: Bundle) -> Step:
         """One outer loop: PDA and BSU in turn until the pose has converged, and then the window slides."""
@@ -95,6 +94,7 @@ class Estimator:
 
         step = self._conclude(newest, factor, iteration)
         self._learn_from_prediction(predicted, step)
+        self._watch.lap("other")
         self._slide(step, leaving)
         self.prior = marginalise(past, *linearised_at, cut, self._walk * (cut * settings.knot_length_s))
         window.spline.drop(cut)
@@ -221,13 +221,14 @@ class Estimator:
             for each in range(len(window.extrinsics)):
                 at = STATE_ROWS + window.first_state_of(each) + ROTATION
                 covariance[at : at + 6, at : at + 6] += unknown
-        self._watch.lap("other")
-        deskewed = window.deskew(newest.cloud)
-        self._watch.lap("deskew")
-        evidence = (newest.fit, iterations, self._normal_spread)
-        return Step(
-            window.end_s, state, window.global_states, covariance, deskewed, copy.copy(window.spline), *evidence
-        )
+        step = self._step_of(newest.cloud, state, covariance)
+        step.fit, step.iterations, step.normal_spread = newest.fit, iterations, self._normal_spread
+        return step
+
+    def _step_of(self, newest: Cloud, state: spline.State, covariance: Array) -> Step:
+        window = self.window
+        lidar = window.extrinsics[newest.lidar], window.lidar_states(newest.lidar)
+        return Step(window.end_s, state, window.global_states, covariance, newest, *lidar, copy.copy(window.spline))
 
     def _learn_from_prediction(self, predicted: spline.State, step: Step) -> None:
         """What the lidar has changed of the IMU's prediction shows how far the IMU can be trusted."""
@@ -251,12 +252,12 @@ class Estimator:
                 keyframes.count < STARTING_SCANS or unmapped or keyframes.is_new(pose, self.map.horizon.stale_until)
             )
             if wanted and points >= FEWEST_MATCHES and (unmapped or not step.fit.is_misfit):
-                self._add_keyframe(step, self.window.deskew(scan.cloud) if self.window.scans else step.deskewed)
+                self._add_keyframe(step, scan.cloud)
                 keyframes.add(pose, self.map.horizon.newest)
         self._watch.lap("map")
 
-    def _add_keyframe(self, step: Step, deskewed: Array) -> None:
-        step.evicted.append(self.map.insert(deskewed))
+    def _add_keyframe(self, step: Step, cloud: Cloud) -> None:
+        step.evicted.append(self.map.insert(self.window.deskew(cloud)))
         self.map.horizon.note_drift(step.covariance, step.state[1])
         step.added_keyframe = True
 

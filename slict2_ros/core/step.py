@@ -4,7 +4,8 @@ from dataclasses import dataclass, field
 
 from ..common.arrays import Array, Vector
 from .factors.degeneracy import NormalSpread
-from .factors.lidar import Fit
+from .factors.lidar import Fit, deskew
+from .inputs.cloud import Cloud
 from .kernels import so3
 from .trajectory import spline
 from .trajectory.global_states import INERTIAL_STATES, LIDAR_STATES_CALIBRATED, ROTATION
@@ -19,7 +20,9 @@ class Step:
     state: spline.State
     global_states: Array
     covariance: Array  # of the STATE_ROWS and then the global states, with the map taken as exact; see end_jacobian
-    deskewed: Array  # (n, 6): the newest cloud in the world
+    cloud: Cloud  # the newest
+    extrinsic: Array  # its lidar's T_imu_lidar, before the correction
+    lidar_states: Array  # its lidar's part of the global states
     spline: spline.Spline  # covers the newest cloud
     fit: Fit = field(default_factory=Fit)
     iterations: int = 0
@@ -29,6 +32,10 @@ class Step:
     evicted: list[Array] = field(default_factory=list)  # surfels that left the map
     added_keyframe: bool = False
     imu_densities: tuple[float, float] = (0.0, 0.0)  # as learnt; see trajectory/trust.py
+
+    def deskewed(self) -> Array:
+        """(n, 6): the newest cloud in the world."""
+        return deskew(self.spline, self.cloud, self.extrinsic, self.lidar_states)
 
     def extrinsic_covariance(self, lidar: int) -> Array | None:
         """(6, 6), or None if extrinsics are not estimated."""

@@ -248,7 +248,7 @@ class Pass:
             record.time_s,
             pose.T_odom_imu,
             placement.drift_of(record.drift),
-            transform_points(placement.T_odom_own, record.step.deskewed[:, :3]),
+            transform_points(placement.T_odom_own, record.step.deskewed()[:, :3]),
             is_tracked=pose.is_good and record.fits,
             is_settled=tracker.state is State.TRACKING and pose.is_good,
             segment=tracker.odom_gaps,

@@ -11,7 +11,6 @@ from ..common.arrays import Array
 from ..common.errors import InputError
 from ..common.findings import Findings
 from ..common.spool import Spool
-from ..core.factors.lidar import deskew
 from ..core.maps.seen_through import VIEW, seen_through, view_of
 from ..tracking.record import Record
 from ..tracking.states import TRACKING
@@ -71,7 +70,7 @@ def _is_due(record: Record, last_of: dict[int, _Last]) -> bool:
     """If so, it becomes its lidar's last."""
     last = last_of.get(record.lidar, _Last())
     elapsed_s = record.time_s - last.time_s
-    if elapsed_s < _SOONEST_S or record.state != TRACKING or record.fits_poorly or not record.scan.is_usable:
+    if elapsed_s < _SOONEST_S or record.state != TRACKING or record.fits_poorly or not record.step.fit.has_matches:
         return False
     position = tuple(record.pose[:3, 3].tolist())
     if math.dist(position, last.position) > _APART_M:
@@ -82,6 +81,4 @@ def _is_due(record: Record, last_of: dict[int, _Last]) -> bool:
 
 
 def _view(record: Record) -> Array:
-    cloud, lidar = record.calibration.applied_to(record.scan.cloud), record.lidar
-    points = deskew(record.step.spline, cloud, record.calibration.extrinsics[lidar], record.lidar_states()[lidar])
-    return view_of(points, record.T_saved_own)
+    return view_of(record.step.deskewed(), record.T_saved_own)

@@ -110,7 +110,7 @@ def by_landmarks(hypothesis: Hypothesis, imu: ImuHistory) -> Work[list[Start]]:
     ]
     calibration = hypothesis.calibration
     still = hypothesis.another(calibration, calibration.start(hypothesis.start.anchor), first, imu)
-    scans = [(first.cloud.end_s, still.last_good.step.deskewed[:, :3])]
+    scans = [(first.cloud.end_s, still.last_good.step.deskewed()[:, :3])]
     scans += [(scan.cloud.end_s, still.predicted(scan, imu)[:, :3]) for scan in later]
     yield FOUNDING_COST
     velocity = voted_velocity(scans, _FASTEST_VOTED_M_S)

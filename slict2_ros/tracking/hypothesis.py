@@ -28,7 +28,6 @@ from .states import IMU_ONLY, TRACKING, FitMonitor
 FOUNDING_COST = 2.0  # of making a hypothesis, in scans; see common/work.py
 _ROUND_COST, _KEYFRAME_COST, _LOST_COST = 0.6, 0.6, 0.05
 _CLOSE_FIT = 0.8  # of the matched points
-_NO_POINTS = np.empty((0, 6))
 
 
 class Hypothesis:
@@ -145,13 +144,11 @@ class Hypothesis:
 
     def _step(self, scan: Scan, bundle: Bundle) -> None:
         """Either the scan becomes the last good one, or the hypothesis is lost."""
-        earlier = self.estimator.last
         try:
             step = self.estimator.step(bundle)
         except Diverged:
             self.lost_because = "diverged"
             return
-        earlier.deskewed = _NO_POINTS  # Its record is kept for seconds more, and has no use for the points.
         state, self.lost_because = self._monitor.judge(step)
         if self.is_lost:
             return

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -64,9 +65,12 @@ class Record:
     def is_moving(self) -> bool:
         return self.state == LOST or in_motion(self.step.state)
 
-    @property
+    @cached_property
     def is_implausible(self) -> bool:
-        """Whether the biases or the gyro's errors of axes are larger than any IMU's. That is the first sign of a wrong unit or extrinsic."""
+        """Whether the biases or the gyro's errors of axes are larger than any IMU's.
+
+        That is the first sign of a wrong unit or extrinsic.
+        """
         states = self.step.global_states.tolist()
         return (
             math.hypot(*states[GYRO_BIAS : GYRO_BIAS + 3]) > _MOST_GYRO_BIAS

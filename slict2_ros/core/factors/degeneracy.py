@@ -6,12 +6,13 @@ import numpy as np
 
 from ...common.arrays import Array, Matrix, Vector
 from ..kernels import so3
-from ..kernels.jit import kernel
+from ..kernels.jit import kernel, parallel_kernel, prange
 from ..maps.planes import CROWDING, MU, NORMAL, POINT, RAY, TILT, VARIANCE, principal_axes
 
 _WEAK_SHARE = 0.05  # of the strongest direction's information
 _FACING_COSINE = 0.4
 _SURVEYED = 3  # one point in this many
+_PARTS = 4  # They are summed separately, however many threads there are, so that the result is the same.
 _SQUARE_COSINE, _ON_PLANE_M = 0.6, 0.06
 _TILT_SIGMAS, _SHAPED_SHARE, _UNMIMICKED_SHARE = 2.0, 0.4, 0.15
 _DEGENERATE_SHARE, _DEGENERATE_SIGMA_M = 0.002, 0.01
@@ -43,22 +44,42 @@ def discount_weak_directions(deskewed: Array, planes: Array) -> NormalSpread:
     are made perpendicular to the direction, each about its own point. That is not done where most normals really do
     lean that way and back, as on rough ground. See "Degeneracy" in docs/mathematics.md.
     """
-    return NormalSpread(*_survey_and_discount(deskewed, planes))
+    axes, rules, sums = np.empty((3, 3)), np.empty((2, 2), np.bool_), np.empty((_PARTS, 4, 3))
+    return NormalSpread(*_survey_and_discount(deskewed, planes, axes, rules, sums))
+
+
+@parallel_kernel
+def _survey_and_discount(deskewed: Array, planes: Array, axes: Array, rules: Array, sums: Array) -> _Spread:
+    _decide(deskewed, planes, axes, rules)
+    for part in prange(_PARTS):
+        a, b = part * len(planes) // _PARTS, (part + 1) * len(planes) // _PARTS
+        _discount(deskewed[a:b], planes[a:b], axes, rules, sums[part])
+    return _total(sums, 0), so3.matrix_at(axes, 0), _total(sums, 1), _total(sums, 2), _total(sums, 3)
 
 
 @kernel
-def _survey_and_discount(deskewed: Array, planes: Array) -> _Spread:
-    axes, is_weak, leaning = _survey(planes)
-    first = is_weak[0] and leaning[0] > _SHAPED_SHARE and _shape_holds(deskewed, planes, axes[0])
-    second = is_weak[1] and leaning[1] > _SHAPED_SHARE and _shape_holds(deskewed, planes, axes[1])
-    unheld = (is_weak[0] and not first, is_weak[1] and not second)
-    found: _Spread = _discount(deskewed, planes, axes, unheld, (first, second))
-    return found
+def _total(sums: Array, row: int) -> Vector:
+    total = so3.ZERO
+    for part in range(len(sums)):
+        total = so3.add(total, so3.vector_at(sums[part, row], 0))
+    return total
 
 
 @kernel
-def _shape_holds(deskewed: Array, planes: Array, axis: Vector) -> bool:
-    """Whether no other motion can stand in for one along this axis, as a turn does along a bend's walls."""
+def _decide(deskewed: Array, planes: Array, axes: Array, rules: Array) -> None:
+    """Fill in the normals' axes. For the weakest two, `rules` gets whether each is unheld, and then whether shape holds it."""
+    found, is_weak, leaning = _survey(planes)
+    may_be_shaped = (is_weak[0] and leaning[0] > _SHAPED_SHARE, is_weak[1] and leaning[1] > _SHAPED_SHARE)
+    holds = _shape_holds(deskewed, planes, found) if may_be_shaped[0] or may_be_shaped[1] else (False, False)
+    so3.put_matrix(axes, 0, found)
+    for k in range(2):
+        is_shaped = may_be_shaped[k] and holds[k]
+        rules[0, k], rules[1, k] = is_weak[k] and not is_shaped, is_shaped
+
+
+@kernel
+def _shape_holds(deskewed: Array, planes: Array, axes: Matrix) -> tuple[bool, bool]:
+    """For the first two axes: whether no other motion can stand in for one along it, as a turn does along a bend's walls."""
     zero = (so3.ZERO, so3.ZERO, so3.ZERO)
     turn_turn, turn_shift, shift_shift = so3.IDENTITY, zero, so3.IDENTITY
     for i in range(0, len(planes), _SURVEYED):
@@ -69,8 +90,16 @@ def _shape_holds(deskewed: Array, planes: Array, axis: Vector) -> bool:
             turn_shift = so3.add_outer(turn_shift, so3.scale(weight, lever), normal)
             shift_shift = so3.add_outer(shift_shift, so3.scale(weight, normal), normal)
     mimicked = so3.matmul(so3.transpose(turn_shift), so3.matmul(_inverse(turn_turn), turn_shift))
-    variance = so3.dot(axis, so3.apply(_inverse(so3.combine(1.0, shift_shift, -1.0, mimicked)), axis))
-    return bool(1 / variance > _UNMIMICKED_SHARE * so3.dot(axis, so3.apply(shift_shift, axis)))
+    covariance = _inverse(so3.combine(1.0, shift_shift, -1.0, mimicked))
+    return (
+        _UNMIMICKED_SHARE * _along(axes[0], shift_shift) < 1 / _along(axes[0], covariance),
+        _UNMIMICKED_SHARE * _along(axes[1], shift_shift) < 1 / _along(axes[1], covariance),
+    )
+
+
+@kernel
+def _along(axis: Vector, symmetric: Matrix) -> float:
+    return float(so3.dot(axis, so3.apply(symmetric, axis)))
 
 
 @kernel
@@ -107,9 +136,9 @@ def _survey(planes: Array) -> tuple[Matrix, tuple[bool, bool], tuple[float, floa
 
 
 @kernel
-def _discount(
-    deskewed: Array, planes: Array, axes: Matrix, unheld: tuple[bool, bool], shaped: tuple[bool, bool]
-) -> _Spread:
+def _discount(deskewed: Array, planes: Array, found_axes: Array, rules: Array, sums: Array) -> None:
+    """`sums` gets these points' information, support, dissent and facing support."""
+    axes, unheld, shaped = so3.matrix_at(found_axes, 0), (rules[0, 0], rules[0, 1]), (rules[1, 0], rules[1, 1])
     information = support = dissent = facing = so3.ZERO
     for i in range(len(planes)):
         if planes[i, VARIANCE] > 0:
@@ -136,4 +165,5 @@ def _discount(
                 so3.put_vector(planes[i], NORMAL, so3.sub(so3.vector_at(planes[i], NORMAL), tilt))
                 planes[i, MU] += so3.dot(tilt, so3.vector_at(deskewed[i], POINT))
             information = so3.add_scaled(information, 1 / planes[i, VARIANCE], (x * x, y * y, z * z))
-    return information, axes, support, dissent, facing
+    so3.put_matrix(sums, 0, (information, support, dissent))
+    so3.put_vector(sums[3], 0, facing)

@@ -13,6 +13,7 @@ from ...common.arrays import Array, Vector
 from ..inputs.cloud import Cloud
 from ..kernels import so3
 from ..kernels.jit import kernel, parallel_kernel, prange
+from ..kernels.rows import add_rows
 from ..maps.planes import CROWDING, MU, NORMAL, POINT, RAY, VARIANCE, robust_weight
 from ..solver.blocks import Blocks, add_product, clear
 from ..trajectory import spline
@@ -173,9 +174,8 @@ def _to_control_points(total: Array, rows: Array, block: Array) -> None:
     clear(block)
     clear(rows[6:])
     for a in range(6):
-        for b in range(6):
-            for c in range(rows.shape[1]):
-                rows[6 + a, c] += total[a, b] * rows[b, c]
+        add_rows(rows[6 + a], so3.vector_at(total[a], 0), (rows[0], rows[1], rows[2]))
+        add_rows(rows[6 + a], so3.vector_at(total[a], 3), (rows[3], rows[4], rows[5]))
         rows[6 + a, -1] = total[6, a]
     add_product(block, rows[:3], rows[6:9])
     add_product(block, rows[3:6], rows[9:])

@@ -1,10 +1,12 @@
 """Choosing a surfel for each point of a scan."""
 
+import numpy as np
+
 from ...common.arrays import Array
 from ..kernels import so3
-from ..kernels.jit import kernel, parallel_kernel, prange
+from ..kernels.jit import allocating_kernel, kernel, parallel_kernel, prange
 from . import plane_fit
-from .crowding import shared_variance
+from .crowding import count_crowds, multiply_by_crowd, shared_variance
 from .paths import BATCH, ROOT_KEY, SHARD, VOXELS, start_path, trace
 from .plane_fit import FINAL, GATE2, THICKNESS
 from .planes import CROWDING, MU, NORMAL, POINT, RAY, TILT, VARIANCE, robust_weight
@@ -20,24 +22,30 @@ _BEARING_SIGMA_RAD = 1e-3
 
 @parallel_kernel
 def associate(
-    table: Array, children: Array, surfels: Array, root_m: float, stale_until: int, deskewed: Array,
-    position_covariance: Array, rotation_variance: Array, paths: Array, planes: Array, chosen: Array,
+    table: Array, children: Array, surfels: Array, root_m: float, levels: int, stale_until: int, deskewed: Array,
+    position_covariance: Array, rotation_variance: Array, planes: Array, chosen: Array,
 ) -> None:  # fmt: skip
-    """Fill in each point's plane, and a number for its surfel, which is 0 for none. `paths` is scratch."""
+    """Fill in each point's plane. `chosen` is scratch, for a number for each point's surfel."""
     for batch in prange((len(deskewed) + BATCH - 1) // BATCH):
         a, b = batch * BATCH, (batch + 1) * BATCH
-        _start_paths(table, root_m, stale_until, deskewed[a:b], paths[a:b])
-        trace(children, surfels, paths[a:b])
-        _choose(
-            surfels, root_m, deskewed[a:b], position_covariance, rotation_variance, paths[a:b], planes[a:b], chosen[a:b]
-        )
+        paths = _paths_of(table, children, surfels, root_m, levels, stale_until, deskewed[a:b])
+        _choose(surfels, root_m, deskewed[a:b], position_covariance, rotation_variance, paths, planes[a:b], chosen[a:b])
+    counts = count_crowds(chosen)
+    for batch in prange((len(deskewed) + BATCH - 1) // BATCH):
+        a, b = batch * BATCH, (batch + 1) * BATCH
+        multiply_by_crowd(counts, chosen[a:b], planes[a:b])
 
 
-@kernel
-def _start_paths(table: Array, root_m: float, stale_until: int, deskewed: Array, paths: Array) -> None:
+@allocating_kernel
+def _paths_of(
+    table: Array, children: Array, surfels: Array, root_m: float, levels: int, stale_until: int, deskewed: Array
+) -> Array:
+    paths = np.empty((len(deskewed), VOXELS + levels), np.int64)
     for i in range(len(deskewed)):
         point = so3.vector_at(deskewed[i], POINT)
         start_path(table, root_m, stale_until, key_of(point, 1 / root_m), point, paths[i])
+    trace(children, surfels, paths)
+    return paths
 
 
 @kernel

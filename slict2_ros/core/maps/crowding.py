@@ -30,14 +30,20 @@ def shared_variance(plane: Array, variance: float, ray: Vector) -> float:
 
 
 @allocating_kernel
-def multiply_by_crowd(chosen: Array, planes: Array) -> None:
-    """Multiply each plane's CROWDING by the number of other points that have chosen the same surfel; 0 stands for none.
+def count_crowds(chosen: Array) -> Array:
+    """Of the points that have chosen each surfel; 0 stands for none.
 
     They are counted by a hash alone. The few that collide only lose a little weight.
     """
     counts = np.zeros(_COUNTERS, np.uint16)
     for surfel in chosen:
         counts[_counter_of(surfel)] += surfel != 0
+    return counts
+
+
+@kernel
+def multiply_by_crowd(counts: Array, chosen: Array, planes: Array) -> None:
+    """Multiply each plane's CROWDING by the number of other points that have chosen the same surfel."""
     for i in range(len(chosen)):
         planes[i, CROWDING] *= max(counts[_counter_of(chosen[i])] - 1.0, 0.0)
 

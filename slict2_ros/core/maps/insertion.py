@@ -7,7 +7,7 @@ from ..kernels import so3
 from ..kernels.jit import kernel, parallel_kernel, prange
 from ..kernels.prefetch import prefetch
 from . import plane_fit
-from .octrees import LAST_SEEN, ROOTS, new_voxel
+from .octrees import LAST_SEEN, MET_STALE, ROOTS, new_voxel
 from .paths import BATCH, VOXELS, cell_of, octant_of, start_path, trace
 from .plane_fit import COUNT, FEWEST_POINTS, FINAL, GATE2, REFIT_AT, SEEN, THICKNESS
 from .planes import POINT, RAY, robust_weight
@@ -83,7 +83,8 @@ def _add_points(
             table[row, KEY], table[row, VALUE] = key, root
             allocator[ROOTS] += 1
         elif table[row, LAST_SEEN] <= stale_until:
-            continue  # It waits for its turn to be evicted.
+            allocator[MET_STALE] = 1
+            continue  # It is evicted next, and a later keyframe maps the place anew.
         table[row, LAST_SEEN] = keyframe
         point, ray = so3.sub(point, centre_of(key, root_m)), so3.vector_at(deskewed[i], RAY)
         voxel, cell, size_m = table[row, VALUE], cell_of(point, root_m), root_m

@@ -14,9 +14,10 @@ from .planes import POINT
 from .voxel_table import KEY, VALUE, centre_of, find, key_of, remove, scrambled
 
 LAST_SEEN = 2  # A root's row in the table also holds the number of the last keyframe that reached it.
-# A shard's allocator: the next unused voxel, the head of the free list, the counts of voxels and of roots in use, and
-# the row at which eviction goes on. Voxel 0 stands for none. The free list is chained through each voxel's first child.
-NEXT, FREED, USED, ROOTS, CURSOR, ALLOCATOR_COLUMNS = 0, 1, 2, 3, 4, 16
+# A shard's allocator: the next unused voxel, the head of the free list, the counts of voxels and of roots in use,
+# the row at which eviction goes on, and whether the newest keyframe met a stale tree. Voxel 0 stands for none.
+# The free list is chained through each voxel's first child.
+NEXT, FREED, USED, ROOTS, CURSOR, MET_STALE, ALLOCATOR_COLUMNS = 0, 1, 2, 3, 4, 5, 16
 _PIECE = 4000
 _ROOTS_COMPARED = 16
 
@@ -123,8 +124,10 @@ def evict_stale(
     stale_until: int, keys: Array, out: Array,
 ) -> int:  # fmt: skip
     """Read out and free the stale trees among those with these keys, or as many as one scan can pay for. Returns the count."""
-    count, last_key = np.int64(0), 0
-    for key in keys[: len(keys) if stale_until else 0]:
+    count, last_key, any_is_stale = np.int64(0), 0, False
+    for own in allocator:
+        any_is_stale, own[MET_STALE] = any_is_stale or own[MET_STALE] != 0, 0
+    for key in keys[: len(keys) if any_is_stale else 0]:
         if key != last_key and count < len(keys):
             k, last_key = shard_of(key), key
             row = find(table[k], key)

@@ -54,8 +54,12 @@ _FIRSTS_AT, _RAYS_AT = (VIEW.fields[name][1] // 2 for name in ("firsts", "rays")
 
 @kernel
 def _direction(ray: Vector, range_m: float) -> tuple[float, float]:
-    """In columns and bands."""
-    return (math.atan2(ray[1], ray[0]) / math.tau + 0.5) * _COLUMNS, (ray[2] / range_m + 1) * (_BANDS / 2)
+    """In columns and bands. A cubic stands in for the arc tangent, which is slow. It is good to a tenth of a column."""
+    x, y = abs(ray[0]), abs(ray[1])
+    tangent = (y - x) / (y + x + 1e-12)  # of the angle from the diagonal
+    in_quadrant = math.pi / 4 + tangent * (math.pi / 4 + 0.19 * (1 - tangent * tangent))
+    azimuth = math.copysign(math.pi / 2 + math.copysign(math.pi / 2 - in_quadrant, -ray[0]), ray[1])
+    return (azimuth / math.tau + 0.5) * _COLUMNS, (ray[2] / range_m + 1) * (_BANDS / 2)
 
 
 @allocating_kernel

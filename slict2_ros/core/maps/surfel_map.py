@@ -13,7 +13,6 @@ from ...common.arrays import Array
 from ..inputs.settings import Settings
 from ..trajectory.uncertainty import PoseUncertainty
 from .association import associate
-from .crowding import multiply_by_crowd
 from .horizon import Horizon
 from .insertion import insert
 from .interface import as_surfels
@@ -36,10 +35,8 @@ class SurfelMap:
 
     def associate(self, deskewed: Array, uncertainty: PoseUncertainty) -> Array:
         planes, chosen = np.empty((len(deskewed), PLANE_COLUMNS)), np.empty(len(deskewed), np.int32)
-        trees = (self._table, self._children, self._planes, self._root_m, self.horizon.stale_until)
-        paths = np.empty((len(deskewed), VOXELS + self._levels), np.int64)
-        associate(*trees, deskewed, *uncertainty, paths, planes, chosen)
-        multiply_by_crowd(chosen, planes)
+        trees = (self._table, self._children, self._planes, self._root_m, self._levels, self.horizon.stale_until)
+        associate(*trees, deskewed, *uncertainty, planes, chosen)
         return planes
 
     def insert(self, deskewed: Array) -> Array:
@@ -50,8 +47,8 @@ class SurfelMap:
         paths = np.empty((SHARDS, BATCH, VOXELS + self._levels), np.int64)
         due = np.empty((SHARDS, self._levels, len(deskewed) + 1), np.int32)
         with self._lock:
-            count = evict_stale(*trees, stale_until, keys, self._exported)
             insert(*trees, newest, stale_until, deskewed, keys, routes, paths, due)
+            count = evict_stale(*trees, stale_until, keys, self._exported)
             count += evict(*trees, newest, len(deskewed), self._exported[count:])
             return as_surfels(self._exported[:count])
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from ...common.arrays import Array
 from ..kernels.jit import kernel
+from ..kernels.rows import add_rows
 
 
 @dataclass
@@ -15,7 +16,7 @@ class Blocks:
     products: Array  # (n, width, width)
     segments: Array  # (n,) int64: each block's segment, or -1 for an empty block
     first_global: int  # the global state at which that run starts
-    # (n, m, the run's length): the Jacobian of each of m further global states, as a combination of the run's. They
+    # (n, the run's length, m): the Jacobian of each of m further global states, as a combination of the run's. They
     # follow the run, and cost far less this way. Blocks that have this must hold both triangles.
     combinations: Array | None = None
 
@@ -30,10 +31,8 @@ def clear(rows: Array) -> None:
 @kernel
 def add_product(block: Array, left: Array, right: Array) -> None:
     """block += left^T right, for three rows on each side."""
-    x, y, z = right[0], right[1], right[2]
+    sources = right[0], right[1], right[2]
     for a in range(len(block)):
         u, v, w = left[0, a], left[1, a], left[2, a]
         if u != 0 or v != 0 or w != 0:
-            row = block[a]
-            for b in range(len(row)):  # Whole rows vectorise; half rows do not.
-                row[b] += u * x[b] + v * y[b] + w * z[b]
+            add_rows(block[a], (u, v, w), sources)

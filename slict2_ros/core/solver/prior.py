@@ -10,6 +10,7 @@ import numpy as np
 
 from ...common.arrays import Array
 from ..kernels.jit import kernel
+from ..kernels.rows import add_rows
 from ..trajectory import spline
 from .normal_equations import NormalEquations
 
@@ -72,15 +73,10 @@ def _subtract_outer(
 ) -> None:
     """H -= gain v v^T, where v is `column` from spline state `first` on, and `below` for the global states."""
     for a in range(len(column)):
-        source, target, weight = column[a:], band[first + a], gain * column[a]
-        for k in range(len(source)):
-            target[k] -= weight * source[k]
+        add_rows(band[first + a], (-gain * column[a],), (column[a:],))
     for a in range(len(below)):
-        target, weight = edge[a, first:], gain * below[a]
-        for k in range(len(column)):
-            target[k] -= weight * column[k]
-        for b in range(a + 1):
-            corner[a, b] -= weight * below[b]
+        add_rows(edge[a, first:], (-gain * below[a],), (column,))
+        add_rows(corner[a], (-gain * below[a],), (below[: a + 1],))
 
 
 @kernel

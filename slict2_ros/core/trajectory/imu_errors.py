@@ -83,13 +83,13 @@ def _beyond(value: float, play: float) -> float:
 
 @allocating_kernel
 def error_jacobians(samples: Array, rest: Array, first_s: float, step_s: float, count: int) -> Array:
-    """(count, errors, drifting states): at each of these times, the change of biases that acts as each error does."""
-    jacobians, smooth = np.zeros((count, INERTIAL_STATES - GYRO_SCALE, DRIFTING_STATES)), np.empty(9)
+    """(count, drifting states, errors): at each of these times, the change of biases that acts as each error does."""
+    jacobians, smooth = np.zeros((count, DRIFTING_STATES, INERTIAL_STATES - GYRO_SCALE)), np.empty(9)
     for k in range(count):
         _fill_smooth(samples, first_s + k * step_s, rest, smooth)
         for axis in range(3):
             for c in range(3):
-                jacobians[k, 3 * axis + c, GYRO_BIAS + axis] = smooth[c]
-                jacobians[k, ACCEL_SCALE - GYRO_SCALE + 3 * axis + c, ACCEL_BIAS + axis] = smooth[3 + c]
-            jacobians[k, ACCEL_DELAY - GYRO_SCALE, ACCEL_BIAS + axis] = -smooth[6 + axis]
+                jacobians[k, GYRO_BIAS + axis, 3 * axis + c] = smooth[c]
+                jacobians[k, ACCEL_BIAS + axis, ACCEL_SCALE - GYRO_SCALE + 3 * axis + c] = smooth[3 + c]
+            jacobians[k, ACCEL_BIAS + axis, ACCEL_DELAY - GYRO_SCALE] = -smooth[6 + axis]
     return jacobians

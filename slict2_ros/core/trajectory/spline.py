@@ -48,12 +48,14 @@ class Spline:
         return len(self.control) - self.order + 1
 
     def extend_to(self, end_s: float) -> None:
-        """Add control points, for the caller to fill, until the spline is defined at `end_s`."""
+        """Add control points, for the caller to fill, until the spline is defined at `end_s`.
+
+        The array is always a new one, because earlier steps keep the old one.
+        """
         count = math.floor((end_s - self.start_s) / self.knot_s) + self.order
-        if count > len(self.control):
-            longer = np.empty((count, 3, 4))
-            longer[: len(self.control)] = self.control
-            self.control = longer
+        longer = np.empty((max(count, len(self.control)), 3, 4))
+        longer[: len(self.control)] = self.control
+        self.control = longer
 
     def drop(self, segments: int) -> None:
         self.control = self.control[segments:]

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from slict2_ros.core.solver.blocks import Blocks
-from slict2_ros.core.solver.normal_equations import BandedCholesky, NormalEquations, Singular, sparse_step
+from slict2_ros.core.solver.cholesky import BandedCholesky
+from slict2_ros.core.solver.normal_equations import NormalEquations, Singular, sparse_step
 from slict2_ros.core.solver.prior import marginalise
 
 POINTS, GLOBALS = 12, 9
@@ -36,8 +37,8 @@ def test_banded_sparse_and_dense_solves_agree():
 
 def test_combined_columns_give_what_written_out_ones_do():
     rng = np.random.default_rng(3)
-    rows, combinations = rng.normal(size=(9, 40, 24 + 4 + 1)), rng.normal(size=(9, GLOBALS - 4, 4))
-    whole = np.concatenate((rows[..., :-1], rows[..., 24:-1] @ combinations.transpose(0, 2, 1), rows[..., -1:]), axis=2)
+    rows, combinations = rng.normal(size=(9, 40, 24 + 4 + 1)), rng.normal(size=(9, 4, GLOBALS - 4))
+    whole = np.concatenate((rows[..., :-1], rows[..., 24:-1] @ combinations, rows[..., -1:]), axis=2)
     short, long = (NormalEquations.zeros(POINTS, 4, GLOBALS) for _ in range(2))
     short.add(Blocks(rows.transpose(0, 2, 1) @ rows, np.arange(9), 0, combinations), 2, 8)
     long.add(Blocks(whole.transpose(0, 2, 1) @ whole, np.arange(9), 0), 2, 8)

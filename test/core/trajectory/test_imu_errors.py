@@ -27,7 +27,7 @@ def test_in_slow_and_large_motion_the_errors_jacobians_are_the_true_ones():
 
     (jacobian,) = error_jacobians(samples, np.zeros(6), samples[140, 0], 0.01, 1)
     numeric = central_differences(as_biases, INERTIAL_STATES - GYRO_SCALE)
-    np.testing.assert_allclose(jacobian.T[:6], numeric, rtol=0.02, atol=1e-9)
+    np.testing.assert_allclose(jacobian[:6], numeric, rtol=0.02, atol=1e-9)
 
 
 def test_noise_at_rest_says_nothing_of_the_errors():
