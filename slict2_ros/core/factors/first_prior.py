@@ -21,7 +21,7 @@ from ..trajectory.uncertainty import CALIBRATION_GAIN
 
 TOLERANCE_SIGMAS = 4.0  # An extrinsic's tolerance is this many of its sigmas.
 _GYRO_BIAS_SIGMA, _ACCEL_BIAS_SIGMA = 0.02, 0.1  # rad/s, m/s^2
-_GYRO_SCALE_SIGMA, _ACCEL_SCALE_SIGMA, _ACCEL_DELAY_SIGMA_S = 0.012, 0.008, 0.005
+_GYRO_SCALE_SIGMA, _ACCEL_SCALE_SIGMA, _ACCEL_DELAY_SIGMA_S = 0.01, 0.007, 0.005
 _TIME_OFFSET_SIGMA_S, _FIXED_OFFSET_SIGMA_S = 0.005, 1e-7
 _RESTING_RAD_S, _RESTING_M_S = 3 * _GYRO_BIAS_SIGMA, 0.25
 _GAUGE_WEIGHTS = np.array([1e8] * 3 + [1e7] * 3)  # of the first pose's rotation and position

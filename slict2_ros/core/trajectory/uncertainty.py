@@ -16,12 +16,12 @@ from ..kernels.jit import allocating_kernel, kernel
 from .spline import position_of
 
 # The figures below were fitted to simulated runs; benchmarks/calibration.py measures how well they hold.
-_WINDOW_GAIN = 2.0  # Points share their surfels' errors, which the window takes to be independent.
+_WINDOW_GAIN = 1.7  # Points share their surfels' errors, which the window takes to be independent.
 _DRIFT_GAIN = 0.35  # Each keyframe leaves some of its pose's error in the map.
 # Larger sigmas (m, rad) come from coasting on the IMU. The window's covariance already holds that error.
 _MOST_PER_KEYFRAME = (0.01, 0.01, 0.01, 1e-3, 1e-3, 1e-3)
 # Errors that last for seconds look like errors of calibration, so the window's sigmas of those are this much too small.
-CALIBRATION_GAIN = 3.0
+CALIBRATION_GAIN = 2.5
 _FIRST_SIGMAS = (0.0015, 0.0015, 0.0015, 4e-4, 4e-4, 4e-4)
 
 
