@@ -14,7 +14,7 @@ _FACING_COSINE = 0.4
 _SURVEYED = 3  # one point in this many
 _PARTS = 4  # They are summed separately, however many threads there are, so that the result is the same.
 _SQUARE_COSINE, _ON_PLANE_M = 0.6, 0.06
-_TILT_SIGMAS, _SHAPED_SHARE, _UNMIMICKED_SHARE = 2.0, 0.4, 0.15
+_TILT_SIGMAS, _SHAPED_SHARE, _WELL_FACED_SHARE, _UNMIMICKED_SHARE = 2.0, 0.4, 0.02, 0.15
 _DEGENERATE_SHARE, _DEGENERATE_SIGMA_M = 0.002, 0.01
 _Spread = tuple[Vector, Matrix, Vector, Vector, Vector]  # the fields of a NormalSpread
 
@@ -68,8 +68,8 @@ def _total(sums: Array, row: int) -> Vector:
 @kernel
 def _decide(deskewed: Array, planes: Array, axes: Array, rules: Array) -> None:
     """Fill in the normals' axes. For the weakest two, `rules` gets whether each is unheld, and then whether shape holds it."""
-    found, is_weak, leaning = _survey(planes)
-    may_be_shaped = (is_weak[0] and leaning[0] > _SHAPED_SHARE, is_weak[1] and leaning[1] > _SHAPED_SHARE)
+    found, is_weak = _survey(planes)
+    may_be_shaped = (is_weak[0] and _needs_shape(planes, found[0]), is_weak[1] and _needs_shape(planes, found[1]))
     holds = _shape_holds(deskewed, planes, found) if may_be_shaped[0] or may_be_shaped[1] else (False, False)
     so3.put_matrix(axes, 0, found)
     for k in range(2):
@@ -115,8 +115,8 @@ def _leans(component: float, plane: Array) -> bool:
 
 
 @kernel
-def _survey(planes: Array) -> tuple[Matrix, tuple[bool, bool], tuple[float, float]]:
-    """The normals' axes; and for the weakest two, whether each is weak, and the share of planes that lean along it."""
+def _survey(planes: Array) -> tuple[Matrix, tuple[bool, bool]]:
+    """The normals' axes, and for the weakest two, whether each is weak."""
     normals = (so3.ZERO, so3.ZERO, so3.ZERO)
     for i in range(0, len(planes), _SURVEYED):
         if planes[i, VARIANCE] > 0:
@@ -126,13 +126,22 @@ def _survey(planes: Array) -> tuple[Matrix, tuple[bool, bool], tuple[float, floa
     strengths, axes = principal_axes(
         so3.combine(1.0, normals, 1.0, ((1.0, 0.0, 0.0), (0.0, 2.0, 0.0), (0.0, 0.0, 3.0)))
     )
-    is_weak = (strengths[0] < _WEAK_SHARE * strengths[2], strengths[1] < _WEAK_SHARE * strengths[2])
-    count, first, second = 1e-9, 0.0, 0.0
-    for i in range(0, len(planes) if is_weak[0] else 0, _SURVEYED):
+    return axes, (strengths[0] < _WEAK_SHARE * strengths[2], strengths[1] < _WEAK_SHARE * strengths[2])
+
+
+@kernel
+def _needs_shape(planes: Array, axis: Vector) -> bool:
+    """Whether many planes lean along an axis that few face. A real lidar's rings bend a road, so walls are preferred."""
+    count = leaning = facing = 0
+    for i in range(0, len(planes), _SURVEYED):
         if planes[i, VARIANCE] > 0:
-            x, y, _ = so3.apply(axes, so3.vector_at(planes[i], NORMAL))
-            count, first, second = count + 1, first + _leans(x, planes[i]), second + _leans(y, planes[i])
-    return axes, is_weak, (first / count, second / count)
+            along = so3.dot(axis, so3.vector_at(planes[i], NORMAL))
+            count, leaning, facing = (
+                count + 1,
+                leaning + _leans(along, planes[i]),
+                facing + (abs(along) > _SQUARE_COSINE),
+            )
+    return leaning > _SHAPED_SHARE * count and facing < _WELL_FACED_SHARE * count
 
 
 @kernel

@@ -53,3 +53,13 @@ def test_points_on_and_off_the_planes_that_face_each_axis_are_counted():
     planes = np.column_stack((np.eye(3)[facing], off_m, np.tile((4e-4, 0, 0), (len(facing), 1))))
     spread = discount_weak_directions(np.zeros((len(facing), 6)), planes)
     assert (spread.support, spread.dissent) == ((60, 450, 2000), (30, 50, 0))
+
+
+def test_the_slopes_are_left_out_where_enough_walls_face_the_same_way():
+    rng = np.random.default_rng(0)
+    rays = np.column_stack((rng.uniform(-15, 15, (3000, 2)), np.full(3000, -1.2)))
+    normals = np.column_stack((rng.normal(0, 0.05, (3000, 2)), np.ones(3000)))
+    normals[:90], normals[90:690] = (1, 0, 0), (0, 1, 0)
+    deskewed, planes = exact_planes(rays, normals)
+    spread = discount_weak_directions(deskewed, planes)
+    assert spread.support[0] == 90 and np.abs(planes[690:, :3] @ spread.axes[0]).max() < 1e-9
