@@ -160,7 +160,10 @@ class Config:
         return group(**{field.name: self.values[prefix + field.name] for field in dataclasses.fields(group)})
 
     def bounds_extrinsic(self, lidar: int) -> bool:
-        """Whether the user gave it, and did not ask to have it estimated. It is then refined only within its tolerance."""
+        """Whether the user gave it, and did not ask to have it estimated.
+
+        It is then refined only within its tolerance.
+        """
         return f"{LIDAR_NAMES[lidar]}_extrinsic" in self.set_by_user and "estimate_extrinsic" not in self.set_by_user
 
     def with_values(self, **values: Any) -> "Config":

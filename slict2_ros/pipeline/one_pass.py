@@ -166,7 +166,10 @@ class Pass:
         return self._tracker.surfels()
 
     def sweeper(self) -> Sweeper:
-        """To clear the map of what has moved on. Segments that are not aligned would clear each other, so they do not."""
+        """To clear the map of what has moved on.
+
+        Segments that are not aligned would clear each other, so they do not.
+        """
         return self._sightings.sweeper(self._tracker.provisional()) if self._tracker.segments == 1 else Sweeper([])
 
     def provisional(self) -> list[Settled]:

@@ -119,15 +119,8 @@ class Lidar:
     phase_s: float = 0.0
     instant: bool = False  # as a simulator renders it
     ring_sigma_deg: float = 0.0  # of each ring's lasting error in elevation
-    misplacement: tuple[float, ...] = (
-        0,
-        0,
-        0,
-        0,
-        0,
-        0,
-        1,
-    )  # the true lidar's pose in the frame that `extrinsic` states
+    # The true lidar's pose in the frame that `extrinsic` states.
+    misplacement: tuple[float, ...] = (0, 0, 0, 0, 0, 0, 1)
 
     @property
     def true_extrinsic(self) -> Array:
@@ -146,9 +139,8 @@ class Lidar:
         )
         true_rays = rays + rng.normal(0, np.radians(self.angle_sigma_deg), rays.shape)
         if self.ring_sigma_deg:
-            true_rays[:, 2] += np.random.default_rng(0).normal(0, np.radians(self.ring_sigma_deg), rings.max() + 1)[
-                rings
-            ]
+            errors_rad = np.random.default_rng(0).normal(0, np.radians(self.ring_sigma_deg), rings.max() + 1)
+            true_rays[:, 2] += errors_rad[rings]
         true_rays /= np.linalg.norm(true_rays, axis=1, keepdims=True)
         world_rays = np.einsum(
             "nij,nj->ni", make_interp_spline(instants, turns @ extrinsic[:3, :3], k=1)(offsets_s), true_rays

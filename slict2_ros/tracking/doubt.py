@@ -135,7 +135,10 @@ def holds_every_way(step: Step) -> bool:
 
 
 def _creep(step: Step) -> Array | None:
-    """(3, 3). Where only the ground's slopes hold the position, the map follows each scan's error and keeps all of it."""
+    """(3, 3).
+
+    Where only the ground's slopes hold the position, the map follows each scan's error and keeps all of it.
+    """
     spread, fewest = step.normal_spread, _fewest_holding(step)
     axes = [
         axis

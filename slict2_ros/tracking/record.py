@@ -113,7 +113,10 @@ class Record:
         return extrinsics
 
     def pose_in_hindsight(self, later: "Record") -> Array:
-        """The scan fixed the lidar's pose. A later record of the same calibration knows better where the IMU is from there."""
+        """The scan fixed the lidar's pose.
+
+        A later record of the same calibration knows better where the IMU is from there.
+        """
         if later.calibration is not self.calibration or len(self.own_states) == LIDAR_STATES_FIXED:
             return self.pose
         pose = self.pose.copy()

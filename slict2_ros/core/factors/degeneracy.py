@@ -67,7 +67,10 @@ def _total(sums: Array, row: int) -> Vector:
 
 @kernel
 def _decide(deskewed: Array, planes: Array, axes: Array, rules: Array) -> None:
-    """Fill in the normals' axes. For the weakest two, `rules` gets whether each is unheld, and then whether shape holds it."""
+    """Fill in the normals' axes.
+
+    For the weakest two, `rules` gets whether each is unheld, and then whether shape holds it.
+    """
     found, is_weak = _survey(planes)
     may_be_shaped = (is_weak[0] and _needs_shape(planes, found[0]), is_weak[1] and _needs_shape(planes, found[1]))
     holds = _shape_holds(deskewed, planes, found) if may_be_shaped[0] or may_be_shaped[1] else (False, False)
@@ -79,7 +82,7 @@ def _decide(deskewed: Array, planes: Array, axes: Array, rules: Array) -> None:
 
 @kernel
 def _shape_holds(deskewed: Array, planes: Array, axes: Matrix) -> tuple[bool, bool]:
-    """For the first two axes: whether no other motion can stand in for one along it, as a turn does along a bend's walls."""
+    """For the first two axes, whether no other motion can stand in for one along it, as a turn does in a bend."""
     zero = (so3.ZERO, so3.ZERO, so3.ZERO)
     turn_turn, turn_shift, shift_shift = so3.IDENTITY, zero, so3.IDENTITY
     for i in range(0, len(planes), _SURVEYED):
@@ -110,7 +113,10 @@ def _inverse(symmetric: Matrix) -> Matrix:
 
 @kernel
 def _leans(component: float, plane: Array) -> bool:
-    """Whether this much of a plane's normal is more than the error of its fit. A map that gives no error shows nothing."""
+    """Whether this much of a plane's normal is more than the error of its fit.
+
+    A map that gives no error shows nothing.
+    """
     return bool(0 < _TILT_SIGMAS**2 * plane[TILT] < component * component)
 
 
@@ -131,7 +137,10 @@ def _survey(planes: Array) -> tuple[Matrix, tuple[bool, bool]]:
 
 @kernel
 def _needs_shape(planes: Array, axis: Vector) -> bool:
-    """Whether many planes lean along an axis that few face. A real lidar's rings bend a road, so walls are preferred."""
+    """Whether many planes lean along an axis that few face.
+
+    A real lidar's rings bend a road, so walls are preferred.
+    """
     count = leaning = facing = 0
     for i in range(0, len(planes), _SURVEYED):
         if planes[i, VARIANCE] > 0:

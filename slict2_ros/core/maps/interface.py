@@ -26,7 +26,10 @@ class Map(Protocol):
         """The plane of each of the (n, 6) deskewed points."""
 
     def insert(self, deskewed: Array) -> Array:
-        """Add a keyframe's points. Returns the surfels that were evicted to keep the map within its memory, or replaced as stale."""
+        """Add a keyframe's points.
+
+        Returns the surfels that were evicted to keep the map within its memory, or replaced as stale.
+        """
 
     def surfels(self) -> Iterator[Array]:
         """All that is in memory, in pieces. Another thread may insert meanwhile, and waits for one piece at most."""

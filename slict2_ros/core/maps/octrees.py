@@ -84,10 +84,8 @@ def _read_tree(
 
 @kernel
 def _read_leaf(sums: Array, path: Array, centre: tuple[float, float, float], size_m: float, row: Array) -> int:
-    point, ray = (
-        so3.scale(1 / sums[plane_fit.WEIGHT], so3.vector_at(sums, plane_fit.SUM)),
-        so3.vector_at(sums, plane_fit.RAYS),
-    )
+    point = so3.scale(1 / sums[plane_fit.WEIGHT], so3.vector_at(sums, plane_fit.SUM))
+    ray = so3.vector_at(sums, plane_fit.RAYS)
     normal, off_m, least = so3.scale(-1 / math.sqrt(so3.dot(ray, ray)), ray), 0.0, np.inf
     for level in range(len(path)):
         if path[level, THICKNESS] > 0:
@@ -123,7 +121,10 @@ def evict_stale(
     table: Array, children: Array, sums: Array, planes: Array, allocator: Array, root_m: float,
     stale_until: int, keys: Array, out: Array,
 ) -> int:  # fmt: skip
-    """Read out and free the stale trees among those with these keys, or as many as one scan can pay for. Returns the count."""
+    """Read out and free the stale trees among those with these keys, or as many as one scan can pay for.
+
+    Returns the count.
+    """
     count, last_key, any_is_stale = np.int64(0), 0, False
     for own in allocator:
         any_is_stale, own[MET_STALE] = any_is_stale or own[MET_STALE] != 0, 0

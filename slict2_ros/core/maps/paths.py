@@ -18,7 +18,10 @@ BATCH = 64  # Their voxels fit in the nearest caches.
 
 @kernel
 def cell_of(point: Vector, root_m: float) -> tuple[int, int, int]:
-    """Where a point lies, in 256ths of its root, given from the root's centre. Each bit picks a child, the highest first."""
+    """Where a point lies, in 256ths of its root, given from the root's centre.
+
+    Each bit picks a child, the highest first.
+    """
     per_metre = 256 / root_m
     return (
         min(int(point[0] * per_metre + 128), 255),

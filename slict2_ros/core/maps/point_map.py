@@ -54,10 +54,8 @@ class PointMap:
             reused = np.arange(self._opened, self._opened + wanted) % capacity
             reused = reused[self._cells[reused, KEY] != 0]
             evicted = self._surfels_of(reused)
-            cells, keyframes = (
-                (self._table, self._cells, self._points, self._cell_m),
-                (self.horizon.stale_until, self.horizon.count_keyframe()),
-            )
+            cells = (self._table, self._cells, self._points, self._cell_m)
+            keyframes = (self.horizon.stale_until, self.horizon.count_keyframe())
             self._opened = _insert(*cells, *keyframes, reused, self._opened, deskewed)
         return evicted
 

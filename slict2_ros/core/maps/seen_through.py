@@ -33,13 +33,14 @@ def view_of(deskewed: Array, T_a_own: Array) -> Array:
 
 
 def seen_through(views: list[Array], positions: Array, normals: Array, sigmas_m: Array) -> Array:
-    """(n,) bool, for (n, 3) places with their planes. A sigma of 0 means no plane. Neighbours should be listed together."""
+    """(n,) bool, for (n, 3) places with their planes.
+
+    A sigma of 0 means no plane. Neighbours should be listed together.
+    """
     if not len(positions) == len(normals) == len(sigmas_m):
         raise ValueError("each position needs a normal and a sigma")
-    places, votes = (
-        np.column_stack((positions, normals, sigmas_m)).astype(float),
-        np.zeros((len(positions), 2), np.int64),
-    )
+    places = np.column_stack((positions, normals, sigmas_m)).astype(float)
+    votes = np.zeros((len(positions), 2), np.int64)
     total = sum(map(len, views))
     for some in views:
         if len(some):

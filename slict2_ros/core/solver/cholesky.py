@@ -33,7 +33,7 @@ class BandedCholesky:
         return steps
 
     def covariance(self, rows: Array) -> Array:
-        """The covariance of `rows` times the last spline states and the global states, followed by the global states."""
+        """The covariance of `rows` times the last spline states and the global ones, and then of the global ones."""
         covariance: Array = _covariance(self._band, self._coupling, self._schur, rows)
         return covariance
 

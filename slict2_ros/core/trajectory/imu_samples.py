@@ -14,9 +14,10 @@ LONGEST_BIN_S = 0.015
 
 @allocating_kernel
 def binned(samples: Array, start_s: float, knot_s: float, segments: int) -> Array:
-    """One sample for each segment that the samples reach, or several for a long segment. Readings are linear between them.
+    """One sample for each segment that the samples reach, or several for a long segment.
 
-    What the spline cannot follow is averaged away. That is quicker, and keeps it from being taken for an IMU's errors.
+    Readings are taken to be linear between samples, and what the spline cannot follow is averaged away.
+    That is quicker, and keeps it from being taken for an IMU's errors.
     """
     parts = math.ceil(knot_s / LONGEST_BIN_S)
     bin_s, means, spans_s = knot_s / parts, np.zeros((segments * parts, COLUMNS)), np.zeros(segments * parts)

@@ -20,9 +20,9 @@ def is_suspected(evidence: Evidence) -> bool:
     newest = hypothesis.last_good
     for lidar, moved in enumerate(newest.lidar_states().tolist()):
         moved[0] -= hypothesis.calibration.time_offsets_s[lidar]
-        for k, change in enumerate(
-            map(abs, moved[: 1 if hypothesis.calibration.extrinsic_is_bounded[lidar] else None])
-        ):
+        if hypothesis.calibration.extrinsic_is_bounded[lidar]:
+            moved = moved[:1]  # A replay would start from the given extrinsic again.
+        for k, change in enumerate(map(abs, moved)):
             is_large = change > _LEAST_CHANGES[k]
             if is_large and (change / _LEAST_SIGMAS[k]) ** 2 > newest.lidar_covariances()[lidar][k, k]:
                 return True
