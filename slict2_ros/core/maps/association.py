@@ -1,5 +1,7 @@
 """Choosing a surfel for each point of a scan."""
 
+import math
+
 import numpy as np
 
 from ...common.arrays import Array
@@ -18,6 +20,7 @@ from .voxel_table import centre_of, key_of
 _RESIDUAL_DISCOUNT = 0.6
 _VARIANCE_GAIN = 1.4  # The robust weights make a surfel look thinner than it is.
 _BEARING_SIGMA_RAD = 1e-3
+_COARSEST_PER_RANGE, _RANGES_SAMPLED = 0.8, 128
 
 
 @parallel_kernel
@@ -26,14 +29,29 @@ def associate(
     position_covariance: Array, rotation_variance: Array, planes: Array, chosen: Array,
 ) -> None:  # fmt: skip
     """Fill in each point's plane. `chosen` is scratch, for a number for each point's surfel."""
+    coarsest = _coarsest_level(root_m, levels, deskewed)
     for batch in prange((len(deskewed) + BATCH - 1) // BATCH):
         a, b = batch * BATCH, (batch + 1) * BATCH
         paths = _paths_of(table, children, surfels, root_m, levels, stale_until, deskewed[a:b])
-        _choose(surfels, root_m, deskewed[a:b], position_covariance, rotation_variance, paths, planes[a:b], chosen[a:b])
+        _choose(
+            surfels, root_m, coarsest, deskewed[a:b], position_covariance, rotation_variance,
+            paths, planes[a:b], chosen[a:b],
+        )  # fmt: skip
     counts = count_crowds(chosen)
     for batch in prange((len(deskewed) + BATCH - 1) // BATCH):
         a, b = batch * BATCH, (batch + 1) * BATCH
         multiply_by_crowd(counts, chosen[a:b], planes[a:b])
+
+
+@kernel
+def _coarsest_level(root_m: float, levels: int, deskewed: Array) -> int:
+    """A voxel as large as the scan's mean range holds most of a room, and its plane may span several surfaces."""
+    sample, level, mean_m = deskewed[:: len(deskewed) // _RANGES_SAMPLED + 1], 0, 0.0
+    for row in sample:
+        mean_m += math.sqrt(so3.dot(so3.vector_at(row, RAY), so3.vector_at(row, RAY))) / len(sample)
+    while level < levels - 1 and root_m / 2**level > _COARSEST_PER_RANGE * mean_m:
+        level += 1
+    return level
 
 
 @allocating_kernel
@@ -50,7 +68,7 @@ def _paths_of(
 
 @kernel
 def _choose(
-    surfels: Array, root_m: float, deskewed: Array, position_covariance: Array, rotation_variance: Array,
+    surfels: Array, root_m: float, coarsest: int, deskewed: Array, position_covariance: Array, rotation_variance: Array,
     paths: Array, planes: Array, chosen: Array,
 ) -> None:  # fmt: skip
     """Of the surfels on a point's path, from coarse to fine, take the one that gives it most weight."""
@@ -61,7 +79,7 @@ def _choose(
         position_m2 = position_covariance[0, 0] + position_covariance[1, 1] + position_covariance[2, 2]
         pose_m2 = position_m2 / 3 + rotation_variance[0] * so3.dot(ray, ray) / 2
         best, best_weight, best_variance = 0, 0.0, 0.0
-        for voxel in paths[i, VOXELS:]:
+        for voxel in paths[i, VOXELS + coarsest :]:
             if voxel == 0:
                 break
             plane = surfels[shard, voxel]

@@ -174,3 +174,14 @@ def test_a_keyframe_is_far_from_or_turned_from_every_other():
     assert keyframes.is_new(from_seven((2.5, 0, 0, 0, 0, 0, 1)), 0)
     assert keyframes.is_new(from_seven((0, 0, 0, 0, 0, 0.2, 1)), 0)
     assert keyframes.is_new(np.eye(4), stale_until=1)
+
+
+@pytest.mark.parametrize(("range_m", "is_matched"), [(3.0, False), (12.0, True)])
+def test_the_coarsest_planes_serve_only_scans_that_reach_far(range_m, is_matched):
+    """A patch of floor is mapped in one corner of a root, so only the root's plane reaches the opposite corner."""
+    world, rng = SurfelMap(Settings(map_memory_mb=50)), np.random.default_rng(0)
+    for _ in range(3):
+        points = np.column_stack((rng.uniform(0.2, 3, (2000, 2)), rng.normal(0.5, 0.01, 2000)))
+        world.insert(np.hstack((points, points - (1.5, 1.5, 3))))
+    (plane,) = world.associate(np.array([[5.0, 5.0, 0.5, 0.0, 0.0, -range_m]]), EXACT)
+    assert (plane[VARIANCE] > 0) == is_matched
