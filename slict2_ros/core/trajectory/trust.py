@@ -15,7 +15,7 @@ from ..kernels.jit import kernel
 # The gyro's density in rad/s/sqrt(Hz), then the accelerometer's in m/s^2/sqrt(Hz). Trust has to be earned.
 # The accelerometer's floor is high because errors that last for seconds show in no run of corrections, and bend the map.
 _FIRST, _LEAST, _MOST = (5e-4, 0.035), (5e-5, 0.01), (5e-3, 0.05)
-_USUAL_AGREEMENT = 0.6  # The map's own errors last for several scans too.
+_USUAL_AGREEMENTS = (0.3, 0.6)  # The map's own errors last for several scans too, those of position longest.
 _RATE = 0.08  # of a density's logarithm, for each scan
 _PAST_KEPT, _POWER_KEPT = 0.6, 0.9  # from one scan to the next
 
@@ -29,8 +29,10 @@ class Trust:
         """From what one scan has changed of the predicted attitude and velocity, along the world's axes."""
         agreements = _agreements((*turn, *velocity_change), self._past, self._power)
         gyro, accel = (
-            min(max(density * math.exp(_RATE * (agreement - _USUAL_AGREEMENT)), least), most)
-            for density, agreement, least, most in zip(self.densities, agreements, _LEAST, _MOST, strict=True)
+            min(max(density * math.exp(_RATE * (agreement - usual)), least), most)
+            for density, agreement, usual, least, most in zip(
+                self.densities, agreements, _USUAL_AGREEMENTS, _LEAST, _MOST, strict=True
+            )
         )
         self.densities = gyro, accel
 
