@@ -11,6 +11,7 @@ from .factors.degeneracy import NormalSpread, discount_weak_directions
 from .factors.excitation import NO_AXES, NO_RATES, Excitation, SmoothedMotion, steady_rates
 from .factors.first_prior import extrinsic_prior, first_prior
 from .factors.lidar import FEWEST_MATCHES
+from .factors.rings import Rings
 from .inputs.cloud import Bundle, Cloud
 from .inputs.settings import Settings
 from .inputs.start import Start
@@ -56,6 +57,7 @@ class Estimator:
         self._keyframes = [
             Keyframes(settings.keyframe_distance_m, settings.keyframe_angle_deg) for _ in start.extrinsics
         ]
+        self._rings = [Rings() for _ in start.extrinsics]
         self._walk = np.square([settings.gyro_bias_walk] * 3 + [settings.accel_bias_walk] * 3 + [_GRAVITY_WALK] * 2)
         self._steady_rates = NO_RATES
         self._overlap_s = 0.0  # how far another lidar's scan may reach back
@@ -123,7 +125,8 @@ class Estimator:
 
     def _propagate(self, bundle: Bundle) -> WindowScan:
         """Extend the spline over the new scan with the IMU, and add the scan to the window."""
-        window, last, cloud = self.window, self.last, bundle.cloud
+        window, last = self.window, self.last
+        cloud, ring_corrections = self._rings[bundle.cloud.lidar].correct(bundle.cloud)
         window.imu.append(bundle.imu)
         end_s = window.span_s(cloud)[1]
         elapsed_s = max(end_s - last.time_s, 0.0)
@@ -144,9 +147,8 @@ class Estimator:
         )
         self._prediction_is_sound = not has_gap and last.time_s - self._matched_s < _COASTING_S
         smoothed = SmoothedMotion(self._steady_rates, self._excitation.still_axes if self._excitation else NO_AXES)
-        window.scans.append(
-            WindowScan(cloud, self._predicted_uncertainty(elapsed_s, gyro_sigma, accel_sigma), smoothed)
-        )
+        uncertainty = self._predicted_uncertainty(elapsed_s, gyro_sigma, accel_sigma)
+        window.scans.append(WindowScan(cloud, ring_corrections, uncertainty, smoothed))
         self._watch.lap("propagate")
         return window.scans[-1]
 
@@ -252,9 +254,17 @@ class Estimator:
                 keyframes.count < STARTING_SCANS or unmapped or keyframes.is_new(pose, self.map.horizon.stale_until)
             )
             if wanted and points >= FEWEST_MATCHES and (unmapped or not step.fit.is_misfit):
+                self._learn_rings(scan, pose)
                 self._add_keyframe(step, scan.cloud)
                 keyframes.add(pose, self.map.horizon.newest)
         self._watch.lap("map")
+
+    def _learn_rings(self, scan: WindowScan, T_world_imu: Array) -> None:
+        """Only from keyframes, because at rest each ring falls on its own trace, which shows nothing."""
+        assert scan.deskewed is not None and scan.planes is not None
+        if not scan.fit.is_misfit and not self._is_early():
+            x, y, z = (T_world_imu[:3, :3] @ self.window.extrinsics[scan.cloud.lidar][:3, 2]).tolist()
+            self._rings[scan.cloud.lidar].learn(scan.ring_corrections, scan.deskewed, scan.planes, (x, y, z))
 
     def _add_keyframe(self, step: Step, cloud: Cloud) -> None:
         step.evicted.append(self.map.insert(self.window.deskew(cloud)))

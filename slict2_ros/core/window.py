@@ -10,6 +10,7 @@ from .factors.excitation import SmoothedMotion, bound, hold
 from .factors.first_prior import TOLERANCE_SIGMAS
 from .factors.inertial import build_imu_blocks
 from .factors.lidar import Fit, build_lidar_blocks, deskew
+from .factors.rings import Applied
 from .inputs.cloud import Bundle, Cloud
 from .inputs.settings import Settings
 from .inputs.start import Start
@@ -38,6 +39,7 @@ class WindowScan:
     """A cloud in the window, with the results of the latest round of the inner loop."""
 
     cloud: Cloud
+    ring_corrections: Applied
     uncertainty: PoseUncertainty
     smoothed: SmoothedMotion
     deskewed: Array | None = None

@@ -4,8 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import codes, error_m, good, largest_jump_m, overconfident, stamps_and_poses, track
+from helpers import codes, error_m, good, largest_jump_m, overconfident, stamps_and_poses, track, truth_at
 
+from slict2_ros.common.geometry import transform_points
+from slict2_ros.core.factors.rings import Rings
+from slict2_ros.evaluation.scoring import alignment
 from slict2_ros.simulation import worlds
 from slict2_ros.simulation.devices import spinning
 from slict2_ros.simulation.motions import Motion, Style, Visit
@@ -75,6 +78,20 @@ def test_the_shape_of_open_ground_holds_position_and_heading():
     simulation = Simulation(replace(ROVER, seconds=18, world=worlds.ground))
     odometry, estimates = track(simulation, simulation.scans())
     assert error_m(simulation, odometry) < 0.18 and not codes(odometry) and not overconfident(simulation, estimates)
+
+
+def test_a_tunnel_bends_less_when_the_rings_errors_are_learnt(monkeypatch):
+    simulation = Simulation(RIGS["tunnel"].with_lidar(pattern=spinning(16, 900, 15), ring_sigma_deg=0.06))
+    scans = list(simulation.scans())
+
+    def bend_m():
+        stamps_ns, poses = stamps_and_poses(track(simulation, scans)[1])
+        positions, truth = poses[:, :3, 3], truth_at(simulation, stamps_ns)[:, :3, 3]
+        return (transform_points(alignment(positions, truth), positions) - truth)[:, 2].std()
+
+    learnt_m = bend_m()
+    monkeypatch.setattr(Rings, "learn", lambda *_: None)
+    assert learnt_m < 0.85 * bend_m()
 
 
 def test_dust_is_named_and_neither_loses_the_pose_nor_enters_the_map():

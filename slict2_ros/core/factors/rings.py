@@ -1,0 +1,116 @@
+"""Each ring of a spinning lidar has a lasting error of elevation and of range. They are learnt, and taken out.
+
+The map is the work of many rings, so a ring's residuals against it show how that ring differs from the others. Rings are
+told apart by their elevations, since not every driver numbers them. See "Rings" in docs/mathematics.md.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...common.arrays import Array, Vector
+from ..inputs.cloud import Cloud
+from ..kernels import so3
+from ..kernels.jit import kernel
+from ..maps.planes import CROWDING, MU, NORMAL, POINT, RAY, VARIANCE, robust_weight
+
+_BINS = 1024  # of the elevation's sine, so 0.11 degrees each at the horizon
+# A bin's sums: its points, and the normal equations H e = g for its errors e of elevation (rad) and range (m).
+_COUNT, _H, _G, _SUMS_COLUMNS = 0, 1, 4, 6
+_SIGMAS, _MOST_SIGMAS = np.array([math.radians(0.03), 0.01]), 4.0
+_INDEPENDENT_SHARE = 0.05  # of a ring's points. The rest repeat the errors of the same surfels and poses.
+_KEYFRAMES_PER_FIT, _KEPT_PER_FIT = 10, 0.8  # Old residuals are forgotten, because the map then had the errors too.
+_FEWEST_RINGS = 8
+_SMOOTH_DEGREE = 2
+
+
+class Applied(NamedTuple):
+    """How one cloud was corrected."""
+
+    bins: Array  # (n,): of each point, as it was measured
+    corrections: Array  # (bins, 2): of elevation (rad) and range (m)
+
+
+class Rings:
+    """Of one lidar. One whose pattern has no distinct rings gets no correction."""
+
+    def __init__(self) -> None:
+        self._sums, self._keyframes = np.zeros((_BINS, _SUMS_COLUMNS)), 0
+        self._corrections = np.zeros((_BINS, 2))
+
+    def correct(self, cloud: Cloud) -> tuple[Cloud, Applied]:
+        points, bins = np.empty_like(cloud.points), np.empty(len(cloud.points), np.int32)
+        _correct(cloud.points, self._corrections, points, bins)
+        return replace(cloud, points=points), Applied(bins, self._corrections)
+
+    def learn(self, applied: Applied, deskewed: Array, planes: Array, lidar_z: Vector) -> None:
+        """From a corrected cloud at its final pose, before it joins the map. `lidar_z` is that axis in the world."""
+        _add_residuals(*applied, deskewed, planes, lidar_z, self._sums)
+        self._keyframes += 1
+        if self._keyframes % _KEYFRAMES_PER_FIT == 0:
+            self._corrections = _fitted(self._sums)
+            self._sums *= _KEPT_PER_FIT
+
+
+def _fitted(sums: Array) -> Array:
+    """(bins, 2): each ring's errors, in each of its bins."""
+    corrections, bins = np.zeros((_BINS, 2)), _bins_on_rings(sums[:, _COUNT])
+    starts_ring = np.diff(bins, prepend=-2) > 1
+    if starts_ring.sum() < _FEWEST_RINGS:
+        return corrections
+    rings = np.add.reduceat(sums[bins], np.flatnonzero(starts_ring))
+    information = rings[:, [_H, _H + 1, _H + 1, _H + 2]].reshape(-1, 2, 2) + np.diag(_SIGMAS**-2)
+    errors = np.linalg.solve(information, rings[:, _G:, None])[..., 0]
+    # Errors that change smoothly from ring to ring only stretch or bend the map, so nothing would hold their estimates.
+    smooth = np.vander(bins[starts_ring] / _BINS - 0.5, _SMOOTH_DEGREE + 1)
+    errors -= smooth @ np.linalg.solve(smooth.T @ smooth, smooth.T @ errors)
+    corrections[bins] = errors.clip(-_MOST_SIGMAS * _SIGMAS, _MOST_SIGMAS * _SIGMAS)[starts_ring.cumsum() - 1]
+    return corrections
+
+
+def _bins_on_rings(counts: Array) -> Array:
+    """The well-filled bins, if they take up less than half of the view, and otherwise none."""
+    seen = np.flatnonzero(counts)
+    span = seen[-1] - seen[0] + 1 if len(seen) else 1
+    filled = np.flatnonzero(counts > 0.25 * counts.sum() / span)
+    return filled if len(filled) and 2 * len(filled) < filled[-1] - filled[0] else filled[:0]
+
+
+@kernel
+def _correct(points: Array, corrections: Array, corrected: Array, bins: Array) -> None:
+    for i in range(len(points)):
+        x, y, z = so3.vector_at(points[i], 0)
+        range_m = math.sqrt(np.float32(x * x + y * y + z * z + 1e-12))
+        sine = z / range_m
+        k = bins[i] = min(max(int((sine + 1) * (_BINS / 2)), 0), _BINS - 1)
+        gain = 1 + corrections[k, 1] / range_m - corrections[k, 0] * sine
+        so3.put_vector(corrected[i], 0, (gain * x, gain * y, gain * z + corrections[k, 0] * range_m))
+        corrected[i, 3] = points[i, 3]
+
+
+@kernel
+def residual_jacobian(normal: Vector, ray: Vector, lidar_z: Vector) -> tuple[float, float]:
+    """Of a point's distance from its plane, by its corrections of elevation and of range."""
+    range_m = math.sqrt(np.float32(so3.dot(ray, ray)))
+    by_range = so3.dot(normal, ray) / range_m
+    return range_m * so3.dot(normal, lidar_z) - so3.dot(ray, lidar_z) * by_range, by_range
+
+
+@kernel
+def _add_residuals(
+    bins: Array, corrections: Array, deskewed: Array, planes: Array, lidar_z: Vector, sums: Array
+) -> None:
+    for i in range(len(bins)):
+        own, applied, variance = sums[bins[i]], corrections[bins[i]], planes[i, VARIANCE]
+        own[_COUNT] += 1
+        if variance > 0:
+            normal = so3.vector_at(planes[i], NORMAL)
+            residual = so3.dot(normal, so3.vector_at(deskewed[i], POINT)) + planes[i, MU]
+            weight = _INDEPENDENT_SHARE * robust_weight(residual**2, variance) / (variance + planes[i, CROWDING])
+            a, b = residual_jacobian(normal, so3.vector_at(deskewed[i], RAY), lidar_z)
+            wanted = a * applied[0] + b * applied[1] - residual  # the shift that would put the raw point on its plane
+            terms = (a * a, a * b, b * b, a * wanted, b * wanted)
+            for k in range(len(terms)):
+                own[_H + k] += weight * terms[k]
