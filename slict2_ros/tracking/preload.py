@@ -4,8 +4,7 @@ import importlib
 
 import numpy as np
 
-from ..core.factors.rings import Rings
-from ..core.inputs.cloud import Cloud
+from ..core.factors.rings import Applied, Rings, corrected_points
 from ..core.inputs.haze import in_the_air
 from ..core.kernels import so3
 from ..core.maps.planes import PLANE_COLUMNS
@@ -21,8 +20,9 @@ def preload() -> None:
         importlib.import_module(module)
     rigid_system(np.zeros((1, 3)), np.zeros((1, PLANE_COLUMNS)), np.zeros(3), 0.1)
     in_the_air(np.ones((1, 5), np.float32))
-    rings, cloud = Rings(), Cloud(0, 0.0, 0.1, np.ones((1, 4), np.float32), np.array([0, 1]))
-    rings.learn(rings.correct(cloud)[1], np.ones((1, 6)), np.zeros((1, PLANE_COLUMNS)), so3.ZERO)
+    applied = Applied(np.ones((0, 4), np.float32), np.ones((1, 2), np.float32))
+    corrected_points(*applied)
+    Rings().learn(applied, np.ones((0, 6)), np.ones((0, PLANE_COLUMNS)), so3.ZERO)
     view_of(np.ones((1, 6)), np.eye(4))
     position_variance(np.zeros((6, 6)), so3.ZERO)
     corrected_extrinsic(np.eye(4), np.zeros(1))

@@ -13,14 +13,15 @@ import numpy as np
 from ...common.arrays import Array, Vector
 from ..inputs.cloud import Cloud
 from ..kernels import so3
-from ..kernels.jit import kernel
+from ..kernels.jit import allocating_kernel, kernel
 from ..maps.planes import CROWDING, MU, NORMAL, POINT, RAY, VARIANCE, robust_weight
 
 _BINS = 1024  # of the elevation's sine, so 0.11 degrees each at the horizon
 # A bin's sums: its points, and the normal equations H e = g for its errors e of elevation (rad) and range (m).
 _COUNT, _H, _G, _SUMS_COLUMNS = 0, 1, 4, 6
 _SIGMAS, _MOST_SIGMAS = np.array([math.radians(0.03), 0.01]), 4.0
-_INDEPENDENT_SHARE = 0.05  # of a ring's points. The rest repeat the errors of the same surfels and poses.
+_STRIDE, _STRIDE_WITHOUT_RINGS = 3, 11  # One point in this many is enough. Primes do not fall in step with the rings.
+_INDEPENDENT_SHARE = 0.15  # of those. The rest repeat the errors of the same surfels and poses.
 _KEYFRAMES_PER_FIT, _KEPT_PER_FIT = 10, 0.8  # Old residuals are forgotten, because the map then had the errors too.
 _FEWEST_RINGS = 8
 _SMOOTH_DEGREE = 2
@@ -29,7 +30,7 @@ _SMOOTH_DEGREE = 2
 class Applied(NamedTuple):
     """How one cloud was corrected."""
 
-    bins: Array  # (n,): of each point, as it was measured
+    measured: Array  # its points before that
     corrections: Array  # (bins, 2): of elevation (rad) and range (m)
 
 
@@ -38,25 +39,27 @@ class Rings:
 
     def __init__(self) -> None:
         self._sums, self._keyframes = np.zeros((_BINS, _SUMS_COLUMNS)), 0
-        self._corrections = np.zeros((_BINS, 2))
+        self._corrections, self._are_found = np.zeros((_BINS, 2), np.float32), False
 
     def correct(self, cloud: Cloud) -> tuple[Cloud, Applied]:
-        points, bins = np.empty_like(cloud.points), np.empty(len(cloud.points), np.int32)
-        _correct(cloud.points, self._corrections, points, bins)
-        return replace(cloud, points=points), Applied(bins, self._corrections)
+        applied = Applied(cloud.points, self._corrections)
+        return replace(cloud, points=corrected_points(*applied)) if self._are_found else cloud, applied
 
     def learn(self, applied: Applied, deskewed: Array, planes: Array, lidar_z: Vector) -> None:
         """From a corrected cloud at its final pose, before it joins the map. `lidar_z` is that axis in the world."""
-        _add_residuals(*applied, deskewed, planes, lidar_z, self._sums)
+        is_ringless = self._keyframes >= _KEYFRAMES_PER_FIT and not self._are_found
+        stride = _STRIDE_WITHOUT_RINGS if is_ringless else _STRIDE
+        _add_residuals(*applied, deskewed, planes, lidar_z, stride, self._sums)
         self._keyframes += 1
         if self._keyframes % _KEYFRAMES_PER_FIT == 0:
             self._corrections = _fitted(self._sums)
+            self._are_found = bool(self._corrections.any())
             self._sums *= _KEPT_PER_FIT
 
 
 def _fitted(sums: Array) -> Array:
     """(bins, 2): each ring's errors, in each of its bins."""
-    corrections, bins = np.zeros((_BINS, 2)), _bins_on_rings(sums[:, _COUNT])
+    corrections, bins = np.zeros((_BINS, 2), np.float32), _bins_on_rings(sums[:, _COUNT])
     starts_ring = np.diff(bins, prepend=-2) > 1
     if starts_ring.sum() < _FEWEST_RINGS:
         return corrections
@@ -79,15 +82,22 @@ def _bins_on_rings(counts: Array) -> Array:
 
 
 @kernel
-def _correct(points: Array, corrections: Array, corrected: Array, bins: Array) -> None:
+def _locate(point: Array) -> tuple[float, float, int]:
+    """Its range, its elevation's sine, and its bin."""
+    range_m = math.sqrt(point[0] * point[0] + point[1] * point[1] + point[2] * point[2] + np.float32(1e-12))
+    sine = point[2] / range_m
+    return range_m, sine, min(max(int((sine + 1) * (_BINS / 2)), 0), _BINS - 1)
+
+
+@allocating_kernel
+def corrected_points(measured: Array, corrections: Array) -> Array:
+    points = np.empty_like(measured)
     for i in range(len(points)):
-        x, y, z = so3.vector_at(points[i], 0)
-        range_m = math.sqrt(np.float32(x * x + y * y + z * z + 1e-12))
-        sine = z / range_m
-        k = bins[i] = min(max(int((sine + 1) * (_BINS / 2)), 0), _BINS - 1)
-        gain = 1 + corrections[k, 1] / range_m - corrections[k, 0] * sine
-        so3.put_vector(corrected[i], 0, (gain * x, gain * y, gain * z + corrections[k, 0] * range_m))
-        corrected[i, 3] = points[i, 3]
+        range_m, sine, k = _locate(measured[i])
+        lift, gain = corrections[k, 0], np.float32(1) + corrections[k, 1] / range_m - corrections[k, 0] * sine
+        points[i, 0], points[i, 1] = gain * measured[i, 0], gain * measured[i, 1]
+        points[i, 2], points[i, 3] = gain * measured[i, 2] + lift * range_m, measured[i, 3]
+    return points
 
 
 @kernel
@@ -100,10 +110,11 @@ def residual_jacobian(normal: Vector, ray: Vector, lidar_z: Vector) -> tuple[flo
 
 @kernel
 def _add_residuals(
-    bins: Array, corrections: Array, deskewed: Array, planes: Array, lidar_z: Vector, sums: Array
+    measured: Array, corrections: Array, deskewed: Array, planes: Array, lidar_z: Vector, stride: int, sums: Array
 ) -> None:
-    for i in range(len(bins)):
-        own, applied, variance = sums[bins[i]], corrections[bins[i]], planes[i, VARIANCE]
+    for i in range(0, len(measured), stride):
+        own_bin = _locate(measured[i])[2]
+        own, applied, variance = sums[own_bin], corrections[own_bin], planes[i, VARIANCE]
         own[_COUNT] += 1
         if variance > 0:
             normal = so3.vector_at(planes[i], NORMAL)
