@@ -84,11 +84,16 @@ def rms(vectors):
     return float(np.sqrt(np.mean(np.sum(np.square(vectors), axis=1))))
 
 
+def aligned_errors_m(simulation, stamps_ns, poses):
+    """(n, 3): of the positions, after rigid alignment."""
+    positions, truth = poses[:, :3, 3], truth_at(simulation, stamps_ns)[:, :3, 3]
+    return transform_points(alignment(positions, truth), positions) - truth
+
+
 def error_m(simulation, source):
     """RMS, after rigid alignment."""
     summary = pass_of(source).summary()
-    positions, truth = summary.poses[:, :3, 3], truth_at(simulation, summary.stamps_ns)[:, :3, 3]
-    return rms(transform_points(alignment(positions, truth), positions) - truth)
+    return rms(aligned_errors_m(simulation, summary.stamps_ns, summary.poses))
 
 
 def good(estimates):

@@ -22,14 +22,14 @@ _INNER_HZ = 2000  # at which an IMU filters
 Pattern = Callable[[float], tuple[Array, Array, Array]]  # from a scan's start to its rays, their times and their rings
 
 
-def _directions(azimuth: Array, elevation: Array) -> Array:
+def directions(azimuth: Array, elevation: Array) -> Array:
     return np.stack((np.cos(elevation) * np.cos(azimuth), np.cos(elevation) * np.sin(azimuth), np.sin(elevation)), -1)
 
 
 def spinning(beams: int, columns: int, half_view_deg: float, stagger: int = 6) -> Pattern:
     """Stored beam by beam, each row rotated as a destaggered cloud's is, so that times are unsorted."""
     ring, slot = np.divmod(np.arange(beams * columns), columns)
-    rays = _directions(-2 * np.pi * slot / columns, np.radians(half_view_deg) * (1 - 2 * ring / (beams - 1)))
+    rays = directions(-2 * np.pi * slot / columns, np.radians(half_view_deg) * (1 - 2 * ring / (beams - 1)))
     return lambda _: (rays, (slot - stagger * (ring % 4)) % columns * SCAN_S / columns, ring)
 
 
@@ -41,14 +41,14 @@ def rosette(start_s: float) -> tuple[Array, Array, Array]:
         -2 * np.pi * 77.7 * (start_s + offsets_s),
         np.radians(35.2) / 2,
     )
-    return _directions(half * (np.cos(a) + np.cos(b)), half * (np.sin(a) + np.sin(b))), offsets_s, np.zeros(9984, int)
+    return directions(half * (np.cos(a) + np.cos(b)), half * (np.sin(a) + np.sin(b))), offsets_s, np.zeros(9984, int)
 
 
 def dome(start_s: float) -> tuple[Array, Array, Array]:
     """A Mid-360: all round, from -7 to 52 degrees, never repeating."""
     offsets_s, line = np.arange(20000) * SCAN_S / 20000, np.arange(20000) % 4
     elevation = np.radians(22.5 + 26 * np.sin(2 * np.pi * 9.73 * (start_s + offsets_s)) + 2.3 * (line - 1.5))
-    return _directions(2 * np.pi * 181.3 * (start_s + offsets_s), elevation), offsets_s, line
+    return directions(2 * np.pi * 181.3 * (start_s + offsets_s), elevation), offsets_s, line
 
 
 @dataclass(frozen=True)

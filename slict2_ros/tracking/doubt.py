@@ -135,7 +135,7 @@ def holds_every_way(step: Step) -> bool:
 
 
 def _creep(step: Step) -> Array | None:
-    """(3, 3).
+    """A (3, 3) covariance to add to the position's drift.
 
     Where only the ground's slopes hold the position, the map follows each scan's error and keeps all of it.
     """

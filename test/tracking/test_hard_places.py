@@ -4,11 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import codes, error_m, good, largest_jump_m, overconfident, stamps_and_poses, track, truth_at
+from helpers import (
+    aligned_errors_m,
+    codes,
+    error_m,
+    good,
+    largest_jump_m,
+    overconfident,
+    stamps_and_poses,
+    track,
+)
 
-from slict2_ros.common.geometry import transform_points
 from slict2_ros.core.factors.rings import Rings
-from slict2_ros.evaluation.scoring import alignment
 from slict2_ros.simulation import worlds
 from slict2_ros.simulation.devices import spinning
 from slict2_ros.simulation.motions import Motion, Style, Visit
@@ -85,9 +92,7 @@ def test_a_tunnel_bends_less_when_the_rings_errors_are_learnt(monkeypatch):
     scans = list(simulation.scans())
 
     def bend_m():
-        stamps_ns, poses = stamps_and_poses(track(simulation, scans)[1])
-        positions, truth = poses[:, :3, 3], truth_at(simulation, stamps_ns)[:, :3, 3]
-        return (transform_points(alignment(positions, truth), positions) - truth)[:, 2].std()
+        return aligned_errors_m(simulation, *stamps_and_poses(track(simulation, scans)[1]))[:, 2].std()
 
     learnt_m = bend_m()
     monkeypatch.setattr(Rings, "learn", lambda *_: None)

@@ -7,7 +7,7 @@ import numpy as np
 from ...common.arrays import Array, Matrix, Vector
 from ..kernels import so3
 from ..kernels.jit import kernel, parallel_kernel, prange
-from ..maps.planes import CROWDING, MU, NORMAL, POINT, RAY, TILT, VARIANCE, principal_axes
+from ..maps.planes import CROWDING, MU, NORMAL, POINT, RAY, TILT, VARIANCE, principal_axes, residual_of
 
 _WEAK_SHARE = 0.05  # of the strongest direction's information
 _FACING_COSINE = 0.4
@@ -161,7 +161,7 @@ def _discount(deskewed: Array, planes: Array, found_axes: Array, rules: Array, s
     for i in range(len(planes)):
         if planes[i, VARIANCE] > 0:
             x, y, z = so3.apply(axes, so3.vector_at(planes[i], NORMAL))
-            residual_m = so3.dot(so3.vector_at(planes[i], NORMAL), so3.vector_at(deskewed[i], POINT)) + planes[i, MU]
+            residual_m = residual_of(planes[i], so3.vector_at(deskewed[i], POINT))
             square = (1.0 * (abs(x) > _SQUARE_COSINE), 1.0 * (abs(y) > _SQUARE_COSINE), 1.0 * (abs(z) > _SQUARE_COSINE))
             faces = (
                 1.0 * _leans(x, planes[i]) if shaped[0] else square[0],

@@ -14,7 +14,7 @@ from ..inputs.cloud import Cloud
 from ..kernels import so3
 from ..kernels.jit import kernel, parallel_kernel, prange
 from ..kernels.rows import add_rows
-from ..maps.planes import CROWDING, MU, NORMAL, POINT, RAY, VARIANCE, robust_weight
+from ..maps.planes import CROWDING, NORMAL, POINT, RAY, VARIANCE, residual_of, robust_weight
 from ..solver.blocks import Blocks, add_product, clear
 from ..trajectory import spline
 from ..trajectory.global_states import LIDAR_STATES_CALIBRATED, ROTATION, TIME_OFFSET, TRANSLATION, corrected_extrinsic
@@ -120,7 +120,7 @@ def sum_point_to_plane(
         variance = planes[i, VARIANCE]
         if variance > 0:
             point, normal = so3.vector_at(deskewed[i], POINT), so3.vector_at(planes[i], NORMAL)
-            residual = so3.dot(normal, point) + planes[i, MU]
+            residual = residual_of(planes[i], point)
             lever = so3.cross(so3.sub(point, pivot), normal)
             spread = variance + _pose_variance(position_covariance, rotation_variance, normal, lever)
             weight = ROBUST_GAIN * robust_weight(residual * residual, spread) / (spread + planes[i, CROWDING])

@@ -14,7 +14,7 @@ from ...common.arrays import Array, Vector
 from ..inputs.cloud import Cloud
 from ..kernels import so3
 from ..kernels.jit import allocating_kernel, kernel
-from ..maps.planes import CROWDING, MU, NORMAL, POINT, RAY, VARIANCE, robust_weight
+from ..maps.planes import CROWDING, NORMAL, POINT, RAY, VARIANCE, residual_of, robust_weight
 
 _BINS = 1024  # of the elevation's sine, so 0.11 degrees each at the horizon
 # A bin's sums: its points, and the normal equations H e = g for its errors e of elevation (rad) and range (m).
@@ -118,7 +118,7 @@ def _add_residuals(
         own[_COUNT] += 1
         if variance > 0:
             normal = so3.vector_at(planes[i], NORMAL)
-            residual = so3.dot(normal, so3.vector_at(deskewed[i], POINT)) + planes[i, MU]
+            residual = residual_of(planes[i], so3.vector_at(deskewed[i], POINT))
             weight = _INDEPENDENT_SHARE * robust_weight(residual**2, variance) / (variance + planes[i, CROWDING])
             a, b = residual_jacobian(normal, so3.vector_at(deskewed[i], RAY), lidar_z)
             wanted = a * applied[0] + b * applied[1] - residual  # the shift that would put the raw point on its plane

@@ -2,7 +2,7 @@
 
 import math
 
-from ...common.arrays import Matrix, Vector
+from ...common.arrays import Array, Matrix, Vector
 from ..kernels import so3
 from ..kernels.jit import kernel
 
@@ -12,6 +12,12 @@ POINT, RAY = 0, 3
 # added to that in the point's weight, for the error that it shares with others. TILT is the normal's variance (rad^2).
 NORMAL, MU, VARIANCE, CROWDING, TILT, PLANE_COLUMNS = 0, 3, 4, 5, 6, 7
 _ROBUST_WIDTH2 = 5.0  # in variances
+
+
+@kernel
+def residual_of(plane: Array, point: Vector) -> float:
+    """n . point + mu: the point's distance in front of the plane, in metres."""
+    return float(so3.dot(so3.vector_at(plane, NORMAL), point) + plane[MU])
 
 
 @kernel

@@ -5,13 +5,10 @@ from scipy.spatial.transform import Rotation
 from slict2_ros.core.factors.rings import Rings, residual_jacobian
 from slict2_ros.core.inputs.cloud import Cloud
 from slict2_ros.core.maps.planes import MU, NORMAL, PLANE_COLUMNS, VARIANCE
+from slict2_ros.simulation.devices import directions
 
 HALF_SIZES_M = np.array([20.0, 8.0, 3.0])
 ELEVATIONS = np.radians(np.linspace(-15, 15, 16))
-
-
-def directions(azimuths, elevations):
-    return np.column_stack((np.cos(azimuths), np.sin(azimuths), np.tan(elevations))) * np.cos(elevations)[:, None]
 
 
 def keyframe(rings, rng, elevations, elevation_errors, range_errors_m):
