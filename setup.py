@@ -24,7 +24,8 @@ setup(
         "numpy>=1.21.5",
         "scipy>=1.8",
         "numba>=0.57",
-        "rosbags>=0.11.9",
+        "rosbags>=0.9.23",  # ouster-sdk insists on that release, and reading works with it. The demo needs 0.11.9.
+        "mcap>=1.6",
         "lz4",
         "backports.zstd; python_version < '3.14'",
         "PyYAML",
@@ -32,7 +33,12 @@ setup(
         "matplotlib",
         "open3d-cpu; sys_platform == 'linux' and platform_machine == 'x86_64'",
     ],
-    extras_require={"test": ["pytest", "hypothesis"]},
+    extras_require={
+        "ouster": ["ouster-sdk>=1.0"],
+        "velodyne": ["velodyne-decoder>=3.1"],
+        "las": ["laspy[lazrs]>=2.5"],
+        "test": ["pytest", "hypothesis"],
+    },
     entry_points={"console_scripts": [f"slict2 = {NAME}.cli.main:main", f"synchronizer = {NAME}.nodes.main:main"]},
     zip_safe=False,
 )

@@ -36,7 +36,7 @@ LAYERS = {
     "sensors": set(),
     "tracking": set(),
     "mapping": set(),
-    "files": {"rosbags", "yaml", "lz4", "backports", "compression"},
+    "files": {"rosbags", "mcap", "yaml", "lz4", "backports", "compression"},
     "estimate": set(),
     "pipeline": set(),
     "odometry": set(),

@@ -67,7 +67,7 @@ def main(arguments: Namespace) -> None:
 
 def _one_pass(bags: list[str], config: Config) -> Runner:
     findings = Findings()
-    with Recording(bags, findings) as recording:
+    with Recording(bags, findings, config.topics) as recording:
         runner = runner_for(recording, config, findings, dense=False, assume_identity=True)
         run_through(runner, itertools.islice(with_progress(recording, runner), _MOST_SCANS * len(config.lidars)))
     return runner

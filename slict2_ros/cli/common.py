@@ -26,7 +26,7 @@ def with_progress(recording: Recording, runner: Runner) -> Iterator[list[RunEven
         yield from tqdm(scans, total=total, unit=" scans", leave=False)
         return
     for done, scan in enumerate(scans, 1):
-        if 10 * done // total > 10 * (done - 1) // total:
+        if done <= total and 10 * done // total > 10 * (done - 1) // total:
             print(f"{100 * done // total:3d}% {done}/{total} scans", file=sys.stderr, flush=True)
         yield scan
 

@@ -16,8 +16,8 @@ from ..parameters.sources import format_config
 from ..pipeline.one_pass import Summary
 from ..runner.playback import play, run_through, runner_for
 from ..runner.report import describe_lidars, learnt_parameters
-from ..sensors.messages import IMU, LIDARS
-from ..sensors.reader import SensorReader
+from ..sensors.messages import IMU, LIDARS, decode_cloud
+from ..sensors.reader import SensorReader, layout_of
 from .common import config_of, config_path
 
 _SCANS = 150  # enough to get past the rest that most recordings begin with
@@ -25,7 +25,7 @@ _SCANS = 150  # enough to get past the rest that most recordings begin with
 
 def main(arguments: Namespace) -> None:
     config, findings = config_of(arguments), Findings()
-    with Recording(arguments.bags, findings) as recording:
+    with Recording(arguments.bags, findings, config.topics) as recording:
         _print_topics(recording)
         try:
             runner = runner_for(recording, config, findings, dense=False)
@@ -46,17 +46,25 @@ def _print_topics(recording: Recording) -> None:
     width = max((len(one_line(topic)) for topic in recording.types), default=0)
     for topic, kind in sorted(recording.types.items()):
         count, rate = recording.counts[topic], ""
-        arrivals_ns = (
-            [
-                message.arrival_ns
-                for message in itertools.islice(recording.messages([topic]), 200 if kind == IMU else 20)
-            ]
-            if kind in (IMU, *LIDARS)
-            else []
-        )
+        arrivals_ns, layout = _first_look(recording, topic, kind) if kind in (IMU, *LIDARS) else ([], "")
         if len(arrivals_ns) > 1 and arrivals_ns[-1] > arrivals_ns[0]:
             rate = f", {(len(arrivals_ns) - 1) * 1e9 / (arrivals_ns[-1] - arrivals_ns[0]):.1f} Hz"
         print(f"  {one_line(topic):{width}}  {one_line(kind)}, {count} message{'s' * (count != 1)}{rate}", flush=True)
+        if layout:
+            print(f"  {'':{width}}  {one_line(layout)}", flush=True)
+
+
+def _first_look(recording: Recording, topic: str, kind: str) -> tuple[list[int], str]:
+    """When a sensor's first messages arrived, and a lidar's layout. This needs no tracking, nor any other sensor."""
+    arrivals_ns, layout = [], ""
+    try:
+        for message in itertools.islice(recording.messages([topic]), 200 if kind == IMU else 20):
+            arrivals_ns.append(message.arrival_ns)
+            if kind != IMU and not layout:
+                layout = layout_of(message, decode_cloud(message))
+    except InputError as error:  # The other topics are still worth listing.
+        layout = layout or f"cannot be read: {error}"
+    return arrivals_ns, layout
 
 
 def _print_sensors(summary: Summary, sensors: SensorReader, settings: Settings) -> None:
@@ -66,7 +74,6 @@ def _print_sensors(summary: Summary, sensors: SensorReader, settings: Settings) 
         clock = "another clock than the IMU's" if lidar.clock.shift_ns else "the IMU's clock"
         for line in (
             f"  {lidar.name} {lidar.topic}, in the frame {lidar.frame}",
-            f"    layout       {entry['layout']}",
             f"    point times  {entry['point_times']}",
             f"    stamps       on {clock}, with a time offset of {entry['time_offset_s']:+.4f} s (sigma {entry['time_offset_sigma_s']:.4f} s)",
             f"    extrinsic    {entry['extrinsic']}, from {entry['extrinsic_source']}",

@@ -41,7 +41,7 @@ def _parser() -> argparse.ArgumentParser:
                 "bags",
                 nargs="+",
                 metavar="BAG",
-                help="a ROS 1 .bag, a ROS 2 folder, .mcap or .db3, or a folder of them",
+                help="a ROS 1 .bag, a ROS 2 folder, .mcap or .db3, a folder of them, or an Ouster's .pcap and its .json",
             )
         if configs:
             own.add_argument(
@@ -54,7 +54,9 @@ def _parser() -> argparse.ArgumentParser:
 
     run = command("run", "Track a recording, and save the trajectory, map and report.", bags=True, configs=True)
     run.add_argument("-o", "--output", required=True, metavar="OUT", help="the folder for the results")
-    run.add_argument("--map", metavar="PATH", help="localise in an earlier run's OUT, or in a PLY or PCD cloud")
+    run.add_argument(
+        "--map", metavar="PATH", help="localise in an earlier run's OUT, or in a PLY, PCD, LAS or LAZ cloud"
+    )
 
     inspect = command(
         "inspect", "Say what a recording holds and what is wrong with it, and write a config.", bags=True, configs=True
@@ -102,7 +104,7 @@ def _parser() -> argparse.ArgumentParser:
     reproduce.add_argument("-j", "--jobs", type=int, default=1, help="sequences to run at once")
 
     view = command("view", "Show a map and its trajectory in open3d.")
-    view.add_argument("path", metavar="OUT", help="a run's folder, or a PLY or PCD file")
+    view.add_argument("path", metavar="OUT", help="a run's folder, or a PLY, PCD, LAS or LAZ file")
     return parser
 
 

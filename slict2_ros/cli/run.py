@@ -19,7 +19,7 @@ from .main import INTERRUPTED
 def main(arguments: Namespace) -> int:
     config, folder = config_of(arguments), Path(arguments.output)
     config = config.with_values(map_path=arguments.map) if arguments.map else config
-    with spoken_findings() as findings, Recording(arguments.bags, findings) as recording:
+    with spoken_findings() as findings, Recording(arguments.bags, findings, config.topics) as recording:
         runner = runner_for(recording, config, findings)
         check_folder(folder, config.localisation.map_path)
         signals = _catch_signals()

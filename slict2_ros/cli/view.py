@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..common.errors import InputError
-from ..common.open3d_import import import_open3d
+from ..common.extras import import_open3d
 from ..files.maps import load_surfels, map_file
 from ..files.trajectories import read_trajectory
 

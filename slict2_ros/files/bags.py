@@ -16,8 +16,11 @@ from ..common.import_failures import failed_import
 from ..common.text import read_text
 from ..sensors.messages import Message
 from ..sensors.topics import absolute
+from .containers import ZSTD_MAGIC, open_storage, starts_like_a_bag
+from .packets.drivers import drivers_for
+from .packets.ouster import metadata_files
 from .salvage import unpacked
-from .storage import ZSTD_MAGIC, Storage, open_storage, starts_like_a_bag
+from .storage import Storage
 
 _ENDINGS = (".bag", ".bag.active", ".mcap", ".db3", ".mcap.zstd", ".db3.zstd")
 
@@ -25,41 +28,34 @@ _ENDINGS = (".bag", ".bag.active", ".mcap", ".db3", ".mcap.zstd", ".db3.zstd")
 class Recording:
     """A context manager.
 
-    `types`, `counts` and `file_bytes` are keyed by topic, and leave out topics that have no message.
+    `types`, `counts` and `file_bytes` are keyed by topic, and leave out topics that have no message. They include
+    what a driver would have made of raw packets.
     """
 
-    def __init__(self, paths: Iterable[str | Path], findings: Findings) -> None:
-        self._storages: list[Storage] = []
-        files = list({file.resolve(): file for path in paths for file in bag_files(Path(path))}.values())
-        with ExitStack() as stack:
-            for file in files:
-                on_damage = partial(findings.note, "bag_truncated", path=file)
-                try:
-                    self._storages.append(open_storage(file, stack, on_damage))
-                except OSError as error:
-                    raise InputError(
-                        failed_import(error)
-                        or f"cannot read {file}: {error.strerror}; check its permissions and the free space"
-                    ) from None
-                except InputError:
-                    if len(files) == 1 or file.stat().st_size > 4096:
-                        raise
-                    on_damage()  # A recorder was killed just as it began a new file.
-            if not self._storages:
-                raise InputError(f"{files[0]} and the files beside it are empty, or not bags")
-            self._stack = stack.pop_all()
-        for folder in {file.parent for path in paths if Path(path).is_dir() for file in bag_files(Path(path))}:
-            for name in _missing_parts(folder):
-                findings.note("bag_truncated", path=folder / name)
+    def __init__(self, paths: Iterable[str | Path], findings: Findings, wanted: Collection[str] = ()) -> None:
+        """The paths may include an Ouster's metadata. `wanted` are the topics that the user has named."""
+        given = [Path(path) for path in paths]
+        bags = [path for path in given if path.suffix != ".json" or not os.path.isfile(path)] or given
+        metadata = [path for path in given if path not in bags]
+        files = list({file.resolve(): file for path in bags for file in bag_files(path)}.values())
         self.types: dict[str, str] = {}
         self.counts: Counter[str] = Counter()
         self.file_bytes: Counter[str] = Counter()  # of the files that hold the topic
-        for storage in self._storages:
-            for (topic, kind), count in storage.counts.items():
-                if count:
-                    self.types[absolute(topic)] = kind
-                    self.counts[absolute(topic)] += count
-                    self.file_bytes[absolute(topic)] += storage.file_bytes
+        with ExitStack() as stack:
+            self._storages = _opened(files, metadata, stack, findings)
+            for storage in self._storages:
+                for (topic, kind), count in storage.counts.items():
+                    self._list(absolute(topic), kind, count, storage.file_bytes)
+            self._drivers = drivers_for(
+                self.types, self.counts, self._stored, metadata or metadata_files(files[0]), wanted, findings
+            )
+            self._stack = stack.pop_all()
+        for driver in self._drivers:
+            for topic, kind, count in driver.outputs:
+                self._list(topic, kind, count, self.file_bytes[driver.packets_topic])
+        for folder in {file.parent for path in bags if path.is_dir() for file in bag_files(path)}:
+            for name in _missing_parts(folder):
+                findings.note("bag_truncated", path=folder / name)
 
     def __enter__(self) -> "Recording":
         return self
@@ -69,6 +65,28 @@ class Recording:
 
     def messages(self, topics: Collection[str], from_ns: int = 0) -> Iterator[Message]:
         """From the given time of arrival on. A file that holds none of the topics is not read."""
+        decoders = {
+            driver.packets_topic: driver.decoder(topics)
+            for driver in self._drivers
+            if any(output.topic in topics for output in driver.outputs)
+        }
+        arrival_ns = from_ns
+        for message in self._stored({*topics, *decoders}, from_ns):
+            arrival_ns = message.arrival_ns
+            if message.topic in topics:
+                yield message
+            if message.topic in decoders:
+                yield from decoders[message.topic].take(message)
+        for decoder in decoders.values():
+            yield from decoder.finish(arrival_ns)
+
+    def _list(self, topic: str, kind: str, count: int, file_bytes: int) -> None:
+        if count:
+            self.types[topic] = kind
+            self.counts[topic] += count
+            self.file_bytes[topic] += file_bytes
+
+    def _stored(self, topics: Collection[str], from_ns: int = 0) -> Iterator[Message]:
         wanted = {*topics, *(topic[1:] for topic in topics)}
         for message in heapq.merge(
             *(storage.messages(wanted, from_ns) for storage in self._storages), key=lambda each: each.arrival_ns
@@ -76,6 +94,26 @@ class Recording:
             if not message.ros1 and message.data[:4] == ZSTD_MAGIC:  # ROS 2's compression of single messages
                 message = message._replace(data=unpacked(message.data, "zstd")[0])
             yield message if message.topic[:1] == "/" else message._replace(topic=absolute(message.topic))
+
+
+def _opened(files: list[Path], metadata: list[Path], stack: ExitStack, findings: Findings) -> list[Storage]:
+    storages = []
+    for file in files:
+        on_damage = partial(findings.note, "bag_truncated", path=file)
+        try:
+            storages.append(open_storage(file, metadata, stack, on_damage))
+        except OSError as error:
+            raise InputError(
+                failed_import(error)
+                or f"cannot read {file}: {error.strerror}; check its permissions and the free space"
+            ) from None
+        except InputError:
+            if len(files) == 1 or file.stat().st_size > 4096:
+                raise
+            on_damage()  # A recorder was killed just as it began a new file.
+    if not storages:
+        raise InputError(f"{files[0]} and the files beside it are empty, or not bags")
+    return storages
 
 
 def is_recording(path: Path) -> bool:
@@ -106,6 +144,8 @@ def bag_files(path: Path) -> list[Path]:
                 or file.with_name(file.name.replace(".orig.bag", ".bag")) in found - {file}
             }
             return sorted(found - copies)
+    if captures := sorted(file for file in path.glob("*.pcap") if file.is_file()):
+        return captures
     raise InputError(f"{path} holds no .bag, .mcap or .db3 file; give a bag, or the folder that it is in")
 
 

@@ -1,4 +1,4 @@
-"""Writing PLY and PCD in pieces, with bounded memory and without open3d."""
+"""Writing clouds in pieces, with bounded memory and without open3d."""
 
 import zlib
 from collections.abc import Iterable
@@ -7,21 +7,39 @@ from pathlib import Path
 import numpy as np
 
 from ..common.arrays import Array
+from .las import import_laspy, write_las
 
-MAP_VERSION = 1
+MAP_VERSION = 2  # In version 1, a PLY's coordinates were always doubles.
 MAP_MARK = "comment slict2_map_version"
 _NORMALS = [("nx", "<f4"), ("ny", "<f4"), ("nz", "<f4"), ("radius", "<f4"), ("sigma", "<f4")]
 MAP_VERTEX = np.dtype([("x", "<f8"), ("y", "<f8"), ("z", "<f8"), *_NORMALS])  # the same bytes as a SURFEL
 DENSE_VERTEX = np.dtype([("x", "<f8"), ("y", "<f8"), ("z", "<f8"), ("intensity", "<f4")])
 _PCD_NAMES = {"nx": "normal_x", "ny": "normal_y", "nz": "normal_z"}
 _COUNT_DIGITS = 12
+_CLOUD_MARK = "slict2_cloud_version"
+_SINGLE_PRECISION_M = 8000.0  # Within this of the origin, a float's steps are a millimetre at most.
 
 
-def write_cloud(path: Path, vertex: np.dtype, pieces: Iterable[Array]) -> int:
-    """The format goes by the file's ending. Returns the number of points."""
+def check_format(name: str) -> None:
+    """Called before a long run, so that it does not find out only at its end that a library is missing."""
+    if name in ("las", "laz"):
+        import_laspy(is_compressed=name == "laz")
+
+
+def single_precision(vertex: np.dtype) -> np.dtype:
+    return np.dtype([(name, "<f4") for name in vertex.names or ()])
+
+
+def write_cloud(path: Path, vertex: np.dtype, pieces: Iterable[Array], reach_m: float = 0.0) -> int:
+    """The format goes by the file's ending. Returns the number of points.
+
+    `reach_m` is about how far they lie from the origin. PCL reads only floats, so doubles are kept for where floats
+    are too coarse, as in a survey's coordinates.
+    """
+    if path.suffix in (".las", ".laz"):
+        return write_las(path, vertex, pieces, f"{_CLOUD_MARK} {MAP_VERSION}")
     header = _pcd_header if path.suffix == ".pcd" else _ply_header
-    if path.suffix == ".pcd":  # PCL reads single precision only.
-        vertex = np.dtype([(name, "<f4") for name in vertex.names or ()])
+    vertex = single_precision(vertex) if reach_m < _SINGLE_PRECISION_M else vertex
     count = checksum = 0
     with open(path, "wb") as file:
         file.write(header(vertex, count, checksum))
@@ -41,7 +59,7 @@ def _padding(count: int) -> str:
 
 def _ply_header(vertex: np.dtype, count: int, checksum: int) -> bytes:
     lines = ["ply", "format binary_little_endian 1.0"]
-    lines.append(f"{MAP_MARK} {MAP_VERSION}" if vertex == MAP_VERTEX else f"comment slict2_cloud_version {MAP_VERSION}")
+    lines.append(f"{MAP_MARK if vertex.names == MAP_VERTEX.names else f'comment {_CLOUD_MARK}'} {MAP_VERSION}")
     lines += [f"comment crc32{_padding(count)} {checksum:08x}", f"element vertex {count}"]
     lines += [f"property {'double' if vertex[name].itemsize == 8 else 'float'} {name}" for name in vertex.names or ()]
     return "\n".join([*lines, "end_header\n"]).encode()
@@ -49,7 +67,8 @@ def _ply_header(vertex: np.dtype, count: int, checksum: int) -> bytes:
 
 def _pcd_header(vertex: np.dtype, count: int, _checksum: int) -> bytes:
     names = [_PCD_NAMES.get(name, name) for name in vertex.names or ()]
-    lines = [f"# slict2_cloud_version {MAP_VERSION}{2 * _padding(count)}", "VERSION 0.7", f"FIELDS {' '.join(names)}"]
-    lines += [key + f" {value}" * len(names) for key, value in (("SIZE", 4), ("TYPE", "F"), ("COUNT", 1))]
+    lines = [f"# {_CLOUD_MARK} {MAP_VERSION}{2 * _padding(count)}", "VERSION 0.7", f"FIELDS {' '.join(names)}"]
+    lines.append(" ".join(["SIZE", *(str(vertex[name].itemsize) for name in vertex.names or ())]))
+    lines += ["TYPE" + " F" * len(names), "COUNT" + " 1" * len(names)]
     lines += [f"WIDTH {count}", "HEIGHT 1", "VIEWPOINT 0 0 0 1 0 0 0", f"POINTS {count}", "DATA binary\n"]
     return "\n".join(lines).encode()

@@ -1,4 +1,4 @@
-"""Loading a map: our own, checked, or anyone's PLY or PCD cloud."""
+"""Loading a map: our own, checked, or anyone's PLY, PCD, LAS or LAZ cloud."""
 
 import os
 import re
@@ -11,9 +11,10 @@ import numpy as np
 from ..common import limits
 from ..common.arrays import Array
 from ..common.errors import InputError
-from ..common.open3d_import import import_open3d
+from ..common.extras import import_open3d
 from ..core.maps.interface import SURFEL
-from .clouds import MAP_MARK, MAP_VERSION
+from .clouds import MAP_MARK, MAP_VERSION, MAP_VERTEX, single_precision
+from .las import LAS_MAGIC, read_las
 
 _HEADER_BYTES = 1 << 14
 _SPACING_M = 0.15
@@ -25,7 +26,9 @@ def map_file(path: str | Path) -> Path:
     file = Path(os.path.expanduser(path))
     file = file / "map.ply" if os.path.isdir(file) else file
     if not os.path.isfile(file):
-        raise InputError(f"there is no map at {file}; give an earlier run's output folder, or a PLY or PCD file")
+        raise InputError(
+            f"there is no map at {file}; give an earlier run's output folder, or a PLY, PCD, LAS or LAZ file"
+        )
     return file
 
 
@@ -35,20 +38,25 @@ def load_surfels(path: str | Path) -> Array:
         with open(file, "rb") as stream:
             head = stream.read(_HEADER_BYTES)
         mark = re.search(MAP_MARK.encode() + rb" (\S+)", head.partition(b"end_header")[0])
+        if head.startswith(LAS_MAGIC):
+            return _surfels_of(_cloud_of(np.concatenate(list(read_las(file, head)))))
         return _own_map(file, head, mark[1]) if mark else _surfels_of(_foreign_cloud(file, head))
     except OSError as error:
         raise InputError(f"cannot read {file}: {error.strerror}") from None
 
 
 def _own_map(file: Path, head: bytes, version: bytes) -> Array:
-    if version != str(MAP_VERSION).encode():
+    if version not in [b"%d" % known for known in range(1, MAP_VERSION + 1)]:
         raise InputError(
             f"{file} is a map of version {version.decode(errors='replace')}, and this release reads up to {MAP_VERSION}; upgrade slict2_ros"
         )
     found = re.search(rb"comment crc32 +([0-9a-f]{8})\nelement vertex (\d{1,12})\n.*?end_header\n", head, re.DOTALL)
-    if found and file.stat().st_size == found.end() + int(found[2]) * SURFEL.itemsize:
-        surfels = np.fromfile(file, SURFEL, _counted(file, int(found[2])), offset=found.end())
-        if zlib.crc32(surfels.view(np.uint8).data) == int(found[1], 16) and np.isfinite(surfels["position"]).all():
+    vertex = single_precision(MAP_VERTEX) if found and b"property float x" in found[0] else MAP_VERTEX
+    if found and file.stat().st_size == found.end() + int(found[2]) * vertex.itemsize:
+        stored = np.fromfile(file, vertex, _counted(file, int(found[2])), offset=found.end())
+        with np.errstate(invalid="ignore"):
+            surfels = stored.astype(MAP_VERTEX, copy=False).view(SURFEL)
+        if zlib.crc32(stored.view(np.uint8).data) == int(found[1], 16) and np.isfinite(surfels["position"]).all():
             return surfels
     raise InputError(f"{file} is damaged or cut short (its size or checksum is wrong); copy it again, or map again")
 
@@ -63,7 +71,7 @@ def _foreign_cloud(file: Path, head: bytes) -> Any:
     kind = "ply" if head.startswith(b"ply") else "pcd"
     found = re.search(rb"^element vertex +(\d{1,18})" if kind == "ply" else rb"^POINTS +(\d{1,18})", head, re.MULTILINE)
     if not found:
-        raise InputError(f"{file} is neither a PLY nor a PCD cloud; convert it to one")
+        raise InputError(f"{file} is neither a PLY, a PCD nor a LAS cloud; convert it to one")
     least_bytes = 0.1 if b"binary_compressed" in head else 6 if b"ascii" in head else 12
     if kind == "ply" and b"format binary" in head:
         sizes = {b"char": 1, b"int8": 1, b"short": 2, b"int16": 2, b"double": 8, b"float64": 8}
@@ -77,16 +85,32 @@ def _foreign_cloud(file: Path, head: bytes) -> Any:
     if count * least_bytes <= file.stat().st_size:
         open3d = import_open3d("reading another program's cloud")
         with open3d.utility.VerbosityContextManager(open3d.utility.VerbosityLevel.Error):
-            cloud = open3d.io.read_point_cloud(str(file), format=kind)
+            cloud = _read_with(open3d, file, kind, head)
         if 0 < len(cloud.points) == count:
-            return cloud.remove_non_finite_points()
+            return cloud
     raise InputError(
         f"{file} is empty, damaged or cut short: it does not hold the {count} points that its header claims"
     )
 
 
+def _read_with(open3d: Any, file: Path, kind: str, head: bytes) -> Any:
+    """open3d's usual reader gives zeros for a binary PCD's doubles. Its other one rounds what a text file calls floats."""
+    if not re.search(rb"^SIZE[ \t\d]*[ \t]8\b.*^DATA +binary", head, re.MULTILINE | re.DOTALL) or kind == "ply":
+        return open3d.io.read_point_cloud(str(file), format=kind)
+    try:
+        return _cloud_of(open3d.t.io.read_point_cloud(str(file), format=kind).point.positions.numpy())
+    except (RuntimeError, LookupError, AttributeError, MemoryError):
+        return _cloud_of(np.empty((0, 3)))
+
+
+def _cloud_of(points: Array) -> Any:
+    open3d = import_open3d("reading another program's cloud")
+    return open3d.geometry.PointCloud(open3d.utility.Vector3dVector(points.astype(float)))
+
+
 def _surfels_of(cloud: Any) -> Array:
     """Thin the cloud, and fit a plane around each point that remains."""
+    cloud = cloud.remove_non_finite_points()
     if not len(cloud.points) or np.ptp(np.asarray(cloud.points), axis=0).max() > 1e5:
         raise InputError("the map has no finite points, or is over 100 km wide; it must be in metres")
     centre = cloud.get_center()  # Survey coordinates are too large for open3d's sums of squares.

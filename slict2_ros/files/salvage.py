@@ -1,5 +1,6 @@
 """Reading an mcap or ROS 1 file from the front, for when its index is missing or a chunk is broken.
 
+The libraries stop at the first fault, and give nothing of a chunk that was cut off. That is why this is our own code.
 Each reader yields every message that it can, and then raises Damaged if the file was not whole.
 """
 
@@ -7,6 +8,7 @@ import bz2
 import mmap
 import struct
 import sys
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -55,6 +57,13 @@ def unpacked(packed: bytes | memoryview, compression: str) -> tuple[memoryview, 
     return memoryview(plain), decompressor.eof
 
 
+def mcap_type(schema: str, encoding: str) -> str:
+    """A channel's type as ROS 2 names it, whichever way its recorder did. Other encodings than ROS's are named too."""
+    parts = schema.replace("::", "/").split("/")
+    name = f"{parts[0]}/msg/{parts[1]}" if len(parts) == 2 else "/".join(parts)
+    return name if encoding in ("cdr", "ros1") else f"{name} as {encoding}".strip()
+
+
 def _mapped(path: Path) -> memoryview:
     """The file, mapped into memory. Slicing it allocates nothing, whatever size a damaged header claims."""
     with open(path, "rb") as file:
@@ -66,9 +75,20 @@ def _text(data: memoryview, at: int) -> tuple[str, int]:
     return bytes(data[at + 4 : at + 4 + min(size, 1024)]).decode(errors="replace"), at + 4 + size
 
 
+def _chunk_records(chunk: memoryview) -> tuple[memoryview, bool]:
+    """What can be believed of an mcap chunk's content, and whether that is all. Fields may follow the content."""
+    plain_size, crc = struct.unpack_from("<QI", chunk, 16)
+    compression, at = _text(chunk, 28)
+    (size,) = struct.unpack_from("<Q", chunk, at)
+    plain, complete = unpacked(chunk[at + 8 : at + 8 + size], compression)
+    if len(plain) == plain_size and crc not in (0, zlib.crc32(plain)):
+        return plain[:0], False
+    return plain, complete and len(plain) == plain_size
+
+
 def read_mcap(path: Path) -> Iterator[Message]:
     types: dict[int, str] = {}
-    channels: dict[int, tuple[str, str]] = {}
+    channels: dict[int, tuple[str, str, bool]] = {}  # the topic, the type, and whether it is in ROS 1's encoding
     intact, ended = True, False
 
     def read(data: memoryview, nested: bool) -> Iterator[Message]:
@@ -81,8 +101,7 @@ def read_mcap(path: Path) -> Iterator[Message]:
                 if kind == 0:
                     break
                 if kind == _CHUNK and not nested:
-                    compression, start = _text(body, 28)
-                    plain, complete = unpacked(body[start + 8 :], compression)
+                    plain, complete = _chunk_records(body)
                     intact &= complete
                     yield from read(plain, True)
                 elif len(body) < size:
@@ -91,10 +110,13 @@ def read_mcap(path: Path) -> Iterator[Message]:
                     types[struct.unpack_from("<H", body)[0]] = _text(body, 2)[0]
                 elif kind == _CHANNEL:
                     channel, schema = struct.unpack_from("<HH", body)
-                    channels[channel] = (_text(body, 4)[0], types.get(schema, ""))
+                    topic, after = _text(body, 4)
+                    encoding = _text(body, after)[0]
+                    channels[channel] = (topic, mcap_type(types.get(schema, ""), encoding), encoding == "ros1")
                 elif kind == _MESSAGE:
                     channel, _, arrival_ns = struct.unpack_from("<HIQ", body)
-                    yield Message(*channels[channel], bytes(body[22:]), arrival_ns)
+                    topic, name, ros1 = channels[channel]
+                    yield Message(topic, name, bytes(body[22:]), arrival_ns, ros1)
                 ended = kind == _DATA_END and not nested
             except (struct.error, KeyError, OverflowError):
                 intact = False

@@ -61,7 +61,7 @@ class Imu:
 @dataclass(frozen=True)
 class Localisation:
     map_path: str = parameter(
-        "", "Localise in this map: an earlier run's folder, its map.ply, or any PLY or PCD cloud with z up."
+        "", "Localise in this map: an earlier run's folder, its map.ply, or any PLY, PCD, LAS or LAZ cloud with z up."
     )
     initial_pose: tuple[float, ...] | None = parameter(
         None,
@@ -84,7 +84,9 @@ class Outputs:
         (0.0, 10.0),
     )
     cloud_format: str = parameter(
-        "ply", "Of the dense cloud. With pcd, the surfels are saved as map.pcd too.", choices=("ply", "pcd")
+        "ply",
+        "Of the dense cloud. The surfels are saved in it too, beside map.ply. las and laz need laspy.",
+        choices=("ply", "pcd", "las", "laz"),
     )
     output_clock: str = parameter(
         "imu",
@@ -158,6 +160,11 @@ class Config:
 
     def _group(self, group: type, prefix: str = "") -> Any:
         return group(**{field.name: self.values[prefix + field.name] for field in dataclasses.fields(group)})
+
+    @property
+    def topics(self) -> list[str]:
+        """The sensors' topics that it names."""
+        return [topic for topic in (self.imu.imu_topic, *(lidar.topic for lidar in self.lidars)) if topic]
 
     def bounds_extrinsic(self, lidar: int) -> bool:
         """Whether the user gave it, and did not ask to have it estimated.

@@ -4,6 +4,7 @@ import itertools
 import json
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -50,17 +51,18 @@ class Snapshot:
     cloud_format: str
 
     def save(self, folder: Path) -> None:
-        summary, sample = self.summary, SurfelSample(30_000)
+        summary, sample, ending = self.summary, SurfelSample(30_000), self.cloud_format
+        path = summary.poses[:, :3, 3]
+        write = partial(write_cloud, reach_m=float(np.abs(path).max(initial=0.0)))
         with all_or_nothing(folder) as path_for:
             write_tum(path_for("trajectory.tum"), summary.stamps_ns, summary.poses)
             pieces = (sample.take(piece).view(MAP_VERTEX) for piece in self._map())
-            self.report["surfels"] = write_cloud(path_for("map.ply"), MAP_VERTEX, pieces)
-            if self.cloud_format == "pcd":
-                write_cloud(path_for("map.pcd"), MAP_VERTEX, (piece.view(MAP_VERTEX) for piece in self._map()))
+            self.report["surfels"] = write(path_for("map.ply"), MAP_VERTEX, pieces)
+            if ending != "ply":
+                write(path_for(f"map.{ending}"), MAP_VERTEX, (piece.view(MAP_VERTEX) for piece in self._map()))
             if self.dense is not None:
-                write_cloud(path_for(f"dense.{self.cloud_format}"), DENSE_VERTEX, self._dense_cloud(self.dense))
+                write(path_for(f"dense.{ending}"), DENSE_VERTEX, self._dense_cloud(self.dense))
             path_for("report.json").write_text(json.dumps(self.report, indent=2) + "\n")
-            path = summary.poses[:, :3, 3]
             page = render_page(self.report, summary.rows, summary.stage_seconds, path, sample.surfels())
             path_for("report.html").write_text(page, encoding="utf-8", errors="replace")
 

@@ -8,6 +8,7 @@ from ..common.arrays import Array
 from ..common.findings import Finding, Findings
 from ..common.geometry import transform_points
 from ..core.factors.lidar import deskew
+from ..files.clouds import check_format
 from ..files.dense import DenseMap
 from ..parameters.config import Config
 from ..pipeline.one_pass import Pass, Settled, Tracked
@@ -39,6 +40,7 @@ class Runner:
     def __init__(self, config: Config, findings: Findings, sensors: SensorReader, dense: bool = True) -> None:
         """`dense` is False where no dense map is wanted, whatever the config says."""
         self.config, self.findings, self.sensors = config, findings, sensors
+        check_format(config.outputs.cloud_format)
         self._pipeline = Pipeline(config, findings)
         self.loaded_map = self._pipeline.loaded_map
         self._resolution_m = config.outputs.dense_resolution_m if dense else 0.0

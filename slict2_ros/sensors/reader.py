@@ -45,7 +45,7 @@ class LidarReader:
             cloud, noise = without_tagged_noise(cloud)
             if noise > _NOTABLE_NOISE:
                 self._findings.note("tagged_noise", lidar=self.name, share=noise)
-        self.frame, self.layout = cloud.frame, self.layout or _layout_of(message, cloud)
+        self.frame, self.layout = cloud.frame, self.layout or layout_of(message, cloud)
         self.scans += 1
         intensities = next((cloud.fields[name] for name in _INTENSITY_NAMES if name in cloud.fields), None)
         scan = RawScan(self.index, cloud.stamp_ns, cloud.points, offsets_s, intensities, self.times.guessed)
@@ -156,7 +156,7 @@ class SensorReader:
             return Extrinsic(np.eye(4), "calibration")
 
 
-def _layout_of(message: Message, cloud: RawCloud) -> str:
+def layout_of(message: Message, cloud: RawCloud) -> str:
     """In words, for the report. An empty cloud has none."""
     if not len(cloud.points):
         return ""

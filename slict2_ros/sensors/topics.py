@@ -38,8 +38,9 @@ def choose_topic(parameter: str, wanted: str, types: Mapping[str, str]) -> str:
         return topic
     if not candidates:
         hint = (
-            "; raw packets must first go through their driver"
-            if any("Packet" in kind or "VelodyneScan" in kind for kind in types.values())
+            "; packets must first go through their driver, except an Ouster's or a Velodyne's in a bag"
+            if what == "lidar"
+            and any("Packet" in kind or kind.endswith(("VelodyneScan", "PandarScan")) for kind in types.values())
             else ""
         )
         raise InputError(f"there is no {what} topic ({kinds[0]}) with messages; the topics are {describe(types)}{hint}")

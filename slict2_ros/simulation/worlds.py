@@ -8,7 +8,7 @@ from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 
 from ..common.arrays import Array
-from ..common.open3d_import import import_open3d
+from ..common.extras import import_open3d
 from .motions import terrain_height
 
 

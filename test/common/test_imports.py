@@ -47,8 +47,8 @@ def test_ubuntus_own_numba_is_said_to_be_too_old(tmp_path):
 
 
 def test_a_broken_bag_library_is_not_taken_for_a_damaged_bag(bag, tmp_path):
-    environment = beside(tmp_path, rosbags=FAILURES["OSError"])
-    assert "rosbags cannot be imported" in refusal(slict2("run", bag, "-o", "out", env=environment, cwd=tmp_path))
+    environment = beside(tmp_path, mcap=FAILURES["OSError"])
+    assert "mcap cannot be imported" in refusal(slict2("run", bag, "-o", "out", env=environment, cwd=tmp_path))
 
 
 def test_a_broken_open3d_is_not_taken_for_a_bad_map(tmp_path):

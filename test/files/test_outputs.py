@@ -32,7 +32,7 @@ def test_what_version_1_stored_still_opens():
 @pytest.mark.parametrize(
     ("damage", "said"),
     [
-        (lambda data: data.replace(b"map_version 1", b"map_version 2"), "version 2.*upgrade"),
+        (lambda data: data.replace(b"map_version 1", b"map_version 3"), "version 3.*upgrade"),
         (lambda data: data[:-1], "damaged"),
         (lambda data: data[:-9] + b"\1" + data[-8:], "damaged"),
         (lambda data: data.replace(b"vertex 3", b"vertex 99999999999"), "damaged"),

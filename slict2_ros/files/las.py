@@ -1,0 +1,67 @@
+"""LAS and LAZ, the surveyors' clouds, through laspy."""
+
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..common import limits
+from ..common.arrays import Array
+from ..common.errors import InputError
+from ..common.extras import import_extra
+
+LAS_MAGIC = b"LASF"
+_STEP_M = 0.001
+_PIECE_POINTS = 1_000_000
+_OWN_FIELDS = ("x", "y", "z", "intensity")
+
+
+def import_laspy(is_compressed: bool) -> Any:
+    laspy = import_extra("laspy", "LAS and LAZ")
+    if is_compressed:
+        import_extra("lazrs", "LAZ")
+    return laspy
+
+
+def write_las(path: Path, vertex: np.dtype, pieces: Iterable[Array], software: str) -> int:
+    """Fields that LAS has no place for become extra dimensions. Returns the number of points."""
+    laspy, names = import_laspy(path.suffix == ".laz"), vertex.names or ()
+    filled = (piece for piece in pieces if len(piece))
+    first = next(filled, np.zeros(0, vertex))
+    header = laspy.LasHeader(version="1.2", point_format=0)
+    header.generating_software, header.scales = software, np.full(3, _STEP_M)
+    header.offsets = np.round([first[axis][0] if len(first) else 0.0 for axis in "xyz"], -3)
+    header.add_extra_dims([laspy.ExtraBytesParams(name, "f4") for name in names if name not in _OWN_FIELDS])
+    count = 0
+    with laspy.open(path, "w", header=header, do_compress=path.suffix == ".laz") as writer:
+        for piece in chain([first], filled):
+            points = laspy.ScaleAwarePointRecord.zeros(len(piece), header=header)
+            for name in names if len(piece) else ():
+                values = piece[name]
+                points[name] = np.nan_to_num(values).round().clip(0, 65535) if name == "intensity" else values
+            writer.write_points(points)
+            count += len(piece)
+    return count
+
+
+def read_las(path: Path, head: bytes) -> Iterator[Array]:
+    """(n, 3) pieces. `head` is the file's beginning."""
+    laspy, count = import_laspy(is_compressed=head[104:105] >= b"\x80"), 0
+    try:
+        with laspy.open(path, read_evlrs=False) as reader:
+            claimed = reader.header.point_count
+            if claimed > limits.MAP_POINTS:
+                raise InputError(
+                    f"{path} has {claimed} points, and the limit is {limits.MAP_POINTS}; thin it or crop it"
+                )
+            for points in reader.chunk_iterator(_PIECE_POINTS):
+                count += len(points)
+                yield np.column_stack((points.x, points.y, points.z))
+    except (InputError, KeyboardInterrupt, GeneratorExit):
+        raise
+    except BaseException as error:  # The LAZ library is Rust's, whose panics are no Exception.
+        raise InputError(f"{path} is damaged or cut short ({error}); copy it again") from None
+    if not 0 < count == claimed:
+        raise InputError(f"{path} is empty or cut short: it does not hold the {claimed} points that its header claims")
