@@ -21,6 +21,7 @@ _NAMES = {
 }
 _MOST_COLUMNS = 256
 _FEWEST_NUMBERS = 4  # in a row: a stamp and a position
+_MOST_IN_A_TITLE = 5  # numbers among words
 
 
 class _Table(NamedTuple):
@@ -92,7 +93,14 @@ def _separator(line: str) -> str | None:
         del counts[","]  # Decimal commas.
     best = max(counts, key=counts.__getitem__)
     cells = [cell for cell in _cells(line, best) if cell]
-    return best if counts[best] >= max(_FEWEST_NUMBERS, len(cells) / 2) else None
+    is_row = counts[best] > _MOST_IN_A_TITLE or counts[best] >= max(_FEWEST_NUMBERS, len(cells) - 1)
+    return best if is_row else None
+
+
+def _without_comment(line: str) -> str:
+    """A # that comes before a row's numbers, but not first, is part of some text."""
+    before = line.partition("#")[0]
+    return line if "#" in line and before.strip() and len(re.findall(r"\d+", before)) < 8 else before
 
 
 def _table(path: Path, text: str) -> _Table:
@@ -100,7 +108,7 @@ def _table(path: Path, text: str) -> _Table:
     rows: list[list[float]] = []
     lines = []
     for number, line in enumerate(text.split("\n"), 1):
-        content = re.split(r"(?:^|\s)#|#\s", line)[0].strip(" ")
+        content = _without_comment(line)
         if separator is None and (line.lstrip()[:1] == "%" or (separator := _separator(content)) is None):
             heading = line if _words(line.lstrip("#% ")) else heading
         elif line != heading and _words(content):

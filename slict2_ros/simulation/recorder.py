@@ -9,6 +9,7 @@ import numpy as np
 from rosbags import rosbag1, rosbag2
 
 from ..common.arrays import Array
+from ..common.errors import InputError
 from ..core.trajectory.global_states import GRAVITY_M_S2
 from ..estimate import Estimate
 from ..files.trajectories import write_tum
@@ -48,12 +49,17 @@ def messages_of(simulation: Simulation, scans: Iterable[Scan] | None = None, ros
     yield from heapq.merge(samples, clouds, key=lambda message: message.arrival_ns)
 
 
-def write_bag(path: Path, messages: Iterable[Message], container: str = "mcap", compression: str = "") -> None:
+def write_bag(
+    path: Path, messages: Iterable[Message], container: str = "mcap", compression: str = "", store: Any = None
+) -> None:
     """`container` is mcap, sqlite3 or ros1.
 
-    The compression is ROS 1's bz2 or lz4, or ROS 2's file, message or storage.
+    The compression is ROS 1's bz2 or lz4, or ROS 2's file, message or storage. `store` is a rosbags type store,
+    for messages that the simulator does not make itself.
     """
-    store, connections = Messages(container == "ros1").store, {}
+    if not hasattr(rosbag2, "StoragePlugin"):
+        raise InputError("this rosbags is too old to write the simulator's bags; pip install --upgrade rosbags")
+    store, connections = store or Messages(container == "ros1").store, {}
     writer: Any
     if container == "ros1":
         writer = rosbag1.Writer(path)

@@ -1,5 +1,7 @@
 import errno
+import sys
 
+import laspy
 import numpy as np
 import open3d
 import pytest
@@ -8,16 +10,18 @@ from helpers import ROOT
 from slict2_ros import InputError
 from slict2_ros.files import dense
 from slict2_ros.files.atomic import all_or_nothing
-from slict2_ros.files.clouds import DENSE_VERTEX, MAP_VERTEX, write_cloud
+from slict2_ros.files.clouds import DENSE_VERTEX, MAP_VERTEX, check_format, write_cloud
 from slict2_ros.files.maps import load_surfels
 from slict2_ros.files.trajectories import read_trajectory
 from slict2_ros.parameters.sources import load_config
 
 SAMPLES = ROOT / "test/samples"
+SURVEY_M = np.array([366_000.123, 5_621_000.456, 50.789])
 
 
-def test_what_version_1_stored_still_opens():
-    surfels = load_surfels(SAMPLES / "map_v1.ply")
+@pytest.mark.parametrize("name", ["map_v1.ply", "map_v2.ply"])
+def test_a_map_of_each_version_opens(name):
+    surfels = load_surfels(SAMPLES / name)
     assert len(surfels) == 3
     assert [np.asarray(value).tolist() for value in surfels[2].tolist()] == [
         [6.0, 7.0, 8.0],
@@ -25,6 +29,9 @@ def test_what_version_1_stored_still_opens():
         0.25,
         0.03125,
     ]
+
+
+def test_the_other_files_that_version_1_stored_still_open():
     assert read_trajectory(SAMPLES / "trajectory_v1.tum").positions[2].tolist() == [2.0, 0.0, 0.5]
     assert load_config([SAMPLES / "config_v1.yaml"]).lidars[0].extrinsic == (0.1, 0.0, 0.25, 0.0, 0.0, 0.0, 1.0)
 
@@ -53,6 +60,54 @@ def test_open3d_reads_our_clouds_with_their_normals(tmp_path, ending):
     cloud = open3d.io.read_point_cloud(str(tmp_path / f"map.{ending}"))
     np.testing.assert_array_equal(cloud.points, np.tile(surfels["position"], (4, 1)))
     np.testing.assert_array_equal(cloud.normals, np.tile(surfels["normal"], (4, 1)))
+
+
+def test_a_map_has_the_floats_that_pcl_needs_unless_they_are_too_coarse_for_it(tmp_path):
+    surfels = load_surfels(SAMPLES / "map_v1.ply")
+    write_cloud(tmp_path / "map.ply", MAP_VERTEX, [surfels.view(MAP_VERTEX)], reach_m=500)
+    assert (tmp_path / "map.ply").read_bytes() == (SAMPLES / "map_v2.ply").read_bytes()
+    assert b"double" not in (tmp_path / "map.ply").read_bytes()
+    surfels["position"] += SURVEY_M
+    write_cloud(tmp_path / "map.ply", MAP_VERTEX, [surfels.view(MAP_VERTEX)], reach_m=SURVEY_M.max())
+    np.testing.assert_array_equal(load_surfels(tmp_path), surfels)
+
+
+def surveyed_floor(path):
+    x, y = np.random.default_rng(0).uniform(0, 3, (2, 4000))
+    points = np.rec.fromarrays([*(np.column_stack((x, y, 0 * x)) + SURVEY_M).T, 100 * x], dtype=DENSE_VERTEX)
+    assert write_cloud(path, DENSE_VERTEX, [points[:0], points[:9], points[9:]], SURVEY_M.max()) == len(points)
+    return points
+
+
+@pytest.mark.parametrize("ending", ["ply", "pcd", "las", "laz"])
+def test_a_surveyed_cloud_keeps_its_millimetres_and_is_refused_once_cut_short(tmp_path, ending):
+    surveyed_floor(path := tmp_path / f"site.{ending}")
+    surfels = load_surfels(path)
+    np.testing.assert_allclose(surfels["position"][:, 2], SURVEY_M[2], rtol=0, atol=1e-3)
+    np.testing.assert_allclose(surfels["position"].min(axis=0), SURVEY_M, rtol=0, atol=0.1)
+    assert len(surfels) > 350 and (surfels["sigma"] > 0).all()
+    path.write_bytes(path.read_bytes()[:-2000])
+    with pytest.raises(InputError, match="cut short"):
+        load_surfels(path)
+
+
+@pytest.mark.parametrize("ending", ["las", "laz"])
+def test_laspy_reads_our_clouds_with_their_other_fields(tmp_path, ending):
+    points, surfels = surveyed_floor(tmp_path / f"dense.{ending}"), load_surfels(SAMPLES / "map_v1.ply")
+    cloud = laspy.read(tmp_path / f"dense.{ending}")
+    assert cloud.header.are_points_compressed == (ending == "laz")
+    np.testing.assert_allclose(cloud.y, points["y"], rtol=0, atol=6e-4)
+    np.testing.assert_array_equal(cloud.intensity, points["intensity"].round())
+    write_cloud(tmp_path / f"map.{ending}", MAP_VERTEX, [surfels.view(MAP_VERTEX)])
+    np.testing.assert_array_equal(laspy.read(tmp_path / f"map.{ending}").nz, surfels["normal"][:, 2])
+    assert write_cloud(tmp_path / f"none.{ending}", MAP_VERTEX, []) == len(laspy.read(tmp_path / f"none.{ending}")) == 0
+
+
+def test_without_laspy_a_run_that_would_need_it_is_refused_at_once(monkeypatch):
+    monkeypatch.setitem(sys.modules, "laspy", None)
+    check_format("pcd")
+    with pytest.raises(InputError, match=r"pip install 'laspy\[lazrs\]'"):
+        check_format("laz")
 
 
 def test_the_dense_map_has_one_point_a_cube_however_often_it_spills(monkeypatch):

@@ -13,8 +13,10 @@ from ...sensors.messages import Message
 from ..storage import Storage
 from .ouster import IMU_PACKETS, LIDAR_PACKETS, METADATA, PACKET_TYPES, STRING, import_sdk, metadata_files, sensor_info
 
-# With stamps in microseconds or nanoseconds, in either byte order; and pcapng.
-PCAP_MAGICS = (b"\xd4\xc3\xb2\xa1", b"\xa1\xb2\xc3\xd4", b"\x4d\x3c\xb2\xa1", b"\xa1\xb2\x3c\x4d", b"\n\r\r\n")
+_FILE_HEADER_BYTES, _PACKET_HEADER_BYTES = 24, 16
+_PCAPNG_MAGIC = b"\n\r\r\n"
+# With stamps in microseconds or nanoseconds, in either byte order.
+PCAP_MAGICS = (b"\xd4\xc3\xb2\xa1", b"\xa1\xb2\xc3\xd4", b"\x4d\x3c\xb2\xa1", b"\xa1\xb2\x3c\x4d", _PCAPNG_MAGIC)
 
 
 class Capture(Storage):
@@ -28,6 +30,8 @@ class Capture(Storage):
         self._texts = [read_text(file, limits.CONFIG_BYTES) for file in files]
         self._infos = [sensor_info(text, file) for text, file in zip(self._texts, files, strict=True)]
         self._spaces = ["/ouster", *(f"/ouster{number}" for number in range(2, len(files) + 1))]
+        if _is_cut_off(path):
+            on_damage()
         self.counts = Counter((message.topic, message.type) for message in self._read())
         if not any(topic.endswith(LIDAR_PACKETS) for topic, _ in self.counts):
             raise InputError(
@@ -57,6 +61,18 @@ class Capture(Storage):
                     f"{self._path} cannot be read as an Ouster's capture ({error}); copy it again"
                 ) from None
             self._on_damage()
+
+
+def _is_cut_off(path: Path) -> bool:
+    """Whether the last packet is unfinished. The library stops there without a word."""
+    with open(path, "rb") as file:
+        magic, at, size = file.read(4), _FILE_HEADER_BYTES, path.stat().st_size
+        if magic == _PCAPNG_MAGIC:
+            return False
+        while at + _PACKET_HEADER_BYTES <= size:
+            file.seek(at + 8)
+            at += _PACKET_HEADER_BYTES + int.from_bytes(file.read(4), "big" if magic[0] == 0xA1 else "little")
+    return at != size
 
 
 def _message(topic: str, kind: str, content: bytes, arrival_ns: int) -> Message:
