@@ -13,7 +13,7 @@ from ..sensors.messages import Message
 from .storage import Storage, scratch_folder
 
 SQLITE_MAGIC = b"SQLite format 3\0"
-_MOST_BAD_ROWS = 100_000
+_MOST_BAD_ROWS, _SMALLEST_ROW_BYTES = 100_000, 32
 _MOST_OUT_OF_ORDER = 4096  # rows
 
 
@@ -78,7 +78,7 @@ class Database(Storage):
         """Steps over the rows whose pages are lost."""
         self._on_damage()
         failures = 0
-        while failures < _MOST_BAD_ROWS:
+        while failures < min(_MOST_BAD_ROWS, self.file_bytes // _SMALLEST_ROW_BYTES):
             try:
                 query = f"SELECT id, {columns} FROM messages WHERE id > ? AND {condition} ORDER BY id LIMIT 1"
                 row = self._database.execute(query, (last,)).fetchone()

@@ -1,5 +1,6 @@
 """LAS and LAZ, the surveyors' clouds, through laspy."""
 
+import struct
 from collections.abc import Iterable, Iterator
 from itertools import chain
 from pathlib import Path
@@ -14,7 +15,8 @@ from ..common.extras import import_extra
 
 LAS_MAGIC = b"LASF"
 _STEP_M = 0.001
-_PIECE_POINTS = 1_000_000
+_RECORD_HEADER_BYTES = 54
+_PIECE_BYTES = 1 << 25
 _OWN_FIELDS = ("x", "y", "z", "intensity")
 
 
@@ -46,19 +48,42 @@ def write_las(path: Path, vertex: np.dtype, pieces: Iterable[Array], software: s
     return count
 
 
+def _is_whole(path: Path, head: bytes, is_compressed: bool) -> bool:
+    """The libraries believe two counts, however large: one would hang, and the other abort the process."""
+    size, (points_at, records) = path.stat().st_size, struct.unpack_from("<II", head.ljust(104, b"\0"), 96)
+    if not _RECORD_HEADER_BYTES * records <= points_at <= size:
+        return False
+    if not is_compressed:
+        return True
+    with open(path, "rb") as file:
+
+        def number_at(at: int, length: int) -> int:
+            file.seek(max(at, 0))
+            return int.from_bytes(file.read(length), "little", signed=True)
+
+        table_at = number_at(points_at, 8)
+        table_at = number_at(size - 8, 8) if table_at == -1 else table_at  # A writer that could not seek put it last.
+        return points_at < table_at <= size - 8 and 0 <= number_at(table_at + 4, 4) <= size
+
+
 def read_las(path: Path, head: bytes) -> Iterator[Array]:
     """(n, 3) pieces. `head` is the file's beginning."""
-    laspy, count = import_laspy(is_compressed=head[104:105] >= b"\x80"), 0
+    is_compressed, count = head[104:105] >= b"\x80", 0
+    laspy = import_laspy(is_compressed)
+    if not _is_whole(path, head, is_compressed):
+        raise InputError(f"{path} is damaged or cut short; copy it again")
     try:
-        with laspy.open(path, read_evlrs=False) as reader:
+        with laspy.open(path, read_evlrs=False, laz_backend=laspy.LazBackend.Lazrs) as reader:
             claimed = reader.header.point_count
             if claimed > limits.MAP_POINTS:
                 raise InputError(
                     f"{path} has {claimed} points, and the limit is {limits.MAP_POINTS}; thin it or crop it"
                 )
-            for points in reader.chunk_iterator(_PIECE_POINTS):
+            for points in reader.chunk_iterator(_PIECE_BYTES // reader.header.point_format.size):
                 count += len(points)
-                yield np.column_stack((points.x, points.y, points.z))
+                with np.errstate(all="ignore"):
+                    piece = np.column_stack((points.x, points.y, points.z))
+                yield piece
     except (InputError, KeyboardInterrupt, GeneratorExit):
         raise
     except BaseException as error:  # The LAZ library is Rust's, whose panics are no Exception.

@@ -111,7 +111,7 @@ def _cloud_of(points: Array) -> Any:
 def _surfels_of(cloud: Any) -> Array:
     """Thin the cloud, and fit a plane around each point that remains."""
     cloud = cloud.remove_non_finite_points()
-    if not len(cloud.points) or np.ptp(np.asarray(cloud.points), axis=0).max() > 1e5:
+    if not len(cloud.points) or (cloud.get_max_bound() / 2 - cloud.get_min_bound() / 2).max() > 5e4:
         raise InputError("the map has no finite points, or is over 100 km wide; it must be in metres")
     centre = cloud.get_center()  # Survey coordinates are too large for open3d's sums of squares.
     cloud = cloud.translate(-centre).voxel_down_sample(_SPACING_M)

@@ -91,7 +91,7 @@ def _separator(line: str) -> str | None:
         del counts["\t"]  # Tabs that only align the columns.
     if counts[";"] >= _FEWEST_NUMBERS or (len(line.split()) > 3 and counts[""] >= max(counts[","] - 1, 8)):
         del counts[","]  # Decimal commas.
-    best = max(counts, key=counts.__getitem__)
+    best = max(counts, key=lambda each: min(counts[each], len(_NAMES)))  # Of equals, the first wins.
     cells = [cell for cell in _cells(line, best) if cell]
     is_row = counts[best] > _MOST_IN_A_TITLE or counts[best] >= max(_FEWEST_NUMBERS, len(cells) - 1)
     return best if is_row else None
