@@ -35,6 +35,7 @@ def main(arguments: Namespace) -> int:
 
     snapshot = runner.snapshot()
     report = snapshot.report
+    is_wrong = any(finding.code == "mostly_wrong" for finding in findings)
     failed = bool(signals) or report["localised"] is False or 2 * report["scans_by_state"]["lost"] > report["scans"]
     if failed and (folder / "trajectory.tum").exists():
         folder = unused_folder(folder, "incomplete")  # An earlier run's output is not lost to this one.
@@ -46,6 +47,9 @@ def main(arguments: Namespace) -> int:
         raise InputError(
             f"the recording was never found in the map, so {folder} has no poses; check --map, or set initial_pose"
         )
+    if is_wrong:  # The usual last line would look like success.
+        say("warning", f"this run has failed; what there is of it is saved in {folder}")
+        return 0
     print(
         f"{report['poses']} poses over {report['length_m']:.1f} m, at {report['ms_per_scan']['mean']:.1f} ms a scan; saved in {folder}",
         file=sys.stderr,

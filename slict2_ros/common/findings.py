@@ -18,13 +18,33 @@ CATALOGUE = {
         "the accelerometer reads {norm:.2f} for gravity, which does not fit the unit {unit}",
         "Check accel_unit, and that the driver does not remove gravity.",
     ),
+    "gravity_missing": (
+        "the accelerometer reads only {norm:.2f} for gravity, so its driver removes gravity, and the poses will be wrong",
+        "Switch that off in the driver, or use its topic of raw readings.",
+    ),
+    "imu_sign": (
+        "the {sensor} agrees with the lidar only with the opposite sign on {axes}, and is corrected",
+        "Set {name} to {value} to say so.",
+    ),
+    "imu_scale": (
+        "the {sensor} has the wrong scale on {axes}: it reads {ratio:.2f} times what the lidar shows, and is corrected",
+        "Check the range that its driver assumes, or set {name} to {value} to say so.",
+    ),
+    "imu_axis_stuck": (
+        "the IMU is stuck at one value on {axes}, while the rig moves, so the poses will be wrong",
+        "Check the IMU and its driver.",
+    ),
     "gyro_unit": (
         "the gyro agrees with the lidar only if it is in {unit}, so it is taken to be",
         "Set gyro_unit to {unit} to say so.",
     ),
     "imu_repeated": (
         "the IMU repeats samples, and the copies are dropped",
-        "Check that only one driver publishes the topic.",
+        "Check that only one driver publishes the topic, and that it polls no faster than the IMU samples.",
+    ),
+    "imu_frozen": (
+        "the IMU is frozen: its driver repeats the same reading under new stamps. Those are dropped, so there are no poses until it recovers",
+        "Check the IMU's cable and power, and restart its driver.",
     ),
     "imu_bunched": (
         "IMU stamps come in bunches, and are spread evenly",
@@ -91,6 +111,26 @@ CATALOGUE = {
         "{lidar} has no point times and its clouds are taken in an instant, so they are not deskewed",
         "Set {lidar}_time_field to none to say so.",
     ),
+    "cloud_deskewed": (
+        "the clouds of {lidar} are deskewed already, to {ms:+.0f} ms from their stamps, so their point times are ignored",
+        "Set {lidar}_time_field to none{also} to say so. Raw clouds are better still.",
+    ),
+    "cloud_unit": (
+        "the points of {lidar} are in {unit}, and are scaled to metres",
+        "Set {lidar}_scale to {value} to say so.",
+    ),
+    "cloud_mirrored": (
+        "the clouds of {lidar} are left-handed: they agree with the IMU only with the opposite sign on {axes}, and are corrected",
+        "Set {lidar}_scale to {value} to say so. If the map then comes out mirrored, it is the IMU that is left-handed.",
+    ),
+    "cloud_in_world": (
+        "the clouds of {lidar} stand still while the IMU turns ({figures}), so they are given in a world frame, and the poses will be wrong",
+        "Use the driver's own topic, whose points are in the lidar's frame. Or is the IMU on something else than the lidar?",
+    ),
+    "not_rigid": (
+        "{lidar} is not rigid with the IMU: it turns {how} ({figures}), so the poses will be wrong",
+        "Hold that joint still, use an IMU that moves with the lidar, or have the driver give the points in the body's frame.",
+    ),
     "stray_point_times": (
         "some point times of {lidar} lie far outside the scan, and those points are dropped",
         "Check the driver's version and clock.",
@@ -106,6 +146,14 @@ CATALOGUE = {
     "clock_stepped": (
         "the time offset of {lidar} to the IMU has changed by {ms:+.0f} ms before {at_s:.1f} s, and the new one is applied",
         "Synchronise their clocks (PTP). If the lidar has the true time, set output_clock to lidar.",
+    ),
+    "clock_drifts": (
+        "the clock of {lidar} drifts against the IMU's by {ms:+.3g} ms a second, and the time offset follows it",
+        "Synchronise their clocks (PTP), and leave {lidar}_time_offset_s at auto. If the lidar has the true time, set output_clock to lidar.",
+    ),
+    "clock_rate": (
+        "the stamps of {whose} run at {rate:.2f} times the true rate, so the poses will be wrong",
+        "Check the driver's unit of time and its clock source, and use_sim_time.",
     ),
     "stamp_at_end": (
         "{lidar} has a time offset of {ms:+.1f} ms, so its stamp is taken to be the scan's end",
@@ -138,7 +186,11 @@ CATALOGUE = {
     ),
     "time_jumped_back": (
         "time jumped back by {seconds:.1f} s, so the run starts afresh",
-        "That is expected when a bag loops.",
+        "That is expected when a bag loops. Otherwise a clock was set back: let it settle before the drivers start.",
+    ),
+    "time_jumped_ahead": (
+        "the stamps of both sensors jump ahead by {seconds:.1f} s: the host's date was set, or the recording paused. Poses go on at the new stamps",
+        "Let the clock settle (NTP or PTP) before the drivers start.",
     ),
     "motion_unheld": (
         "from {at_s:.1f} s the scans have too few surfaces to constrain the motion in every direction, so the speed is "
@@ -148,6 +200,14 @@ CATALOGUE = {
     "imu_disagrees": (
         "from {at_s:.1f} s the IMU disagrees with the lidar about the motion, so poses are not called tracking",
         "That happens in a lift or a moving vehicle, and where the map is wrong. Otherwise check the IMU's signs and scale.",
+    ),
+    "sensors_compared": (
+        "the fit stays poor, and no repair helps. Of {lidar} and the IMU, {figures}",
+        "If turn rates disagree, check that the two are rigid with each other; if acceleration, the accelerometer; if scale, the points' unit; if time, the clocks. If all agree, check the point times and the scene.",
+    ),
+    "mostly_wrong": (
+        "the trajectory is probably wrong: {wrong} of the {moving} scans in motion were lost, fitted poorly or disagreed with the IMU",
+        "Do not use it. The warnings before this one give the cause.",
     ),
     "tracking_lost": (
         "tracking is lost at {at_s:.1f} s, and poses are withheld until the scans fit the map again",

@@ -25,7 +25,8 @@ from .solver.normal_equations import NormalEquations, Singular, sparse_step
 from .solver.prior import marginalise
 from .step import Step
 from .trajectory import imu, spline
-from .trajectory.global_states import GYRO_BIAS, INERTIAL_STATES, ROTATION
+from .trajectory.clock_change import ClockChange
+from .trajectory.global_states import GYRO_BIAS, INERTIAL_STATES, ROTATION, TIME_OFFSET
 from .trajectory.uncertainty import PoseUncertainty
 from .window import STATE_ROWS, Window, WindowScan
 
@@ -58,6 +59,11 @@ class Estimator:
             Keyframes(settings.keyframe_distance_m, settings.keyframe_angle_deg) for _ in start.extrinsics
         ]
         self._rings = [Rings() for _ in start.extrinsics]
+        self._clocks = {
+            lidar: ClockChange(start.time_offsets_s[lidar])
+            for lidar, is_fixed in enumerate(start.offset_is_fixed)
+            if not is_fixed
+        }
         self._walk = np.square([settings.gyro_bias_walk] * 3 + [settings.accel_bias_walk] * 3 + [_GRAVITY_WALK] * 2)
         self._steady_rates = NO_RATES
         self._overlap_s = 0.0  # how far another lidar's scan may reach back
@@ -99,6 +105,7 @@ class Estimator:
         self._watch.lap("other")
         self._slide(step, leaving)
         self.prior = marginalise(past, *linearised_at, cut, self._walk * (cut * settings.knot_length_s))
+        self._follow_clock(step)
         window.spline.drop(cut)
         if not self._is_early():  # The start-up needs the early samples, to refine the first guess.
             window.imu.drop_before(window.spline.start_s)
@@ -242,6 +249,21 @@ class Estimator:
         step.imu_densities = trust.densities
         if step.fit.has_matches:
             self._matched_s = step.time_s
+
+    def _follow_clock(self, step: Step) -> None:
+        if (clock := self._clocks.get(step.cloud.lidar)) is None:
+            return
+        state = self.window.first_state_of(step.cloud.lidar) + TIME_OFFSET
+        offset_s, variance = (
+            float(step.global_states[state]),
+            float(step.covariance[STATE_ROWS + state, STATE_ROWS + state]),
+        )
+        if move_s := clock.move_s(offset_s, variance):
+            # The past was right about the offset as it then was. So its prior moves too, and no other state is pulled.
+            moved = move_s * np.eye(len(step.global_states))[state]
+            self.window.global_states = self.window.global_states + moved
+            self.prior.global_states = self.prior.global_states + moved
+        step.clock_is_changing = clock.is_under_way
 
     def _slide(self, step: Step, leaving: int) -> None:
         """Take the oldest scans out of the window, and put those that are keyframes in the map."""

@@ -31,6 +31,7 @@ class Step:
     left_window: list[tuple[float, Array]] = field(default_factory=list)  # those scans' times and T_world_imu
     evicted: list[Array] = field(default_factory=list)  # surfels that left the map
     added_keyframe: bool = False
+    clock_is_changing: bool = False  # whether the time offset is being followed; see trajectory/clock_change.py
     imu_densities: tuple[float, float] = (0.0, 0.0)  # as learnt; see trajectory/trust.py
 
     def deskewed(self) -> Array:

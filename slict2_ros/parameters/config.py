@@ -11,6 +11,7 @@ from ..common import limits
 from ..common.errors import InputError
 from ..core.inputs.settings import Settings, parameter
 from .extrinsic import parse_extrinsic
+from .scale import parse_scale
 
 CONFIG_VERSION = 1
 AUTO = "auto"
@@ -42,6 +43,10 @@ class Lidar:
         AUTO, "The field with the point times. sweep: recover them. none: the cloud is one instant."
     )
     time_unit: str = parameter(AUTO, "The unit of the point times.", choices=(AUTO, "s", "ms", "us", "ns"))
+    scale: tuple[float, ...] | None = parameter(
+        None,
+        "Multiplies the points: one factor, as 0.001 for millimetres, or three, as [1, -1, 1] for a left-handed cloud. auto: checked against the IMU.",
+    )
     use_tag: bool = parameter(True, "Drop the points that a Livox tags as smear, dust, rain or fog.")
 
 
@@ -50,6 +55,11 @@ class Imu:
     imu_topic: str = parameter("", "sensor_msgs/Imu. Empty: found by type.")
     accel_unit: str = parameter(AUTO, "The accelerometer's unit.", choices=(AUTO, "m/s^2", "g"))
     gyro_unit: str = parameter(AUTO, "The gyro's unit.", choices=(AUTO, "rad/s", "deg/s"))
+    accel_scale: tuple[float, ...] | None = parameter(
+        None,
+        "Multiplies the accelerometer's readings, on top of their unit: one factor, or three. -1 turns the sign. auto: checked against the lidar.",
+    )
+    gyro_scale: tuple[float, ...] | None = parameter(None, "Likewise for the gyro.")
     imu_delay_s: float | None = parameter(
         None,
         "How late the gyro's filter makes its readings. Poses are stamped that much earlier. auto: an estimated time offset of up to 12 ms.",
@@ -193,6 +203,8 @@ def checked(name: str, value: Any) -> Any:
         value is None or (isinstance(value, str) and value.strip().lower() in (AUTO, ""))
     ):
         return None
+    if definition.kind is tuple and name.endswith("_scale"):
+        return parse_scale(name, value)
     if definition.kind is tuple:
         return parse_extrinsic(name, value, farthest_m=20.0 if name.endswith("extrinsic") else 1e8)
     if definition.kind is bool:

@@ -22,9 +22,9 @@ def parse_extrinsic(name: str, value: Any, farthest_m: float = 20.0) -> tuple[fl
             raise InputError(
                 f"{name} has the keys {', '.join(map(str, value))}; give translation, and quaternion or rotation"
             )
-        translation, turn = _numbers(name, value["translation"]), _numbers(name, value[turns[0]])
+        translation, turn = numbers_in(name, value["translation"]), numbers_in(name, value[turns[0]])
     else:
-        numbers = _numbers(name, value)
+        numbers = numbers_in(name, value)
         if len(numbers) == 16 and not np.allclose(numbers[12:], (0, 0, 0, 1), atol=1e-6):
             raise InputError(
                 f"the last row of {name} must be 0 0 0 1; if the translation stands there, transpose the matrix"
@@ -46,7 +46,7 @@ def parse_extrinsic(name: str, value: Any, farthest_m: float = 20.0) -> tuple[fl
     return to_seven(pose)
 
 
-def _numbers(name: str, value: Any) -> Array:
+def numbers_in(name: str, value: Any, forms: str = _FORMS) -> Array:
     if isinstance(value, Mapping) and set(value) in ({"x", "y", "z"}, {"x", "y", "z", "w"}):
         value = [value[axis] for axis in "xyzw"[: len(value)]]
     if isinstance(value, str):
@@ -55,8 +55,8 @@ def _numbers(name: str, value: Any) -> Array:
         numbers = np.array(value, dtype=float).ravel()
     except (TypeError, ValueError, OverflowError):
         numbers = np.array([np.nan])
-    if not np.isfinite(numbers).all():
-        raise InputError(f"{name} must hold finite numbers only: {_FORMS}")
+    if not np.isfinite(numbers).all() or isinstance(value, bool):
+        raise InputError(f"{name} must hold finite numbers only: {forms}")
     return numbers
 
 

@@ -20,6 +20,7 @@ from ..estimate import Estimate, estimate_of
 from ..mapping.keyframe import Keyframe
 from ..mapping.localiser import LocalisationState, Localiser
 from ..parameters.config import Config
+from ..parameters.scale import UNSCALED, Factors, times
 from ..registration.reference_map import ReferenceMap
 from ..sensors.clocks import Epoch
 from ..sensors.imu_stream import TimeJump
@@ -66,6 +67,9 @@ class Summary:
     imu_delay_s: float
     lidar_covariances: list[Array]  # of each lidar's states; none before the first pose
     periods_s: tuple[float, ...]  # between each lidar's scans
+    cloud_scales: list[Factors]  # all that each lidar's points are multiplied by
+    instants_s: list[float]  # after its stamps, to which a lidar's clouds were found to be deskewed; or 0
+    clocks_changed: bool  # whether a time offset has stepped or drifted
 
 
 class Pass:
@@ -75,7 +79,8 @@ class Pass:
         self, config: Config, findings: Findings, epoch: Epoch, extrinsics: Array, loaded_map: ReferenceMap | None
     ) -> None:
         self._clock = OutputClock(epoch, config.outputs.output_clock == "lidar", config.imu.imu_delay_s)
-        self._watch = Stopwatch()
+        self._watch, self._findings = Stopwatch(), findings
+        self._newest_scans: list[Scan | None] = [None] * len(extrinsics)
         self._synchronizer = Synchronizer(len(extrinsics), findings)
         self._tracker = Tracker(config, extrinsics, self._clock, self._watch, findings)
         self._localiser = None if loaded_map is None else Localiser(loaded_map, config.localisation, findings)
@@ -123,6 +128,7 @@ class Pass:
         if T_imu_lidar is not None:
             self._tracker.set_extrinsic(scan.cloud.lidar, T_imu_lidar)
         self._clock.note(scan)
+        self._newest_scans[scan.cloud.lidar] = scan
         self._synchronizer.add_scan(scan)
 
     def process(self, finished: bool) -> list[Tracked | Settled]:
@@ -183,6 +189,7 @@ class Pass:
         rows = np.frombuffer(bytes(self._rows) + unsettled, ROW)
         stamps_ns, poses = trajectory_of(rows, self._localiser is not None)
         seconds = np.array(self._stage_s, float).reshape(-1, len(STAGES))
+        known, scans = tracker.calibration, self._newest_scans
         warming = STARTING_SCANS * len(self.extrinsics)
         return Summary(
             rows,
@@ -198,6 +205,9 @@ class Pass:
             self._clock.imu_delay_s(newest) if newest else 0.0,
             newest.lidar_covariances() if newest else [],
             tuple(self._synchronizer.periods_s),
+            [times(UNSCALED if scan is None else scan.scale, known.cloud_scales[k]) for k, scan in enumerate(scans)],
+            [0.0 if scan is None else known.instant_s(scan) for scan in scans],
+            any(finding.code in ("clock_stepped", "clock_drifts") for finding in self._findings),
         )
 
     def _settle(self, record: Record) -> Settled:

@@ -16,6 +16,7 @@ from ..core.inputs.settings import Settings
 from ..core.trajectory.global_states import ACCEL_DELAY, ACCEL_SCALE, GYRO_SCALE
 from ..core.trajectory.uncertainty import CALIBRATION_GAIN
 from ..parameters.config import AUTO, Config
+from ..parameters.scale import UNSCALED
 from ..pipeline.one_pass import Summary
 from ..sensors.clocks import means_stamp_at_end
 from ..sensors.reader import SensorReader
@@ -49,6 +50,8 @@ def make_report(summary: Summary, sensors: SensorReader, config: Config, finding
             "frame": sensors.imu_frame,
             "accel_unit": summary.calibration.units.accel,
             "gyro_unit": summary.calibration.units.gyro,
+            "accel_scale": list(summary.calibration.units.accel_scale),
+            "gyro_scale": list(summary.calibration.units.gyro_scale),
             "gyro_bias_rad_s": rounded(biases[:3]),
             "accel_bias_m_s2": rounded(biases[3:]),
             **_imu_errors(summary),
@@ -83,7 +86,8 @@ def describe_lidars(summary: Summary, sensors: SensorReader, settings: Settings)
             "topic": lidar.topic,
             "frame": lidar.frame,
             "layout": lidar.layout,
-            "point_times": "one instant" if calibration.cloud_is_deskewed[k] else lidar.times.convention,
+            "point_times": lidar.times.convention if calibration.deskewed_to[k] is None else "one instant",
+            "scale": list(summary.cloud_scales[k]),
             "stamp": lidar.setup.stamp,
             "extrinsic": rounded(to_seven(calibration.extrinsics[k])),
             "extrinsic_given": rounded(to_seven(summary.given_extrinsics[k])),
@@ -146,24 +150,28 @@ def learnt_parameters(
     values = config.changed() | {"imu_topic": sensors.imu_topic, "accel_unit": units.accel}
     if units.gyro != "rad/s":  # A run at rest cannot confirm rad/s, so that is left to be checked.
         values["gyro_unit"] = units.gyro
+    scales = {"gyro_scale": units.gyro_scale, "accel_scale": units.accel_scale}
+    scales |= {f"{lidar.name}_scale": summary.cloud_scales[lidar.index] for lidar in sensors.lidars}
+    values |= {name: scale for name, scale in scales.items() if scale != UNSCALED}
     for lidar, entry, period_s in zip(
         sensors.lidars, describe_lidars(summary, sensors, config.settings), summary.periods_s, strict=True
     ):
-        name, offset_s = lidar.name, entry["time_offset_s"]
+        # Without point times a cloud is taken at its stamp, so any other instant must go into the time offset.
+        name, instant_s = lidar.name, summary.instants_s[lidar.index]
+        offset_s = entry["time_offset_s"] + instant_s
         values |= {f"{name}_topic": lidar.topic, f"{name}_extrinsic": tuple(entry["extrinsic"])}
         if entry["point_times"] == "one instant" or lidar.times.guessed:
             values[f"{name}_time_field"] = "none" if entry["point_times"] == "one instant" else "sweep"
         if (
             lidar.setup.stamp == AUTO
+            and not instant_s
             and lidar.times.last_s - period_s / 2 > 0
             and means_stamp_at_end(offset_s, period_s)
         ):
             values[f"{name}_stamp"], offset_s = "end", offset_s + round(period_s, 2)
-        if (
-            entry["time_offset_sigma_s"] < 0.001
-            and (fix_offsets or abs(offset_s - summary.imu_delay_s) > 0.005)
-            and not lidar.clock.shift_ns
-        ):
+        is_constant = not (lidar.clock.shift_ns or summary.clocks_changed)
+        is_sure = entry["time_offset_sigma_s"] < 0.001 and is_constant
+        if (is_sure or abs(instant_s) > 0.005) and (fix_offsets or abs(offset_s - summary.imu_delay_s) > 0.005):
             values[f"{name}_time_offset_s"] = round(offset_s, 5)
     if "lidar_time_offset_s" in values and summary.imu_delay_s:  # A fixed offset no longer shows the delay.
         values["imu_delay_s"] = round(summary.imu_delay_s, 5)

@@ -93,7 +93,8 @@ class Runner:
         if raw is None or record.state == LOST:
             return None
         thinned, lidar = record.calibration.applied_to(record.scan.cloud), record.lidar
-        cloud, intensities = unthinned(raw, record.scan.stamp_s, thinned, self.config.settings)
+        cloud, intensities = unthinned(raw, record.scan, thinned, self.config.settings)
+        cloud = record.calibration.rescaled(cloud)
         points = deskew(record.step.spline, cloud, record.calibration.extrinsics[lidar], record.lidar_states()[lidar])
         points[:, :3], points[:, 3] = transform_points(T_wanted_own, points[:, :3]), intensities
         return points[:, :4]

@@ -7,7 +7,7 @@ a time offset.
 import math
 
 from ..common.findings import Findings
-from .scans import RawScan
+from .scans import Arrival, RawScan
 
 _APART_NS = 10**9  # A smaller offset is found from the motion.
 _RESEND_NS = 8 * 10**9  # Reliable DDS can take seconds to send a lost sample again.
@@ -55,10 +55,13 @@ class ImuClock:
         self.samples = 0
         self.earliest_ns: float = math.inf
         self._stamp_ns = self._arrival_ns = 0
+        self._steady_ns: float = math.inf  # the newest stamp that was near the one before it
 
     def tick(self, stamp_ns: int, arrival_ns: int) -> None:
         if self.samples == 1 or abs(stamp_ns - self._stamp_ns) < _APART_NS:  # One stray stamp does not count.
-            self.earliest_ns = min(self.earliest_ns, stamp_ns)
+            # When the host's date is set, a lidar on a clock of its own is left behind, and must be aligned again.
+            has_jumped = stamp_ns > self._steady_ns + _RESEND_NS
+            self.earliest_ns, self._steady_ns = stamp_ns if has_jumped else min(self.earliest_ns, stamp_ns), stamp_ns
         self.samples += 1
         self._stamp_ns, self._arrival_ns = stamp_ns, arrival_ns
 
@@ -83,6 +86,7 @@ class LidarClock:
         """The scans that may go on now, with `shift_ns` added to their stamps."""
         imu, now_ns = self._imu, self._imu.at(arrival_ns)
         imu_runs, self._samples = imu.samples > max(self._samples, 1), imu.samples
+        scan.arrival = Arrival(arrival_ns / 1e9, now_ns / 1e9) if imu_runs else None
         self._held.append(scan)
         self._held_end_ns = end_ns
         if released := self.release_if_plausible(now_ns):

@@ -13,6 +13,7 @@ from .messages import TF_DYNAMIC, TF_STATIC
 
 SCANS_TO_WAIT_FOR_TF = 20
 _SCANS_TO_WATCH_A_LINK = 10  # before one on /tf is believed to be fixed
+_WORLD_FRAMES = ("map", "odom", "world", "earth", "camera_init")
 # The Ouster SDK's own figures, which the driver would have put on /tf_static.
 _OUSTER_EXTRINSICS = {
     "os_lidar": (-0.006253, 0.011775, 0.028535, 0, 0, 1, 0),
@@ -43,6 +44,11 @@ def find_extrinsic(
     if frame in _OUSTER_EXTRINSICS and imu_frame == lidar_frame.removesuffix(frame) + "os_imu":
         findings.note("extrinsic_assumed", lidar=lidar, what="Ouster's default")
         return Extrinsic(from_seven(_OUSTER_EXTRINSICS[frame]), "Ouster's default")
+    if frame in _WORLD_FRAMES:
+        raise InputError(
+            f"the clouds of {lidar} are in the frame {lidar_frame!r}, which is a world frame; use the driver's own topic, whose "
+            f"points are in the lidar's frame, or set {lidar}_extrinsic if only the name is wrong"
+        )
     if (loose := tree.chain(imu_frame, lidar_frame)) is not None:
         parent, child = tree.changed(loose.on_tf)[0]
         raise InputError(

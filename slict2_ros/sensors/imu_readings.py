@@ -2,6 +2,7 @@
 
 import math
 import statistics
+from collections import defaultdict
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from ..common.arrays import Array
 from ..common.findings import Findings
 from ..core.trajectory.global_states import GRAVITY_M_S2
 from ..core.trajectory.imu import extremes
+from ..parameters.scale import UNSCALED, Factors
 
 GYRO_SCALES = {"rad/s": 1.0, "deg/s": math.pi / 180}
 ACCEL_SCALES = {"m/s^2": 1.0, "g": GRAVITY_M_S2}
@@ -23,15 +25,17 @@ _SATURATED_SIGMA_RAD_S = 1.0
 class ImuUnits(NamedTuple):
     gyro: str = "rad/s"
     accel: str = "m/s^2"
+    gyro_scale: Factors = UNSCALED  # on top of the unit
+    accel_scale: Factors = UNSCALED
 
     def to_si(self, raw: Array) -> Array:
         """(n, 7) rows of time, gyro and accelerometer, as (n, 8) rows of a bundle."""
         rows = np.zeros((len(raw), 8))
         rows[:, :7] = raw
-        if self.gyro != "rad/s":
-            rows[:, 1:4] *= GYRO_SCALES[self.gyro]
-        if self.accel != "m/s^2":
-            rows[:, 4:7] *= ACCEL_SCALES[self.accel]
+        if self.gyro != "rad/s" or self.gyro_scale != UNSCALED:
+            rows[:, 1:4] *= np.multiply(GYRO_SCALES[self.gyro], self.gyro_scale)
+        if self.accel != "m/s^2" or self.accel_scale != UNSCALED:
+            rows[:, 4:7] *= np.multiply(ACCEL_SCALES[self.accel], self.accel_scale)
         return rows
 
 
@@ -43,7 +47,12 @@ class ImuReadings:
         self._is_replay = False
         self._seen_until_s = -math.inf
         self._period_s = math.inf
-        self._fastest = dict.fromkeys(GYRO_SCALES, 0.0)
+        self._fastest: defaultdict[ImuUnits, float] = defaultdict(float)
+        self._jumped_until_s = -math.inf
+
+    def expect_jump(self, until_s: float) -> None:
+        """The gap before this time is the clock's, and has been told as that."""
+        self._jumped_until_s = until_s
 
     def convert(self, raw: Array, known: int, units: ImuUnits) -> Array:
         """Rows for a bundle from raw[known:]. The rows before them are context."""
@@ -55,11 +64,11 @@ class ImuReadings:
         longest_s, gyro_jump, accel_jump, fastest = extremes(rows, known)
         if longest_s > _GAP_S or self._period_s == math.inf:
             self._check_rate(rows[:, 0].tolist(), longest_s)
-        if fastest >= max(self._fastest[units.gyro], 1.0):
+        if fastest >= max(self._fastest[units], 1.0):
             self._mark_saturation(rows, fastest)
         if gyro_jump > _SPIKE_RAD_S or accel_jump > _SPIKE_M_S2:
             return self._without_spikes(rows, known)
-        self._fastest[units.gyro] = max(self._fastest[units.gyro], fastest)
+        self._fastest[units] = max(self._fastest[units], fastest)
         return rows[known:]
 
     def _note(self, code: str, count: int = 1, **values: object) -> None:
@@ -70,7 +79,7 @@ class ImuReadings:
         self._period_s = min(self._period_s, statistics.median(later - earlier for earlier, later in pairwise(times_s)))
         if self._period_s > 1 / _SLOW_HZ:
             self._note("imu_slow", hertz=1 / self._period_s)
-        if longest_s > max(_GAP_S, 3.5 * self._period_s):
+        if longest_s > max(_GAP_S, 3.5 * self._period_s) and times_s[0] > self._jumped_until_s:
             self._note("imu_gap", seconds=longest_s)
 
     def _mark_saturation(self, rows: Array, fastest: float) -> None:

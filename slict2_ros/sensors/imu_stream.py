@@ -8,14 +8,14 @@ import numpy as np
 from ..common import limits
 from ..common.arrays import Array
 from ..common.findings import Findings
+from .imu_bursts import TIGHT_S, UNEVEN, Bursts, RecentSamples, Row
+from .imu_copies import Copies
 
-_BUNCH_S = 5e-5  # Stamps closer than this were given on arrival, not at sampling.
+_SAME_TIME_S = 5e-5
 _JUMP_S = 0.25
 _SAMPLES_TO_BELIEVE = 4
 _LOOP_BACK_S, _LOOP_PROOF_S = 0.5, 0.25
 _BEYOND_ANY_SENSOR = 5000.0  # deg/s or m/s^2
-
-Row = list[float]  # time, gyro, accelerometer, in the sensor's own units
 
 
 class TimeJump(NamedTuple):
@@ -34,8 +34,9 @@ class ImuStream:
         self._first = self._count = 0
         self._last: Row | None = None
         self._suspects: list[Row] = []  # samples after a jump in time, until more agree with them
-        self._bunch: list[Row] = []
-        self._bunches_seen = 0
+        self._step_s = math.inf  # before the last sample
+        self._recent = RecentSamples()
+        self._bursts, self._copies = Bursts(self._recent, findings), Copies(self._recent, findings)
 
     @property
     def rows(self) -> Array:
@@ -45,7 +46,8 @@ class ImuStream:
     def add(self, rows: Array) -> TimeJump | None:
         if self._is_orderly(rows):
             self._store(rows)
-            self._last = rows[-1].tolist()
+            self._recent.add(rows)
+            self._last, self._step_s = rows[-1].tolist(), float(rows[-1, 0] - rows[-2, 0])
             return None
         for index, row in enumerate(rows.tolist()):
             if not math.isfinite(sum(row)):
@@ -58,28 +60,34 @@ class ImuStream:
 
     def flush(self) -> None:
         """The input has ended, so nothing more will be learnt about the samples held back."""
-        self._spread_bunch()
+        self._store(self._bursts.flush(self._stored_until_s))
 
     def drop_before(self, time_s: float) -> None:
         self._first += max(int(self.rows[:, 0].searchsorted(time_s)) - 1, 0)
 
+    @property
+    def _stored_until_s(self) -> float:
+        return float(self._buffer[self._count - 1, 0]) if self._count else -math.inf
+
     def _is_orderly(self, rows: Array) -> bool:
         """Whether the batch is so plainly healthy that it can be stored without looking at each sample."""
-        if self._last is None or self._suspects or self._bunches_seen >= 2 or len(rows) < 8:
+        is_watching = self._suspects or self._bursts.is_spreading or self._copies.is_repeating
+        if self._last is None or is_watching or len(rows) < 8 or self._last[0] != self._stored_until_s:
             return False
-        steps_s = rows[1:, 0] - rows[:-1, 0]
-        first_step_s, sizes = rows[0, 0] - self._last[0], np.abs(rows[:, 1:]).max(axis=1)
-        timely = (
-            min(steps_s.min(), first_step_s) >= 1 / limits.IMU_RATE_HZ and max(steps_s.max(), first_step_s) <= _JUMP_S
+        with np.errstate(invalid="ignore"):
+            changes = rows - np.concatenate(([self._last], rows[:-1]))
+        shortest_s, longest_s, sizes = changes[:, 0].min(), changes[:, 0].max(), np.abs(rows[:, 1:]).max(axis=1)
+        is_even = shortest_s >= TIGHT_S and longest_s <= min(_JUMP_S, UNEVEN * min(shortest_s, self._step_s))
+        return bool(
+            is_even and changes[:, 1:].any(axis=1).all() and sizes.min() > 0 and sizes.max() <= _BEYOND_ANY_SENSOR
         )
-        return bool(timely and sizes.min() > 0 and sizes.max() <= _BEYOND_ANY_SENSOR)
 
     def _place_in_time(self, row: Row) -> float:
         """Accept a sample, or hold it as a suspect.
 
         Returns how far time has jumped back, once that is certain, or else 0.
         """
-        if self._last is not None and -_BUNCH_S < row[0] - self._last[0] <= _JUMP_S:
+        if self._last is not None and -_SAME_TIME_S < row[0] - self._last[0] <= _JUMP_S:
             self._dismiss_suspects()
             self._accept(row)
             return 0.0
@@ -113,36 +121,17 @@ class ImuStream:
     def _accept(self, row: Row) -> None:
         last = self._last
         step_s = math.inf if last is None else row[0] - last[0]
-        if last is not None and step_s < _BUNCH_S and row[1:] == last[1:]:
+        if last is not None and step_s < _SAME_TIME_S and row[1:] == last[1:]:
             self._findings.note("imu_repeated")
             return
-        if _BUNCH_S <= step_s < 0.999 / limits.IMU_RATE_HZ:
-            self._findings.note("imu_too_fast", hertz=limits.IMU_RATE_HZ)
-            return
-        self._last = row
-        if self._bunches_seen >= 2:
-            if step_s >= _BUNCH_S or len(self._bunch) > limits.IMU_RATE_HZ:
-                self._spread_bunch()
-            self._bunch.append(row)
-        elif step_s < _BUNCH_S:
-            self._bunches_seen += 1
-            self._findings.note("imu_bunched")
-        else:
-            self._store(np.array([row]))
+        is_uneven, self._last, self._step_s = step_s > UNEVEN * self._step_s, row, step_s
+        if last is None or not self._copies.is_copy(row, last):
+            self._store(self._bursts.add(row, step_s, is_uneven, self._stored_until_s))
+            self._recent.add([row])
 
-    def _spread_bunch(self) -> None:
-        """A bunch's last sample is on time. The others were taken evenly since the bunch before."""
-        if not self._bunch:
+    def _store(self, rows: Array | list[Row]) -> None:
+        if not len(rows):
             return
-        rows, self._bunch = np.array(self._bunch), []
-        since_s = rows[-1, 0] - self._buffer[self._count - 1, 0]
-        if since_s >= len(rows) * 0.999 / limits.IMU_RATE_HZ:
-            rows[:, 0] = rows[-1, 0] - min(since_s / len(rows), 0.02) * np.arange(len(rows))[::-1]
-            self._store(rows)
-        elif since_s > _BUNCH_S:
-            self._store(rows[-1:])
-
-    def _store(self, rows: Array) -> None:
         if self._count + len(rows) > len(self._buffer):
             kept = self.rows
             self._buffer = np.empty((2 * (len(kept) + len(rows)) + 1024, 7))

@@ -47,7 +47,7 @@ class PointTimes:
         self._stamps_ns = [*self._stamps_ns[-9:], cloud.stamp_ns]
         wanted = self._lidar.time_field.lower()
         with np.errstate(all="ignore"):
-            valid = _sample_of_valid(cloud.points)
+            valid = sample_of_valid(cloud.points)
             if not len(valid):
                 return np.linspace(0, self._period_s(), len(cloud.points))
             for name in self._candidates(cloud, wanted):
@@ -122,7 +122,7 @@ class PointTimes:
         return offsets_s
 
 
-def _sample_of_valid(points: Array) -> Array:
+def sample_of_valid(points: Array) -> Array:
     """Indices of a few points that are returns. The times of the others are often invalid."""
     indices = (_SPREAD * len(points)).astype(int) if len(points) > _SAMPLE else np.arange(len(points))
     size = np.abs(points[indices]).sum(axis=1)

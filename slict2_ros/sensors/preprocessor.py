@@ -6,13 +6,16 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..common.findings import Findings
-from ..core.inputs.cloud import thin
+from ..core.inputs.cloud import Cloud, thin
 from ..parameters.config import LIDAR_NAMES, Config
+from ..parameters.scale import UNSCALED, Factors
 from .clocks import Epoch
-from .point_times import scan_span
-from .scans import RawScan, Scan
+from .point_times import sample_of_valid, scan_span
+from .scans import Arrival, RawScan, Scan, scaled
 
 _NOTABLE_AIR_SHARE = 0.5
+_FEWEST_TO_TELL_SCALE = 20
+_BEYOND_ANY_LIDAR_M, _LARGEST_SCENE_CM = 600.0, 1800.0  # of the far points, and of the median one
 
 
 class Preprocessor:
@@ -20,6 +23,7 @@ class Preprocessor:
         self._config, self._findings = config, findings
         self.epoch = Epoch()
         self.spans_s = [0.0] * len(config.lidars)  # how long each lidar's scans last, or 0 until that is known
+        self._scales = [lidar.scale for lidar in config.lidars]
 
     def imu_rows(self, stamps_ns: Array, gyro: Array, accel: Array) -> Array:
         """(n, 7): time, gyro and accelerometer, from (n,), (n, 3) and (n, 3), with n at least 1."""
@@ -41,7 +45,32 @@ class Preprocessor:
         if setup.stamp == "end" and first_s + last_s > span_s / 2:
             # The stamp is a whole period after the start, and the last point comes a little before that.
             stamp_s -= round(span_s, 2) if abs(round(span_s, 2) - span_s) < 0.003 else span_s
-        cloud = thin(raw.lidar, stamp_s, raw.points, raw.offsets_s, (first_s, last_s), self._config.settings)
+        cloud = self._thinned(raw, stamp_s, (first_s, last_s))
         if cloud.air_share > _NOTABLE_AIR_SHARE:
             self._findings.note("haze", lidar=LIDAR_NAMES[raw.lidar], share=cloud.air_share)
-        return Scan(cloud, stamp_s, raw.times_are_guessed, raw.cost_s + perf_counter() - began_s, shift_ns)
+        cost_s, scale = raw.cost_s + perf_counter() - began_s, self._scales[raw.lidar] or UNSCALED
+        arrival = raw.arrival and Arrival(raw.arrival.host_s, raw.arrival.imu_s - self.epoch.origin_ns(stamp_ns) / 1e9)
+        return Scan(cloud, stamp_s, raw.times_are_guessed, cost_s, shift_ns, scale, arrival)
+
+    def _thinned(self, raw: RawScan, stamp_s: float, span_s: tuple[float, float]) -> Cloud:
+        """The unit of length is guessed from the first scan that has points, unless the user has set it."""
+        lidar, settings = raw.lidar, self._config.settings
+        self._scales[lidar] = self._scales[lidar] or _scale_by_size(raw.points, settings.max_range_m)
+        points = scaled(raw.points, self._scales[lidar] or UNSCALED)
+        return thin(lidar, stamp_s, points, raw.offsets_s, span_s, settings)
+
+
+def _scale_by_size(points: Array, max_range_m: float) -> Factors | None:
+    """Centimetres or millimetres, if the points lie beyond any lidar's reach. None if there are too few to tell.
+
+    That only has to make the scans usable. A repair checks the scale against the accelerometer.
+    """
+    with np.errstate(all="ignore"):
+        ranges = np.sort(np.linalg.norm(points[sample_of_valid(points)].astype(float), axis=1))
+    if len(ranges) < _FEWEST_TO_TELL_SCALE:
+        return None
+    near, middle, far = ranges[[len(ranges) // 20, len(ranges) // 2, -1 - len(ranges) // 20]]
+    # A scene has near and far parts, unlike the ground from an aircraft, or a place in a survey's coordinates.
+    if middle < max_range_m or far < _BEYOND_ANY_LIDAR_M or far < 1.5 * near:
+        return UNSCALED
+    return (0.001 if middle > _LARGEST_SCENE_CM else 0.01,) * 3

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import dropwhile
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,14 @@ from ..core.factors.lidar import FEWEST_MATCHES
 from ..core.inputs.cloud import Cloud
 from ..core.inputs.haze import in_the_air
 from ..core.inputs.settings import Settings
+from ..parameters.scale import UNSCALED, Factors
+
+
+class Arrival(NamedTuple):
+    """When a scan's message came. It shows how fast each sensor's clock runs."""
+
+    host_s: float
+    imu_s: float  # what the IMU's clock showed then, counted as the scan's own times are
 
 
 @dataclass
@@ -19,13 +28,14 @@ class RawScan:
 
     lidar: int
     stamp_ns: int
-    points: Array  # (n, 3) float32 or float64, metres in the lidar's frame
+    points: Array  # (n, 3) float32 or float64, in the lidar's frame
     offsets_s: Array  # (n,) float64, after the stamp
     intensities: Array | None = None  # (n,)
     times_are_guessed: bool = False
     T_imu_lidar: Array | None = None  # on a lidar's first scan, if the extrinsic was found and not configured
     cost_s: float = 0.0  # the processing time spent on it so far
     shift_ns: int = 0  # to add to its stamp, where the lidar's clock is far from the IMU's
+    arrival: Arrival | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +47,8 @@ class Scan:
     times_are_guessed: bool = False
     cost_s: float = 0.0
     shift_ns: int = 0  # what was added to the lidar's own stamp, by the config or to align the clocks
+    scale: Factors = UNSCALED  # by which the raw points were multiplied, for the config or for their size
+    arrival: Arrival | None = None
 
     @property
     def is_usable(self) -> bool:
@@ -48,12 +60,19 @@ def from_first_usable(scans: Iterable[Scan]) -> list[Scan]:
     return list(dropwhile(lambda scan: not scan.is_usable, scans))
 
 
-def unthinned(raw: RawScan, stamp_s: float, thinned: Cloud, settings: Settings) -> tuple[Cloud, Array]:
-    """All valid points of a scan, in the same slices as its thinned cloud, and their intensities."""
+def scaled(points: Array, scale: Factors) -> Array:
+    if scale == UNSCALED:
+        return points
     with np.errstate(all="ignore"):
-        points = raw.points.astype(np.float32)
+        return np.multiply(points, scale, dtype=points.dtype)
+
+
+def unthinned(raw: RawScan, scan: Scan, thinned: Cloud, settings: Settings) -> tuple[Cloud, Array]:
+    """All valid points of a scan, in the same slices as `thinned`, and their intensities."""
+    with np.errstate(all="ignore"):
+        points = scaled(raw.points, scan.scale).astype(np.float32)
         range2 = np.einsum("ij,ij->i", points, points)
-        late_s = raw.offsets_s + (stamp_s - thinned.start_s) if thinned.slice_s else np.zeros(len(points))
+        late_s = raw.offsets_s + (scan.stamp_s - thinned.start_s) if thinned.slice_s else np.zeros(len(points))
         timely = (late_s > -1e-6) & (late_s < thinned.end_s - thinned.start_s + 1e-6)
     kept = np.flatnonzero((range2 > settings.min_range_m**2) & (range2 < settings.max_range_m**2) & timely)
     if thinned.air_share:

@@ -1,7 +1,10 @@
 """The paper's first step (section III-A.1): scans and IMU samples, gathered into bundles in the order of time."""
 
 import bisect
+from collections import deque
 from collections.abc import Sequence
+
+import numpy as np
 
 from ..common import limits
 from ..common.arrays import Array
@@ -17,6 +20,7 @@ _IMU_SPARE_S = 1.5  # of samples that are kept before the oldest scan, for time 
 _RAGGED_SCANS = 10  # A healthy recording starts and stops its topics this many scans apart, at most.
 _MOST_BEHIND_S = 3.0  # that one lidar may be behind another, with room for their time offsets
 _PATIENCE_S = 0.15  # to wait for another lidar's earlier scan
+_AHEAD_S = 0.25  # of all its neighbours, at which a scan's stamp is a stray
 
 
 class Synchronizer:
@@ -24,6 +28,7 @@ class Synchronizer:
         self._findings = findings
         self._stream, self._readings = ImuStream(findings), ImuReadings(findings)
         self._waiting: list[list[Scan]] = [[] for _ in range(lidars)]
+        self._latest: list[deque[Scan]] = [deque(maxlen=4) for _ in range(lidars)]  # in the order in which they came
         self._postponed: set[Scan] = set()
         self._newest: list[Cloud | None] = [None] * lidars  # of those bundled
         self.periods_s = [0.0] * lidars  # between each lidar's scans, or 0 until that is known
@@ -42,14 +47,18 @@ class Synchronizer:
         return self._stream.add(rows)
 
     def add_scan(self, scan: Scan) -> None:
-        bisect.insort(self._waiting[scan.cloud.lidar], scan, key=lambda each: each.cloud.end_s)
+        latest = self._latest[scan.cloud.lidar]
+        latest.append(scan)
+        self._queue(scan)
+        if len(latest) == latest.maxlen:
+            self._drop_if_ahead(latest[-3], [each for each in latest if each is not latest[-3]])
 
     def postpone(self, scans: Sequence[Scan]) -> None:
         """Bundle these scans again later. A new time offset has moved them past the newest sample."""
         for scan in scans:
             self._newest[scan.cloud.lidar] = None
             self._postponed.add(scan)
-            self.add_scan(scan)
+            self._queue(scan)
 
     def next_bundle(self, offsets_s: Sequence[float], finished: bool) -> SensorBundle | None:
         """With the earliest scan that the IMU covers, given each lidar's time offset.
@@ -88,6 +97,17 @@ class Synchronizer:
         if len(rows) and not self.is_waiting:
             self._stream.drop_before(rows[-1, 0] - 2 * (limits.HISTORY_S + limits.WAITING_S))
 
+    def _queue(self, scan: Scan) -> None:
+        bisect.insort(self._waiting[scan.cloud.lidar], scan, key=lambda each: each.cloud.end_s)
+
+    def _drop_if_ahead(self, scan: Scan, neighbours: Sequence[Scan]) -> None:
+        """It would otherwise wait until the IMU had reached its stamp, and be tracked as if it were taken then."""
+        lidar = scan.cloud.lidar
+        ahead_s = scan.cloud.end_s - max(each.cloud.end_s for each in neighbours)
+        if ahead_s > _AHEAD_S and scan in self._waiting[lidar]:
+            self._waiting[lidar].remove(scan)
+            self._findings.note("scan_ahead", lidar=LIDAR_NAMES[lidar])
+
     def _expects_earlier(self, end_s: float, offsets_s: Sequence[float]) -> bool:
         """Whether another lidar's next scan should end before `end_s`, and has yet to arrive."""
         for newest, queue, period_s, offset_s in zip(
@@ -101,8 +121,10 @@ class Synchronizer:
         for lidar, queue in enumerate(self._waiting):
             most = round(limits.WAITING_S / (self.periods_s[lidar] or 0.1))
             newest = self._newest[lidar]
-            ahead = [each for each in queue if newest and each.cloud.end_s > newest.end_s + 1000 * limits.WAITING_S]
-            if ahead and len(ahead) < len(queue):
+            reach_s = limits.WAITING_S * (1 if finished else 1000)
+            ahead = [each for each in queue if newest and each.cloud.end_s > newest.end_s + reach_s]
+            are_strays = len(queue) <= _RAGGED_SCANS if finished else len(ahead) < len(queue)
+            if ahead and are_strays:
                 self._findings.note("scan_ahead", len(ahead), lidar=LIDAR_NAMES[lidar])
                 del queue[-len(ahead) :]
             if len(queue) > (_RAGGED_SCANS if finished else most):
@@ -121,9 +143,19 @@ class Synchronizer:
                 self._findings.note("scan_backward", lidar=LIDAR_NAMES[cloud.lidar])
                 return False
             if period_s and step_s > max(3.5 * period_s, 0.5):
-                self._findings.note("lidar_gap", lidar=LIDAR_NAMES[cloud.lidar], seconds=step_s - period_s)
+                self._note_gap(newest, cloud, step_s - period_s)
             self.periods_s[cloud.lidar] = (
                 period_s + 0.1 * (min(step_s, 2 * period_s) - period_s) if period_s else step_s
             )
         self._newest[cloud.lidar] = cloud
         return True
+
+    def _note_gap(self, before: Cloud, after: Cloud, gap_s: float) -> None:
+        """If the IMU has the same one, the fault is neither sensor's."""
+        times_s = self.imu.between(before.start_s, after.end_s)[:, 0]
+        steps_s = np.diff(times_s, append=times_s[-1])
+        if abs(steps_s.max() - gap_s) < _AHEAD_S:
+            self._findings.note("time_jumped_ahead", seconds=steps_s.max())
+            self._readings.expect_jump(times_s[steps_s.argmax()])
+        else:
+            self._findings.note("lidar_gap", lidar=LIDAR_NAMES[after.lidar], seconds=gap_s)

@@ -11,9 +11,12 @@ from ..core.inputs.cloud import Cloud
 from ..core.inputs.start import Start
 from ..core.trajectory.global_states import GRAVITY_M_S2
 from ..parameters.config import Config
+from ..parameters.scale import UNSCALED, Factors
 from ..sensors.bundles import IMU_LEAD_S, ImuHistory
 from ..sensors.imu_readings import ACCEL_SCALES, ImuUnits
+from ..sensors.scans import Scan, scaled
 
+_LEAST_GRAVITY = 0.4  # in either unit
 _FASTEST_GYRO_RAD_S = 36.0  # 2000 deg/s, the widest common range
 _SLOW_IMU_PERIOD_S = 0.045  # An IMU that is slower than this misses the changes of rate that show a small time offset.
 
@@ -23,18 +26,22 @@ class Calibration:
     """Each field but the last has an entry for each lidar. A repair tries other values of them."""
 
     extrinsics: Array  # (lidars, 4, 4): T_imu_lidar
+    given_extrinsics: Array
     stated_extrinsics: Array  # those that were given, or that a repair has told the user of
     extrinsic_is_bounded: tuple[bool, ...]  # whether the user gave it, so that it is refined only within its tolerance
     time_offsets_s: tuple[float, ...]  # added to the lidar's stamps, to put them on the IMU's clock
     offset_is_fixed: tuple[bool, ...]
-    cloud_is_deskewed: tuple[bool, ...]  # whether the lidar's guessed point times are to be ignored
+    # Where in its scans, as a share, a lidar's clouds are deskewed to already. None if they are not.
+    deskewed_to: tuple[float | None, ...]
+    cloud_scales: tuple[Factors, ...]  # on top of each scan's own
     units: ImuUnits
 
     @classmethod
     def of(cls, extrinsics: Array, offset_is_fixed: tuple[bool, ...], is_bounded: tuple[bool, ...]) -> "Calibration":
         """With nothing yet learnt from the data."""
         count = len(extrinsics)
-        return cls(extrinsics, extrinsics, is_bounded, (0.0,) * count, offset_is_fixed, (False,) * count, ImuUnits())
+        clouds = (None,) * count, (UNSCALED,) * count
+        return cls(extrinsics, extrinsics, extrinsics, is_bounded, (0.0,) * count, offset_is_fixed, *clouds, ImuUnits())
 
     def start(self, anchor: Array | None = None) -> Start:
         return Start(
@@ -50,14 +57,32 @@ class Calibration:
             stated[lidar] = extrinsics[lidar]
         return replace(self, extrinsics=extrinsics, stated_extrinsics=stated, time_offsets_s=tuple(offsets_s))
 
+    def with_deskewed_to(self, lidar: int, share: float | None) -> "Calibration":
+        return replace(self, deskewed_to=(*self.deskewed_to[:lidar], share, *self.deskewed_to[lidar + 1 :]))
+
+    def with_cloud_scale(self, lidar: int, scale: Factors) -> "Calibration":
+        return replace(self, cloud_scales=(*self.cloud_scales[:lidar], scale, *self.cloud_scales[lidar + 1 :]))
+
+    def instant_s(self, scan: Scan) -> float:
+        """How long after its stamp a scan is deskewed to, or 0 if it is not."""
+        share, cloud = self.deskewed_to[scan.cloud.lidar], scan.cloud
+        return 0.0 if share is None else cloud.start_s + share * (cloud.end_s - cloud.start_s) - scan.stamp_s
+
+    def rescaled(self, cloud: Cloud) -> Cloud:
+        scale = self.cloud_scales[cloud.lidar]
+        return cloud if scale == UNSCALED else replace(cloud, points=scaled(cloud.points, (*scale, 1.0)))
+
     def applied_to(self, cloud: Cloud) -> Cloud:
-        return cloud.as_deskewed() if self.cloud_is_deskewed[cloud.lidar] else cloud
+        share = self.deskewed_to[cloud.lidar]
+        return self.rescaled(cloud if share is None else cloud.as_deskewed(share))
 
 
 def first_guess(given: Calibration, cloud: Cloud, imu: ImuHistory, config: Config, findings: Findings) -> Calibration:
     """With the IMU's units, from the size of its readings during the first cloud."""
-    samples = imu.between(cloud.start_s - IMU_LEAD_S, cloud.end_s)
-    guess = replace(given, units=ImuUnits(_gyro_unit(samples, config, findings), _accel_unit(samples, config)[0]))
+    scales = _scales_of(config)
+    samples = scales.to_si(imu.between(cloud.start_s - IMU_LEAD_S, cloud.end_s))
+    units = scales._replace(gyro=_gyro_unit(samples, config, findings), accel=_accel_unit(samples, config)[0])
+    guess = replace(given, units=units)
     if _SLOW_IMU_PERIOD_S < np.diff(imu.rows[:9, 0]).min(initial=np.inf) < np.inf:
         return replace(guess, offset_is_fixed=(True,) * len(guess.extrinsics))
     return guess
@@ -65,12 +90,19 @@ def first_guess(given: Calibration, cloud: Cloud, imu: ImuHistory, config: Confi
 
 def confirmed_accel_unit(first: Cloud, last: Cloud, imu: ImuHistory, config: Config, findings: Findings) -> str:
     """From several clouds' samples. The user is told only now, since a rig in mid-jump looks like an IMU in g."""
-    unit, norm = _accel_unit(imu.between(first.start_s - IMU_LEAD_S, last.end_s), config)
-    if not 0.4 < norm * ACCEL_SCALES[unit] / GRAVITY_M_S2 < 2.5:
+    unit, norm = _accel_unit(_scales_of(config).to_si(imu.between(first.start_s - IMU_LEAD_S, last.end_s)), config)
+    if norm < _LEAST_GRAVITY:
+        findings.note("gravity_missing", norm=norm)
+    elif not 0.4 < norm * ACCEL_SCALES[unit] / GRAVITY_M_S2 < 2.5:
         findings.note("accel_scale", norm=norm, unit=unit)
     elif (unit == "g") != (config.imu.accel_unit == "g"):
         findings.note("accel_in_g" if unit == "g" else "accel_in_si", norm=norm)
     return unit
+
+
+def _scales_of(config: Config) -> ImuUnits:
+    """What the user has set, before the units are known."""
+    return ImuUnits(gyro_scale=config.imu.gyro_scale or UNSCALED, accel_scale=config.imu.accel_scale or UNSCALED)
 
 
 def _accel_unit(samples: Array, config: Config) -> tuple[str, float]:

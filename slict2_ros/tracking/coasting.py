@@ -42,7 +42,7 @@ def path_after(record: Record, history: ImuHistory, settings: Settings, from_s: 
 
 def start_after(record: Record, calibration: Calibration, first: Scan, history: ImuHistory) -> Start | None:
     """For a hypothesis that goes on from the record in the saved frame. None if its first scan is too long after."""
-    step, cloud, R_saved_own = record.step, first.cloud, record.T_saved_own[:3, :3]
+    step, cloud, R_saved_own = record.step, calibration.applied_to(first.cloud), record.T_saved_own[:3, :3]
     offset_s = calibration.time_offsets_s[cloud.lidar]
     middle_s, end_s = (cloud.start_s + cloud.end_s) / 2 + offset_s, cloud.end_s + offset_s
     if abs(end_s - step.time_s) > LONGEST_S:

@@ -13,7 +13,8 @@ from ..common.arrays import Array, Vector
 from ..core.kernels import so3
 from ..core.step import Step
 
-UNHELD, CONTRADICTED = "unheld", "contradicted"  # why a pose is in doubt
+# Why a pose is in doubt. For the last, see misfits.py.
+UNHELD, CONTRADICTED, UNEXPLAINED = "unheld", "contradicted", "unexplained"
 
 _HOLDING_SHARE, _FEWEST_HOLDING = 0.005, 5  # of the matched points must lie on planes that face a direction
 _DISSENT_MARGIN = 0.02  # of the matched points, by which those off such planes must outnumber those on them

@@ -57,7 +57,7 @@ class Losses:
 
     def _note_doubt(self, history: History) -> None:
         newest = history.live.records[-1]
-        if newest.state == LOST or not newest.doubted_because:
+        if newest.state == LOST or newest.doubted_because not in _DOUBT_FINDINGS:
             self._doubted_from_s = None
         elif self._doubted_from_s is None:
             self._doubted_from_s = newest.time_s

@@ -18,6 +18,11 @@ class OutputClock:
         if scan.cloud.lidar == 0:
             self._span_s, self._shift_ns = max(self._span_s, scan.cloud.end_s - scan.cloud.start_s), scan.shift_ns
 
+    def hold_imu_delay(self, delay_s: float) -> None:
+        """The time offset has changed, which a filter's delay cannot. So the one no longer shows the other."""
+        if self._imu_delay_s is None:
+            self._imu_delay_s = delay_s
+
     def behind_s(self, record: Record) -> float:
         """How far this clock is behind the gyro's stamps, by the record's estimate of the time offset.
 

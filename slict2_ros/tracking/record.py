@@ -11,6 +11,7 @@ from ..common.arrays import Array
 from ..core.step import Step
 from ..core.trajectory.global_states import (
     ACCEL_BIAS,
+    ACCEL_SCALE,
     GRAVITY,
     GYRO_BIAS,
     GYRO_SCALE,
@@ -24,11 +25,13 @@ from ..core.trajectory.spline import State
 from ..core.window import STATE_ROWS
 from ..sensors.scans import Scan
 from .calibration import Calibration
+from .doubt import CONTRADICTED
 from .states import LOST, TRACKING
 
 _MOVING_RAD_S, _MOVING_M_S = 0.1, 0.3
 _MOST_GYRO_BIAS, _MOST_ACCEL_BIAS, _MOST_TILT_M_S2 = 0.15, 1.5, 2.5
 _MOST_AXIS_ERROR = 0.08  # rad
+_STRAINED_SCALE, _STRAINED_ACCEL_BIAS = 0.035, 0.6
 _POOR_INLIER_SHARE = 0.65
 
 
@@ -77,6 +80,17 @@ class Record:
             or math.hypot(*states[ACCEL_BIAS : ACCEL_BIAS + 3]) > _MOST_ACCEL_BIAS
             or math.hypot(*states[GRAVITY : GRAVITY + 2]) > _MOST_TILT_M_S2
             or max(abs(states[GYRO_SCALE + k]) for k in (1, 2, 3, 5, 6, 7)) > _MOST_AXIS_ERROR
+        )
+
+    @property
+    def is_strained(self) -> bool:
+        """Whether it takes larger errors of the IMU to explain the scans than a sound one has, or even that fails."""
+        states = self.step.global_states
+        scales = states[GYRO_SCALE : GYRO_SCALE + 9 : 4].tolist() + states[ACCEL_SCALE : ACCEL_SCALE + 9 : 4].tolist()
+        return (
+            max(map(abs, scales)) > _STRAINED_SCALE
+            or math.hypot(*states[ACCEL_BIAS : ACCEL_BIAS + 3].tolist()) > _STRAINED_ACCEL_BIAS
+            or self.doubted_because == CONTRADICTED
         )
 
     @property

@@ -21,6 +21,7 @@ from .calibration import Calibration, confirmed_accel_unit, first_guess
 from .history import History, Takeover
 from .hypothesis import Hypothesis
 from .losses import Losses
+from .misfits import Misfits
 from .odom import LivePose, OdomFrame
 from .output_clock import OutputClock
 from .preload import preload
@@ -54,7 +55,8 @@ class Tracker:
         is_fixed = tuple(lidar.time_offset_s is not None for lidar in config.lidars)
         self._given = Calibration.of(extrinsics, is_fixed, tuple(map(config.bounds_extrinsic, range(len(extrinsics)))))
         self._history: History | None = None
-        self._repairer = Repairer(config.set_by_user, len(extrinsics), findings)
+        self._misfits = Misfits(findings)
+        self._repairer = Repairer(config.set_by_user, len(extrinsics), clock, self._misfits, findings)
         self._side_work = SideWork(len(extrinsics))
         self._losses = Losses(findings)
         self._odom, self._governor = OdomFrame(clock), ThreadGovernor()
@@ -111,6 +113,7 @@ class Tracker:
         self.map_revision += newest.step.added_keyframe
         if not bundle.is_repeat:
             self._scans += 1
+            self._misfits.label(newest)
             pose = self._odom.pose_of(history.live)
             self._losses.note_record(history)
             if Purpose.REPAIR not in self._side_work:
@@ -119,7 +122,7 @@ class Tracker:
             self._begin_side_work(history)
             postponed = self._do_side_work(history, BUDGET_WHILE_LOST if self.state is State.LOST else BUDGET)
         settled = history.settle(min(newest.time_s - limits.HISTORY_S, self._side_work.needs_from_s), _MOST_SETTLED)
-        return Outcome(pose, settled, postponed, history.oldest_s)
+        return Outcome(pose, self._misfits.settle(settled), postponed, history.oldest_s)
 
     def finish(self, periods_s: Sequence[float]) -> list[Record]:
         """The input has ended, so the side work is done at once, and all records settle."""
@@ -129,9 +132,11 @@ class Tracker:
         self._do_side_work(history, math.inf)
         self._losses.note_search(history, found=False)
         self._losses.tell_doubts()
-        self._repairer.tell(history, periods_s)
+        self._repairer.finish(history, periods_s)
         history.live.finish()
-        return history.settle(math.inf, math.inf)
+        settled = self._misfits.settle(history.settle(math.inf, math.inf))
+        self._misfits.tell()
+        return settled
 
     def provisional(self) -> Sequence[Record]:
         """The records that have not settled, oldest first."""

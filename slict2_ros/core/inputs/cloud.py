@@ -29,11 +29,11 @@ class Cloud:
     def slice_s(self) -> float:
         return (self.end_s - self.start_s) / (len(self.bounds) - 1)
 
-    def as_deskewed(self) -> "Cloud":
-        """The same points, taken to be deskewed already, to the scan's start."""
-        points = self.points.copy()
+    def as_deskewed(self, share: float) -> "Cloud":
+        """The same points, taken to be deskewed already, to this share of the way through the scan."""
+        points, time_s = self.points.copy(), self.start_s + share * (self.end_s - self.start_s)
         points[:, 3] = 0.0
-        return Cloud(self.lidar, self.start_s, self.start_s, points, self.bounds[[0, -1]], self.air_share)
+        return Cloud(self.lidar, time_s, time_s, points, self.bounds[[0, -1]], self.air_share)
 
 
 @dataclass

@@ -1,30 +1,25 @@
-"""The gyro disagrees with the lidar's turns: its unit, the extrinsic's rotation or the time offset is far off.
-
-The three are searched together, since none can be checked while another is wrong.
-"""
+"""The ways in which the gyro can be made to agree with the lidar's turns: by a unit, a scale, axes and a time offset."""
 
 import itertools
 import math
-from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ...common.arrays import Array
-from ...common.geometry import angle_of, rounded, to_seven
 from ...common.work import Work
 from ...sensors.imu_readings import GYRO_SCALES
-from ..calibration import Calibration
-from .kind import Change, Evidence, Trigger
-from .lidar_rates import lidar_rates
+from .kind import Evidence
+from .lidar_path import LidarPath, mean_readings
 
-LEAST_GAIN = 1.08
 _SHIFTS_S = np.arange(-600, 601) * 0.002
 _NOISE_RAD_S = 0.015  # of the lidar's rates, with an ordinary gyro bias
 _MOST_MISMATCH = 0.4
 _CLEARLY_BETTER, _AS_GOOD = 0.6, 1.3  # ratios of mismatch
-_MOST_CANDIDATES = 4
+_MOST_ALIGNMENTS = 12
+_LEAST_SCALE_ERROR, _FAR_SCALE_ERROR = 0.04, 0.2  # as logarithms. Beyond the second, a search must know of it.
+_WIDEST_FACTOR = 100.0
+_NOISE_SHARE, _SCALE_CHI_SQUARE = 0.04, 25.0  # of the rates; and what a factor must gain
 _RATES_PER_SCAN = 20_000  # that can be compared in the time of one scan
 QUARTER_TURNS = sorted(
     (turn for order in itertools.permutations(range(3)) for signs in itertools.product((1, -1), repeat=3)
@@ -33,78 +28,55 @@ QUARTER_TURNS = sorted(
 )  # fmt: skip
 
 
-class _Alignment(NamedTuple):
+class Alignment(NamedTuple):
+    """gyro_factors * gyro = turn @ R_imu_lidar @ the lidar's rate"""
+
     mismatch: float  # the share of the lidar's turning that the gyro leaves unexplained
     gyro_unit: str
-    turn: Array  # (3, 3), applied to R_imu_lidar from the left
+    gyro_factors: Array  # (3,), positive, on top of the unit and of the present scale
+    turn: Array  # (3, 3). It is a mirror if some sign is wrong.
     time_offset_s: float
+    handicap: float = 0.0  # from 0 for the best, to 1 for one that is only just as good
 
 
-def is_suspected(evidence: Evidence) -> bool:
-    """Also as a routine, if the time offset is fixed or rests on guessed point times.
-
-    It may then be wrong unnoticed.
-    """
-    if evidence.trigger is Trigger.ROUTINE:
-        return evidence.times_are_guessed or f"{evidence.lidar_name}_time_offset_s" in evidence.set_by_user
-    return evidence.trigger is Trigger.POOR_FIT
-
-
-def candidates(evidence: Evidence) -> Work[list[Calibration]]:
-    """All that fit about as well as the best.
-
-    Turning about one axis alone leaves several, which a replay tells apart.
-    """
-    old, lidar = evidence.calibration, evidence.lidar
-    alignments = yield from _alignments(evidence)
-    least = min((each.mismatch for each in alignments), default=0.0)
-    present = (old.units.gyro, 3, old.time_offsets_s[lidar])  # No turn at all has the trace 3.
-    good = [
-        each
-        for each in alignments
-        if each.mismatch <= _AS_GOOD * least and (each.gyro_unit, each.turn.trace(), each.time_offset_s) != present
-    ]
-    return [_applied(each, old, lidar) for each in good[:_MOST_CANDIDATES]]
+def alignments(path: LidarPath, evidence: Evidence) -> Work[list[Alignment]]:
+    """All that fit about as well as the best, which comes first. Turning about one axis alone leaves several."""
+    if "alignments" not in evidence.worked_out:
+        found = yield from _search(path, evidence)
+        least = min((each.mismatch for each in found), default=0.0)
+        good = [
+            each._replace(handicap=(each.mismatch / least - 1) / (_AS_GOOD - 1))
+            for each in found
+            if each.mismatch <= _AS_GOOD * least
+        ]
+        evidence.worked_out["alignments"] = sorted(good, key=lambda each: round(each.handicap, 1))[:_MOST_ALIGNMENTS]
+    return list(evidence.worked_out["alignments"])
 
 
-def changes(evidence: Evidence, chosen: Calibration) -> Iterator[Change]:
-    old, lidar, name = evidence.calibration, evidence.lidar, evidence.lidar_name
-    if chosen.units.gyro != old.units.gyro:
-        yield Change("gyro_unit", chosen.units.gyro, "gyro_unit", {"unit": chosen.units.gyro})
-    degrees = math.degrees(angle_of(chosen.extrinsics[lidar, :3, :3] @ old.extrinsics[lidar, :3, :3].T))
-    if degrees > 0.01:
-        seven = rounded(to_seven(chosen.extrinsics[lidar]))
-        yield Change(
-            f"{name}_extrinsic", seven, "extrinsic_turned", {"lidar": name, "degrees": degrees, "value": seven}
-        )
-    if shift_s := chosen.time_offsets_s[lidar] - old.time_offsets_s[lidar]:
-        # Its finding comes later, once the estimator has refined it.
-        yield Change(f"{name}_time_offset_s", f"a value {shift_s:+.3f} s from it")
-
-
-def _applied(alignment: _Alignment, old: Calibration, lidar: int) -> Calibration:
-    adjusted = old.adjusted(lidar, alignment.turn, alignment.time_offset_s)
-    return replace(adjusted, units=old.units._replace(gyro=alignment.gyro_unit))
-
-
-def _alignments(evidence: Evidence) -> Work[list[_Alignment]]:
-    """For each unit and turn that explains the lidar's rates at some time offset."""
-    from_s, to_s, rates = yield from lidar_rates(evidence)
+def _search(path: LidarPath, evidence: Evidence) -> Work[list[Alignment]]:
+    """For each unit, scale and turn that explains the lidar's rates at some time offset."""
+    from_s, to_s, rates = path.rates()
     if len(rates) < 3:
         return []
-    calibration = evidence.calibration
+    calibration, may_flip = evidence.calibration, evidence.last_sound is None
     shifts_s = np.append(_SHIFTS_S, calibration.time_offsets_s[evidence.lidar])  # The present offset is the last.
     samples = evidence.history.imu.between(from_s[0] + shifts_s[0], to_s[-1] + shifts_s[-1])
-    pieces = []
-    for some_s in np.array_split(shifts_s, len(rates) // 8 + 1):
-        pieces.append(_mean_gyro(samples, from_s, to_s, some_s))
+    readings, pieces = samples[:, 1:4] * calibration.units.gyro_scale, []
+    for some_s in np.array_split(shifts_s[:, None], len(rates) // 8 + 1):
+        pieces.append(mean_readings(samples[:, 0], readings, from_s + some_s, to_s + some_s))
         yield 3.0
-    gyro, covered = map(np.concatenate, zip(*pieces, strict=True))
-    rates = rates @ calibration.extrinsics[evidence.lidar, :3, :3].T
-    sizes, gyro_sizes = np.linalg.norm(rates, axis=1), np.linalg.norm(gyro, axis=2)
+    gyro = np.concatenate(pieces)
+    covered = (from_s + shifts_s[:, None] >= samples[0, 0]) & (to_s + shifts_s[:, None] <= samples[-1, 0])
+    R_imu_lidar = calibration.extrinsics[evidence.lidar, :3, :3]
+    rates = rates @ R_imu_lidar.T
+    sizes = np.linalg.norm(rates, axis=1)
     turning, is_covered = np.hypot(sizes, _NOISE_RAD_S) @ covered.T, covered @ sizes > 0.5 * sizes.sum()
     # Axes that are mixed up are far more common than a free rotation, so that one must be clearly better.
-    turns = [*((turn, 1.0) for turn in QUARTER_TURNS), (_free_turn(gyro * covered[..., None], rates), _CLEARLY_BETTER)]
+    turns = [(turn, 1.0) for turn in QUARTER_TURNS + (_flips(R_imu_lidar) if may_flip else [])]
+    turns.append((_free_turn(gyro * covered[..., None], rates), _CLEARLY_BETTER))
+    scalings = [(unit, np.ones(3)) for unit in GYRO_SCALES]
+    if may_flip:
+        scalings += _far_scalings(gyro[-1][covered[-1]], rates[covered[-1]], calibration.units.gyro)
     yield 6.0
 
     def mismatches_of(errors: Array, at: Array) -> Array:
@@ -113,32 +85,61 @@ def _alignments(evidence: Evidence) -> Work[list[_Alignment]]:
         mismatches[at] = (np.hypot(errors, _NOISE_RAD_S) * covered[at]).sum(axis=1) / (turning[at] + 1e-9)
         return mismatches
 
-    alignments = []
-    for unit, scale in GYRO_SCALES.items():
+    found = []
+    for unit, factors in scalings:
         # No turn changes a rate's size, so the sizes alone rule out most shifts, and usually one unit.
-        by_size = mismatches_of(scale * gyro_sizes[is_covered] - sizes, is_covered)
-        possible = by_size < _AS_GOOD * _MOST_MISMATCH
+        scaled = gyro * (GYRO_SCALES[unit] * factors)
+        by_size = mismatches_of(np.linalg.norm(scaled[is_covered], axis=2) - sizes, is_covered)
+        possible = by_size < min(_AS_GOOD * _MOST_MISMATCH, by_size.min() + _MOST_MISMATCH / 2)
+        possible[-1] |= by_size[-1] < _AS_GOOD * _MOST_MISMATCH
+        yield 1.0
         for turn, handicap in turns if possible.any() else []:
-            mismatches = mismatches_of(np.linalg.norm(scale * gyro[possible] - rates @ turn.T, axis=2), possible)
+            turned = rates @ turn.T
+            mismatches = mismatches_of(np.linalg.norm(scaled[possible] - turned, axis=2), possible)
             best = int(mismatches.argmin()) if mismatches.min() < mismatches[-1] / _AS_GOOD else -1
             if mismatches[best] < _MOST_MISMATCH:
-                alignments.append(_Alignment(mismatches[best] / handicap, unit, turn, float(shifts_s[best])))
+                total = _scale_of(scaled[best][covered[best]] / factors, turned[covered[best]]) if may_flip else factors
+                errors = np.linalg.norm(scaled[[best]] * (total / factors) - turned, axis=2)
+                mismatch = mismatches_of(errors, np.array([best]))[best] / handicap
+                found.append(Alignment(mismatch, unit, total, turn, float(shifts_s[best])))
             yield 0.1 + possible.sum() * len(rates) / _RATES_PER_SCAN
-    return alignments
+    return [each for each in found if each.mismatch < _MOST_MISMATCH / _CLEARLY_BETTER]
 
 
-def _mean_gyro(samples: Array, from_s: Array, to_s: Array, shifts_s: Array) -> tuple[Array, Array]:
-    """For each shift and interval: the gyro's mean (shifts, intervals, 3), and whether the samples cover it."""
-    times_s = samples[:, 0]
-    angles = np.cumsum(
-        np.diff(times_s, prepend=times_s[0])[:, None] * (samples[:, 1:4] + np.roll(samples[:, 1:4], 1, axis=0)) / 2,
-        axis=0,
+def _flips(R_imu_lidar: Array) -> list[Array]:
+    """What a wrong sign of the gyro does to the rates, and what a mirrored cloud does if it is not a quarter turn."""
+    by_mirrors = [R_imu_lidar * (2 * axis - 1) @ R_imu_lidar.T for axis in np.eye(3)]
+    return [-turn for turn in QUARTER_TURNS] + [turn for turn in by_mirrors if np.abs(turn).max(axis=1).min() < 0.999]
+
+
+def _far_scalings(gyro: Array, rates: Array, unit: str) -> list[tuple[str, Array]]:
+    """Units and factors that the sizes of the rates suggest: for all axes, and for the one that is furthest off."""
+    lidar_squares, gyro_squares = (
+        np.square(each).sum(axis=0) + len(each) * _NOISE_RAD_S**2 + 1e-9 for each in (rates, gyro)
     )
-    starts_s, ends_s = from_s + shifts_s[:, None], to_s + shifts_s[:, None]
-    turns = np.stack(
-        [np.interp(ends_s, times_s, angle) - np.interp(starts_s, times_s, angle) for angle in angles.T], axis=2
-    )
-    return turns / (to_s - from_s)[:, None], (starts_s >= times_s[0]) & (ends_s <= times_s[-1])
+    overall = math.sqrt(lidar_squares.sum() / gyro_squares.sum())
+    nearest = min(GYRO_SCALES, key=lambda each: abs(math.log(overall / GYRO_SCALES[each])) - 1.5 * (each == unit))
+    by_axis = np.sqrt(lidar_squares / gyro_squares) / GYRO_SCALES[nearest]
+    furthest = np.where(np.arange(3) == np.abs(np.log(by_axis)).argmax(), by_axis, 1.0)
+    return [
+        (nearest, factors)
+        for factors in (np.full(3, overall / GYRO_SCALES[nearest]), furthest)
+        if _FAR_SCALE_ERROR < np.abs(np.log(factors)).max() < math.log(_WIDEST_FACTOR)
+    ]
+
+
+def _scale_of(gyro: Array, rates: Array) -> Array:
+    """(3,): no factor, one for all axes, or one for a single axis, whichever the rates call for."""
+    variance = _NOISE_RAD_S**2 + _NOISE_SHARE**2 * np.square(rates).sum(axis=1).mean()
+    # Most of the means is taken out, since a bias would pass for a scale on a steady bend.
+    gyro, rates = (each - 0.7 * each.mean(axis=0) for each in (gyro, rates))
+    best, most_gain = np.ones(3), _SCALE_CHI_SQUARE
+    for axes in (np.ones(3), *np.eye(3)):
+        power, pull = (axes * gyro**2).sum() + 1e-12, (axes * gyro * (rates - gyro)).sum()
+        factor, gain = 1 + pull / power, pull**2 / power / variance
+        if factor > 0 and abs(math.log(factor)) > _LEAST_SCALE_ERROR and gain > most_gain:
+            best, most_gain = np.where(axes, float(f"{factor:.3g}"), 1.0), gain + _SCALE_CHI_SQUARE / 5
+    return best
 
 
 def _free_turn(gyro: Array, rates: Array) -> Array:

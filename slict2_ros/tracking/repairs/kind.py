@@ -3,10 +3,12 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from ...common.work import Work
 from ...parameters.config import LIDAR_NAMES
+from ...parameters.scale import Factors
+from ...sensors.scans import Scan
 from ..calibration import Calibration
 from ..history import History
 from ..record import Record
@@ -17,6 +19,7 @@ class Trigger(Enum):
 
     ONSET = "a scan has fitted poorly, after a long time in which all fitted well"
     POOR_FIT = "a lidar's scans have fitted poorly twice in a row"
+    STRAIN = "the scans fit, but only with larger errors of the IMU than a sound one has"
     ROUTINE = "the rig has moved for long enough to check, once, what the estimator cannot find for itself"
     MOTION = "the rig has moved for a few scans since the last replay, early in the run"
 
@@ -35,6 +38,7 @@ class Evidence(NamedTuple):
     calibration: Calibration  # the one that is in doubt
     last_sound: Record | None  # the record before those, if the fault is known to have come after it
     set_by_user: frozenset[str]
+    worked_out: dict[str, Any]  # what one kind has computed, and another may use
 
     @classmethod
     def of(
@@ -43,19 +47,33 @@ class Evidence(NamedTuple):
         """A calibration that has proved itself was right until the `onset` of a poor fit, so that past is kept."""
         records = list(history.provisional())
         if onset is None or not trigger.is_poor_fit:
-            return cls(trigger, lidar, history, records, history.live.calibration, None, set_by_user)
+            return cls(trigger, lidar, history, records, history.live.calibration, None, set_by_user, {})
         at = next((k for k, record in enumerate(records) if record.scan is onset.scan), 0)
         sound = records[at - 1] if at and not records[at - 1].fits_poorly else None
-        return cls(trigger, lidar, history, records[at:], (sound or onset).estimated_calibration(), sound, set_by_user)
+        calibration = (sound or onset).estimated_calibration()
+        return cls(trigger, lidar, history, records[at:], calibration, sound, set_by_user, {})
 
     @property
     def lidar_name(self) -> str:
         return LIDAR_NAMES[self.lidar]
 
     @property
+    def has_scans(self) -> bool:
+        return any(each.lidar == self.lidar for each in reversed(self.records))
+
+    @property
+    def newest_scan(self) -> Scan:
+        """Of this lidar, which must have some."""
+        return next(each.scan for each in reversed(self.records) if each.lidar == self.lidar)
+
+    @property
     def times_are_guessed(self) -> bool:
-        """Whether the lidar's newest scan came without point times."""
-        return next((each.scan.times_are_guessed for each in reversed(self.records) if each.lidar == self.lidar), False)
+        return self.newest_scan.times_are_guessed
+
+    @property
+    def scan_scale(self) -> Factors:
+        """What the lidar's points were multiplied by before tracking saw them."""
+        return self.newest_scan.scale
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """When the calibration is examined. Everything is counted in scans, so the same input gives the same output."""
 
+from collections import deque
 from collections.abc import Sequence
 
 from ..record import Record
@@ -10,6 +11,8 @@ _PROVEN_AFTER = 30  # scans in motion that fit well, for each lidar and with no 
 _MOTION_AFTER = 8  # scans in motion since the last replay
 _POOR_IN_A_ROW = 2
 _SHORTEST_WAIT, _LONGEST_WAIT = 5, 160
+_STRAINED_AFTER = 25  # scans in motion, for each lidar, since the last replay; and the first wait for another look
+_WATCHED, _LASTING = 40, 20  # scans in motion, for each lidar; and how many of them must have fitted poorly
 
 
 class Schedule:
@@ -21,6 +24,8 @@ class Schedule:
         self._in_motion = self._fitted_in_a_row = 0
         self._silent_for, self._next_wait = 0, _SHORTEST_WAIT
         self._routine_is_done, self._may_refine = False, True
+        self._strain_due_at, self._strain_looks = _STRAINED_AFTER * lidars, 0
+        self._recent: deque[float | None] = deque(maxlen=_WATCHED * lidars)  # the times of those that fitted poorly
         self.since_replay = 0
         self.onset: Record | None = None  # the first poor record since the calibration last proved itself, if it has
 
@@ -34,11 +39,27 @@ class Schedule:
         self._fitted_in_a_row = 0 if is_poor else self._fitted_in_a_row + is_moving
         self._in_motion += is_moving
         self.since_replay += is_moving
+        if is_moving:
+            self._recent.append(record.time_s if is_poor else None)
+
+    @property
+    def poor_since_s(self) -> float | None:
+        """When the fit turned poor, if it has mostly been so of late."""
+        times_s = [time_s for time_s in self._recent if time_s is not None]
+        return times_s[0] if len(times_s) >= _LASTING * self._lidars else None
+
+    @property
+    def fits_lastingly(self) -> bool:
+        return self._fitted_in_a_row >= _PROVEN_AFTER * self._lidars
+
+    def is_in_doubt(self, newest: Record) -> bool:
+        """Whether what the estimator has found may only stand for a fault that is yet to be repaired."""
+        return newest.fits_poorly or self.poor_since_s is not None or (self._strain_looks < 2 and newest.is_strained)
 
     @property
     def is_proven(self) -> bool:
         """Whether the calibration has ever fitted for long."""
-        return self.onset is not None or self._fitted_in_a_row >= _PROVEN_AFTER * self._lidars
+        return self.onset is not None or self.fits_lastingly
 
     def due(self, newest: Record, is_checking: bool) -> list[tuple[Trigger, Sequence[int]]]:
         """The examinations to try, and of which lidars.
@@ -55,6 +76,11 @@ class Schedule:
             return [(Trigger.POOR_FIT, [newest.lidar])]
         if is_checking or newest.fits_poorly:
             return []
+        if self.since_replay >= self._strain_due_at and newest.is_moving and newest.is_strained:
+            # A sound IMU may simply have a large bias, so the wait for the next look doubles.
+            self._strain_due_at = self.since_replay + (_STRAINED_AFTER * self._lidars << self._strain_looks)
+            self._strain_looks += 1
+            return [(Trigger.STRAIN, [newest.lidar])]
         if not self._routine_is_done and self._in_motion >= _ROUTINE_AFTER * self._lidars:
             self._routine_is_done = True
             due.append((Trigger.ROUTINE, range(self._lidars)))
@@ -70,5 +96,7 @@ class Schedule:
         """Of one in which some fault was suspected."""
         if repaired:
             self._poor_in_a_row, self._fitted_in_a_row, self.since_replay = [0] * self._lidars, 0, 0
+            self._strain_due_at = _STRAINED_AFTER * self._lidars << self._strain_looks
+            self._recent.clear()
         if repaired or trigger is Trigger.MOTION:
             self._may_refine = repaired  # A refinement that gained nothing would gain nothing again.

@@ -24,7 +24,7 @@ from ...core.trajectory.uncertainty import PoseUncertainty
 from ..calibration import Calibration
 from ..coasting import LONGEST_S, path_after
 from ..record import Record, in_motion
-from . import gyro_alignment
+from . import disagreement, gyro_alignment
 from .kind import Change, Evidence
 
 LEAST_GAIN = 0.5  # The old map has given the evidence. The replay's own map is only a few scans old, and so fits less.
@@ -77,7 +77,7 @@ def candidates(evidence: Evidence) -> Work[list[Calibration]]:
 
 
 def changes(evidence: Evidence, chosen: Calibration) -> Iterable[Change]:
-    return gyro_alignment.changes(evidence, chosen)
+    return disagreement.changes(evidence, chosen)
 
 
 class _Probe:
