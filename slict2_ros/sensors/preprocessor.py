@@ -8,14 +8,13 @@ from ..common.arrays import Array
 from ..common.findings import Findings
 from ..core.inputs.cloud import Cloud, thin
 from ..parameters.config import LIDAR_NAMES, Config
-from ..parameters.scale import UNSCALED, Factors
+from ..parameters.scale import UNSCALED
 from .clocks import Epoch
-from .point_times import sample_of_valid, scan_span
+from .length_unit import scale_by_size
+from .point_times import scan_span
 from .scans import Arrival, RawScan, Scan, scaled
 
 _NOTABLE_AIR_SHARE = 0.5
-_FEWEST_TO_TELL_SCALE = 20
-_BEYOND_ANY_LIDAR_M, _LARGEST_SCENE_CM = 600.0, 1800.0  # of the far points, and of the median one
 
 
 class Preprocessor:
@@ -55,22 +54,6 @@ class Preprocessor:
     def _thinned(self, raw: RawScan, stamp_s: float, span_s: tuple[float, float]) -> Cloud:
         """The unit of length is guessed from the first scan that has points, unless the user has set it."""
         lidar, settings = raw.lidar, self._config.settings
-        self._scales[lidar] = self._scales[lidar] or _scale_by_size(raw.points, settings.max_range_m)
+        self._scales[lidar] = self._scales[lidar] or scale_by_size(raw.points, settings.max_range_m)
         points = scaled(raw.points, self._scales[lidar] or UNSCALED)
         return thin(lidar, stamp_s, points, raw.offsets_s, span_s, settings)
-
-
-def _scale_by_size(points: Array, max_range_m: float) -> Factors | None:
-    """Centimetres or millimetres, if the points lie beyond any lidar's reach. None if there are too few to tell.
-
-    That only has to make the scans usable. A repair checks the scale against the accelerometer.
-    """
-    with np.errstate(all="ignore"):
-        ranges = np.sort(np.linalg.norm(points[sample_of_valid(points)].astype(float), axis=1))
-    if len(ranges) < _FEWEST_TO_TELL_SCALE:
-        return None
-    near, middle, far = ranges[[len(ranges) // 20, len(ranges) // 2, -1 - len(ranges) // 20]]
-    # A scene has near and far parts, unlike the ground from an aircraft, or a place in a survey's coordinates.
-    if middle < max_range_m or far < _BEYOND_ANY_LIDAR_M or far < 1.5 * near:
-        return UNSCALED
-    return (0.001 if middle > _LARGEST_SCENE_CM else 0.01,) * 3

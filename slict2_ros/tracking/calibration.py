@@ -17,6 +17,7 @@ from ..sensors.imu_readings import ACCEL_SCALES, ImuUnits
 from ..sensors.scans import Scan, scaled
 
 _LEAST_GRAVITY = 0.4  # in either unit
+_SHORTEST_MEAN_S = 0.9
 _FASTEST_GYRO_RAD_S = 36.0  # 2000 deg/s, the widest common range
 _SLOW_IMU_PERIOD_S = 0.045  # An IMU that is slower than this misses the changes of rate that show a small time offset.
 
@@ -98,6 +99,18 @@ def confirmed_accel_unit(first: Cloud, last: Cloud, imu: ImuHistory, config: Con
     elif (unit == "g") != (config.imu.accel_unit == "g"):
         findings.note("accel_in_g" if unit == "g" else "accel_in_si", norm=norm)
     return unit
+
+
+def lacks_gravity(first: Cloud, last: Cloud, imu: ImuHistory, units: ImuUnits, findings: Findings) -> bool:
+    """Over a second, a rig's own accelerations all but cancel, and gravity does not unless the rig tumbles."""
+    raw = imu.between(first.start_s, last.end_s)
+    mean, span_s = units._replace(accel="m/s^2").to_si(raw)[:, 1:7].mean(axis=0), raw[-1, 0] - raw[0, 0]
+    norm = math.hypot(*mean[3:])
+    if norm >= _LEAST_GRAVITY or span_s < _SHORTEST_MEAN_S or math.hypot(*mean[:3]) * span_s > math.pi / 2:
+        return False
+    findings.retract("accel_in_g", "accel_in_si", "accel_scale")
+    findings.note("gravity_missing", norm=norm)
+    return True
 
 
 def _scales_of(config: Config) -> ImuUnits:

@@ -49,4 +49,4 @@ class Misfits:
 
 def _counts(records: Iterable[Record]) -> tuple[int, int]:
     moving = [each for each in records if each.is_moving and each.scan.is_usable]
-    return len(moving), sum(each.fits_poorly or each.doubted_because in (CONTRADICTED, UNEXPLAINED) for each in moving)
+    return len(moving), sum(each.misses_map or each.doubted_because in (CONTRADICTED, UNEXPLAINED) for each in moving)

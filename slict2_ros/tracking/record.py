@@ -94,9 +94,12 @@ class Record:
         )
 
     @property
+    def misses_map(self) -> bool:
+        return self.state == LOST or self.step.fit.inliers < _POOR_INLIER_SHARE * self.step.fit.matched
+
+    @property
     def fits_poorly(self) -> bool:
-        fit = self.step.fit
-        return self.state == LOST or self.is_implausible or fit.inliers < _POOR_INLIER_SHARE * fit.matched
+        return self.misses_map or self.is_implausible
 
     def as_lost(self, scan: Scan, time_s: float) -> "Record":
         """The record of a later scan, for which this is the last good one."""

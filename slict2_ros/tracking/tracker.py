@@ -17,7 +17,7 @@ from ..parameters.config import Config
 from ..sensors.bundles import ImuHistory, SensorBundle
 from ..sensors.scans import Scan
 from . import recovery, startup
-from .calibration import Calibration, confirmed_accel_unit, first_guess
+from .calibration import Calibration, confirmed_accel_unit, first_guess, lacks_gravity
 from .history import History, Takeover
 from .hypothesis import Hypothesis
 from .losses import Losses
@@ -31,7 +31,7 @@ from .replay import replayed
 from .side_work import Purpose, SideWork
 from .states import TRANSITIONS, Event, State
 
-_SCANS_TO_CONFIRM_UNIT = 4
+_SCANS_TO_CONFIRM_UNIT, _SCANS_TO_MISS_GRAVITY = 4, 12
 # The side work after each scan, in scans. While no pose goes out there is none to hold up, and more to hurry for.
 BUDGET, BUDGET_WHILE_LOST = 6.0, 12.0
 _MOST_SETTLED = 3  # for each scan, since a replay holds some back, and each may have to go in a dense map
@@ -172,6 +172,10 @@ class Tracker:
         """The start-up is not side work. It is bounded as it is, and no pose is worth having until it is done."""
         live, history.imu = history.live, bundle.imu
         is_due = self._scans == _SCANS_TO_CONFIRM_UNIT and live.records
+        if self._scans == _SCANS_TO_MISS_GRAVITY * len(self._config.lidars) and live.records:
+            first = history.provisional()[0].scan.cloud
+            if lacks_gravity(first, bundle.scan.cloud, bundle.imu, live.calibration.units, self._findings):
+                self._misfits.begin(-math.inf)
         checked = self._with_accel_unit_confirmed(live, bundle.imu) if is_due else live
         advanced = at_once(startup.advanced(checked, [bundle.scan], bundle.imu))
         history.restart_live(advanced)

@@ -22,15 +22,18 @@ ALL_AXES, CLOUD = 3, 4  # what one unknown factor may multiply, other than the a
 _HALF_SPAN_S, _STEP_S = 0.3, 0.02
 _FEWEST_SPANS = 3
 _BIAS_SIGMA_M_S2, _GRAVITY_SIGMA_M_S2 = 0.15, 0.03
-_NOISE_M_S2, _NOISE_SHARE = 0.05, 0.08  # of a span; and beyond that, of the motion's own acceleration
+# Of a span's error, and beyond that as a share of the motion's own acceleration: the least, and the most that is sound.
+_NOISE_M_S2, _NOISE_SHARE = 0.03, 0.02
+_SOUND_M_S2, _SOUND_SHARE, _SOUND_BIAS_M_S2 = 0.2, 0.3, 1.0
 
 
 class AccelFit(NamedTuple):
-    misfit: float  # chi-square
+    misfit: float  # like a chi-square, but for a noise that is not known
     factor: float  # the unknown one, if there was one
     factor_sigma: float
     error_m_s2: float  # RMS
     gravity_m_s2: float
+    is_sound: bool  # whether the two sensors agree
 
 
 class AccelSpans(NamedTuple):
@@ -43,10 +46,6 @@ class AccelSpans(NamedTuple):
     overlap: int  # How many spans share each stretch of time.
 
     @property
-    def degrees_of_freedom(self) -> float:
-        return self.lidar.size / self.overlap
-
-    @property
     def motion_m_s2(self) -> float:
         """How much the lidar's acceleration varies, RMS."""
         return math.sqrt(self.lidar.var(axis=0).sum())
@@ -56,13 +55,15 @@ class AccelSpans(NamedTuple):
         """Likewise the accelerometer's."""
         return math.sqrt(self.by_axis.sum(axis=2).var(axis=0).sum())
 
-    def fit(self, factors: Array, unknown: int | None = None, cloud: float = 1.0, has_gravity: bool = True) -> AccelFit:
-        """With these of the accelerometer and this of the cloud. Without `has_gravity`, g may have any size."""
-        felt = self.by_axis * factors
+    def fit(
+        self, unknown: int | None = None, accel: float = 1.0, cloud: float = 1.0, has_gravity: bool = True
+    ) -> AccelFit:
+        """With these known factors of the two sensors. Without `has_gravity`, g may have any size."""
+        felt = accel * self.by_axis
         known = felt.sum(axis=2) - cloud * self.lidar - self.lever
         scaled = {None: 0 * known, ALL_AXES: felt.sum(axis=2), CLOUD: -cloud * self.lidar}.get(unknown)
         scaled = felt[:, :, unknown] if scaled is None else scaled
-        sigma = (_NOISE_M_S2 + _NOISE_SHARE * min(self.motion_m_s2, self.felt_m_s2)) * math.sqrt(self.overlap)
+        sigma = (_NOISE_M_S2 + _NOISE_SHARE * self.felt_m_s2) * math.sqrt(self.overlap)
         # The columns are for the bias, gravity and the factor less 1. The last rows are their priors.
         rows, targets = np.zeros((known.size + 5, 7)), np.append(known.ravel() / sigma, np.zeros(5))
         rows[:-5] = (
@@ -80,8 +81,14 @@ class AccelSpans(NamedTuple):
             gravity = solution[3:6]
         errors = rows @ solution - targets
         error_m_s2 = sigma * math.sqrt(errors[:-5] @ errors[:-5] / len(known))
-        factor, factor_sigma = 1 + float(solution[6]), math.sqrt(abs(covariance[6, 6]))
-        return AccelFit(float(errors @ errors), factor, factor_sigma, error_m_s2, math.hypot(*gravity))
+        freedom, factor = known.size / self.overlap, 1 + float(solution[6])
+        inflation = 1 + errors @ errors / freedom
+        is_sound = error_m_s2 < _SOUND_M_S2 + _SOUND_SHARE * self.felt_m_s2 * (
+            1 if unknown == CLOUD else min(factor, 1)
+        )
+        is_sound &= math.hypot(*solution[:3]) < _SOUND_BIAS_M_S2
+        factor_sigma = math.sqrt(abs(covariance[6, 6]) * inflation)
+        return AccelFit(freedom * math.log(inflation), factor, factor_sigma, error_m_s2, math.hypot(*gravity), is_sound)
 
 
 def accel_spans(path: LidarPath, imu: ImuHistory, calibration: Calibration, lidar: int) -> AccelSpans | None:

@@ -47,5 +47,5 @@ def shared_clock_rate(best: Explanation, evidence: Evidence) -> float | None:
         return arrival.imu_rate
     if best.spans is None:
         return None
-    as_stamped, as_slow = (best.spans.fit(np.ones(3), cloud=cloud).misfit for cloud in (1.0, factor**-2))
-    return 1 / factor if as_slow < min(as_stamped / 2, as_stamped - FAULT) else None
+    as_stamped, as_slow = (best.spans.fit(cloud=cloud).misfit for cloud in (1.0, factor**-2))
+    return 1 / factor if as_slow < as_stamped - FAULT else None

@@ -14,10 +14,13 @@ from ...core.maps.planes import MU, NORMAL, POINT, RAY, VARIANCE
 from ...core.trajectory.uncertainty import PoseUncertainty
 from ..calibration import Calibration
 from ..hypothesis import Hypothesis
+from .gyro_alignment import alignments
 from .kind import Change, Evidence, Trigger
+from .lidar_path import lidar_path
 
 LEAST_GAIN = 1.04
-_USUAL_INSTANTS = (0.0, 0.5, 1.0)  # as shares of the scan
+_USUAL_INSTANTS, _NEAR_SHARE = (0.0, 0.5, 1.0), 0.15  # as shares of the scan
+_RECENT_SCANS = 5
 _NOTABLE_SHARE, _SURE_SIGMAS = 0.12, 6.0
 _POINTS, _POSE_SIGMA_M = 1000, 0.03
 
@@ -34,19 +37,21 @@ def candidates(evidence: Evidence) -> Work[list[Calibration]]:
     old, lidar, live = evidence.calibration, evidence.lidar, evidence.history.live
     if evidence.times_are_guessed:
         return [old.with_deskewed_to(lidar, 0.0 if old.deskewed_to[lidar] is None else None)]
-    # A fit that is poor from the start may have spoilt the map, which then shows nothing.
-    if evidence.trigger is not Trigger.POOR_FIT or evidence.last_sound is not None:
-        is_likely = _deskewing_harms(live, lidar)
-        yield 0.3
-        if not is_likely:
-            return []
-    # Deskewed twice, a scan fits best with its middle at the true instant. So the time offset has found that, roughly.
-    cloud, offset_s = evidence.newest_scan.cloud, live.time_offsets_s()[lidar]
+    misses_map = evidence.last_sound is None and any(each.misses_map for each in evidence.records[-_RECENT_SCANS:])
+    if not (misses_map or _deskewing_harms(live, lidar)):  # A fit that is poor may have spoilt the map for that test.
+        return []
+    yield 0.3
+    aligned = yield from alignments((yield from lidar_path(evidence)), evidence)
+    plain = next((each for each in aligned if each.is_plain(evidence)), None)
+    if aligned and plain is None:
+        return []
+    # Deskewed twice, a scan fits best with its middle at the true instant. So that looks like a time offset.
+    offset_s = live.time_offsets_s()[lidar] if plain is None or plain.is_blind else plain.time_offset_s
+    cloud = evidence.newest_scan.cloud
     share = 0.5 + offset_s / (cloud.end_s - cloud.start_s)
-    if abs(share - 0.5) > 0.9:  # The clocks truly differ, and the offset goes on standing for both.
-        return [old.adjusted(lidar, np.eye(3), offset_s).with_deskewed_to(lidar, 0.5)]
-    instants = sorted(_USUAL_INSTANTS, key=lambda each: abs(each - share))
-    return [old.adjusted(lidar, np.eye(3), 0.0).with_deskewed_to(lidar, each) for each in instants]
+    instant = min(_USUAL_INSTANTS, key=lambda each: abs(each - share))
+    left_s = (share - instant) * (cloud.end_s - cloud.start_s) * (abs(share - instant) > _NEAR_SHARE)
+    return [old.adjusted(lidar, np.eye(3), left_s).with_deskewed_to(lidar, instant)]
 
 
 def changes(evidence: Evidence, chosen: Calibration) -> Iterator[Change]:
@@ -61,7 +66,7 @@ def _deskewing_harms(live: Hypothesis, lidar: int) -> bool:
     """Whether the newest scan would lie closer to the map if a good share of its deskewing were undone."""
     step = next((each.step for each in reversed(live.records) if each.lidar == lidar and each.scan.is_usable), None)
     if step is None or live.is_lost:
-        return live.is_lost
+        return False
     stride = len(step.cloud.points) // _POINTS + 1
     points = np.ascontiguousarray(step.deskewed()[::stride])
     rigid = deskew(step.spline, step.cloud.as_deskewed(0.5), step.extrinsic, step.lidar_states)[::stride]

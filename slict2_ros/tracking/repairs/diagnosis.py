@@ -1,18 +1,20 @@
 """The last resort: the fit stays poor and no repair helps, so the user is told what agrees and what does not."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ...common.arrays import Array
 from ...common.work import Work
-from ...core.trajectory.global_states import GRAVITY_M_S2
+from ...core.trajectory.global_states import GRAVITY_M_S2, GYRO_BIAS
+from ...parameters.scale import times
 from ...sensors.imu_readings import ACCEL_SCALES
 from .accel_fit import CLOUD, AccelSpans, accel_spans
 from .clock_rate import NOTABLE_RATE_ERROR, by_arrival, shared_clock_rate
 from .explanations import explanations
-from .gyro_alignment import alignments
+from .gyro_alignment import Alignment, alignments
 from .kind import Evidence
 from .lidar_path import LidarPath, lidar_path, mean_readings
 
@@ -66,10 +68,17 @@ def diagnosis(evidence: Evidence) -> Work[Diagnosis | None]:
     if found and (rate := shared_clock_rate(found[0], evidence)) is not None:
         return Diagnosis("clock_rate", {"whose": "both sensors", "rate": rate})
     spans = accel_spans(path, evidence.history.imu, calibration, evidence.lidar)
-    named = _missing_gravity(spans, evidence) if turns.agree else None if aligned else _not_rigid(turns, path, name)
+    if turns.agree:
+        named = _missing_gravity(spans, evidence)
+    elif not aligned or not _turns_under(aligned[0], path, evidence).agree:
+        named = _not_rigid(turns, path, name)
     if named is not None:
         return named
-    shift_s = aligned[0].time_offset_s - calibration.time_offsets_s[evidence.lidar] if aligned else None
+    shift_s = (
+        aligned[0].time_offset_s - calibration.time_offsets_s[evidence.lidar]
+        if aligned and not aligned[0].is_blind
+        else None
+    )
     parts = [
         (turns.agree, f"turn rates {_verb(turns.agree)} ({turns.figures})"),
         *_acceleration_and_scale(spans),
@@ -92,7 +101,16 @@ def _turns(path: LidarPath, evidence: Evidence) -> _Turns:
     offset_s, rows = calibration.time_offsets_s[evidence.lidar], evidence.history.imu.rows
     covered = (from_s + offset_s >= rows[0, 0]) & (to_s + offset_s <= rows[-1, 0])
     gyro = mean_readings(rows[:, 0], calibration.units.to_si(rows)[:, 1:4], from_s + offset_s, to_s + offset_s)
+    if not any(each.misses_map for each in evidence.records[-_FEWEST_SCANS:]):
+        gyro -= evidence.records[-1].step.global_states[GYRO_BIAS : GYRO_BIAS + 3]  # However large, it does no harm.
     return _Turns(rates[covered], gyro[covered] @ calibration.extrinsics[evidence.lidar, :3, :3])
+
+
+def _turns_under(alignment: Alignment, path: LidarPath, evidence: Evidence) -> _Turns:
+    old = evidence.calibration
+    units = old.units._replace(gyro=alignment.gyro_unit, gyro_scale=times(old.units.gyro_scale, alignment.gyro_factors))
+    aligned = replace(old.adjusted(evidence.lidar, alignment.turn, alignment.time_offset_s), units=units)
+    return _turns(path, evidence._replace(calibration=aligned))
 
 
 def _stuck_axis(evidence: Evidence) -> Diagnosis | None:
@@ -120,7 +138,7 @@ def _missing_gravity(spans: AccelSpans | None, evidence: Evidence) -> Diagnosis 
     if spans is None:
         return None
     present = ACCEL_SCALES[evidence.calibration.units.accel]
-    fits = [spans.fit(np.full(3, scale / present), has_gravity=False) for scale in ACCEL_SCALES.values()]
+    fits = [spans.fit(accel=scale / present, has_gravity=False) for scale in ACCEL_SCALES.values()]
     gravity_m_s2 = min(fits).gravity_m_s2
     is_missing = gravity_m_s2 < _LEAST_GRAVITY * GRAVITY_M_S2 and abs(fits[0].gravity_m_s2 - 1) > 0.15
     return Diagnosis("gravity_missing", {"norm": gravity_m_s2}) if is_missing else None
@@ -147,7 +165,7 @@ def _not_rigid(turns: _Turns, path: LidarPath, name: str) -> Diagnosis | None:
 def _acceleration_and_scale(spans: AccelSpans | None) -> list[tuple[bool, str]]:
     if spans is None:
         return [(True, "acceleration and scale cannot be compared, since the scene does not hold the lidar's own path")]
-    fit, scale = spans.fit(np.ones(3), has_gravity=False), spans.fit(np.ones(3), CLOUD, has_gravity=False)
+    fit, scale = spans.fit(has_gravity=False), spans.fit(CLOUD, has_gravity=False)
     agrees = fit.error_m_s2 < _ACCEL_NOISE_M_S2 + _MOST_DIFFERENCE * max(spans.motion_m_s2, spans.felt_m_s2)
     agrees &= abs(fit.gravity_m_s2 / GRAVITY_M_S2 - 1) < 0.1
     figures = f"lidar {spans.motion_m_s2:.2f}, accelerometer {spans.felt_m_s2:.2f}, difference {fit.error_m_s2:.2f}, gravity {fit.gravity_m_s2:.1f} m/s^2"

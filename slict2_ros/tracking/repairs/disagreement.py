@@ -4,6 +4,7 @@ They are searched together, since none can be checked while another is wrong. Th
 accelerometer chooses among what is left.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -17,12 +18,11 @@ from .clock_rate import shared_clock_rate
 from .explanations import FAULT, explanations
 from .gyro_alignment import alignments
 from .kind import Change, Evidence, Trigger
-from .lidar_path import lidar_path
+from .lidar_path import LONG_PATH_SCANS, lidar_path
 
 LEAST_GAIN = 1.08
 _AS_CHEAP = 0.75 * FAULT
 _MOST_CANDIDATES = 4
-_SCANS_TO_BE_SURE = 25  # of a path. Until then, more may yet tell a mirror from a turn, and give a truer factor.
 
 
 def is_suspected(evidence: Evidence) -> bool:
@@ -42,10 +42,15 @@ def candidates(evidence: Evidence) -> Work[list[Calibration]]:
     likely = [each for each in found if each.price < found[0].price + _AS_CHEAP]
     if not likely or shared_clock_rate(likely[0], evidence) is not None:
         return []
-    best, is_short = likely[0], len(path.times_s) < _SCANS_TO_BE_SURE
+    best, is_short = likely[0], path.scans < LONG_PATH_SCANS
+    present_size = abs(evidence.calibration.cloud_scales[evidence.lidar][0])
     is_ambiguous = any(best.is_mirror_of(each, evidence.lidar) for each in likely)
     if is_short and (is_ambiguous or _sizes(best.calibration) != _sizes(evidence.calibration)):
         return []
+    # A smaller cloud always fits better, so no replay can judge its unit against another fault.
+    if len({abs(each.calibration.cloud_scales[evidence.lidar][0]) for each in likely}) > 1:
+        is_kept = [abs(each.calibration.cloud_scales[evidence.lidar][0]) == present_size for each in likely]
+        likely = list(itertools.compress(likely, is_kept)) if is_kept[0] else []
     chosen: dict[str, Calibration] = {}
     for each in likely:
         said = repr([(change.parameter, change.better_value) for change in changes(evidence, each.calibration)])

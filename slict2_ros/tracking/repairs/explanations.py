@@ -8,6 +8,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -15,70 +16,68 @@ import numpy as np
 from ...common.arrays import Array
 from ...common.geometry import angle_of
 from ...common.work import Work
-from ...parameters.scale import UNSCALED, in_a_known_unit, times
+from ...parameters.scale import LENGTH_UNITS, UNSCALED, in_a_known_unit, times
 from ..calibration import Calibration
-from .accel_fit import ALL_AXES, CLOUD, AccelSpans, accel_spans
+from .accel_fit import ALL_AXES, CLOUD, AccelFit, AccelSpans, accel_spans
 from .gyro_alignment import Alignment
 from .kind import Evidence
 from .lidar_path import LidarPath
 
 FAULT = 16.0  # as a chi-square: a fault must be worth four sigmas
 # In faults. Axes that are mixed up are the most common, and what the user set is the least likely to be wrong.
-_TURN, _MIRROR, _SIGN, _SCALE, _SET_BY_USER = 1.0, 1.05, 1.1, 1.3, 0.4
+_TURN, _MIRROR, _SIGN, _SCALE, _ODD_UNIT, _SET_BY_USER = 1.0, 1.05, 1.1, 1.2, 1.0, 0.4
 _SIGNS = [np.array(signs) for signs in itertools.product((1.0, -1.0), repeat=3)]
 _MIRRORS = [np.ones(3), *(1 - 2 * np.eye(3))]
 _NO_TURN_RAD = math.radians(5)
 _MOST_FRAMES, _MOST_WITH_SCALES = 24, 3
-_MOST_MISFIT = 3.0  # for each degree of freedom
+_PRICE = attrgetter("price")
 _LEAST_SCALE_ERROR, _MOST_SCALE_SIGMA = 0.06, 0.08  # as logarithms
 _WIDEST_ACCEL_FACTOR, _WIDEST_CLOUD_FACTOR = 5.0, 200.0
 
 
 class Explanation(NamedTuple):
     calibration: Calibration
-    price: float  # of its faults, and of the misfit that is left, as a chi-square
-    spans: AccelSpans | None  # under its gyro and frame, or None if the accelerometer has had no say
+    price: float  # of its faults and of the misfit that is left, as a chi-square
+    may_flip: bool  # whether signs may be changed too
+    spans: AccelSpans | None = None  # under its gyro, frame and signs. None if the path is too short.
+    fit: AccelFit | None = None
+
+    @property
+    def misfit(self) -> float:
+        return 0.0 if self.fit is None else self.fit.misfit
 
     def is_mirror_of(self, other: "Explanation", lidar: int) -> bool:
         return math.prod(self.calibration.cloud_scales[lidar]) * math.prod(other.calibration.cloud_scales[lidar]) < 0
 
 
 def explanations(alignments: list[Alignment], path: LidarPath, evidence: Evidence) -> Work[list[Explanation]]:
-    """The cheapest first. If none satisfies the accelerometer, its path may be at fault, and the gyro decides alone."""
-    frames = [
-        Explanation(frame, _price(frame, evidence) + alignment.handicap * FAULT, None)
-        for alignment in alignments
-        for frame in _frames(alignment, evidence)
-    ]
-    frames = sorted(frames, key=lambda each: each.price)[:_MOST_FRAMES]
+    """The cheapest first. If none satisfies the accelerometer, the path may be at fault, and the gyro decides alone."""
+    frames = sorted((each for alignment in alignments for each in _frames(alignment, evidence)), key=_PRICE)
+    del frames[_MOST_FRAMES:]
     yield 0.5 * len(alignments)
     if evidence.last_sound is not None:  # Signs and scales do not change in mid-run.
         return frames
-    by_signs: list[tuple[Explanation, float]] = []
-    by_scales: list[tuple[Explanation, float]] = []
-    for frame in frames:
+    found: list[Explanation] = []
+    for k, frame in enumerate(frames):
         mirror = np.sign(np.divide(frame.calibration.cloud_scales, evidence.calibration.cloud_scales))[evidence.lidar]
-        if spans := accel_spans(path.mirrored(mirror), evidence.history.imu, frame.calibration, evidence.lidar):
-            by_signs += _with_signs(frame._replace(spans=spans), evidence)
+        spans = accel_spans(path.mirrored(mirror), evidence.history.imu, frame.calibration, evidence.lidar)
+        frames[k] = frame._replace(spans=spans)
+        found += _with_signs(frames[k], evidence)
         yield 0.7
-    for misfit_alone in (False, True):  # A wrong scale may make a wrong frame look best, or the right one dear.
-        ranked = sorted(by_signs, key=lambda each: each[0].price - misfit_alone * each[1])
-        for explanation, misfit in ranked[:_MOST_WITH_SCALES]:
-            by_scales += _with_scales(explanation, misfit, evidence)
-            yield 0.4
-    fitting = [
-        each
-        for each, misfit in by_signs + by_scales
-        if each.spans is not None and misfit < _MOST_MISFIT * each.spans.degrees_of_freedom + FAULT
-    ]
-    return sorted(fitting, key=lambda each: each.price) or frames
+    # A wrong scale spoils every fit, so the simplest faults are tried with one as well as the best.
+    simplest = sorted(found, key=lambda each: each.price - each.misfit)
+    bases = {id(each): each for ranked in (sorted(found, key=_PRICE), simplest) for each in ranked[:_MOST_WITH_SCALES]}
+    for base in bases.values():
+        found += _with_scales(base, evidence)
+        yield 0.4
+    return sorted((each for each in found if each.fit is not None and each.fit.is_sound), key=_PRICE) or frames
 
 
-def _frames(alignment: Alignment, evidence: Evidence) -> Iterator[Calibration]:
+def _frames(alignment: Alignment, evidence: Evidence) -> Iterator[Explanation]:
     """Each way to share the alignment's turn out among the gyro's signs, a mirrored cloud and the extrinsic."""
     old, lidar = evidence.calibration, evidence.lidar
     R_imu_lidar, given = old.extrinsics[lidar, :3, :3], old.given_extrinsics[lidar, :3, :3]
-    may_flip = evidence.last_sound is None
+    may_flip = evidence.last_sound is None and not alignment.is_blind
     for signs, mirror in itertools.product(_SIGNS, _MIRRORS) if may_flip else [(_SIGNS[0], _MIRRORS[0])]:
         # A rate is an axial vector, so a mirror keeps the one along its own axis and turns the other two.
         rotation = signs[:, None] * alignment.turn @ R_imu_lidar * (mirror * mirror.prod())
@@ -88,24 +87,24 @@ def _frames(alignment: Alignment, evidence: Evidence) -> Iterator[Calibration]:
             turned = old.adjusted(lidar, next(near, rotation) @ R_imu_lidar.T, alignment.time_offset_s)
             gyro_scale = times(old.units.gyro_scale, signs * alignment.gyro_factors)
             units = old.units._replace(gyro=alignment.gyro_unit, gyro_scale=gyro_scale)
-            yield replace(turned, units=units).with_cloud_scale(lidar, times(old.cloud_scales[lidar], mirror))
+            new = replace(turned, units=units).with_cloud_scale(lidar, times(old.cloud_scales[lidar], mirror))
+            yield Explanation(new, _price(new, evidence) + alignment.handicap * FAULT, may_flip)
 
 
-def _with_signs(frame: Explanation, evidence: Evidence) -> Iterator[tuple[Explanation, float]]:
-    """Each comes with its misfit."""
-    assert frame.spans is not None
-    for signs in _SIGNS:
-        misfit = frame.spans.fit(signs).misfit
+def _with_signs(frame: Explanation, evidence: Evidence) -> Iterator[Explanation]:
+    if frame.spans is None:
+        return
+    for signs in _SIGNS if frame.may_flip else _SIGNS[:1]:
         spans = frame.spans._replace(by_axis=frame.spans.by_axis * signs)
-        yield _changed(frame._replace(spans=spans), _accel_times(frame.calibration, signs), misfit, evidence), misfit
+        yield _changed(frame._replace(spans=spans), _accel_times(frame.calibration, signs), spans.fit(), evidence)
 
 
-def _with_scales(base: Explanation, base_misfit: float, evidence: Evidence) -> Iterator[tuple[Explanation, float]]:
+def _with_scales(base: Explanation, evidence: Evidence) -> Iterator[Explanation]:
     assert base.spans is not None
     old, lidar = base.calibration, evidence.lidar
     for unknown in (ALL_AXES, 0, 1, 2, CLOUD):
         fit, widest = (
-            base.spans.fit(np.ones(3), unknown),
+            base.spans.fit(unknown),
             _WIDEST_CLOUD_FACTOR if unknown == CLOUD else _WIDEST_ACCEL_FACTOR,
         )
         if not 1 / widest < fit.factor < widest or fit.factor_sigma > _MOST_SCALE_SIGMA * fit.factor:
@@ -119,16 +118,16 @@ def _with_scales(base: Explanation, base_misfit: float, evidence: Evidence) -> I
         else:
             factor = float(f"{fit.factor:.3g}")
             new = _accel_times(old, np.where((np.arange(3) == unknown) | (unknown == ALL_AXES), factor, 1.0))
-        yield _changed(base, new, fit.misfit - base_misfit, evidence), fit.misfit
+        yield _changed(base, new, fit, evidence)
 
 
 def _accel_times(old: Calibration, factors: Array) -> Calibration:
     return replace(old, units=old.units._replace(accel_scale=times(old.units.accel_scale, factors)))
 
 
-def _changed(old: Explanation, new: Calibration, more_misfit: float, evidence: Evidence) -> Explanation:
-    price = old.price + more_misfit + _price(new, evidence) - _price(old.calibration, evidence)
-    return Explanation(new, price, old.spans)
+def _changed(old: Explanation, new: Calibration, fit: AccelFit, evidence: Evidence) -> Explanation:
+    price = old.price + fit.misfit - old.misfit + _price(new, evidence) - _price(old.calibration, evidence)
+    return old._replace(calibration=new, price=price, fit=fit)
 
 
 def _price(calibration: Calibration, evidence: Evidence) -> float:
@@ -139,6 +138,7 @@ def _price(calibration: Calibration, evidence: Evidence) -> float:
     signs = {tuple(each > 0 for each in scale) for scale in (gyro, accel) if min(scale) < 0}  # The same in both is one.
     faults = _TURN * (turn_rad > _NO_TURN_RAD) + _MIRROR * sum(each < 0 for each in cloud) + _SIGN * len(signs)
     faults += _SCALE * sum(tuple(map(abs, scale)) != UNSCALED for scale in (gyro, accel, cloud))
+    faults += _ODD_UNIT * (abs(times(evidence.scan_scale, cloud)[0]) not in LENGTH_UNITS)
     changed = {
         f"{name}_extrinsic": turn_rad > _NO_TURN_RAD,
         f"{name}_scale": cloud != old.cloud_scales[lidar],

@@ -37,6 +37,12 @@ class Alignment(NamedTuple):
     turn: Array  # (3, 3). It is a mirror if some sign is wrong.
     time_offset_s: float
     handicap: float = 0.0  # from 0 for the best, to 1 for one that is only just as good
+    is_blind: bool = False  # whether the rig has turned so little that this only says that nothing speaks against it
+
+    def is_plain(self, evidence: Evidence) -> bool:
+        """Whether it changes nothing but the time offset."""
+        is_as_given = self.gyro_unit == evidence.calibration.units.gyro and (self.gyro_factors == 1).all()
+        return bool(is_as_given and np.allclose(self.turn, np.eye(3)))
 
 
 def alignments(path: LidarPath, evidence: Evidence) -> Work[list[Alignment]]:
@@ -103,7 +109,11 @@ def _search(path: LidarPath, evidence: Evidence) -> Work[list[Alignment]]:
                 mismatch = mismatches_of(errors, np.array([best]))[best] / handicap
                 found.append(Alignment(mismatch, unit, total, turn, float(shifts_s[best])))
             yield 0.1 + possible.sum() * len(rates) / _RATES_PER_SCAN
-    return [each for each in found if each.mismatch < _MOST_MISMATCH / _CLEARLY_BETTER]
+    found = [each for each in found if each.mismatch < _MOST_MISMATCH / _CLEARLY_BETTER]
+    unit = calibration.units.gyro
+    if not found and np.linalg.norm(GYRO_SCALES[unit] * gyro[-1] - rates, axis=1).mean() < 3 * _NOISE_RAD_S:
+        return [Alignment(1.0, unit, np.ones(3), np.eye(3), float(shifts_s[-1]), is_blind=True)]
+    return found
 
 
 def _flips(R_imu_lidar: Array) -> list[Array]:

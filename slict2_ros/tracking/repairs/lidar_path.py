@@ -25,6 +25,7 @@ from ..record import Record
 from ..states import LOST
 from .kind import Evidence
 
+LONG_PATH_SCANS = 25  # With fewer, a mirror may pass for a turn, and a factor is rough.
 _FEWEST_SCANS, _MOST_SCANS, _RESTING_SCANS = 4, 40, 3
 _SETTINGS = Settings(knot_length_s=0.05, accel_noise=1.0, max_iterations=6, convergence_m=0.005)
 _GYRO_SIGMA_RAD_S = 1.0
@@ -134,7 +135,12 @@ def _odometry(evidence: Evidence, scans: Sequence[Scan]) -> Work[Hypothesis]:
     yield FOUNDING_COST
     for scan in coming:
         odometry = yield from startup.advanced(odometry, [scan], history.imu)
-        if odometry.scans >= len(scans) and _turned_rad(odometry) > _ENOUGH_TURNING_RAD:
+        # A short path may do for the gyro. If a long one is to be had by now, it saves a second examination.
+        waiting = sum(
+            each.lidar == lidar and each.scan.cloud.end_s > scan.cloud.end_s for each in history.provisional()
+        )
+        is_enough = odometry.scans >= LONG_PATH_SCANS or odometry.scans + waiting < LONG_PATH_SCANS
+        if odometry.scans >= len(scans) and is_enough and _turned_rad(odometry) > _ENOUGH_TURNING_RAD:
             break
     return odometry
 

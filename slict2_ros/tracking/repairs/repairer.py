@@ -1,6 +1,5 @@
 """Runs the kinds of repair. A candidate takes over only if the recent scans, replayed with it, fit better."""
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -27,8 +26,9 @@ from .schedule import Schedule
 from .telling import tell_of_extrinsics, tell_of_length_units
 from .time_offsets import TimeOffsets
 
-# Of two equal candidates, the earlier wins.
+# Of two equal candidates, the earlier wins. The quick kinds are tried first, and if one helps, the others are not.
 KINDS: tuple[Kind, ...] = (sudden_change, disagreement, deskewed_cloud, refinement)
+_QUICK_KINDS = (sudden_change,)
 _AS_WELL = 0.97  # of the live score
 # These were said of what a repair may show to have been another fault.
 _SYMPTOMS = ("accel_scale", "gravity_missing", "extrinsic_bounded", "sensors_compared", "not_rigid", "clock_rate")
@@ -109,9 +109,10 @@ class Repairer:
 
     def _examined(self, suspects: Sequence[tuple[Kind, Evidence]], history: History) -> Work[Takeover | None]:
         """Every candidate is replayed up to one scan. Only the best goes on until it is level with the live one."""
-        evidence, best, takeover = suspects[0][1], None, None
-        for _, tier in itertools.groupby(sorted(suspects, key=_tier), _tier):
-            best = best or (yield from _best_trial(list(tier), history))
+        evidence, takeover = suspects[0][1], None
+        quick = [each for each in suspects if each[0] in _QUICK_KINDS]
+        slow = [each for each in suspects if each[0] not in _QUICK_KINDS]
+        best = (yield from _best_trial(quick, history)) or (yield from _best_trial(slow, history))
         if best is not None and not self._is_refused(best):
             best = best._replace(hypothesis=(yield from caught_up(best.hypothesis, history)))
             if _margin(best, history) > 1:
@@ -135,7 +136,7 @@ class Repairer:
 
     def _diagnosed(self, evidence: Evidence, poor_since_s: float | None) -> Work[None]:
         """No repair has helped. The figures alone are worth telling only once the fit has long been poor."""
-        if poor_since_s is None and evidence.trigger is not Trigger.STRAIN:
+        if poor_since_s is None and not (evidence.trigger is Trigger.STRAIN or evidence.records[-1].is_implausible):
             return
         found = yield from diagnosis(evidence)
         if found is None or (poor_since_s is None and found.code == "sensors_compared"):
@@ -154,14 +155,6 @@ class Repairer:
         for change in questioned:
             self._findings.note("setting_questioned", name=change.parameter, value=change.better_value)
         return bool(questioned)
-
-
-def _tier(suspect: tuple[Kind, Evidence]) -> int:
-    """Lower tiers are tried first, being quicker or likelier. If one helps, the others are not."""
-    kind, evidence = suspect
-    if kind is deskewed_cloud and not evidence.times_are_guessed:
-        return 2
-    return 0 if kind is sudden_change else 1
 
 
 def _best_trial(suspects: Sequence[tuple[Kind, Evidence]], history: History) -> Work[_Trial | None]:

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Sequence
 
+from ..doubt import CONTRADICTED
 from ..record import Record
 from .kind import Trigger
 
@@ -25,7 +26,7 @@ class Schedule:
         self._silent_for, self._next_wait = 0, _SHORTEST_WAIT
         self._routine_is_done, self._may_refine = False, True
         self._strain_due_at, self._strain_looks = _STRAINED_AFTER * lidars, 0
-        self._recent: deque[float | None] = deque(maxlen=_WATCHED * lidars)  # the times of those that fitted poorly
+        self._recent: deque[float | None] = deque(maxlen=_WATCHED * lidars)  # the times of those that missed the map
         self.since_replay = 0
         self.onset: Record | None = None  # the first poor record since the calibration last proved itself, if it has
 
@@ -40,7 +41,7 @@ class Schedule:
         self._in_motion += is_moving
         self.since_replay += is_moving
         if is_moving:
-            self._recent.append(record.time_s if is_poor else None)
+            self._recent.append(record.time_s if record.misses_map or record.doubted_because == CONTRADICTED else None)
 
     @property
     def poor_since_s(self) -> float | None:
