@@ -18,7 +18,7 @@ TIGHT_S = 0.999 / limits.IMU_RATE_HZ  # No IMU samples faster than this.
 UNEVEN = 2.5  # A step that is this many times the one before it may be the pause between two bursts.
 _WITHIN = 0.7  # of the period. A shorter step lies within a burst.
 _KEPT_SAMPLES, _FEWEST_BURSTS, _SAMPLES_PER_LOOK = 256, 4, 16
-_LONGEST_BURST_S, _LARGEST_BURST, _LONGEST_PERIOD_S = 0.1, 1000, 0.02
+_LONGEST_BURST_S, _LARGEST_BURST, _LONGEST_PERIOD_S = 0.25, 1000, 0.02
 _REMEMBERED_BURSTS = 60
 _MOST_JUMP = 4.0  # of the squared change of the readings across a pause, as a ratio to that within a burst
 
@@ -46,15 +46,15 @@ class _Line:
 
     def __init__(self, time_s: float, period_s: float, bursts: int, size: float) -> None:
         self.time_s, self.period_s, self._bursts, self._size = time_s, period_s, bursts, size
-        self._scatter_s, self._was_off = period_s / 2, False
+        self._scatter_s, self._times_off = period_s / 2, 0
 
     def advance(self, count: int, first_s: float, last_s: float) -> None:
         """Over a burst of this many samples, with these first and last stamps."""
         expected_s, bound_s = self.time_s + count * self.period_s, max(3 * self.period_s, 6 * self._scatter_s)
         is_off = first_s > expected_s + bound_s or last_s < expected_s - bound_s
-        if is_off and self._was_off:  # Once, samples were lost. Twice, and it is the period that is wrong.
+        self._times_off = self._times_off + 1 if is_off else 0
+        if self._times_off > 1 + self._bursts // 10:  # At first, samples were lost. Now it is the period that is wrong.
             self.period_s, self._bursts = max((first_s - self.time_s) / count, TIGHT_S), 2
-        self._was_off = is_off
         if is_off:
             self.time_s = first_s
             return
@@ -84,7 +84,7 @@ class Bursts:
         """`step_s` is the time since the sample before, which is the newest of the recent ones."""
         rows = []
         if self._burst:
-            within_s = TIGHT_S if self._line is None else _WITHIN * self._line.period_s
+            within_s = TIGHT_S if self._line is None else max(_WITHIN * self._line.period_s, TIGHT_S)
             is_long = len(self._burst) >= _LARGEST_BURST or row[0] - self._burst[0][0] > _LONGEST_BURST_S
             rows = self.flush(given_until_s) if step_s >= within_s or is_long else []
         is_due = is_uneven and self._recent.count >= self._looked_at + _SAMPLES_PER_LOOK
@@ -113,7 +113,7 @@ class Bursts:
         if last_s - first_s >= (count - 1) * self._line.period_s / 2 and count >= _LARGEST_BURST:
             self._findings.note("imu_too_fast", hertz=limits.IMU_RATE_HZ)
             end_s = last_s
-        elif self._tight_steps >= 2 and count > 1:
+        elif self._tight_steps >= 2 and last_s - first_s < (count - 1) * TIGHT_S < (last_s - given_until_s) / 1.5:
             self._findings.note("imu_bunched")
         kept = min(count, int((end_s - given_until_s) / TIGHT_S))
         step_s = min((end_s - given_until_s) / max(kept, 1), 1.5 * self._line.period_s)

@@ -18,7 +18,7 @@ GYRO_SCALES = {"rad/s": 1.0, "deg/s": math.pi / 180}
 ACCEL_SCALES = {"m/s^2": 1.0, "g": GRAVITY_M_S2}
 _SPIKE_RAD_S, _SPIKE_M_S2 = 6.0, 120.0
 _SLOW_HZ = 40.0
-_GAP_S = 0.08
+_GAP_S, _LONG_GAP_S = 0.08, 0.4
 _SATURATED_SIGMA_RAD_S = 1.0
 
 
@@ -48,16 +48,20 @@ class ImuReadings:
         self._seen_until_s = -math.inf
         self._period_s = math.inf
         self._fastest: defaultdict[ImuUnits, float] = defaultdict(float)
-        self._jumped_until_s = -math.inf
+        self._jumped_at_s = -math.inf
+        self._untold_gap_s = 0.0  # A long one is told a scan late, in case the lidar has the same.
 
-    def expect_jump(self, until_s: float) -> None:
-        """The gap before this time is the clock's, and has been told as that."""
-        self._jumped_until_s = until_s
+    def expect_jump(self, at_s: float) -> None:
+        """The gap that begins at this time is the clock's, and has been told as that."""
+        self._jumped_at_s, self._untold_gap_s = at_s, 0.0
 
     def convert(self, raw: Array, known: int, units: ImuUnits) -> Array:
         """Rows for a bundle from raw[known:]. The rows before them are context."""
         self._is_replay = raw[-1, 0] <= self._seen_until_s
         self._seen_until_s = max(self._seen_until_s, raw[-1, 0])
+        if self._untold_gap_s and not self._is_replay:
+            self._note("imu_gap", seconds=self._untold_gap_s)
+            self._untold_gap_s = 0.0
         rows = units.to_si(raw)
         if len(rows) < 2 or known == len(rows):
             return rows[known:]
@@ -79,8 +83,11 @@ class ImuReadings:
         self._period_s = min(self._period_s, statistics.median(later - earlier for earlier, later in pairwise(times_s)))
         if self._period_s > 1 / _SLOW_HZ:
             self._note("imu_slow", hertz=1 / self._period_s)
-        if longest_s > max(_GAP_S, 3.5 * self._period_s) and times_s[0] > self._jumped_until_s:
-            self._note("imu_gap", seconds=longest_s)
+        if longest_s > max(_GAP_S, 3.5 * self._period_s) and times_s[0] > self._jumped_at_s:
+            if longest_s < _LONG_GAP_S:
+                self._note("imu_gap", seconds=longest_s)
+            elif not self._is_replay:
+                self._untold_gap_s = longest_s
 
     def _mark_saturation(self, rows: Array, fastest: float) -> None:
         """Raise the sigma of samples in which an axis is stuck at the largest value so far, while

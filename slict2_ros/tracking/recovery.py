@@ -55,7 +55,9 @@ def search_for(history: History) -> Work[Takeover | None] | None:
     """After a takeover: the search for its new map in an earlier one, if there is one."""
     if (old := history.largest_earlier_map()) is None:
         return None
-    return _rejoined(history, old, _AFTER_A_LOSS if history.live_starts_segment else _AFTER_A_REPAIR)
+    # When the host's date is set, the rig is still where it was. A wide search would find rooms that look alike.
+    is_near = history.imu.only_time_jumps(old.last_good.time_s, history.live.records[0].time_s)
+    return _rejoined(history, old, _AFTER_A_REPAIR if is_near or not history.live_starts_segment else _AFTER_A_LOSS)
 
 
 def _rejoined(history: History, old: Hypothesis, guess: Guess) -> Work[Takeover | None]:

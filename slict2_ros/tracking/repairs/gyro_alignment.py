@@ -147,7 +147,7 @@ def _scale_of(gyro: Array, rates: Array) -> Array:
     for axes in (np.ones(3), *np.eye(3)):
         power, pull = (axes * gyro**2).sum() + 1e-12, (axes * gyro * (rates - gyro)).sum()
         factor, gain = 1 + pull / power, pull**2 / power / variance
-        if factor > 0 and abs(math.log(factor)) > _LEAST_SCALE_ERROR and gain > most_gain:
+        if factor > 0 and _LEAST_SCALE_ERROR < abs(math.log(factor)) < math.log(_WIDEST_FACTOR) and gain > most_gain:
             best, most_gain = np.where(axes, float(f"{factor:.3g}"), 1.0), gain + _SCALE_CHI_SQUARE / 5
     return best
 

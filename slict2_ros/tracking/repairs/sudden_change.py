@@ -65,7 +65,9 @@ def candidates(evidence: Evidence) -> Work[list[Calibration]]:
     least_share = max(_LEAST_SHARE, _CLEARLY_BETTER * best.share)
     if least_share > sound_share:  # No change could make it fit better than the scans before it did.
         return []
-    if not old.offset_is_fixed[lidar]:
+    # Where the IMU's stamps have jumped too, no offset between the two clocks has changed.
+    steps_s = np.diff(evidence.history.imu.between(sound.step.time_s, sound.step.time_s + LONGEST_S)[:, TIME])
+    if not old.offset_is_fixed[lidar] and steps_s.max(initial=0.0) < LONGEST_S:
         best = max([best, *(yield from _shifts(probe))], key=_SHARE)
     if is_in_reach and best.share < _AS_GOOD * sound_share:
         samples = evidence.history.imu.bundle(cloud, offset_s, sound.step.time_s, old.units).imu
