@@ -27,6 +27,7 @@ from .states import IMU_ONLY, TRACKING, FitMonitor
 
 FOUNDING_COST = 2.0  # of making a hypothesis, in scans; see common/work.py
 _ROUND_COST, _KEYFRAME_COST, _LOST_COST = 0.6, 0.6, 0.05
+_LONGEST_STEP_S = 0.35  # between scans, beyond which the stamps may have jumped
 _CLOSE_FIT = 0.8  # of the matched points
 
 
@@ -95,6 +96,8 @@ class Hypothesis:
         self.scans += 1
         if not self.is_lost and end_s - self.estimator.last.time_s > WAITING_S:
             self.lost_because = "was cut by a long pause"
+        elif not self.is_lost and _time_has_jumped(imu, self.estimator.last.time_s, end_s):
+            self.lost_because = "was cut by a jump in time"
         cost = _LOST_COST
         if not self.is_lost:
             self._step(scan, self._bundle(scan, imu, offset_s))
@@ -206,3 +209,8 @@ class Hypothesis:
             self._imu_until_s = float(bundle.imu[-1, 0])
         self.watch.lap("other")
         return bundle
+
+
+def _time_has_jumped(imu: ImuHistory, from_s: float, to_s: float) -> bool:
+    """Coasting across such a gap would carry the rig on through time that never passed."""
+    return to_s - from_s > _LONGEST_STEP_S and imu.only_time_jumps(from_s, to_s)

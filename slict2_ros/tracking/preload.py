@@ -28,4 +28,4 @@ def preload() -> None:
     corrected_extrinsic(np.eye(4), np.zeros(1))
     reseat(np.eye(4), np.eye(4), np.zeros(1), np.zeros(1))
     imu.integrate(np.zeros((1, imu.COLUMNS)), np.zeros(INERTIAL_STATES), (so3.IDENTITY, so3.ZERO, so3.ZERO), 0.0, 0.0)
-    so3.dot(so3.ZERO, so3.scale(1.0, so3.log(so3.matmul(so3.IDENTITY, so3.transpose(so3.IDENTITY)))))
+    so3.dot(so3.ZERO, so3.scale(1.0, so3.log(so3.matmul(so3.IDENTITY, so3.transpose(so3.matrix_at(np.eye(3), 0))))))

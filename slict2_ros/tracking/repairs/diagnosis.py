@@ -70,7 +70,7 @@ def diagnosis(evidence: Evidence) -> Work[Diagnosis | None]:
     spans = accel_spans(path, evidence.history.imu, calibration, evidence.lidar)
     if turns.agree:
         named = _missing_gravity(spans, evidence)
-    elif not aligned or not _turns_under(aligned[0], path, evidence).agree:
+    elif _has_missed_the_map(evidence) and not (aligned and _turns_under(aligned[0], path, evidence).agree):
         named = _not_rigid(turns, path, name)
     if named is not None:
         return named
@@ -96,13 +96,21 @@ def _verb(agree: bool, ending: str = "") -> str:
     return ("agree" if agree else "disagree") + ending
 
 
+def _has_missed_the_map(evidence: Evidence) -> bool:
+    """Scans that fit with the gyro's help show that the gyro is right, more surely than the lidar's own path can deny it."""
+    recent = list(evidence.history.provisional())[-2 * _FEWEST_SCANS :]
+    return sum(each.misses_map for each in recent) > _FEWEST_SCANS / 2
+
+
 def _turns(path: LidarPath, evidence: Evidence) -> _Turns:
     calibration, (from_s, to_s, rates) = evidence.calibration, path.rates()
     offset_s, rows = calibration.time_offsets_s[evidence.lidar], evidence.history.imu.rows
     covered = (from_s + offset_s >= rows[0, 0]) & (to_s + offset_s <= rows[-1, 0])
     gyro = mean_readings(rows[:, 0], calibration.units.to_si(rows)[:, 1:4], from_s + offset_s, to_s + offset_s)
-    if not any(each.misses_map for each in evidence.records[-_FEWEST_SCANS:]):
-        gyro -= evidence.records[-1].step.global_states[GYRO_BIAS : GYRO_BIAS + 3]  # However large, it does no harm.
+    if not _has_missed_the_map(evidence):
+        gyro -= evidence.history.live.last_good.step.global_states[
+            GYRO_BIAS : GYRO_BIAS + 3
+        ]  # However large, it does no harm.
     return _Turns(rates[covered], gyro[covered] @ calibration.extrinsics[evidence.lidar, :3, :3])
 
 

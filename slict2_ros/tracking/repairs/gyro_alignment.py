@@ -40,8 +40,9 @@ class Alignment(NamedTuple):
     is_blind: bool = False  # whether the rig has turned so little that this only says that nothing speaks against it
 
     def is_plain(self, evidence: Evidence) -> bool:
-        """Whether it changes nothing but the time offset."""
-        is_as_given = self.gyro_unit == evidence.calibration.units.gyro and (self.gyro_factors == 1).all()
+        """Whether it changes little but the time offset."""
+        is_near = np.abs(np.log(self.gyro_factors)).max() < _FAR_SCALE_ERROR
+        is_as_given = is_near and self.gyro_unit == evidence.calibration.units.gyro
         return bool(is_as_given and np.allclose(self.turn, np.eye(3)))
 
 

@@ -3,14 +3,13 @@
 from collections import deque
 from collections.abc import Sequence
 
-from ..doubt import CONTRADICTED
 from ..record import Record
 from .kind import Trigger
 
 _ROUTINE_AFTER = 30  # scans in motion, for each lidar
 _PROVEN_AFTER = 30  # scans in motion that fit well, for each lidar and with no poor one between
 _MOTION_AFTER = 8  # scans in motion since the last replay
-_POOR_IN_A_ROW = 2
+_POOR_IN_A_ROW, _STRAINED_IN_A_ROW = 2, 5
 _SHORTEST_WAIT, _LONGEST_WAIT = 5, 160
 _STRAINED_AFTER = 25  # scans in motion, for each lidar, since the last replay; and the first wait for another look
 _WATCHED, _LASTING = 40, 20  # scans in motion, for each lidar; and how many of them must have fitted poorly
@@ -22,7 +21,7 @@ class Schedule:
     def __init__(self, lidars: int) -> None:
         self._lidars = lidars
         self._poor_in_a_row = [0] * lidars
-        self._in_motion = self._fitted_in_a_row = 0
+        self._in_motion = self._fitted_in_a_row = self._strained_in_a_row = 0
         self._silent_for, self._next_wait = 0, _SHORTEST_WAIT
         self._routine_is_done, self._may_refine = False, True
         self._strain_due_at, self._strain_looks = _STRAINED_AFTER * lidars, 0
@@ -41,7 +40,8 @@ class Schedule:
         self._in_motion += is_moving
         self.since_replay += is_moving
         if is_moving:
-            self._recent.append(record.time_s if record.misses_map or record.doubted_because == CONTRADICTED else None)
+            self._strained_in_a_row = self._strained_in_a_row + 1 if record.is_strained else 0
+            self._recent.append(record.time_s if record.misses_map else None)
 
     @property
     def poor_since_s(self) -> float | None:
@@ -77,7 +77,11 @@ class Schedule:
             return [(Trigger.POOR_FIT, [newest.lidar])]
         if is_checking or newest.fits_poorly:
             return []
-        if self.since_replay >= self._strain_due_at and newest.is_moving and newest.is_strained:
+        if (
+            self.since_replay >= self._strain_due_at
+            and newest.is_moving
+            and self._strained_in_a_row >= _STRAINED_IN_A_ROW
+        ):
             # A sound IMU may simply have a large bias, so the wait for the next look doubles.
             self._strain_due_at = self.since_replay + (_STRAINED_AFTER * self._lidars << self._strain_looks)
             self._strain_looks += 1

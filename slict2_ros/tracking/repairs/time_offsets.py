@@ -20,7 +20,7 @@ from .refinement import OFFSET_SIGMAS
 _NOTABLE_S, _MOST_UNCERTAIN_S = 0.008, 0.03
 _NOTABLE_MOVE_S = 0.0005
 _SETTLING_S = 2.0  # that the estimator needs to follow a step
-_STEP_SHARE = 0.7  # of a change that must come within that time
+_TAIL_SHARE = 0.2  # of a change at either end, which does not count for how long it took
 
 
 class TimeOffsets:
@@ -77,15 +77,16 @@ class TimeOffsets:
     def _tell_of_change(self, lidar: int, now_s: float, offset_s: float, first_s: float, is_settled: bool) -> None:
         times_s, offsets_s = np.array([*self._moves[lidar], (now_s, offset_s)]).T
         change_s, name = offset_s - offsets_s[0], LIDAR_NAMES[lidar]
-        before = np.maximum(times_s.searchsorted(times_s - _SETTLING_S, "right") - 1, 0)
-        lately_s = np.abs(offsets_s - offsets_s[before])
-        if lidar in self._drifting or lately_s.max() < _STEP_SHARE * abs(change_s):
+        shares = (offsets_s - offsets_s[0]) / change_s
+        from_s, to_s = (times_s[np.argmax(shares > share)] for share in (_TAIL_SHARE, 1 - _TAIL_SHARE))
+        has_stopped = now_s - self._changing_s[lidar] > _SETTLING_S / 2
+        if lidar in self._drifting or to_s - from_s > (_SETTLING_S if has_stopped else _SETTLING_S / 2):
             self._drifting.add(lidar)
             rate, delay_s = change_s / (now_s - times_s[0]), 0.0  # Clocks that drift say nothing of the IMU's delay.
             self._findings.note("clock_drifts", lidar=name, ms=-1e3 * rate)
             self._findings.retract("time_offset")
         elif is_settled:
-            at_s, delay_s = times_s[lately_s.argmax()] - first_s, imu_delay_in(offsets_s[0])
+            at_s, delay_s = from_s - first_s, imu_delay_in(offsets_s[0])
             self._findings.note("clock_stepped", lidar=name, ms=1e3 * change_s, at_s=at_s)
         else:
             return

@@ -4,8 +4,10 @@ from slict2_ros.tracking.repairs.kind import Trigger
 from slict2_ros.tracking.repairs.schedule import Schedule
 
 
-def record(moving=True, poor=False, lidar=0):
-    return SimpleNamespace(is_moving=moving, fits_poorly=poor, lidar=lidar)
+def record(moving=True, poor=False, lidar=0, strained=False):
+    return SimpleNamespace(
+        is_moving=moving, fits_poorly=poor, misses_map=poor, is_strained=strained, lidar=lidar, time_s=0.0
+    )
 
 
 def when(trigger, records, schedule, is_checking=False):
@@ -19,6 +21,11 @@ def when(trigger, records, schedule, is_checking=False):
 
 def test_a_fit_that_stays_poor_is_examined_ever_more_rarely():
     assert when(Trigger.POOR_FIT, [record(poor=True)] * 70, Schedule(1)) == [2, 7, 14, 24, 39, 61]
+
+
+def test_an_imu_that_stays_strained_is_examined_ever_more_rarely_and_only_in_motion():
+    assert when(Trigger.STRAIN, [record(strained=True)] * 400, Schedule(1)) == [25, 50, 100, 200, 400]
+    assert not when(Trigger.STRAIN, [record(moving=False, strained=True)] * 400, Schedule(1))
 
 
 def test_single_poor_scans_set_off_nothing_but_one_lidar_of_two_does():
