@@ -154,7 +154,7 @@ class Synchronizer:
         """If the IMU has the same one, the fault is neither sensor's."""
         times_s = self.imu.between(before.start_s, after.end_s)[:, 0]
         steps_s = np.diff(times_s, append=times_s[-1])
-        if abs(steps_s.max() - gap_s) < _AHEAD_S:
+        if abs(steps_s.max() - gap_s) < _AHEAD_S + 0.1 * gap_s:
             self._findings.note("time_jumped_ahead", seconds=steps_s.max())
             self._readings.expect_jump(times_s[steps_s.argmax()])
         else:
