@@ -17,6 +17,11 @@ class Misfits:
         self._from_s = self._to_s = math.inf  # of the newest stretch in which the sensors disagree
         self._moving = self._wrong = 0  # of the settled scans
 
+    @property
+    def is_open(self) -> bool:
+        """Whether the sensors are still taken to disagree."""
+        return self._from_s < self._to_s == math.inf
+
     def begin(self, from_s: float) -> None:
         """They have disagreed since then. A scan may still fit for a while, on a map that is just as wrong."""
         self._from_s, self._to_s = min(from_s, self._from_s) if self._to_s >= from_s else from_s, math.inf
@@ -36,14 +41,14 @@ class Misfits:
         self._moving, self._wrong = self._moving + moving, self._wrong + wrong
         return records
 
-    def wrong_share(self, provisional: Iterable[Record] = ()) -> float:
-        """Of the scans in motion, since at rest anything fits."""
+    def is_mostly_wrong(self, provisional: Iterable[Record] = ()) -> bool:
+        """Only scans in motion count, since at rest anything fits."""
         moving, wrong = _counts(provisional)
-        return (self._wrong + wrong) / max(self._moving + moving, 2 * _FEWEST_SCANS)
+        return self._wrong + wrong > max((self._moving + moving) / 2, _FEWEST_SCANS)
 
     def tell(self) -> None:
         """At the end, once all records have settled."""
-        if self.wrong_share() > 0.5:
+        if self.is_mostly_wrong():
             self._findings.note("mostly_wrong", wrong=self._wrong, moving=self._moving)
 
 

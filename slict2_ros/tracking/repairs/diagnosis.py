@@ -18,6 +18,7 @@ from .gyro_alignment import Alignment, alignments
 from .kind import Evidence
 from .lidar_path import LidarPath, lidar_path, mean_readings
 
+COMPARED = "sensors_compared"  # the finding that gives the figures alone
 _FEWEST_SCANS, _FEWEST_RATES = 18, 12
 _RATE_NOISE_RAD_S, _ACCEL_NOISE_M_S2 = 0.04, 0.25  # with an ordinary bias
 _MOST_DIFFERENCE = 0.25  # of the larger of two signals that agree
@@ -62,7 +63,7 @@ def diagnosis(evidence: Evidence) -> Work[Diagnosis | None]:
         return None
     if len(turns.lidar) < _FEWEST_RATES:
         own = f"the scans do not even fit each other ({int(path.fits.sum())} of {path.scans} do), so turn rates, acceleration and scale cannot be compared"
-        return Diagnosis("sensors_compared", {"lidar": name, "figures": f"{own}; {_time(None, evidence)[1]}"}, False)
+        return Diagnosis(COMPARED, {"lidar": name, "figures": f"{own}; {_time(None, evidence)[1]}"}, False)
     aligned = yield from alignments(path, evidence)
     found = yield from explanations(aligned, path, evidence)
     if found and (rate := shared_clock_rate(found[0], evidence)) is not None:
@@ -85,7 +86,7 @@ def diagnosis(evidence: Evidence) -> Work[Diagnosis | None]:
         _time(shift_s, evidence),
     ]
     figures = "; ".join(text for _, text in parts)
-    return Diagnosis("sensors_compared", {"lidar": name, "figures": figures}, not all(agree for agree, _ in parts))
+    return Diagnosis(COMPARED, {"lidar": name, "figures": figures}, not all(agree for agree, _ in parts))
 
 
 def _rms(vectors: Array) -> float:

@@ -4,12 +4,12 @@ They are searched together, since none can be checked while another is wrong. Th
 accelerometer chooses among what is left.
 """
 
-import itertools
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
+from ...common.arrays import Array
 from ...common.geometry import angle_of, rounded, to_seven
 from ...common.work import Work
 from ...parameters.scale import Factors, times
@@ -42,22 +42,28 @@ def candidates(evidence: Evidence) -> Work[list[Calibration]]:
     likely = [each for each in found if each.price < found[0].price + _AS_CHEAP]
     if not likely or shared_clock_rate(likely[0], evidence) is not None:
         return []
-    best, is_short = likely[0], path.scans < LONG_PATH_SCANS
-    present_size = abs(evidence.calibration.cloud_scales[evidence.lidar][0])
-    is_ambiguous = any(best.is_mirror_of(each, evidence.lidar) for each in likely)
-    if is_short and (is_ambiguous or _sizes(best.calibration) != _sizes(evidence.calibration)):
+    best, lidar = likely[0], evidence.lidar
+    is_ambiguous = any(best.is_mirror_of(each, lidar) for each in likely)
+    if path.scans < LONG_PATH_SCANS and (is_ambiguous or _sizes(best.calibration) != _sizes(evidence.calibration)):
         return []
     # A smaller cloud always fits better, so no replay can judge its unit against another fault.
-    if len({abs(each.calibration.cloud_scales[evidence.lidar][0]) for each in likely}) > 1:
-        is_kept = [abs(each.calibration.cloud_scales[evidence.lidar][0]) == present_size for each in likely]
-        likely = list(itertools.compress(likely, is_kept)) if is_kept[0] else []
+    units_m = [abs(each.calibration.cloud_scales[lidar][0]) for each in likely]
+    if len(set(units_m)) > 1 and units_m[0] != abs(evidence.calibration.cloud_scales[lidar][0]):
+        return []
+    return _distinct(
+        [each.calibration for each, unit_m in zip(likely, units_m, strict=True) if unit_m == units_m[0]], evidence
+    )
+
+
+def _distinct(calibrations: list[Calibration], evidence: Evidence) -> list[Calibration]:
+    """The first few that differ. None that is less likely than no change at all is worth a replay."""
     chosen: dict[str, Calibration] = {}
-    for each in likely:
-        said = repr([(change.parameter, change.better_value) for change in changes(evidence, each.calibration)])
-        chosen.setdefault(said, each.calibration)
-    # Nothing that is less likely than no change at all is worth a replay.
-    wanted = list(chosen)[: list(chosen).index("[]") if "[]" in chosen else None]
-    return [chosen[said] for said in wanted[:_MOST_CANDIDATES]]
+    for calibration in calibrations:
+        said = [(change.parameter, change.better_value) for change in changes(evidence, calibration)]
+        if not said or len(chosen) == _MOST_CANDIDATES:
+            break
+        chosen.setdefault(repr(said), calibration)
+    return list(chosen.values())
 
 
 def changes(evidence: Evidence, chosen: Calibration) -> Iterator[Change]:
@@ -92,7 +98,7 @@ def _imu_changes(sensor: str, parameter: str, old: Factors, new: Factors) -> Ite
         yield Change(parameter, list(new), "imu_scale", told | {"axes": _axes(is_scaled), "ratio": ratio})
 
 
-def _axes(chosen: np.ndarray) -> str:
+def _axes(chosen: Array) -> str:
     names = [name for name, is_chosen in zip("xyz", chosen, strict=True) if is_chosen]
     return "all three axes" if len(names) == 3 else " and ".join(names)
 

@@ -55,7 +55,7 @@ def explanations(alignments: list[Alignment], path: LidarPath, evidence: Evidenc
     frames = sorted((each for alignment in alignments for each in _frames(alignment, evidence)), key=_PRICE)
     del frames[_MOST_FRAMES:]
     yield 0.5 * len(alignments)
-    if evidence.last_sound is not None:  # Signs and scales do not change in mid-run.
+    if not evidence.doubts_signs_and_scales:
         return frames
     found: list[Explanation] = []
     for k, frame in enumerate(frames):
@@ -77,7 +77,7 @@ def _frames(alignment: Alignment, evidence: Evidence) -> Iterator[Explanation]:
     """Each way to share the alignment's turn out among the gyro's signs, a mirrored cloud and the extrinsic."""
     old, lidar = evidence.calibration, evidence.lidar
     R_imu_lidar, given = old.extrinsics[lidar, :3, :3], old.given_extrinsics[lidar, :3, :3]
-    may_flip = evidence.last_sound is None and not alignment.is_blind
+    may_flip = evidence.doubts_signs_and_scales and not alignment.is_blind
     for signs, mirror in itertools.product(_SIGNS, _MIRRORS) if may_flip else [(_SIGNS[0], _MIRRORS[0])]:
         # A rate is an axial vector, so a mirror keeps the one along its own axis and turns the other two.
         rotation = signs[:, None] * alignment.turn @ R_imu_lidar * (mirror * mirror.prod())

@@ -65,7 +65,7 @@ def _search(path: LidarPath, evidence: Evidence) -> Work[list[Alignment]]:
     from_s, to_s, rates = path.rates()
     if len(rates) < 3:
         return []
-    calibration, may_flip = evidence.calibration, evidence.last_sound is None
+    calibration, may_flip = evidence.calibration, evidence.doubts_signs_and_scales
     shifts_s = np.append(_SHIFTS_S, calibration.time_offsets_s[evidence.lidar])  # The present offset is the last.
     samples = evidence.history.imu.between(from_s[0] + shifts_s[0], to_s[-1] + shifts_s[-1])
     readings, pieces = samples[:, 1:4] * calibration.units.gyro_scale, []

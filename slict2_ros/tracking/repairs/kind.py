@@ -53,9 +53,20 @@ class Evidence(NamedTuple):
         calibration = (sound or onset).estimated_calibration()
         return cls(trigger, lidar, history, records[at:], calibration, sound, set_by_user, {})
 
+    def from_the_start(self) -> "Evidence":
+        """For a fault that has been there all along. The lidar's own path is the same, and is kept."""
+        whole = Evidence.of(self.trigger, self.lidar, self.history, None, self.set_by_user)
+        path = self.worked_out.get("path")
+        return whole._replace(worked_out={} if path is None else {"path": path})
+
     @property
     def lidar_name(self) -> str:
         return LIDAR_NAMES[self.lidar]
+
+    @property
+    def doubts_signs_and_scales(self) -> bool:
+        """They do not change in mid-run, and are not wrong while all fits without strain."""
+        return self.last_sound is None and self.trigger is not Trigger.ROUTINE
 
     @property
     def has_scans(self) -> bool:

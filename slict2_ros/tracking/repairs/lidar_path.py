@@ -140,6 +140,7 @@ def _odometry(evidence: Evidence, scans: Sequence[Scan]) -> Work[Hypothesis]:
             each.lidar == lidar and each.scan.cloud.end_s > scan.cloud.end_s for each in history.provisional()
         )
         is_enough = odometry.scans >= LONG_PATH_SCANS or odometry.scans + waiting < LONG_PATH_SCANS
+        is_enough |= not evidence.doubts_signs_and_scales
         if odometry.scans >= len(scans) and is_enough and _turned_rad(odometry) > _ENOUGH_TURNING_RAD:
             break
     return odometry

@@ -5,10 +5,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from ...common.findings import Findings
-from ...common.work import Work, at_once
+from ...common.work import Work
 from ...core.inputs.start import Start
-from ...parameters.config import LIDAR_NAMES
-from ...parameters.scale import Factors
 from ...sensors.scans import Scan, from_first_usable
 from ..calibration import Calibration
 from ..coasting import start_after
@@ -20,18 +18,14 @@ from ..record import total_score
 from ..replay import caught_up, covered, replayed
 from ..side_work import Purpose
 from . import deskewed_cloud, disagreement, refinement, sudden_change
-from .diagnosis import diagnosis
 from .kind import Change, Evidence, Kind, Trigger
 from .schedule import Schedule
-from .telling import tell_of_extrinsics, tell_of_length_units
-from .time_offsets import TimeOffsets
+from .telling import Teller
 
 # Of two equal candidates, the earlier wins. The quick kinds are tried first, and if one helps, the others are not.
 KINDS: tuple[Kind, ...] = (sudden_change, disagreement, deskewed_cloud, refinement)
 _QUICK_KINDS = (sudden_change,)
 _AS_WELL = 0.97  # of the live score
-# These were said of what a repair may show to have been another fault.
-_SYMPTOMS = ("accel_scale", "gravity_missing", "extrinsic_bounded", "sensors_compared", "not_rigid", "clock_rate")
 _COMPARED_SCANS = 10
 _STEADY_SCANS = 30  # without a replay, after which a time offset is a figure to keep
 
@@ -51,44 +45,27 @@ class Repairer:
     ) -> None:
         self._set_by_user, self._misfits, self._findings = set_by_user, misfits, findings
         self._schedule = Schedule(lidars)
-        self._time_offsets = TimeOffsets(clock, findings)
-        self._guessed_scales: dict[int, Factors] = {}
+        self._teller = Teller(set_by_user, clock, misfits, findings)
         self._steady_scans = 0
-        self._has_diagnosed = False
 
     def note_record(self, history: History, periods_s: Sequence[float]) -> None:
         """After each scan."""
         newest = history.live.records[-1]
         if newest.scan.is_usable:
             self._schedule.note(newest)
-            self._time_offsets.note(newest)
-            if f"{LIDAR_NAMES[newest.lidar]}_scale" not in self._set_by_user:
-                self._guessed_scales[newest.lidar] = newest.scan.scale
-        if self._schedule.fits_lastingly and self._has_diagnosed and not newest.is_strained:
+            self._teller.note(newest)
+        if self._misfits.is_open and self._schedule.fits_lastingly and not newest.is_strained:
             self._misfits.end(newest.time_s)
         if not history.is_complete:
             self._schedule.stop_refining()
         if self._steady_scans >= _STEADY_SCANS:
             self._steady_scans = 0
             if not self._schedule.is_in_doubt(newest):
-                self._tell(history, periods_s, is_last=False)
+                self._teller.tell(history, periods_s)
 
     def finish(self, history: History, periods_s: Sequence[float]) -> None:
-        """The input has ended. A run that is mostly wrong gets its diagnosis now, if it has had none."""
-        if self._misfits.wrong_share(history.provisional()) <= 0.5:
-            self._tell(history, periods_s, is_last=True)
-            return
-        tell_of_length_units(history.live, self._guessed_scales, self._findings)
-        if not self._has_diagnosed:
-            lidar = history.live.records[-1].lidar
-            evidence = Evidence.of(Trigger.POOR_FIT, lidar, history, None, self._set_by_user)
-            at_once(self._diagnosed(evidence, history.oldest_s))
-
-    def _tell(self, history: History, periods_s: Sequence[float], is_last: bool) -> None:
-        """Of what has been found without a repair."""
-        self._time_offsets.tell(history, periods_s, is_last)
-        tell_of_extrinsics(history.live, self._findings)
-        tell_of_length_units(history.live, self._guessed_scales, self._findings)
+        """The input has ended."""
+        self._teller.finish(history, periods_s)
 
     @property
     def calibration_is_proven(self) -> bool:
@@ -113,41 +90,28 @@ class Repairer:
         quick = [each for each in suspects if each[0] in _QUICK_KINDS]
         slow = [each for each in suspects if each[0] not in _QUICK_KINDS]
         best = (yield from _best_trial(quick, history)) or (yield from _best_trial(slow, history))
+        if best is None and evidence.trigger is Trigger.POOR_FIT and evidence.last_sound is not None:
+            # A long good fit proves little if it was all on a straight road. So the fault may be an old one after all.
+            evidence = evidence.from_the_start()
+            best = yield from _best_trial([(kind, evidence) for kind, _ in slow], history)
         if best is not None and not self._is_refused(best):
             best = best._replace(hypothesis=(yield from caught_up(best.hypothesis, history)))
             if _margin(best, history) > 1:
                 takeover = Takeover(best.hypothesis, evidence.records[0].scan)
                 self._note_repair(best)
         if best is None and evidence.trigger in (Trigger.POOR_FIT, Trigger.STRAIN):
-            yield from self._diagnosed(evidence, self._schedule.poor_since_s)
+            yield from self._teller.diagnosed(evidence, self._schedule.poor_since_s)
         self._schedule.note_examination(evidence.trigger, repaired=takeover is not None)
         return takeover
 
     def _note_repair(self, trial: _Trial) -> None:
-        self._steady_scans, old, new = 0, trial.evidence.calibration, trial.hypothesis.calibration
+        self._steady_scans = 0
         if trial.kind is not refinement:
             self._misfits.end(trial.hypothesis.records[0].time_s)
-        if (new.units, new.cloud_scales, new.deskewed_to) != (old.units, old.cloud_scales, old.deskewed_to):
-            self._findings.retract(*_SYMPTOMS)
-            self._time_offsets.forget()
+        self._teller.note_repair(trial.evidence.calibration, trial.hypothesis.calibration)
         for change in trial.changes():
             if change.finding:
                 self._findings.note(change.finding, 1, **change.values)
-
-    def _diagnosed(self, evidence: Evidence, poor_since_s: float | None) -> Work[None]:
-        """No repair has helped. The figures alone are worth telling only once the fit has long been poor."""
-        if poor_since_s is None and not (evidence.trigger is Trigger.STRAIN or evidence.records[-1].is_implausible):
-            return
-        found = yield from diagnosis(evidence)
-        if found is None or (poor_since_s is None and found.code == "sensors_compared"):
-            return
-        if found.code == "gravity_missing":
-            self._findings.retract("accel_in_g", "accel_in_si", "accel_scale")
-        if found.code != "sensors_compared" or not self._has_diagnosed:
-            self._findings.note(found.code, 1, **found.values)
-        self._has_diagnosed = True
-        if found.finds_fault:
-            self._misfits.begin(evidence.records[-1].time_s if poor_since_s is None else poor_since_s)
 
     def _is_refused(self, trial: _Trial) -> bool:
         """What the user set is only questioned."""
