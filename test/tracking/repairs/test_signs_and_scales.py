@@ -1,4 +1,5 @@
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,7 +10,10 @@ from slict2_ros import InputError
 from slict2_ros.parameters.sources import load_config
 from slict2_ros.runner.report import learnt_parameters
 from slict2_ros.sensors.length_unit import scale_by_size
+from slict2_ros.simulation.devices import spinning
 from slict2_ros.simulation.recorder import messages_of
+from slict2_ros.simulation.scenarios import RIGS, Simulation
+from slict2_ros.tracking.repairs import schedule
 
 # The factors of the gyro, of the accelerometer and of the points; and what is said.
 FAULTS = {
@@ -70,3 +74,11 @@ def test_the_unit_is_guessed_whatever_the_scenes_size(size, units_per_m):
 def test_a_scale_that_cannot_be_is_refused(value):
     with pytest.raises(InputError, match=r"lidar_scale .*three for x, y and z"):
         load_config([{"lidar_scale": value}])
+
+
+def test_a_wrong_sign_is_found_though_a_straight_road_had_seemed_to_prove_it(monkeypatch):
+    monkeypatch.setattr(schedule, "_PROVEN_AFTER", 10)  # The road is straight for only two seconds.
+    rig = replace(RIGS["atv"], seconds=16, style=replace(RIGS["atv"].style, speed=2.5), walkers=0)
+    drive = Simulation(rig.with_lidar(pattern=spinning(16, 900, 15)), seconds=11)
+    odometry, _ = track(imu_times(drive, gyro=(1, 1, -1)), drive.scans())
+    assert "on z" in message_of(odometry, "imu_sign") and error_m(drive, odometry) < 0.02
