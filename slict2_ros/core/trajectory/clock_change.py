@@ -7,6 +7,7 @@ keeps time is never touched. See "Clocks that change" in docs/mathematics.md.
 
 _KEPT = 0.9  # of the sums, from one scan to the next
 _LEAST_SIGMAS, _LEAST_PULL_S = 15.0, 0.0012  # Sound clocks reach 4 sigmas, and stamps that jitter 11.
+_KNOWN_S = 0.0004  # With a larger sigma, the offset is still being found, and moves by itself.
 _FOLLOWING_SCANS = 2.5  # The offset moves as if it rested on this many.
 _LARGEST_MOVE_S = 0.003  # for each scan
 
@@ -26,7 +27,8 @@ class ClockChange:
             self._pull = _KEPT * self._pull + pull
             self._gained = _KEPT * self._gained + 1 / variance - self._information
         self.is_under_way = (
-            self._gained > 0
+            variance < _KNOWN_S**2
+            and self._gained > 0
             and abs(self._pull) > _LEAST_PULL_S * self._gained
             and self._pull**2 > _LEAST_SIGMAS**2 * self._gained
         )
