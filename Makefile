@@ -4,6 +4,8 @@ BIN := .venv/bin
 # Beside a real ROS 2, pytest is apt's, and .venv has no command of that name.
 PYTEST := $(BIN)/python -m pytest -q
 KERNEL_TESTS := test/core test/registration test/test_odometry.py
+# These run with the kernels' tests, so that the two halves take about as long.
+OTHER_HALF := test/test_packaging.py test/files test/sensors
 # Message packages that a real ROS 2 lacks are built into .venv, and ROS loads their libraries by name.
 ifdef ROS_DISTRO
 export LD_LIBRARY_PATH := $(CURDIR)/.venv/lib$(if $(LD_LIBRARY_PATH),:$(LD_LIBRARY_PATH))
@@ -33,12 +35,12 @@ else
 endif
 
 test-offline:
-	NUMBA_NUM_THREADS=1 $(PYTEST) --ignore test/nodes $(addprefix --ignore ,$(KERNEL_TESTS)) --ignore test/test_packaging.py
+	NUMBA_NUM_THREADS=1 $(PYTEST) --ignore test/nodes $(addprefix --ignore ,$(KERNEL_TESTS) $(OTHER_HALF))
 
 # numba checks no bounds unless asked, so the kernels' tests run a second time with that on.
 test-checked: lint
 	NUMBA_BOUNDSCHECK=1 $(PYTEST) $(KERNEL_TESTS)
-	$(PYTEST) $(KERNEL_TESTS) test/test_packaging.py
+	$(PYTEST) $(KERNEL_TESTS) $(OTHER_HALF)
 
 test-launch: env
 	$(PYTEST) test/nodes/test_launch.py

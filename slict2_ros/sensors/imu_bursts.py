@@ -38,6 +38,7 @@ class RecentSamples:
 
     def rows(self) -> Array:
         rows: Array = np.concatenate([np.empty((0, 7)), *self._pieces])[-_KEPT_SAMPLES:]
+        self._pieces, self._held = deque([rows]), len(rows)  # Joining many single rows again would be slow.
         return rows
 
 
@@ -75,6 +76,7 @@ class Bursts:
         self._burst: list[Row] = []
         self._line: _Line | None = None
         self._tight_steps = self._looked_at = 0
+        self._is_unsure = False  # whether what is being spread may yet prove to be losses
 
     @property
     def is_spreading(self) -> bool:
@@ -87,7 +89,10 @@ class Bursts:
             within_s = TIGHT_S if self._line is None else max(_WITHIN * self._line.period_s, TIGHT_S)
             is_long = len(self._burst) >= _LARGEST_BURST or row[0] - self._burst[0][0] > _LONGEST_BURST_S
             rows = self.flush(given_until_s) if step_s >= within_s or is_long else []
-        is_due = is_uneven and self._recent.count >= self._looked_at + _SAMPLES_PER_LOOK
+        # A look is costly. Only the first are urgent, since bursts that are there at all are there from the start.
+        is_urgent = self._line is None and self._recent.count < 2 * _KEPT_SAMPLES
+        wait = _SAMPLES_PER_LOOK if is_urgent or self._is_unsure else 4 * _KEPT_SAMPLES
+        is_due = is_uneven and self._recent.count >= self._looked_at + wait
         if is_due and self._tight_steps < 2 and not self._burst:
             self._look()
         if self.is_spreading:
@@ -132,7 +137,7 @@ class Bursts:
         changes = np.square(np.diff(rows[:, 1:4], axis=0)).sum(axis=1)
         usual = np.delete(changes, heads - 1).mean()
         if changes[heads - 1].mean() > _MOST_JUMP * usual:
-            self._line = None
+            self._line, self._is_unsure = None, False
             return
         sizes, lasts = np.diff(heads, append=len(rows)), np.append(heads[1:], len(rows)) - len(rows)
         period_s, time_s = np.polyfit(lasts, rows[heads, 0], 1).tolist()
@@ -141,5 +146,6 @@ class Bursts:
             return
         self._line = self._line or _Line(time_s, period_s, len(heads), float(sizes.mean()))
         # At rest, losses at a steady beat look just the same, and spreading them does no harm. So that is not told.
-        if sizes.std() > 1.5 or rows[:, 1:4].var(axis=0).sum() > _MOST_JUMP * usual:
+        self._is_unsure = sizes.std() < 1.5 and rows[:, 1:4].var(axis=0).sum() < _MOST_JUMP * usual
+        if not self._is_unsure:
             self._findings.note("imu_bunched")

@@ -8,6 +8,7 @@ import numpy as np
 from ..common import limits
 from ..common.arrays import Array
 from ..common.findings import Findings
+from ..core.trajectory.imu import irregularities
 from .imu_bursts import TIGHT_S, UNEVEN, Bursts, RecentSamples, Row
 from .imu_copies import Copies
 
@@ -74,13 +75,11 @@ class ImuStream:
         is_watching = self._suspects or self._bursts.is_spreading or self._copies.is_repeating
         if self._last is None or is_watching or len(rows) < 8 or self._last[0] != self._stored_until_s:
             return False
-        with np.errstate(invalid="ignore"):
-            changes = rows - np.concatenate(([self._last], rows[:-1]))
-        shortest_s, longest_s, sizes = changes[:, 0].min(), changes[:, 0].max(), np.abs(rows[:, 1:]).max(axis=1)
+        if not np.isfinite(rows).all():
+            return False
+        shortest_s, longest_s, least, most, has_copy = irregularities(np.ascontiguousarray(rows), np.array(self._last))
         is_even = shortest_s >= TIGHT_S and longest_s <= min(_JUMP_S, UNEVEN * min(shortest_s, self._step_s))
-        return bool(
-            is_even and changes[:, 1:].any(axis=1).all() and sizes.min() > 0 and sizes.max() <= _BEYOND_ANY_SENSOR
-        )
+        return is_even and not has_copy and least > 0 and most <= _BEYOND_ANY_SENSOR
 
     def _place_in_time(self, row: Row) -> float:
         """Accept a sample, or hold it as a suspect.

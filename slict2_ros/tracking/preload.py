@@ -27,5 +27,6 @@ def preload() -> None:
     position_variance(np.zeros((6, 6)), so3.ZERO)
     corrected_extrinsic(np.eye(4), np.zeros(1))
     reseat(np.eye(4), np.eye(4), np.zeros(1), np.zeros(1))
+    imu.irregularities(np.zeros((1, 7)), np.zeros(7))
     imu.integrate(np.zeros((1, imu.COLUMNS)), np.zeros(INERTIAL_STATES), (so3.IDENTITY, so3.ZERO, so3.ZERO), 0.0, 0.0)
     so3.dot(so3.ZERO, so3.scale(1.0, so3.log(so3.matmul(so3.IDENTITY, so3.transpose(so3.matrix_at(np.eye(3), 0))))))

@@ -116,6 +116,23 @@ def _weigh_and_fill(
 
 
 @kernel
+def irregularities(rows: Array, before: Array) -> tuple[float, float, float, float, bool]:
+    """Of (n, 7) finite samples that follow the (7,) one `before`.
+
+    The shortest and longest step in time; the least and most of each sample's largest reading; and whether any
+    sample repeats the readings of the last.
+    """
+    shortest_s, longest_s, least, most, has_copy = 1e300, -1e300, 1e300, 0.0, False
+    for i in range(len(rows)):
+        last, size, is_copy = rows[i - 1] if i else before, 0.0, True
+        for c in range(1, 7):
+            size, is_copy = max(size, abs(rows[i, c])), is_copy and rows[i, c] == last[c]
+        shortest_s, longest_s = min(shortest_s, rows[i, TIME] - last[TIME]), max(longest_s, rows[i, TIME] - last[TIME])
+        least, most, has_copy = min(least, size), max(most, size), has_copy or is_copy
+    return shortest_s, longest_s, least, most, has_copy
+
+
+@kernel
 def extremes(rows: Array, first: int) -> tuple[float, float, float, float]:
     """The largest step of time, of a gyro's axis and of an accelerometer's, into any row from `first` on.
 
