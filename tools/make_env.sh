@@ -28,8 +28,8 @@ else
 fi
 touch .venv/COLCON_IGNORE
 .venv/bin/python -m pip install -q --disable-pip-version-check -e . $beside_ros -r tools/requirements.txt
-# Its requirements would replace rosbags with an old release, and the part that we use needs none of them.
-.venv/bin/python -m pip install -q --disable-pip-version-check --no-deps 'ouster-sdk>=1.0'
+# Its requirements would replace rosbags with an old release, and the part that we use needs only one of them.
+.venv/bin/python -m pip install -q --disable-pip-version-check --no-deps 'ouster-sdk>=1.0' more-itertools
 .venv/bin/python -c 'import open3d' 2>/dev/null || .venv/bin/python -m pip install -q $beside_ros open3d
 if .venv/bin/python tools/wheel_ros/install.py; then
     touch .venv/ready

@@ -11,8 +11,8 @@ _PACKAGES = {
         "open3d",
         "pip install open3d, and apt install libgl1 libegl1 libgomp1 libusb-1.0-0 libgfortran5 libidn2-0",
     ),
-    # Its own requirements are for its command line, and one of them would replace rosbags with an old release.
-    "ouster": ("ouster-sdk", "pip install --no-deps --upgrade ouster-sdk"),
+    # Its other requirements are for its command line, and one of them would replace rosbags with an old release.
+    "ouster": ("ouster-sdk", "pip install --no-deps --upgrade ouster-sdk more-itertools"),
     "velodyne_decoder": ("velodyne-decoder", "pip install velodyne-decoder"),
     "laspy": ("laspy", "pip install 'laspy[lazrs]'"),
     "lazrs": ("lazrs", "pip install 'laspy[lazrs]'"),

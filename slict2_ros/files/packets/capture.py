@@ -44,10 +44,10 @@ class Capture(Storage):
             yield from (each for each in self._read() if each.topic in topics and each.arrival_ns >= from_ns)
 
     def _read(self) -> Iterator[Message]:
-        sdk, is_first = import_sdk(), True
+        sdk, pcap, is_first = import_sdk(), import_sdk("pcap"), True
         names = {sdk.LidarPacket: LIDAR_PACKETS, sdk.ImuPacket: IMU_PACKETS}
         try:
-            for sensor, packet in import_sdk("pcap").PcapPacketSource(str(self._path), sensor_info=self._infos):
+            for sensor, packet in pcap.PcapPacketSource(str(self._path), sensor_info=self._infos):
                 for space, text in zip(self._spaces, self._texts, strict=True) if is_first else ():
                     yield _message(space + METADATA, STRING, text.encode(), packet.host_timestamp)
                 is_first = False
