@@ -5,7 +5,7 @@ BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest -q
 KERNEL_TESTS := test/core test/registration test/test_odometry.py
 # These run with the kernels' tests, so that the two halves take about as long.
-OTHER_HALF := test/test_packaging.py test/files test/sensors
+OTHER_HALF := test/test_packaging.py test/cli test/files test/sensors
 # Message packages that a real ROS 2 lacks are built into .venv, and ROS loads their libraries by name.
 ifdef ROS_DISTRO
 export LD_LIBRARY_PATH := $(CURDIR)/.venv/lib$(if $(LD_LIBRARY_PATH),:$(LD_LIBRARY_PATH))

@@ -164,7 +164,9 @@ def _margin(trial: _Trial, history: History) -> float:
     live = {record.scan: record for record in history.provisional()}
     own = [record for record in own if record.scan in live]
     gain = total_score(own) / max(total_score(live[record.scan] for record in own), 1.0)
-    doubted = trial.evidence.records[-1]
-    if trial.kind is disagreement and doubted.is_strained and own and not own[-1].is_strained:
+    # A start may strain the live one for a moment. That excuses nothing once it has passed.
+    rival = live[own[-1].scan] if own else trial.evidence.records[-1]
+    if trial.kind is disagreement and rival.is_strained and own and not own[-1].is_strained:
         return gain / _AS_WELL
-    return gain / (1.0 if doubted.is_implausible else trial.kind.LEAST_GAIN)
+    is_implausible = trial.evidence.records[-1].is_implausible and rival.fits_poorly
+    return gain / (1.0 if is_implausible else trial.kind.LEAST_GAIN)
