@@ -185,8 +185,11 @@ def test_under_overload_old_scans_are_dropped_and_counted_but_no_imu_sample(ros,
         convergence_m=0.0,
     )
     poses = ros.listen(Odometry, "/slict2/odometry")
-    ros.play(messages, rate=3.0)
-    ros.until(lambda: poses and stamp_of(poses[-1]) > EPOCH_NS + 9.9e9)
+    # The burst costs nearly every scan. Its last one fits only if the IMU's biases were learnt before it.
+    ros.play(until_s(messages, 2.5), rate=0.5)
+    ros.until(lambda: poses and stamp_of(poses[-1]) > EPOCH_NS + 2.3e9)
+    ros.play((each for each in messages if during(each, 2.5, 99)), rate=100.0)
+    ros.until(lambda: stamp_of(poses[-1]) > EPOCH_NS + 9.9e9)
     status = ros.until(lambda: int((now := ros.status())["dropped_scans"]) + int(now["scans"]) == 99 and now)
     assert int(status["dropped_scans"]) > 0 and "cannot keep up" in status["overload"] and "imu_gap" not in status
     node.stop()
