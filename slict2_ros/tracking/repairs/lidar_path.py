@@ -2,18 +2,19 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ...common.arrays import Array
+from ...common.arrays import Array, Vector
 from ...common.geometry import angle_of
 from ...common.work import Work
 from ...core.inputs.cloud import Bundle
 from ...core.inputs.settings import Settings
+from ...core.inputs.start import Start
 from ...core.kernels import so3
-from ...core.trajectory.global_states import GRAVITY_M_S2
+from ...core.trajectory.global_states import GRAVITY_M_S2, TIME_OFFSET
 from ...sensors.bundles import ImuHistory
 from ...sensors.scans import Scan
 from .. import startup
@@ -28,8 +29,13 @@ from .kind import Evidence
 LONG_PATH_SCANS = 25  # With fewer, a mirror may pass for a turn, and a factor is rough.
 _FEWEST_SCANS, _MOST_SCANS, _RESTING_SCANS = 4, 40, 3
 _SETTINGS = Settings(knot_length_s=0.05, accel_noise=1.0, max_iterations=6, convergence_m=0.005)
-_GYRO_SIGMA_RAD_S = 1.0
+_GYRO_SIGMA_RAD_S, _TRACKED_SIGMA_M_S = 1.0, 0.2
 _ENOUGH_TURNING_RAD = 1.0  # Until the scans show this much, those that come meanwhile are added.
+
+
+@dataclass(frozen=True)
+class _TurningStart(Start):
+    rate_lidar: Vector = so3.ZERO  # rad/s, which stands in for the gyro during the first scan
 
 
 class _LidarOnly(Hypothesis):
@@ -48,6 +54,8 @@ class _LidarOnly(Hypothesis):
             last = self.estimator.last
             rows[:, 1:4] = 0.7 * np.array(last.spline.at(last.time_s - period_s)[2])
             rows[:, 4:7] = GRAVITY_M_S2 * np.array(last.state[0][2])
+        elif isinstance(self.start, _TurningStart):
+            rows[:, 1:4] = self.start.rate_lidar
         if len(rows):
             self._imu_until_s = float(times_s[-1])
         return Bundle(cloud, rows)
@@ -91,8 +99,8 @@ def lidar_path(evidence: Evidence) -> Work[LidarPath]:
         own = own[-_MOST_SCANS:]
         # Scans at rest show no turn. A few are kept, because a start at rest is the surest.
         moves_at = next((k for k, each in enumerate(own) if each.is_moving), len(own))
-        scans = [each.scan for each in own[max(moves_at - _RESTING_SCANS, 0) :]]
-        records = (yield from _odometry(evidence, scans)).records if len(scans) >= _FEWEST_SCANS else ()
+        own = own[max(moves_at - _RESTING_SCANS, 0) :]
+        records = (yield from _odometry(evidence, own)).records if len(own) >= _FEWEST_SCANS else ()
         evidence.worked_out["path"] = _path_of([each for each in records if each.state != LOST], len(records))
     path: LidarPath = evidence.worked_out["path"]
     return path
@@ -121,17 +129,30 @@ def _with_newer(scans: Sequence[Scan], history: History) -> Iterator[Scan]:
         scan = scans[count] if count < len(scans) else next(newer, None)
 
 
-def _odometry(evidence: Evidence, scans: Sequence[Scan]) -> Work[Hypothesis]:
+def _as_tracked(start: Start, record: Record) -> Start:
+    """With the lidar's motion during a scan that fitted the map, however wrong the IMU was.
+
+    Without it, a first scan that was taken in a turn is smeared, and so is the map that the others are laid on.
+    """
+    step, T_imu_lidar = record.step, record.step.extrinsic
+    middle_s = (step.cloud.start_s + step.cloud.end_s) / 2 + step.lidar_states[TIME_OFFSET]
+    R_own_imu, _, rate_imu, velocity_own, _ = map(np.array, step.spline.at(middle_s))
+    velocity_imu = velocity_own @ R_own_imu + np.cross(rate_imu, T_imu_lidar[:3, 3])
+    velocity_lidar, rate_lidar = (tuple((each @ T_imu_lidar[:3, :3]).tolist()) for each in (velocity_imu, rate_imu))
+    known = replace(start, velocity_imu=velocity_lidar, speed_sigma=_TRACKED_SIGMA_M_S, is_reviewed=True)
+    return _TurningStart(**vars(known), rate_lidar=rate_lidar)
+
+
+def _odometry(evidence: Evidence, records: Sequence[Record]) -> Work[Hypothesis]:
     history, known, lidar = evidence.history, evidence.calibration, evidence.lidar
-    calibration = Calibration.of(np.eye(4)[None], (True,), (False,))
-    calibration = calibration.with_deskewed_to(0, known.deskewed_to[lidar]).with_cloud_scale(
-        0, known.cloud_scales[lidar]
-    )
+    calibration = Calibration.of(np.eye(4)[None], (True,), (False,)).with_deskewed_to(0, known.deskewed_to[lidar])
+    calibration = calibration.with_cloud_scale(0, known.cloud_scales[lidar])
+    start, first, scans = calibration.start(), records[0], [each.scan for each in records]
+    if first.is_moving and not (first.misses_map or evidence.trigger.is_poor_fit):
+        start = _as_tracked(start, first)
     settings = replace(_SETTINGS, map_memory_mb=history.live.settings.map_memory_mb)
     coming = _with_newer(scans, history)
-    odometry: Hypothesis = _LidarOnly(
-        settings, history.live.watch, calibration, calibration.start(), next(coming), history.imu
-    )
+    odometry: Hypothesis = _LidarOnly(settings, history.live.watch, calibration, start, next(coming), history.imu)
     yield FOUNDING_COST
     for scan in coming:
         odometry = yield from startup.advanced(odometry, [scan], history.imu)
