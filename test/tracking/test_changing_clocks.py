@@ -4,10 +4,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from faults import message_of
-from helpers import aligned_errors_m, codes, during, error_m, pipe, restamped, rms, shifted, spoilt, track
+from helpers import aligned_errors_m, codes, during, error_m, pipe, restamped, rms, shifted, spoilt, track, with_imu
 
 from slict2_ros.sensors.messages import IMU, POINT_CLOUD, TF
-from slict2_ros.simulation.scenarios import EPOCH_NS
+from slict2_ros.simulation.devices import spinning
+from slict2_ros.simulation.scenarios import EPOCH_NS, RIGS, Simulation
 
 SET_AT_NS = EPOCH_NS + 6 * 10**9
 
@@ -24,6 +25,26 @@ def test_a_drift_is_followed_and_told_once(walk, scans, rate):
 def test_a_step_either_way_is_followed_even_if_the_fit_stays_fair(walk, scans, late_s):
     odometry, _ = track(walk, spoilt(scans, 7.0, late_s))
     assert codes(odometry) == {"clock_stepped"} and error_m(walk, odometry) < 0.007
+
+
+@pytest.fixture(scope="module")
+def drive():
+    """It turns smoothly, so its time offset is slow to show, and the refinements go on for long."""
+    rig = replace(RIGS["atv"], seconds=10, style=replace(RIGS["atv"].style, speed=2.5), walkers=0)
+    simulation = Simulation(rig.with_lidar(pattern=spinning(16, 900, 15)), 2)
+    return simulation, list(simulation.scans())
+
+
+def test_a_drift_that_keeps_the_repairs_busy_is_not_told_as_a_fixed_offset(drive):
+    simulation, scans = drive
+    odometry, _ = track(simulation, [replace(scan, start_s=scan.start_s * 0.997) for scan in scans])
+    assert codes(odometry) == {"clock_drifts"} and error_m(simulation, odometry) < 0.006
+
+
+def test_a_step_that_costs_the_fit_for_a_while_is_not_told_as_a_drift(drive):
+    simulation, scans = drive
+    stepped = with_imu(simulation, lambda rows: rows + np.outer(rows[:, 0] > 6.5, (0.04, 0, 0, 0, 0, 0, 0)))
+    assert codes(track(stepped, scans)[0]) - {"tracking_lost", "tracking_regained"} == {"clock_stepped"}
 
 
 def test_stamps_that_jitter_are_no_change_of_the_clock(walk, scans):

@@ -108,7 +108,7 @@ class Repairer:
         self._steady_scans = 0
         if trial.kind is not refinement:
             self._misfits.end(trial.hypothesis.records[0].time_s)
-        self._teller.note_repair(trial.evidence.calibration, trial.hypothesis.calibration)
+            self._teller.note_repair(trial.evidence.calibration, trial.hypothesis.calibration)
         for change in trial.changes():
             if change.finding:
                 self._findings.note(change.finding, 1, **change.values)

@@ -37,6 +37,8 @@ class Teller:
         self._scan_scales[record.lidar] = record.scan.scale
 
     def note_repair(self, old: Calibration, new: Calibration) -> None:
+        """Of a fault. A refinement is none."""
+        self._time_offsets.forget_unproven()
         if (new.units, new.cloud_scales, new.deskewed_to) != (old.units, old.cloud_scales, old.deskewed_to):
             self._findings.retract(*_SYMPTOMS)
             self._time_offsets.forget()

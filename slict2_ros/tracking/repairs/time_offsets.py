@@ -30,17 +30,30 @@ class TimeOffsets:
         self._drifting: set[int] = set()
         # For each lidar: the times and values at which its offset has moved, since it was first known closely.
         self._moves: dict[int, list[tuple[float, float]]] = {}
+        self._unproven: set[int] = set()  # lidars whose moves were first kept while a repair might yet explain them
+        self._lost_s: dict[int, float] = {}  # when the fit was lost, while it is
         self._changing_s: dict[int, float] = defaultdict(lambda: -math.inf)  # when it last did
 
     def note(self, record: Record) -> None:
         """After each scan."""
         lidar, offset_s = record.lidar, float(record.own_states[0])
         if record.state == LOST:
+            self._lost_s.setdefault(lidar, record.time_s)
             return
+        # An offset that is found after a loss was there at the loss. It has not drifted meanwhile.
+        since_s = self._lost_s.pop(lidar, record.time_s)
         if record.step.clock_is_changing:
             self._changing_s[lidar] = record.time_s
+            if lidar not in self._moves:  # A drift can keep the repairs so busy that `tell` comes only at the end.
+                self._moves[lidar] = [(since_s, offset_s)]
+                self._unproven.add(lidar)
         if (moves := self._moves.get(lidar)) and abs(offset_s - moves[-1][1]) > _NOTABLE_MOVE_S:
-            moves[:] = [*moves[:: 1 + (len(moves) > 500)], (record.time_s, offset_s)]
+            moves[:] = [*moves[:: 1 + (len(moves) > 500)], (since_s, offset_s)]
+
+    def forget_unproven(self) -> None:
+        """A repair has found a fault, and that may be what pulled at the offsets."""
+        while self._unproven:
+            self._moves.pop(self._unproven.pop(), None)
 
     def forget(self) -> None:
         """A repair has shown that the offsets so far stood for another fault."""
@@ -52,6 +65,7 @@ class TimeOffsets:
     def tell(self, history: History, periods_s: Sequence[float], is_last: bool) -> None:
         """What is large, and beyond its own uncertainty. Call it when the estimator has had time to converge."""
         live = history.live
+        self._unproven.clear()
         for lidar, offset_s in enumerate([] if live.is_lost else live.time_offsets_s()):
             uncertain_s = OFFSET_SIGMAS * math.sqrt(live.last_good.lidar_covariances()[lidar][0, 0])
             least_s, now_s = max(_NOTABLE_S, min(uncertain_s, _MOST_UNCERTAIN_S)), live.last_good.time_s
@@ -75,7 +89,7 @@ class TimeOffsets:
         self._untold.discard(lidar)
 
     def _tell_of_change(self, lidar: int, now_s: float, offset_s: float, first_s: float, is_settled: bool) -> None:
-        times_s, offsets_s = np.array([*self._moves[lidar], (now_s, offset_s)]).T
+        times_s, offsets_s = np.array([*self._moves[lidar], (self._lost_s.get(lidar, now_s), offset_s)]).T
         change_s, name = offset_s - offsets_s[0], LIDAR_NAMES[lidar]
         shares = (offsets_s - offsets_s[0]) / change_s
         from_s, to_s = (times_s[np.argmax(shares > share)] for share in (_TAIL_SHARE, 1 - _TAIL_SHARE))
