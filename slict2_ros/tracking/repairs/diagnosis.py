@@ -22,7 +22,7 @@ COMPARED = "sensors_compared"  # the finding that gives the figures alone
 _FEWEST_SCANS, _FEWEST_RATES = 18, 12
 _RATE_NOISE_RAD_S, _ACCEL_NOISE_M_S2 = 0.04, 0.25  # with an ordinary bias
 _MOST_DIFFERENCE = 0.25  # of the larger of two signals that agree
-_STILL_RAD_S, _STILL_M_S = 0.02, 0.05
+_STILL_RAD_S, _STILL_M_S = 0.02, 0.15  # A path that stands still creeps, as what the rig sees changes.
 _LEAST_GRAVITY = 0.35  # in g
 _LONGEST_LAG_S, _NOTABLE_SHIFT_S = 1.0, 0.01
 
@@ -56,11 +56,11 @@ class _Turns(NamedTuple):
 def diagnosis(evidence: Evidence) -> Work[Diagnosis | None]:
     """A cause by name if the figures show one, and otherwise the figures. None while there are too few scans."""
     path, calibration, name = (yield from lidar_path(evidence)), evidence.calibration, evidence.lidar_name
-    turns = _turns(path, evidence)
     if (named := _stuck_axis(evidence) or _own_clock_rate(evidence)) is not None:
         return named
     if path.scans < _FEWEST_SCANS:
         return None
+    turns = _turns(path, evidence)
     if len(turns.lidar) < _FEWEST_RATES:
         own = f"the scans do not even fit each other ({int(path.fits.sum())} of {path.scans} do), so turn rates, acceleration and scale cannot be compared"
         return Diagnosis(COMPARED, {"lidar": name, "figures": f"{own}; {_time(None, evidence)[1]}"}, False)
@@ -108,10 +108,8 @@ def _turns(path: LidarPath, evidence: Evidence) -> _Turns:
     offset_s, rows = calibration.time_offsets_s[evidence.lidar], evidence.history.imu.rows
     covered = (from_s + offset_s >= rows[0, 0]) & (to_s + offset_s <= rows[-1, 0])
     gyro = mean_readings(rows[:, 0], calibration.units.to_si(rows)[:, 1:4], from_s + offset_s, to_s + offset_s)
-    if not _has_missed_the_map(evidence):
-        gyro -= evidence.history.live.last_good.step.global_states[
-            GYRO_BIAS : GYRO_BIAS + 3
-        ]  # However large, it does no harm.
+    if not _has_missed_the_map(evidence):  # Then the gyro's bias is known, and does no harm however large it is.
+        gyro -= evidence.history.live.last_good.step.global_states[GYRO_BIAS : GYRO_BIAS + 3]
     return _Turns(rates[covered], gyro[covered] @ calibration.extrinsics[evidence.lidar, :3, :3])
 
 
@@ -164,7 +162,7 @@ def _not_rigid(turns: _Turns, path: LidarPath, name: str) -> Diagnosis | None:
     for axis, axis_name in enumerate("xyz"):
         # A motor adds a rate about its axis, and turns the rate across that axis without changing its size.
         lidar, gyro = (np.linalg.norm(np.delete(rates, axis, axis=1), axis=1) for rates in turns)
-        added = _rms(turns.lidar[:, axis] - turns.gyro[:, axis])
+        added = np.median(np.abs(turns.lidar - turns.gyro)[:, axis])  # The path may have slipped on a few scans.
         if added > 2 * _RATE_NOISE_RAD_S and _rms(lidar - gyro) < _MOST_DIFFERENCE * added + _RATE_NOISE_RAD_S / 2:
             how = f"against the IMU at {math.degrees(added):.0f} deg/s about its own {axis_name} axis, as on a motor"
             return Diagnosis("not_rigid", values | {"how": how})

@@ -13,6 +13,8 @@ from slict2_ros.core.trajectory.global_states import GRAVITY_M_S2
 from slict2_ros.sensors.messages import POINT_CLOUD
 from slict2_ros.simulation.recorder import messages_of, write_bag
 from slict2_ros.simulation.scenarios import EPOCH_NS, SHORT_WALK, Simulation
+from slict2_ros.tracking.repairs import diagnosis
+from slict2_ros.tracking.repairs.lidar_path import LidarPath
 
 REPAIRS = {"imu_sign", "imu_scale", "cloud_unit", "cloud_mirrored", "cloud_deskewed", "extrinsic_turned"}
 
@@ -26,6 +28,14 @@ def test_a_lidar_on_a_motor(walk, scans):
     odometry, _ = track(walk, on_a_motor(walk, scans[:50], (1.0, 0, 0)))
     assert re.search(r"5[678] deg/s about its own x axis", message_of(odometry, "not_rigid"))
     assert "mostly_wrong" in codes(odometry) and not codes(odometry) & REPAIRS
+
+
+@pytest.mark.parametrize(("scans_off", "code"), [(3, None), (40, "not_rigid")])
+def test_a_path_that_slips_on_a_few_scans_is_not_taken_for_a_motor(scans_off, code):
+    gyro = np.random.default_rng(0).normal(size=(40, 3))
+    turns = diagnosis._Turns(gyro + np.outer(np.arange(40) < scans_off, (0, 2.0, 0)), gyro)
+    path = LidarPath(np.arange(41) / 10, np.tile(np.eye(4), (41, 1, 1)), np.ones(41, bool), np.ones(41, bool), 41)
+    assert getattr(diagnosis._not_rigid(turns, path, "lidar"), "code", None) == code
 
 
 def test_a_shared_clock_at_half_speed_is_not_taken_for_the_gyros_scale(walk, scans):
