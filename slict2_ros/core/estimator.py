@@ -254,11 +254,8 @@ class Estimator:
         if (clock := self._clocks.get(step.cloud.lidar)) is None:
             return
         state = self.window.first_state_of(step.cloud.lidar) + TIME_OFFSET
-        offset_s, variance = (
-            float(step.global_states[state]),
-            float(step.covariance[STATE_ROWS + state, STATE_ROWS + state]),
-        )
-        if move_s := clock.move_s(offset_s, variance):
+        variance = float(step.covariance[STATE_ROWS + state, STATE_ROWS + state])
+        if move_s := clock.move_s(float(step.global_states[state]), variance):
             # The past was right about the offset as it then was. So its prior moves too, and no other state is pulled.
             moved = move_s * np.eye(len(step.global_states))[state]
             self.window.global_states = self.window.global_states + moved

@@ -37,7 +37,7 @@ def open_storage(path: Path, metadata: Sequence[Path], stack: ExitStack, on_dama
 
 
 def _decompressed(path: Path, stack: ExitStack, on_damage: Callable[[], None]) -> Path:
-    plain = scratch_folder(stack) / f"plain{Path(path.stem).suffix[:4]}"
+    plain = scratch_folder(stack) / "plain"
     with zstd.open(path) as source, open(plain, "wb") as target:
         try:
             shutil.copyfileobj(source, target)

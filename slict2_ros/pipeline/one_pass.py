@@ -62,7 +62,6 @@ class Summary:
     stage_seconds: Array  # (scans, STAGES), without the first scans, which load or compile the kernels
     segments: int
     calibration: Calibration  # as estimated
-    given_extrinsics: Array  # (lidars, 4, 4)
     last_step: Step | None  # the newest that fitted
     imu_delay_s: float
     lidar_covariances: list[Array]  # of each lidar's states; none before the first pose
@@ -200,7 +199,6 @@ class Pass:
             replace(newest.estimated_calibration(), extrinsics=newest.estimated_extrinsics())
             if newest
             else tracker.calibration,
-            self._tracker.given_extrinsics,
             newest.step if newest else None,
             self._clock.imu_delay_s(newest) if newest else 0.0,
             newest.lidar_covariances() if newest else [],

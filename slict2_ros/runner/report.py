@@ -90,7 +90,7 @@ def describe_lidars(summary: Summary, sensors: SensorReader, settings: Settings)
             "scale": list(summary.cloud_scales[k]),
             "stamp": lidar.setup.stamp,
             "extrinsic": rounded(to_seven(calibration.extrinsics[k])),
-            "extrinsic_given": rounded(to_seven(summary.given_extrinsics[k])),
+            "extrinsic_given": rounded(to_seven(summary.calibration.given_extrinsics[k])),
             "extrinsic_source": lidar.extrinsic_source,
             "time_offset_s": round(
                 calibration.time_offsets_s[k] + (lidar.setup.time_offset_s or 0.0) + lidar.clock.shift_ns / 1e9, 6

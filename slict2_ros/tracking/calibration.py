@@ -16,6 +16,7 @@ from ..sensors.bundles import IMU_LEAD_S, ImuHistory
 from ..sensors.imu_readings import ACCEL_SCALES, ImuUnits
 from ..sensors.scans import Scan, scaled
 
+ACCEL_UNIT_FINDINGS = ("accel_in_g", "accel_in_si", "accel_scale")  # They rest on gravity being in the readings.
 _LEAST_GRAVITY = 0.4  # in either unit
 _SHORTEST_MEAN_S = 0.9
 _FASTEST_GYRO_RAD_S = 36.0  # 2000 deg/s, the widest common range
@@ -108,7 +109,7 @@ def lacks_gravity(first: Cloud, last: Cloud, imu: ImuHistory, units: ImuUnits, f
     norm = math.hypot(*mean[3:])
     if norm >= _LEAST_GRAVITY or span_s < _SHORTEST_MEAN_S or math.hypot(*mean[:3]) * span_s > math.pi / 2:
         return False
-    findings.retract("accel_in_g", "accel_in_si", "accel_scale")
+    findings.retract(*ACCEL_UNIT_FINDINGS)
     findings.note("gravity_missing", norm=norm)
     return True
 

@@ -75,11 +75,6 @@ class Tracker:
         return self._given if self.hypothesis is None else self.hypothesis.calibration
 
     @property
-    def given_extrinsics(self) -> Array:
-        """(lidars, 4, 4), before any repair or refinement."""
-        return self._given.extrinsics
-
-    @property
     def segments(self) -> int:
         """How many parts of the run have maps that are not aligned with each other."""
         return 0 if self._history is None else self._history.segments

@@ -28,8 +28,8 @@ def packet_bag(folder, packets, container="mcap", others=(), **options):
     return path
 
 
-def capture(folder, packets, metadata_name="drive.json"):
-    (folder / metadata_name).write_text(METADATA)
+def capture(folder, packets):
+    (folder / "drive.json").write_text(METADATA)
     (folder / "drive.pcap").write_bytes(pcap_of(packets))
     return folder / "drive.pcap"
 

@@ -53,6 +53,5 @@ class Decoder:
 class Driver(NamedTuple):
     packets_topic: str
     outputs: list[Output]
-    decoder: Callable[
-        [Collection[str]], Decoder
-    ]  # for the wanted topics. It raises InputError if a library is missing.
+    # Takes the wanted topics. It raises InputError if a library is missing.
+    decoder: Callable[[Collection[str]], Decoder]

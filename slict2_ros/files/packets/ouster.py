@@ -153,18 +153,16 @@ class _LidarDecoder(_PacketDecoder):
             (sensor.frames["imu"], _in_metres(info.imu_to_sensor_transform)),
         ] * (TF_STATIC in wanted)
         info.lidar_to_sensor_transform = np.eye(4)  # The points stay in the lidar's own frame.
-        info.format.imu_packets_per_frame, info.format.zone_monitoring_enabled = (
-            0,
-            False,
-        )  # A scan must not wait for those.
+        # A scan must not wait for the sensor's other packets.
+        info.format.imu_packets_per_frame, info.format.zone_monitoring_enabled = 0, False
         self._to_points = self._sdk.XYZLutFloat(info, use_extrinsics=False)
         self._batcher, self._frame = self._sdk.FrameBatcher(info), self._sdk.LidarFrame(info)
         self._is_unfinished = False
 
     def _decoded(self, packet: Message) -> Iterator[Message]:
-        has_points, columns = self._sensor.points_topic in self._wanted, self._sdk.LidarPacket(self._format)
-        if has_points:
-            self._is_unfinished = not self._batcher.batch(self._filled(columns, packet), self._frame)
+        if has_points := self._sensor.points_topic in self._wanted:
+            columns = self._filled(self._sdk.LidarPacket(self._format), packet)
+            self._is_unfinished = not self._batcher.batch(columns, self._frame)
         if self._links:
             yield self._publisher.static_transforms(self._sensor.frames["sensor"], self._links, packet.arrival_ns)
             self._links = []

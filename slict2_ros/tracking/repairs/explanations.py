@@ -103,10 +103,8 @@ def _with_scales(base: Explanation, evidence: Evidence) -> Iterator[Explanation]
     assert base.spans is not None
     old, lidar = base.calibration, evidence.lidar
     for unknown in (ALL_AXES, 0, 1, 2, CLOUD):
-        fit, widest = (
-            base.spans.fit(unknown),
-            _WIDEST_CLOUD_FACTOR if unknown == CLOUD else _WIDEST_ACCEL_FACTOR,
-        )
+        fit = base.spans.fit(unknown)
+        widest = _WIDEST_CLOUD_FACTOR if unknown == CLOUD else _WIDEST_ACCEL_FACTOR
         if not 1 / widest < fit.factor < widest or fit.factor_sigma > _MOST_SCALE_SIGMA * fit.factor:
             continue
         if abs(math.log(fit.factor)) < _LEAST_SCALE_ERROR:

@@ -9,7 +9,7 @@ from ...common.work import Work, at_once
 from ...core.factors.first_prior import TOLERANCE_SIGMAS
 from ...parameters.config import LIDAR_NAMES
 from ...parameters.scale import LENGTH_UNITS, Factors, times
-from ..calibration import Calibration
+from ..calibration import ACCEL_UNIT_FINDINGS, Calibration
 from ..history import History
 from ..hypothesis import Hypothesis
 from ..misfits import Misfits
@@ -68,7 +68,7 @@ class Teller:
         if found is None or (poor_since_s is None and found.code == COMPARED):
             return
         if found.code == "gravity_missing":
-            self._findings.retract("accel_in_g", "accel_in_si", "accel_scale")
+            self._findings.retract(*ACCEL_UNIT_FINDINGS)
         if found.code != COMPARED or not self._has_diagnosed:
             self._findings.note(found.code, 1, **found.values)
         self._has_diagnosed = True
