@@ -23,7 +23,17 @@ import packets  # noqa: E402
 
 from slict2_ros import InputError  # noqa: E402
 from slict2_ros.common.findings import Findings  # noqa: E402
-from slict2_ros.files import bags, chunked, database, las, maps, pose_tables, salvage, trajectories  # noqa: E402
+from slict2_ros.files import (  # noqa: E402
+    bags,
+    chunked,
+    cloud_headers,
+    database,
+    las,
+    maps,
+    pose_tables,
+    salvage,
+    trajectories,
+)
 from slict2_ros.files.clouds import DENSE_VERTEX, write_cloud  # noqa: E402
 from slict2_ros.files.packets import capture, drivers, ouster, velodyne  # noqa: E402
 from slict2_ros.parameters import config, extrinsic, sources  # noqa: E402
@@ -131,7 +141,7 @@ TARGETS = {
     "db3": (read_bag, partial(bag_seeds, "sqlite3", ("", "message")), BAGS),
     "packets": (read_packet, packet_seeds, (ouster, velodyne, messages)),
     "pcap": (read_bag, lambda _: [packets.pcap_of(ouster_packets())], (capture, ouster)),
-    "maps": (from_file(maps.load_surfels), map_seeds, (maps, las)),
+    "maps": (from_file(maps.load_surfels), map_seeds, (maps, cloud_headers, las)),
     "tables": (from_file(trajectories.read_trajectory), table_seeds, (trajectories, pose_tables)),
     "configs": (
         from_file(lambda file: sources.load_config([file])),

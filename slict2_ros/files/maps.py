@@ -3,6 +3,7 @@
 import os
 import re
 import zlib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from ..common.arrays import Array
 from ..common.errors import InputError
 from ..common.extras import import_open3d
 from ..core.maps.interface import SURFEL
+from .cloud_headers import Claim, claim_of
 from .clouds import MAP_MARK, MAP_VERSION, MAP_VERTEX, single_precision
 from .las import LAS_MAGIC, read_las
 
@@ -68,39 +70,26 @@ def _counted(file: Path, count: int) -> int:
 
 
 def _foreign_cloud(file: Path, head: bytes) -> Any:
-    kind = "ply" if head.startswith(b"ply") else "pcd"
-    found = re.search(rb"^element vertex +(\d{1,18})" if kind == "ply" else rb"^POINTS +(\d{1,18})", head, re.MULTILINE)
-    if not found:
-        raise InputError(f"{file} is neither a PLY, a PCD nor a LAS cloud; convert it to one")
-    least_bytes = 0.1 if b"binary_compressed" in head else 6 if b"ascii" in head else 12
-    if kind == "ply" and b"format binary" in head:
-        sizes = {b"char": 1, b"int8": 1, b"short": 2, b"int16": 2, b"double": 8, b"float64": 8}
-        properties = re.findall(
-            rb"^property u?(\w+) ",
-            head[found.end() :].partition(b"end_header")[0].partition(b"\nelement")[0],
-            re.MULTILINE,
-        )
-        least_bytes = sum(sizes.get(each, 4) for each in properties)
-    count = _counted(file, int(found[1]))
-    if count * least_bytes <= file.stat().st_size:
+    if (claim := claim_of(head)) is None:
+        raise InputError(f"{file} is neither a PLY, a PCD nor a LAS cloud, or its header is damaged; convert it to one")
+    count = _counted(file, claim.points)
+    if count and claim.least_bytes <= file.stat().st_size:
         open3d = import_open3d("reading another program's cloud")
-        with open3d.utility.VerbosityContextManager(open3d.utility.VerbosityLevel.Error):
-            cloud = _read_with(open3d, file, kind, head)
-        if 0 < len(cloud.points) == count:
-            return cloud
+        # These are what C++'s exceptions become.
+        with suppress(RuntimeError, LookupError, AttributeError, MemoryError):
+            if len((cloud := _read_with(open3d, file, claim)).points) == count:
+                return cloud
     raise InputError(
         f"{file} is empty, damaged or cut short: it does not hold the {count} points that its header claims"
     )
 
 
-def _read_with(open3d: Any, file: Path, kind: str, head: bytes) -> Any:
+def _read_with(open3d: Any, file: Path, claim: Claim) -> Any:
     """open3d's usual reader gives zeros for a binary PCD's doubles. Its other one rounds what a text file calls floats."""
-    if not re.search(rb"^SIZE[ \t\d]*[ \t]8\b.*^DATA +binary", head, re.MULTILINE | re.DOTALL) or kind == "ply":
-        return open3d.io.read_point_cloud(str(file), format=kind)
-    try:
-        return _cloud_of(open3d.t.io.read_point_cloud(str(file), format=kind).point.positions.numpy())
-    except (RuntimeError, LookupError, AttributeError, MemoryError):
-        return _cloud_of(np.empty((0, 3)))
+    with open3d.utility.VerbosityContextManager(open3d.utility.VerbosityLevel.Error):
+        if claim.has_binary_doubles:
+            return _cloud_of(open3d.t.io.read_point_cloud(str(file), format=claim.kind).point.positions.numpy())
+        return open3d.io.read_point_cloud(str(file), format=claim.kind)
 
 
 def _cloud_of(points: Array) -> Any:

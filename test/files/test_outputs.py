@@ -53,6 +53,22 @@ def test_a_newer_or_damaged_map_is_refused(tmp_path, damage, said):
         load_surfels(tmp_path)
 
 
+@pytest.mark.parametrize(
+    ("header", "said"),
+    [
+        ("WIDTH 2\nDATA binary\nPOINTS 2\n", "header is damaged"),
+        ("POINTS 2\nWIDTH 100000\nHEIGHT 1000\nDATA binary\n", "the 100000000 points"),
+        ("POINTS 2\n POINTSS 100000000\nDATA ascii\n", "the 100000000 points"),
+        ("POINTS -1\nDATA binary\n", "header is damaged"),
+        ("COUNT 1 1 500000000\nPOINTS 2\nDATA binary\n", "the 2 points"),
+    ],
+)
+def test_a_pcd_whose_header_would_exhaust_the_memory_is_refused(tmp_path, header, said):
+    (tmp_path / "map.pcd").write_bytes(f"FIELDS x y z\nSIZE 4 4 4\nTYPE F F F\n{header}".encode() + bytes(24))
+    with pytest.raises(InputError, match=said):
+        load_surfels(tmp_path / "map.pcd")
+
+
 @pytest.mark.parametrize("ending", ["ply", "pcd"])
 def test_open3d_reads_our_clouds_with_their_normals(tmp_path, ending):
     surfels = load_surfels(SAMPLES / "map_v1.ply")
