@@ -15,6 +15,8 @@ from .storage import Storage, scratch_folder
 SQLITE_MAGIC = b"SQLite format 3\0"
 _MOST_BAD_ROWS, _SMALLEST_ROW_BYTES = 100_000, 32
 _MOST_OUT_OF_ORDER = 4096  # rows
+# A damaged row may claim any size, and a damaged schema may put any bytes into an error's text.
+_DAMAGE = (sqlite3.Error, MemoryError, OverflowError, UnicodeDecodeError)
 
 
 class Database(Storage):
@@ -38,16 +40,17 @@ class Database(Storage):
             self._database = stack.enter_context(closing(sqlite3.connect(address, uri=True)))
             self._database.text_factory = lambda raw: raw.decode(errors="replace")
             self._database.execute("PRAGMA writable_schema = ON")  # Without it, a file that is cut short is refused.
+            self._database.execute("PRAGMA cell_size_check = ON")  # Without it, a row may be read from beyond its page.
             self._topics = {
                 key: (str(name), str(kind))
                 for key, name, kind in self._database.execute("SELECT id, name, type FROM topics")
             }
-        except (sqlite3.Error, UnicodeDecodeError) as error:
+        except _DAMAGE as error:
             raise InputError(f"{path} is not a ROS 2 bag, or its list of topics is lost ({error})") from None
         self._indexed = True
         try:
             keys = [key for (key,) in self._database.execute("SELECT topic_id FROM messages ORDER BY timestamp")]
-        except sqlite3.Error:
+        except _DAMAGE:
             self._indexed = False
             keys = [key for _, key in self._rows_one_by_one("topic_id", "1")]
         self.counts = Counter(self._topics[key] for key in keys if key in self._topics)
@@ -62,7 +65,7 @@ class Database(Storage):
     def _rows(self, columns: str, condition: str) -> Iterator[Any]:
         given: deque[int] = deque(maxlen=_MOST_OUT_OF_ORDER)
         if self._indexed:
-            with suppress(sqlite3.Error):
+            with suppress(*_DAMAGE):
                 for row in self._database.execute(
                     f"SELECT id, {columns} FROM messages WHERE {condition} ORDER BY timestamp"
                 ):
@@ -82,7 +85,7 @@ class Database(Storage):
             try:
                 query = f"SELECT id, {columns} FROM messages WHERE id > ? AND {condition} ORDER BY id LIMIT 1"
                 row = self._database.execute(query, (last,)).fetchone()
-            except (sqlite3.Error, OverflowError):
+            except _DAMAGE:
                 last, failures = last + 1, failures + 1
                 continue
             if row is None or not isinstance(row[0], int):

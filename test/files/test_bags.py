@@ -93,6 +93,18 @@ def test_a_broken_chunk_costs_only_itself(tmp_path, streams):
     assert said == {"bag_truncated"} and found[-1] == streams[True][-1] and len(found) > 0.7 * len(streams[True])
 
 
+@pytest.mark.parametrize("row_at", [8, 65000])
+def test_a_row_that_lies_outside_its_page_costs_only_that_page(tmp_path, streams, row_at):
+    messages = [each for each in streams[False] if each.topic.endswith("imu")]
+    file = written(tmp_path, messages, "sqlite3")
+    data = bytearray(file.read_bytes())
+    page_at = data.index(messages[500].data) // 4096 * 4096
+    data[page_at + 10 : page_at + 12] = row_at.to_bytes(2, "big")  # where the page says that its second row is
+    file.write_bytes(data)
+    found, said = read(file)
+    assert said == {"bag_truncated"} and set(found) < set(messages) and len(found) > len(messages) - 15
+
+
 def test_bags_split_by_time_and_by_sensor_are_merged(tmp_path, streams):
     messages = streams[True]
     for number, part in enumerate((messages[:300], messages[300:])):
