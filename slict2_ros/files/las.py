@@ -66,6 +66,14 @@ def _is_whole(path: Path, head: bytes, is_compressed: bool) -> bool:
         return points_at < table_at <= size - 8 and 0 <= number_at(table_at + 4, 4) <= size
 
 
+def _check_point_size(header: Any) -> None:
+    """A LAZ file gives it twice. laspy allocates by one and reads by the other."""
+    for record in header.vlrs.get("LasZipVlr") if header.are_points_compressed else ():
+        packed_bytes = import_extra("lazrs", "LAZ").LazVlr(record.record_data).item_size()
+        if packed_bytes != header.point_format.size:
+            raise ValueError(f"its points have both {header.point_format.size} and {packed_bytes} bytes")
+
+
 def read_las(path: Path, head: bytes) -> Iterator[Array]:
     """(n, 3) pieces. `head` is the file's beginning."""
     is_compressed, count = head[104:105] >= b"\x80", 0
@@ -79,6 +87,7 @@ def read_las(path: Path, head: bytes) -> Iterator[Array]:
                 raise InputError(
                     f"{path} has {claimed} points, and the limit is {limits.MAP_POINTS}; thin it or crop it"
                 )
+            _check_point_size(reader.header)
             for points in reader.chunk_iterator(_PIECE_BYTES // reader.header.point_format.size):
                 count += len(points)
                 with np.errstate(all="ignore"):

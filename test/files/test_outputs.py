@@ -107,6 +107,16 @@ def test_a_surveyed_cloud_keeps_its_millimetres_and_is_refused_once_cut_short(tm
         load_surfels(path)
 
 
+def test_a_laz_file_that_gives_two_sizes_for_a_point_is_refused_before_it_is_unpacked(tmp_path):
+    surveyed_floor(path := tmp_path / "site.laz")
+    data = bytearray(path.read_bytes())
+    points_at = int.from_bytes(data[96:100], "little")
+    data[points_at - 3] ^= 0x10  # The packer's record is the last, and ends with a point's size and a version.
+    path.write_bytes(data)
+    with pytest.raises(InputError, match="4116 bytes"):
+        load_surfels(path)
+
+
 @pytest.mark.parametrize("ending", ["las", "laz"])
 def test_laspy_reads_our_clouds_with_their_other_fields(tmp_path, ending):
     points, surfels = surveyed_floor(tmp_path / f"dense.{ending}"), load_surfels(SAMPLES / "map_v1.ply")
