@@ -21,6 +21,7 @@ from .las import LAS_MAGIC, read_las
 _HEADER_BYTES = 1 << 14
 _SPACING_M = 0.15
 _NEIGHBOURS = 16
+_FURTHEST_M = 1e9  # An easting that begins with its zone's number reaches 6e7.
 _LEAST_SIGMA_M, _MOST_SIGMA_M, _LEAST_FLATNESS = 0.01, 0.06, 9.0
 
 
@@ -102,6 +103,8 @@ def _surfels_of(cloud: Any) -> Array:
     cloud = cloud.remove_non_finite_points()
     if not len(cloud.points) or (cloud.get_max_bound() / 2 - cloud.get_min_bound() / 2).max() > 5e4:
         raise InputError("the map has no finite points, or is over 100 km wide; it must be in metres")
+    if np.abs(cloud.get_max_bound()).max() > _FURTHEST_M:
+        raise InputError("the map lies over a million km from its origin, so its file is damaged; export it again")
     centre = cloud.get_center()  # Survey coordinates are too large for open3d's sums of squares.
     cloud = cloud.translate(-centre).voxel_down_sample(_SPACING_M)
     cloud.estimate_covariances(import_open3d("").geometry.KDTreeSearchParamKNN(_NEIGHBOURS))

@@ -69,6 +69,15 @@ def test_a_pcd_whose_header_would_exhaust_the_memory_is_refused(tmp_path, header
         load_surfels(tmp_path / "map.pcd")
 
 
+@pytest.mark.parametrize("height_m", [1e12, -1e150, 1e308])
+def test_a_small_cloud_further_off_than_any_survey_is_refused(tmp_path, height_m):
+    rows = "".join(f"{k % 5} {k // 5} {height_m}\n" for k in range(20))
+    fields = "".join(f"property double {axis}\n" for axis in "xyz")
+    (tmp_path / "map.ply").write_text(f"ply\nformat ascii 1.0\nelement vertex 20\n{fields}end_header\n{rows}")
+    with pytest.raises(InputError, match="from its origin"):
+        load_surfels(tmp_path)
+
+
 @pytest.mark.parametrize("ending", ["ply", "pcd"])
 def test_open3d_reads_our_clouds_with_their_normals(tmp_path, ending):
     surfels = load_surfels(SAMPLES / "map_v1.ply")
