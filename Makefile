@@ -1,11 +1,15 @@
-.PHONY: env demo test test-offline test-checked test-launch check-install lint benchmark docs
+.PHONY: env demo test test-offline test-checked test-files test-nodes test-launch check-install lint benchmark docs
 
 BIN := .venv/bin
 # Beside a real ROS 2, pytest is apt's, and .venv has no command of that name.
 PYTEST := $(BIN)/python -m pytest -q
 KERNEL_TESTS := test/core test/registration test/test_odometry.py
 # These run with the kernels' tests, so that the two halves take about as long.
-OTHER_HALF := test/test_packaging.py test/cli test/files test/sensors
+OTHER_HALF := test/cli test/mapping test/pipeline test/test_estimate.py
+FILE_TESTS := test/test_packaging.py test/files test/sensors
+NODE_TESTS := test/nodes --ignore test/nodes/test_launch.py
+# The tests start Python over and over, and without bytecode each start would compile the package again.
+unexport PYTHONDONTWRITEBYTECODE
 # Message packages that a real ROS 2 lacks are built into .venv, and ROS loads their libraries by name.
 ifdef ROS_DISTRO
 export LD_LIBRARY_PATH := $(CURDIR)/.venv/lib$(if $(LD_LIBRARY_PATH),:$(LD_LIBRARY_PATH))
@@ -24,10 +28,12 @@ lint: env
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# The first two halves run side by side. The node's tests are in real time, so they have the machine to themselves.
+# Two parts run at a time, but the tests that must keep up with a clock have the machine to themselves.
+# An idle OpenMP thread would spin on the core that the other part needs.
 test: env
-	$(MAKE) -j2 -O --no-print-directory test-offline test-checked
-	$(PYTEST) test/nodes --ignore test/nodes/test_launch.py
+	OMP_WAIT_POLICY=passive $(MAKE) -j2 -O --no-print-directory test-offline test-checked
+	OMP_WAIT_POLICY=passive $(MAKE) -j2 -O --no-print-directory test-files test-nodes
+	$(PYTEST) $(NODE_TESTS) -m real_time
 ifeq ($(shell command -v ros2),)
 	@echo "Not run: make test-launch, which needs the ros2 command of a full ROS 2."
 else
@@ -35,12 +41,18 @@ else
 endif
 
 test-offline:
-	NUMBA_NUM_THREADS=1 $(PYTEST) --ignore test/nodes $(addprefix --ignore ,$(KERNEL_TESTS) $(OTHER_HALF))
+	NUMBA_NUM_THREADS=1 $(PYTEST) --ignore test/nodes $(addprefix --ignore ,$(KERNEL_TESTS) $(OTHER_HALF) $(FILE_TESTS))
 
 # numba checks no bounds unless asked, so the kernels' tests run a second time with that on.
 test-checked: lint
 	NUMBA_BOUNDSCHECK=1 $(PYTEST) $(KERNEL_TESTS)
 	$(PYTEST) $(KERNEL_TESTS) $(OTHER_HALF)
+
+test-files: env
+	$(PYTEST) $(FILE_TESTS)
+
+test-nodes: env
+	$(PYTEST) $(NODE_TESTS) -m "not real_time"
 
 test-launch: env
 	$(PYTEST) test/nodes/test_launch.py

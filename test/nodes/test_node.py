@@ -3,6 +3,7 @@ import signal
 from dataclasses import replace
 
 import numpy as np
+import pytest
 import yaml
 from diagnostic_msgs.msg import DiagnosticArray
 from geometry_msgs.msg import PoseWithCovarianceStamped
@@ -23,6 +24,7 @@ from slict2_ros.simulation.recorder import messages_of, stamps_of
 from slict2_ros.simulation.scenarios import EPOCH_NS, RIGS, Simulation
 
 
+@pytest.mark.real_time
 def test_a_played_recording_gives_the_python_apis_poses_and_every_output(ros, walk, scans, messages, tmp_path):
     node = ros.start(output_folder=tmp_path / "out", **PATIENT)
     poses, fast = ros.listen(Odometry, "/slict2/odometry"), ros.listen(Odometry, "/slict2/odometry_imu_rate")
@@ -75,6 +77,7 @@ def test_a_played_recording_gives_the_python_apis_poses_and_every_output(ros, wa
     assert 0.9 * len(centres) < len(load_surfels(tmp_path / "out")) < len(centres)
 
 
+@pytest.mark.real_time
 def test_a_repair_in_real_time_drops_no_scan_and_only_map_to_odom_jumps(ros, walk, scans):
     node = ros.start(own_map_frame=True, output_clock="lidar", **PATIENT)
     links, reports = ros.listen(TFMessage, "/tf"), ros.listen(DiagnosticArray, "/diagnostics")
@@ -175,6 +178,7 @@ def test_save_and_reset_while_running(ros, messages, tmp_path):
     assert [len(np.loadtxt(tmp_path / name / "trajectory.tum")) for name in ("out/pass_1", "out")] == [59, 29]
 
 
+@pytest.mark.real_time
 def test_under_overload_old_scans_are_dropped_and_counted_but_no_imu_sample(ros, walk, messages):
     node = ros.start(
         max_delay_s=0.05,

@@ -3,6 +3,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pytest
 from harness import PATIENT, pose_of, stamp_of
 from helpers import on_tf, turned, until_s
 from nav_msgs.msg import Odometry
@@ -38,6 +39,7 @@ def test_the_player_loops_a_ros_1_livox_bag_and_the_node_starts_afresh(ros, tmp_
     node.stop()
 
 
+@pytest.mark.real_time
 def test_a_bag_that_nobody_listens_to_is_not_unpacked_and_a_late_listener_is_served(ros, walk, scans, tmp_path):
     messages = until_s(messages_of(walk, scans, ros1=True), 8)
     samples, clouds = (
