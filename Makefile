@@ -5,7 +5,7 @@ BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest -q
 KERNEL_TESTS := test/core test/registration test/test_odometry.py
 # These run with the kernels' tests, so that the two halves take about as long.
-OTHER_HALF := test/cli test/mapping test/pipeline test/test_estimate.py
+OTHER_HALF := test/cli test/mapping test/pipeline test/test_estimate.py test/tracking/test_hard_places.py test/tracking/test_several_lidars.py
 FILE_TESTS := test/test_packaging.py test/files test/sensors
 NODE_TESTS := test/nodes --ignore test/nodes/test_launch.py
 # The tests start Python over and over, and without bytecode each start would compile the package again.
