@@ -93,16 +93,24 @@ class Odometry:
         """Stamps (n,) in ns and poses (n, 4, 4), as settled.
 
         They are in the world frame as it is now, so after a repair they lead up to the newest estimate, and need not
-        start at the origin. With a loaded map they are in its frame, from locking on.
+        start at the origin. With a loaded map they are in its frame, from locking on. With loop_closure they are
+        corrected, and in the frame that `T_map_world` leads to.
         """
         current = self._pipeline.current
         summary, is_in_map = current.summary(), self._pipeline.loaded_map is not None
+        is_in_map |= current.loop_closing is not None
         return summary.stamps_ns, summary.poses if is_in_map else current.T_odom_saved @ summary.poses
 
     def surfels(self) -> tuple[Array, Array]:
-        """The map: positions (n, 3) and normals (n, 3) in the world frame, without what has since moved on."""
+        """The map: positions (n, 3) and normals (n, 3) in the world frame, without what has since moved on.
+
+        With loop_closure it is the map that would be saved, in the trajectory's frame.
+        """
         current = self._pipeline.current
-        surfels = transform_surfels(current.T_odom_saved, current.sweeper().surfels_left(joined(current.surfels())))
+        if current.loop_closing is None:
+            surfels = transform_surfels(current.T_odom_saved, current.sweeper().surfels_left(joined(current.surfels())))
+        else:
+            surfels = joined(self._pipeline.saved_map(current, current.summary()).surfels())
         return surfels["position"], surfels["normal"]
 
     def _estimates(self, finished: bool) -> list[Estimate]:

@@ -216,7 +216,12 @@ CATALOGUE = {
     "tracking_regained": ("tracking is regained at {at_s:.1f} s", "Nothing needs doing."),
     "new_segment": (
         "the estimate {why} at {at_s:.1f} s, so a new segment starts from the last good pose",
-        "Segments are not aligned with each other. Check the extrinsic and the IMU.",
+        "Segments are not aligned with each other, unless loop_closure joins them. Check the extrinsic and the IMU.",
+    ),
+    "segments_joined": ("loop closure has aligned a segment with an earlier one", "Nothing needs doing."),
+    "loops_given_up": (
+        "no more keyframes can be kept in {path}, so loop closure is given up, and the results are not corrected",
+        "Free some space, or set TMPDIR.",
     ),
     "not_localised": (
         "the scans are not found in the loaded map so far, and the search goes on",

@@ -35,9 +35,11 @@ class Spool:
                     self._file, name = tempfile.mkstemp(prefix="slict2-")
                     os.unlink(name)
                     weakref.finalize(self, os.close, self._file)
-                if os.pwrite(self._file, piece.tobytes(), self.count * self._dtype.itemsize) < piece.nbytes:
-                    raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-                self.count += len(piece)
+                for first in range(0, len(piece), _PIECE):  # One write takes 2 GB at most.
+                    part = piece[first : first + _PIECE]
+                    if os.pwrite(self._file, part.tobytes(), self.count * self._dtype.itemsize) < part.nbytes:
+                        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+                    self.count += len(part)
         except OSError as error:
             raise InputError(
                 f"cannot move part of the map to {tempfile.gettempdir()}: {error.strerror}; free some space or set TMPDIR"
@@ -45,10 +47,15 @@ class Spool:
 
     def pieces(self, most: int = sys.maxsize) -> Iterator[Array]:
         first = 0
-        while self._file is not None and (count := min(_PIECE, self.count - first, most - first)) > 0:
-            size = self._dtype.itemsize
-            yield np.frombuffer(os.pread(self._file, count * size, first * size), self._dtype)
+        while (count := min(_PIECE, self.count - first, most - first)) > 0:
+            yield self.read(first, count)
             first += count
+
+    def read(self, first: int, count: int) -> Array:
+        size = self._dtype.itemsize
+        return np.frombuffer(
+            b"" if self._file is None else os.pread(self._file, count * size, first * size), self._dtype
+        )
 
     def mapped(self) -> Array:
         """All rows so far. They are read from the file only as they are used."""

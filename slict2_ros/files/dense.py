@@ -12,6 +12,7 @@ from ..common.errors import InputError
 from .clouds import DENSE_VERTEX
 
 _TILE_BITS = 8  # A tile is 256 cubes wide.
+_FINEST_M = 0.001
 _HELD_POINTS = 1_000_000
 
 
@@ -19,7 +20,7 @@ class DenseMap:
     """A cube keeps the first point that falls in it, so adding a scan twice changes nothing."""
 
     def __init__(self, resolution_m: float) -> None:
-        self._resolution_m = max(resolution_m, 0.001)
+        self._resolution_m = resolution_m
         self._folder = tempfile.TemporaryDirectory(prefix="slict2-")
         self._held: list[Array] = []
         self._lock = threading.Lock()
@@ -27,7 +28,7 @@ class DenseMap:
     def add(self, points: Array) -> None:
         """(n, 4): x, y, z and intensity."""
         with self._lock:
-            self._held.append(self._thinned(points))
+            self._held.append(thinned(points, self._resolution_m))
             if sum(map(len, self._held)) > _HELD_POINTS:
                 self._flush()
 
@@ -40,28 +41,31 @@ class DenseMap:
                 points = np.fromfile(tile).reshape(-1, 4)
             yield np.rec.fromarrays(list(points.T), dtype=DENSE_VERTEX)
 
-    def _cubes(self, points: Array) -> Array:
-        cubes: Array = np.floor(points[:, :3] / self._resolution_m).astype(np.int64)
-        return cubes
-
-    def _thinned(self, points: Array) -> Array:
-        kept: Array = points[np.unique(_keys(self._cubes(points)), return_index=True)[1]]
-        return kept
-
     def _flush(self) -> None:
         points, self._held = np.concatenate([np.empty((0, 4)), *self._held]), []
-        tiles = _keys(self._cubes(points) >> _TILE_BITS)
+        tiles = _keys(_cubes(points, self._resolution_m) >> _TILE_BITS)
         order = np.argsort(tiles, kind="stable")
         names, starts = np.unique(tiles[order], return_index=True)
         try:
             for name, indices in zip(names, np.split(order, starts[1:]), strict=False):
                 tile = Path(self._folder.name, str(name))
                 earlier = np.fromfile(tile).reshape(-1, 4) if tile.exists() else np.empty((0, 4))
-                tile.write_bytes(self._thinned(np.concatenate((earlier, points[indices]))).tobytes())
+                tile.write_bytes(thinned(np.concatenate((earlier, points[indices])), self._resolution_m).tobytes())
         except OSError as error:
             raise InputError(
                 f"cannot keep the dense map in {tempfile.gettempdir()}: {error.strerror}; free some space or set TMPDIR"
             ) from None
+
+
+def thinned(points: Array, resolution_m: float) -> Array:
+    """The first in each cube."""
+    kept: Array = points[np.unique(_keys(_cubes(points, resolution_m)), return_index=True)[1]]
+    return kept
+
+
+def _cubes(points: Array, resolution_m: float) -> Array:
+    cubes: Array = np.floor(points[:, :3] / max(resolution_m, _FINEST_M)).astype(np.int64)
+    return cubes
 
 
 def _keys(cells: Array) -> Array:

@@ -78,9 +78,13 @@ class Localisation:
         "The IMU's first pose in that map, to 4 m and 45 degrees, in an extrinsic's forms. auto: search the whole map.",
         "m",
     )
+    loop_closure: bool = parameter(
+        False,
+        "Correct the saved files, and map to odom, when the run comes back to a place. With map_path, extend that map.",
+    )
     background_search: bool = parameter(
         False,
-        "Search the map on another thread: no pose waits, but runs differ in when they lock on. The node always does.",
+        "Search for the map and for loops on other threads: no pose waits, but runs differ in when they find them. The node always does.",
     )
 
 
@@ -103,7 +107,7 @@ class Outputs:
         "Whose clock stamps the poses, TF and files. lidar: the first lidar's, if that has the true time.",
         choices=("imu", "lidar"),
     )
-    map_frame: str = parameter("map", "The loaded map's frame.")
+    map_frame: str = parameter("map", "The frame of a loaded map, and of loop closure's corrections.")
     own_map_frame: bool = parameter(
         False,
         "Give map to odom without a loaded map too. It then holds the corrections that odom is spared, and map is the saved files' frame.",

@@ -7,14 +7,16 @@ from array import array
 import numpy as np
 
 from ..common.arrays import Array
+from ..mapping.loops.closure import Closure
 from ..tracking.record import Record
 from ..tracking.states import LOST, POSE_STATES
 
-# `pose` is T_saved_imu. `T_map_saved` is NaN until localised. `state` indexes POSE_STATES. `biases` are the gyro's, then
+# `pose` is T_saved_imu. `T_map_saved` is NaN until localised or corrected. `state` indexes POSE_STATES. `biases` are the gyro's, then
 # the accelerometer's. `weak_count` is the number of degenerate directions, and `weak_direction` the weakest.
 ROW = np.dtype([
     ("stamp_ns", "i8"), ("time_s", "f8"), ("pose", "f8", (3, 4)), ("T_map_saved", "f8", (3, 4)), ("state", "f8"),
     ("biases", "f8", 6), ("inlier_share", "f8"), ("weak_count", "f8"), ("weak_direction", "f8", 3),
+    ("segment", "f8"),
 ])  # fmt: skip
 _NOT_LOCALISED = np.full((3, 4), math.nan)
 
@@ -26,9 +28,19 @@ def row_of(record: Record, stamp_ns: int, T_saved_imu: Array, T_map_saved: Array
         fit.inliers / max(fit.matched, 1),
         len(weak),
         *(record.T_saved_own[:3, :3] @ weak[0] if len(weak) else (0, 0, 0)),
+        record.part.segment,
     ]
     poses = T_saved_imu[:3].tobytes() + (_NOT_LOCALISED if T_map_saved is None else T_map_saved[:3]).tobytes()
     return struct.pack("qd", stamp_ns, record.time_s) + poses + array("d", numbers).tobytes()
+
+
+def corrected(rows: Array, closure: Closure) -> Array:
+    """With the T_map_saved that loop closure gives each."""
+    rows, segments = rows.copy(), rows["segment"].astype(int)
+    T_map_saved = closure.correction.at(rows["time_s"], segments, rows["pose"][:, :, 3])
+    is_placed = closure.is_placed(segments)
+    rows["T_map_saved"][is_placed] = T_map_saved[is_placed, :3]
+    return rows
 
 
 def trajectory_of(rows: Array, in_map: bool) -> tuple[Array, Array]:

@@ -19,6 +19,7 @@ from ..core.step import Step
 from ..estimate import Estimate, estimate_of
 from ..mapping.keyframe import Keyframe
 from ..mapping.localiser import LocalisationState, Localiser
+from ..mapping.loops.closure import Closure
 from ..parameters.config import Config
 from ..parameters.scale import UNSCALED, Factors, times
 from ..registration.reference_map import ReferenceMap
@@ -33,7 +34,8 @@ from ..tracking.predictor import Predictor
 from ..tracking.record import Record
 from ..tracking.states import State
 from ..tracking.tracker import Tracker
-from .journal import ROW, row_of, trajectory_of
+from .journal import ROW, corrected, row_of, trajectory_of
+from .loop_closing import TRACKER_SHARE, LoopClosing
 from .sightings import Sightings, Sweeper
 
 
@@ -58,9 +60,9 @@ class Summary:
 
     rows: Array  # one for each scan; see journal.py
     stamps_ns: Array  # (n,)
-    poses: Array  # (n, 4, 4): the IMU's, in the loaded map if there is one, and otherwise in the saved frame
+    poses: Array  # (n, 4, 4): the IMU's, in the loaded map or the corrected one, if there is either, or else the saved frame
     stage_seconds: Array  # (scans, STAGES), without the first scans, which load or compile the kernels
-    segments: int
+    segments: int  # that are not aligned with each other
     calibration: Calibration  # as estimated
     last_step: Step | None  # the newest that fitted
     imu_delay_s: float
@@ -69,6 +71,7 @@ class Summary:
     cloud_scales: list[Factors]  # all that each lidar's points are multiplied by
     instants_s: list[float]  # after its stamps, to which a lidar's clouds were found to be deskewed; or 0
     clocks_changed: bool  # whether a time offset has stepped or drifted
+    closure: Closure | None  # None unless loop closure has corrected the poses
 
 
 class Pass:
@@ -81,6 +84,10 @@ class Pass:
         self._watch, self._findings = Stopwatch(), findings
         self._newest_scans: list[Scan | None] = [None] * len(extrinsics)
         self._synchronizer = Synchronizer(len(extrinsics), findings)
+        self.loop_closing: LoopClosing | None = None
+        if config.localisation.loop_closure:
+            self.loop_closing = LoopClosing(config, len(extrinsics), loaded_map, findings)
+            config = config.with_values(map_memory_mb=int(TRACKER_SHARE * config.settings.map_memory_mb))
         self._tracker = Tracker(config, extrinsics, self._clock, self._watch, findings)
         self._localiser = None if loaded_map is None else Localiser(loaded_map, config.localisation, findings)
         self._predictor = Predictor()
@@ -126,6 +133,8 @@ class Pass:
         """An extrinsic that was not configured comes with its lidar's first scan."""
         if T_imu_lidar is not None:
             self._tracker.set_extrinsic(scan.cloud.lidar, T_imu_lidar)
+        if self.loop_closing is not None:
+            self.loop_closing.note_scan()
         self._clock.note(scan)
         self._newest_scans[scan.cloud.lidar] = scan
         self._synchronizer.add_scan(scan)
@@ -147,8 +156,10 @@ class Pass:
             self.T_odom_saved = tracker.T_odom_saved()
             if outcome.pose is not None:
                 events.append(self._give_out(outcome.pose, bundle.scan.cost_s))
+            self._close_loops(outcome.settled, is_last=False)
         if finished:
-            events += map(self._settle, tracker.finish(synchronizer.periods_s))
+            events += map(self._settle, last := tracker.finish(synchronizer.periods_s))
+            self._close_loops(last, is_last=True)
             self.T_odom_saved = tracker.T_odom_saved()
         return events
 
@@ -175,7 +186,7 @@ class Pass:
 
         Segments that are not aligned would clear each other, so they do not.
         """
-        return self._sightings.sweeper(self._tracker.provisional()) if self._tracker.segments == 1 else Sweeper([])
+        return self._sightings.sweeper(self._tracker.provisional()) if self._segments() == 1 else Sweeper([])
 
     def provisional(self) -> list[Settled]:
         """The scans that have not settled, as they would if the input ended now."""
@@ -186,7 +197,9 @@ class Pass:
         newest = None if tracker.hypothesis is None else tracker.hypothesis.last_good
         unsettled = b"".join(map(self._row_of, self.provisional()))
         rows = np.frombuffer(bytes(self._rows) + unsettled, ROW)
-        stamps_ns, poses = trajectory_of(rows, self._localiser is not None)
+        closure = None if self.loop_closing is None else self.loop_closing.closure()
+        rows = rows if closure is None else corrected(rows, closure)
+        stamps_ns, poses = trajectory_of(rows, self._localiser is not None or closure is not None)
         seconds = np.array(self._stage_s, float).reshape(-1, len(STAGES))
         known, scans = tracker.calibration, self._newest_scans
         warming = STARTING_SCANS * len(self.extrinsics)
@@ -195,7 +208,7 @@ class Pass:
             stamps_ns,
             poses,
             seconds[warming:] if len(seconds) > warming else seconds,
-            tracker.segments,
+            self._segments(),
             replace(newest.estimated_calibration(), extrinsics=newest.estimated_extrinsics())
             if newest
             else tracker.calibration,
@@ -206,7 +219,17 @@ class Pass:
             [times(UNSCALED if scan is None else scan.scale, known.cloud_scales[k]) for k, scan in enumerate(scans)],
             [0.0 if scan is None else known.instant_s(scan) for scan in scans],
             any(finding.code in ("clock_stepped", "clock_drifts") for finding in self._findings),
+            closure,
         )
+
+    def _segments(self) -> int:
+        joined = 0 if self.loop_closing is None else self.loop_closing.correction.joined_segments
+        return max(self._tracker.segments - joined, min(self._tracker.segments, 1))
+
+    def _close_loops(self, settled: list[Record], is_last: bool) -> None:
+        """Like the search of a loaded map, it is not part of the scan's time: live, most of it has a thread."""
+        if self.loop_closing is not None:
+            self.loop_closing.follow(settled, self._tracker.provisional(), self._T_map_saved, is_last)
 
     def _settle(self, record: Record) -> Settled:
         settled = Settled(record, self._T_map_saved.get(record.scan))
@@ -226,6 +249,8 @@ class Pass:
             self._note_localisation(pose, T_map_odom := localiser.update(keyframe))
         elif self._has_own_map_frame:
             T_map_odom = inverse(pose.placement.T_odom_saved)
+        if (T_map_saved := self._closed_map_frame(pose)) is not None:
+            T_map_odom = T_map_saved @ inverse(pose.placement.T_odom_saved)
         if pose.is_good:
             self._predictor.add(pose)
         else:
@@ -239,6 +264,14 @@ class Pass:
         if localiser is not None:
             localiser.search_if_due(keyframe)  # It is not part of the scan's time: live, it has a thread of its own.
         return Tracked(estimate, pose, sum(seconds) + earlier_cost_s)
+
+    def _closed_map_frame(self, pose: LivePose) -> Array | None:
+        """T_map_saved by loop closure. In a loaded map the localiser knows better, for as long as the scans fit that."""
+        if self.loop_closing is None:
+            return None
+        correction, segment = self.loop_closing.correction, pose.record.part.segment
+        is_outside = self.localisation is LocalisationState.OUTSIDE and correction.is_tied(segment)
+        return correction.newest(segment) if self._localiser is None or is_outside else None
 
     def _note_localisation(self, pose: LivePose, T_map_odom: Array | None) -> None:
         """Keep where the saved frame lay in the loaded map. A takeover outdates that for the scans it replaces."""

@@ -8,13 +8,16 @@ import numpy as np
 from ..common.arrays import Array
 from ..common.findings import Finding, Findings
 from ..common.geometry import from_seven
+from ..common.spool import Spool
 from ..core.kernels import jit
+from ..core.maps.interface import SURFEL
 from ..files.maps import load_surfels
 from ..parameters.config import Config
 from ..registration.reference_map import ReferenceMap
 from ..sensors.preprocessor import Preprocessor
 from ..sensors.scans import RawScan, Scan
-from .one_pass import Pass, Settled, Tracked
+from .one_pass import Pass, Settled, Summary, Tracked
+from .saved_map import SavedMap
 
 COMPILING = "compiling the estimator for this machine. That takes about a minute, on the first run only."
 
@@ -36,7 +39,11 @@ class Pipeline:
         self._config, self._findings = config, findings
         self._preprocessor = Preprocessor(config, findings)
         map_path = config.localisation.map_path
-        self.loaded_map = ReferenceMap(load_surfels(map_path)) if map_path else None
+        self.loaded_map: ReferenceMap | None = None
+        self._extended_map = Spool(SURFEL)  # all of the loaded map, if the saved map is to hold it too
+        if map_path:
+            self.loaded_map = ReferenceMap(surfels := load_surfels(map_path))
+            self._extended_map.add([surfels] if config.localisation.loop_closure else [])
         extrinsics = [np.eye(4) if each.extrinsic is None else from_seven(each.extrinsic) for each in config.lidars]
         self.current = self._new_pass(np.array(extrinsics))
         if not jit.is_compiled():
@@ -72,6 +79,10 @@ class Pipeline:
         events, ended = self.process(finished=True), self.current
         self.current = self._new_pass(ended.extrinsics.copy())
         return [*events, Restarted(ended)]
+
+    def saved_map(self, one_pass: Pass, summary: Summary) -> SavedMap:
+        """Of the current pass or one that has ended, with its summary."""
+        return SavedMap(summary, one_pass.surfels, one_pass.sweeper(), self._extended_map)
 
     def _new_pass(self, extrinsics: Array) -> Pass:
         return Pass(self._config, self._findings, self._preprocessor.epoch, extrinsics, self.loaded_map)

@@ -1,7 +1,9 @@
 """A sample of a run's scans, kept on disk, to clear the saved map of whatever has moved on."""
 
+import itertools
 import math
 import tempfile
+from array import array
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -11,7 +13,8 @@ from ..common.arrays import Array
 from ..common.errors import InputError
 from ..common.findings import Findings
 from ..common.spool import Spool
-from ..core.maps.seen_through import VIEW, seen_through, view_of
+from ..core.maps.seen_through import VIEW, moved_view, seen_through, view_of
+from ..mapping.loops.closure import Closure
 from ..tracking.record import Record
 from ..tracking.states import TRACKING
 
@@ -24,6 +27,18 @@ class Sweeper(NamedTuple):
     """The views at one moment, in the saved frame. Any thread may use it."""
 
     views: list[Array]
+    moments: Array = np.empty((0, 2))  # the time and the segment of each view
+
+    def corrected(self, closure: Closure) -> "Sweeper":
+        """In the frame of the corrected map."""
+        if not len(self.moments):
+            return self
+        times_s, segments = self.moments[:, 0], self.moments[:, 1].astype(int)
+        T_map_saved = closure.correction.at(times_s, segments, np.concatenate([some["origin"] for some in self.views]))
+        each = zip(itertools.chain(*self.views), T_map_saved, closure.is_placed(segments), strict=True)
+        moved = Spool(VIEW)
+        moved.add(moved_view(view, T_map_own) for view, T_map_own, is_placed in each if is_placed)
+        return Sweeper([moved.mapped()])
 
     def surfels_left(self, surfels: Array) -> Array:
         left: Array = surfels[~seen_through(self.views, surfels["position"], surfels["normal"], surfels["sigma"])]
@@ -51,19 +66,22 @@ class Sightings:
     def __init__(self, findings: Findings) -> None:
         self._settled, self._findings, self._has_room = Spool(VIEW), findings, True
         self._last: dict[int, _Last] = {}  # each lidar's newest view
+        self._moments = array("d")
 
     def add(self, settled: Record) -> None:
         if self._has_room and _is_due(settled, self._last):
             try:
                 self._settled.add([_view(settled)])
+                self._moments.extend(_moment(settled))
             except InputError:  # Tracking matters more than a clean map.
                 self._has_room = False
                 self._findings.note("map_not_cleared", path=tempfile.gettempdir())
 
     def sweeper(self, provisional: Iterable[Record]) -> Sweeper:
         last = dict(self._last)
-        newest = [_view(record) for record in provisional if _is_due(record, last)]
-        return Sweeper([self._settled.mapped(), np.concatenate([np.empty(0, VIEW), *newest])])
+        newest = [record for record in provisional if _is_due(record, last)]
+        views = [self._settled.mapped(), np.concatenate([np.empty(0, VIEW), *map(_view, newest)])]
+        return Sweeper(views, np.concatenate([self._moments, *map(_moment, newest)]).reshape(-1, 2))
 
 
 def _is_due(record: Record, last_of: dict[int, _Last]) -> bool:
@@ -78,6 +96,10 @@ def _is_due(record: Record, last_of: dict[int, _Last]) -> bool:
     elif elapsed_s > _RESTING_S and last.resting < _MOST_RESTING:
         last_of[record.lidar] = _Last(record.time_s, last.position, last.resting + 1)
     return last_of.get(record.lidar, last) is not last
+
+
+def _moment(record: Record) -> tuple[float, float]:
+    return record.time_s, record.part.segment
 
 
 def _view(record: Record) -> Array:

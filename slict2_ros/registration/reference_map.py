@@ -12,6 +12,7 @@ from ..core.maps.planes import MU, NORMAL, PLANE_COLUMNS, VARIANCE
 from ..core.trajectory.uncertainty import PoseUncertainty
 
 _REACH_M = 0.5  # A point farther than this from every surfel's centre is off the map.
+_SAME_SURFACE_M = 0.05
 _POSITION_FIRST = [3, 4, 5, 0, 1, 2]
 
 
@@ -37,6 +38,16 @@ class ReferenceMap:
         planes[found, MU] = -np.einsum("ij,ij->i", normals, self.positions[nearest])
         planes[found, VARIANCE] = self.sigmas[nearest].astype(float) ** 2 + noise_m**2
         return planes
+
+    def covers(self, surfels: Array) -> Array:
+        """(n,) bool: whether it has a surface at each of these already."""
+        distances, nearest = self._tree.query(surfels["position"], distance_upper_bound=_REACH_M)
+        nearest = np.minimum(nearest, len(self.positions) - 1)
+        off_m = np.einsum("ij,ij->i", self.normals[nearest], surfels["position"] - self.positions[nearest])
+        covered: Array = (distances < 2 * surfels["radius"]) & (
+            np.abs(off_m) < _SAME_SURFACE_M + 2 * self.sigmas[nearest]
+        )
+        return covered
 
 
 class RigidSystem(NamedTuple):

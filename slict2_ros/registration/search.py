@@ -40,10 +40,12 @@ class Guess:
     yaw_rad: float
 
 
-def search(reference: ReferenceMap, surfels: Array, position: Array, guess: Guess | None) -> Work[Array | None]:
+def search(
+    reference: ReferenceMap, surfels: Array, position: Array, guess: Guess | None, candidates: int = _CANDIDATES
+) -> Work[Array | None]:
     """T_map_odom, or None unless one place is clearly right.
 
-    `surfels` and the rig's `position` are in the odom frame.
+    `surfels` and the rig's `position` are in the odom frame. The best `candidates` places are refined.
     """
     surfels = surfels[(surfels["sigma"] > 0) & (np.abs(surfels["position"] - position).max(axis=1) < _FARTHEST_M)]
     points, normals = surfels["position"] - position, surfels["normal"].astype(float)
@@ -52,7 +54,7 @@ def search(reference: ReferenceMap, surfels: Array, position: Array, guess: Gues
         return None
     radius_m = max(float(np.percentile(np.hypot(*points[upright, :2].T), 90)), 6.0)
     cell_m = radius_m / _CELLS_PER_RADIUS
-    walls, rest = _even_sample(points, upright, cell_m, _SAMPLES), _even_sample(points, ~upright, cell_m, _SAMPLES // 2)
+    walls, rest = even_sample(points, upright, cell_m, _SAMPLES), even_sample(points, ~upright, cell_m, _SAMPLES // 2)
     sample = np.concatenate((walls, rest))
     near = np.ones(len(reference.positions), bool)
     if guess is not None:
@@ -68,7 +70,7 @@ def search(reference: ReferenceMap, surfels: Array, position: Array, guess: Gues
     floors = _Floors(reference, near)
     yield near.sum() / _SURFELS_PER_SCAN
     poses, shares = [], []
-    for place in places:
+    for place in places[:candidates]:
         lifted = floors.lifted(place, points[sample], normals[sample])
         poses.append((yield from _refined(reference, lifted, points[sample], cell_m)))
         shares.append(_fitting_share(reference, poses[-1], points[walls], normals[walls]))
@@ -90,7 +92,7 @@ def _cell_keys(points: Array, cell_m: float) -> Array:
     return keys
 
 
-def _even_sample(points: Array, chosen: Array, cell_m: float, count: int) -> Array:
+def even_sample(points: Array, chosen: Array, cell_m: float, count: int) -> Array:
     """Indices of `chosen` points, spread evenly over space so that the many near ones do not outweigh the rest."""
     indices = np.flatnonzero(chosen)
     indices = indices[np.unique(_cell_keys(points[indices], cell_m), return_index=True)[1]]

@@ -15,6 +15,7 @@ from ..core.factors.first_prior import extrinsic_prior
 from ..core.inputs.settings import Settings
 from ..core.trajectory.global_states import ACCEL_DELAY, ACCEL_SCALE, GYRO_SCALE
 from ..core.trajectory.uncertainty import CALIBRATION_GAIN
+from ..mapping.loops.returns import comes_back
 from ..parameters.config import AUTO, Config
 from ..parameters.scale import UNSCALED
 from ..pipeline.one_pass import Summary
@@ -41,6 +42,8 @@ def make_report(summary: Summary, sensors: SensorReader, config: Config, finding
         "duration_s": round(float(np.ptp(rows["time_s"])), 3) if len(rows) else 0.0,
         "length_m": round(float(np.linalg.norm(np.diff(poses[:, :3, 3], axis=0), axis=1).sum()), 3),
         "localised": bool(len(poses)) if config.localisation.map_path else None,
+        "comes_back": comes_back(poses[:, :3, 3]),
+        "loops": _loops(summary) if config.localisation.loop_closure else None,
         "ms_per_scan": dict(
             zip(("mean", "p99", "max"), rounded([total.mean(), np.percentile(total, 99), total.max()], 3), strict=True)
         ),
@@ -61,6 +64,20 @@ def make_report(summary: Summary, sensors: SensorReader, config: Config, finding
         "findings": [asdict(finding) for finding in findings],
         "parameters": config.changed(),
     }
+
+
+def _loops(summary: Summary) -> list[dict[str, Any]]:
+    return [
+        {
+            "from_s": round(float(loop.from_s - summary.rows["time_s"][0]), 2),
+            "to_s": round(float(loop.to_s - summary.rows["time_s"][0]), 2),
+            "from_position": rounded(loop.from_position, 3),
+            "to_position": rounded(loop.to_position, 3),
+            "drift_m": round(loop.drift_m, 3),
+            "joins_segments": loop.joins_segments,
+        }
+        for loop in ([] if summary.closure is None else summary.closure.correction.loops())
+    ]
 
 
 def _imu_errors(summary: Summary) -> dict[str, Any]:

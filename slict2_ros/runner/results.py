@@ -2,7 +2,6 @@
 
 import itertools
 import json
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -12,15 +11,17 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..common.errors import InputError
-from ..core.maps.interface import joined, transform_surfels
+from ..core.maps.interface import joined
 from ..files.atomic import all_or_nothing, check_writable
 from ..files.clouds import DENSE_VERTEX, MAP_VERTEX, write_cloud
 from ..files.dense import DenseMap
 from ..files.maps import map_file
 from ..files.page import render_page
 from ..files.trajectories import write_tum
+from ..pipeline.journal import trajectory_of
 from ..pipeline.one_pass import Summary
-from ..pipeline.sightings import Sweeper
+from ..pipeline.saved_map import SavedMap
+from .dense_log import PlacedDense
 
 
 def check_folder(folder: Path, map_path: str) -> None:
@@ -45,9 +46,8 @@ class Snapshot:
 
     summary: Summary
     report: dict[str, Any]
-    surfels: Callable[[], Iterator[Array]]  # in the saved frame
-    sweeper: Sweeper
-    dense: DenseMap | None
+    map: SavedMap
+    dense: DenseMap | PlacedDense | None
     cloud_format: str
 
     def save(self, folder: Path) -> None:
@@ -56,27 +56,17 @@ class Snapshot:
         write = partial(write_cloud, reach_m=float(np.abs(path).max(initial=0.0)))
         with all_or_nothing(folder) as path_for:
             write_tum(path_for("trajectory.tum"), summary.stamps_ns, summary.poses)
-            pieces = (sample.take(piece).view(MAP_VERTEX) for piece in self._map())
+            if self.report["loops"] is not None:
+                write_tum(path_for("odometry.tum"), *trajectory_of(summary.rows, in_map=False))
+            pieces = (sample.take(piece).view(MAP_VERTEX) for piece in self.map.surfels())
             self.report["surfels"] = write(path_for("map.ply"), MAP_VERTEX, pieces)
             if ending != "ply":
-                write(path_for(f"map.{ending}"), MAP_VERTEX, (piece.view(MAP_VERTEX) for piece in self._map()))
+                write(path_for(f"map.{ending}"), MAP_VERTEX, (piece.view(MAP_VERTEX) for piece in self.map.surfels()))
             if self.dense is not None:
-                write(path_for(f"dense.{ending}"), DENSE_VERTEX, self._dense_cloud(self.dense))
+                write(path_for(f"dense.{ending}"), DENSE_VERTEX, self.map.cleared(self.dense.pieces()))
             path_for("report.json").write_text(json.dumps(self.report, indent=2) + "\n")
             page = render_page(self.report, summary.rows, summary.stage_seconds, path, sample.surfels())
             path_for("report.html").write_text(page, encoding="utf-8", errors="replace")
-
-    def _map(self) -> Iterator[Array]:
-        """In the trajectory's frame: the loaded map's if the run was ever localised."""
-        transforms = self.summary.rows["T_map_saved"]
-        localised = transforms[np.isfinite(transforms[:, 0, 0])]
-        pieces = map(self.sweeper.surfels_left, self.surfels())
-        return (transform_surfels(localised[-1], piece) if len(localised) else piece for piece in pieces)
-
-    def _dense_cloud(self, dense: DenseMap) -> Iterator[Array]:
-        """In a loaded map each scan has a frame of its own, which the sweeper's views do not share."""
-        is_in_map = np.isfinite(self.summary.rows["T_map_saved"][:, 0, 0]).any()
-        return dense.pieces() if is_in_map else map(self.sweeper.points_left, dense.pieces())
 
 
 class SurfelSample:

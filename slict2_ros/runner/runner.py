@@ -18,6 +18,7 @@ from ..sensors.reader import SensorReader
 from ..sensors.scans import RawScan, Scan, unthinned
 from ..tracking.record import Record
 from ..tracking.states import LOST, TRACKING
+from .dense_log import DenseLog
 from .report import make_report
 from .results import Snapshot
 
@@ -128,20 +129,25 @@ class Runner:
         self._add_to_dense_map(one_pass.provisional())
         summary = one_pass.summary()
         report = make_report(summary, self.sensors, self.config, self.findings)
+        dense = self._dense.placed(summary.closure) if isinstance(self._dense, DenseLog) else self._dense
         return Snapshot(
-            summary, report, one_pass.surfels, one_pass.sweeper(), self._dense, self.config.outputs.cloud_format
+            summary, report, self._pipeline.saved_map(one_pass, summary), dense, self.config.outputs.cloud_format
         )
 
-    def _new_dense_map(self) -> DenseMap | None:
+    def _new_dense_map(self) -> DenseMap | DenseLog | None:
+        if self._resolution_m and self.config.localisation.loop_closure:
+            return DenseLog(self._resolution_m, self.loaded_map is not None)
         return DenseMap(self._resolution_m) if self._resolution_m else None
 
     def _add_to_dense_map(self, scans: list[Settled]) -> None:
-        if self._dense is None:
-            return
         for each in scans:
-            has_place = each.record.state == TRACKING and (each.T_map_saved is not None or self.loaded_map is None)
-            T_file_own = (
-                each.record.T_saved_own if each.T_map_saved is None else each.T_map_saved @ each.record.T_saved_own
-            )
-            if has_place and (points := self.whole_scan(each.record, T_file_own)) is not None:
-                self._dense.add(points)
+            record, dense = each.record, self._dense
+            if dense is None or record.state != TRACKING:
+                continue
+            if isinstance(dense, DenseLog):
+                if (points := self.whole_scan(record, record.T_saved_own)) is not None:
+                    dense.add(each, points)
+            elif each.T_map_saved is not None or self.loaded_map is None:
+                T_file_own = record.T_saved_own if each.T_map_saved is None else each.T_map_saved @ record.T_saved_own
+                if (points := self.whole_scan(record, T_file_own)) is not None:
+                    dense.add(points)

@@ -14,7 +14,7 @@ from ..core.maps.interface import SURFEL
 from ..sensors.bundles import ImuHistory
 from ..sensors.scans import Scan
 from .hypothesis import Hypothesis
-from .record import Record
+from .record import Part, Record
 from .states import LOST
 
 _NEGLIGIBLE_MOVING_SCANS = 10
@@ -106,6 +106,7 @@ class History:
 
     def restart_live(self, again: Hypothesis) -> None:
         """The live hypothesis has been run again over the same scans, from a better first guess."""
+        again.account_for(self.live.part)
         self._stretches[-1].hypothesis = again
 
     def take_over(self, takeover: Takeover) -> list[Scan]:
@@ -122,6 +123,8 @@ class History:
         is_cut_off = any(record.state == LOST for record in records[max(at - 1, 0) : at + 1])
         is_first = not kept and not self._retired_segments
         starts_segment = is_first or (is_cut_off and not new.start.is_known)
+        stretch, carried_on = self.live.part.stretch + 1, takeover.map_of.part if takeover.map_of else records[at].part
+        new.account_for(Part(stretch, stretch if starts_segment else carried_on.segment))
         self._maps = (*kept, _Stretch(new, starts_segment)), self._maps[1]
         return [each.scan for each in records[at:] if each.scan not in taken and each.scan.cloud.end_s > newest_s]
 

@@ -22,7 +22,7 @@ from ..sensors.scans import Scan
 from .calibration import Calibration
 from .doubt import Doubt
 from .levelling import Levelling
-from .record import Record, total_score
+from .record import Part, Record, total_score
 from .states import IMU_ONLY, TRACKING, FitMonitor
 
 FOUNDING_COST = 2.0  # of making a hypothesis, in scans; see common/work.py
@@ -46,7 +46,7 @@ class Hypothesis:
         self.estimator: Estimator = Estimator(settings, start, bundle, watch, map_of.estimator.map if map_of else None)
         self.holds_map = True  # A later one may take the map over.
         self.T_saved_own: Array = map_of.T_saved_own if map_of else np.eye(4)
-        self.is_level = start.is_known
+        self.is_level, self.part = start.is_known, Part()
         step = self.estimator.last
         self._levelling = Levelling(step)
         self._doubt = Doubt(step.time_s, knows_speed=start.is_known)
@@ -105,6 +105,12 @@ class Hypothesis:
             cost = 1 + _ROUND_COST * (step.iterations - 1) + _KEYFRAME_COST * step.added_keyframe
         self.records.append(self.last_good.as_lost(scan, end_s) if self.is_lost else self.last_good)
         return cost
+
+    def account_for(self, part: Part) -> None:
+        """It has become the live hypothesis."""
+        self.part = part
+        for record in (*self.records, self.last_good):
+            record.part = part
 
     def forget(self, scans: Set[Scan]) -> None:
         """Another hypothesis has taken over these scans."""
@@ -183,7 +189,9 @@ class Hypothesis:
         own_states = self.estimator.window.lidar_states(scan.cloud.lidar)
         doubted_because = self._doubt.cause if state == TRACKING else ""
         trust = (IMU_ONLY if doubted_because else state, doubted_because, drift, self._doubt.velocity_covariance)
-        return Record(scan, self.calibration, step, step.time_s, offset_s, own_states, pose, self.T_saved_own, *trust)
+        return Record(
+            scan, self.calibration, step, step.time_s, offset_s, own_states, pose, self.T_saved_own, *trust, self.part
+        )
 
     def _revise(self, record: Record, time_s: float, T_own_imu: Array) -> None:
         record.time_s, record.pose = time_s, self.T_saved_own @ T_own_imu

@@ -15,8 +15,8 @@ from ..common.arrays import Array
 from ..common.geometry import angle_of, inverse, transform_points, turn_about
 from ..core.kernels import so3
 from ..core.trajectory import uncertainty
-from ..core.trajectory.global_states import GRAVITY, GRAVITY_M_S2, gravity_of
-from ..core.window import STATE_ROWS, level_rotation
+from ..core.trajectory.global_states import GRAVITY_M_S2, gravity_of
+from ..core.window import level_rotation
 from .hypothesis import Hypothesis
 from .lever_arm import LeverArm
 from .output_clock import OutputClock
@@ -45,7 +45,7 @@ class Placement:
 
     def drift_of(self, own_drift: Array) -> Array:
         """odom's drift; see core/trajectory/uncertainty.py."""
-        drift: Array = self.drift_offset + _carried(own_drift, self.T_odom_own)
+        drift: Array = self.drift_offset + uncertainty.carried(own_drift, self.T_odom_own)
         return drift
 
 
@@ -181,7 +181,7 @@ class OdomFrame:
 
     def _place_with_drift(self, T_odom_saved: Array, record: Record, own_drift: Array, drift: Array) -> None:
         """So that `own_drift` becomes `drift` in odom."""
-        self._place(T_odom_saved, record, drift - _carried(own_drift, T_odom_saved @ record.T_saved_own))
+        self._place(T_odom_saved, record, drift - uncertainty.carried(own_drift, T_odom_saved @ record.T_saved_own))
 
     def _place(self, T_odom_saved: Array, record: Record, drift_offset: Array) -> None:
         self._T_saved_own = record.T_saved_own
@@ -198,16 +198,10 @@ def _joined(T_odom_imu: Array, T_saved_imu: Array, gap_s: float) -> Array:
     return T_odom_saved
 
 
-def _carried(drift_b: Array, T_a_b: Array) -> Array:
-    return uncertainty.moved(uncertainty.turned(drift_b, T_a_b[:3, :3]), -T_a_b[:3, 3])
-
-
 def _tilt_rad(up: Array) -> float:
     return math.atan2(math.hypot(up[0], up[1]), up[2])
 
 
 def _knows_the_vertical(record: Record) -> bool:
     """It does once the rig has turned enough to tell gravity from the accelerometer's bias."""
-    at = STATE_ROWS + GRAVITY
-    variance = record.step.covariance[at, at] + record.step.covariance[at + 1, at + 1]
-    return record.state == TRACKING and not record.fits_poorly and variance < (GRAVITY_M_S2 * _SURE_TILT_RAD) ** 2
+    return record.state == TRACKING and not record.fits_poorly and record.tilt_sigma_rad < _SURE_TILT_RAD

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from ..core.trajectory.global_states import (
     ACCEL_BIAS,
     ACCEL_SCALE,
     GRAVITY,
+    GRAVITY_M_S2,
     GYRO_BIAS,
     GYRO_SCALE,
     INERTIAL_STATES,
@@ -35,6 +37,13 @@ _STRAINED_SCALE, _STRAINED_ACCEL_BIAS = 0.035, 0.6
 _POOR_INLIER_SHARE = 0.65
 
 
+class Part(NamedTuple):
+    """Which part of the run a hypothesis accounts for."""
+
+    stretch: int = 0  # Each takeover starts a new one.
+    segment: int = 0  # The stretches of one segment are aligned with each other. It has the number of its first.
+
+
 @dataclass
 class Record:
     """Its time and pose are revised once, when the scan leaves the window.
@@ -55,6 +64,7 @@ class Record:
     doubted_because: str  # empty unless the scan fits and yet its pose is not called tracked; see doubt.py
     drift: Array  # (6, 6): the covariance of the map itself; see core/trajectory/uncertainty.py
     velocity_doubt: Array | None  # (3, 3), to add to the window's covariance
+    part: Part
 
     @property
     def lidar(self) -> int:
@@ -67,6 +77,12 @@ class Record:
     @property
     def is_moving(self) -> bool:
         return self.state == LOST or in_motion(self.step.state)
+
+    @property
+    def tilt_sigma_rad(self) -> float:
+        """How well the estimator knows the vertical, about both level axes together."""
+        at, covariance = STATE_ROWS + GRAVITY, self.step.covariance
+        return math.sqrt(abs(covariance[at, at] + covariance[at + 1, at + 1])) / GRAVITY_M_S2
 
     @cached_property
     def is_implausible(self) -> bool:

@@ -38,7 +38,10 @@ class Settings:
     voxel_size_m: float = parameter(0.2, "The finest surfel's edge. Far points stop at coarser ones.", "m", (0.02, 2.0))
     voxel_levels: int = parameter(6, "Scales of the surfel map, each twice the one before.", "", (1, 8))
     map_memory_mb: int = parameter(
-        1000, "Beyond this, the parts of the map seen longest ago move to disk.", "MB", (8, 64_000)
+        1000,
+        "Beyond this, the parts of the map seen longest ago move to disk. Loop closure takes a third of it.",
+        "MB",
+        (8, 64_000),
     )
     keyframe_distance_m: float = parameter(
         0.4, "A pose this far from its nearest keyframes becomes one.", "m", (0.0, 20.0)

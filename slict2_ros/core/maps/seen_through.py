@@ -32,6 +32,12 @@ def view_of(deskewed: Array, T_a_own: Array) -> Array:
     return view
 
 
+def moved_view(view: Array, T_a_b: Array) -> Array:
+    """One VIEW in frame a, from a row of VIEW in frame b."""
+    rays = view["rays"][: view["firsts"][_COLUMNS * _BANDS]] * _UNIT_M
+    return view_of(np.hstack((rays + view["origin"], rays)), T_a_b)
+
+
 def seen_through(views: list[Array], positions: Array, normals: Array, sigmas_m: Array) -> Array:
     """(n,) bool, for (n, 3) places with their planes.
 

@@ -26,7 +26,7 @@ class SurfelMap:
     def __init__(self, settings: Settings) -> None:
         self._levels = settings.voxel_levels
         self._root_m = settings.voxel_size_m * 2 ** (self._levels - 1)
-        storage = blank_storage(settings.map_memory_mb, owner=self)
+        storage = self._storage = blank_storage(settings.map_memory_mb, owner=self)
         self._trees = (storage.table, storage.children, storage.sums, storage.planes)
         self._table, self._children, _, self._planes = self._trees
         self._allocator, self._exported = storage.allocator, storage.exported
@@ -51,6 +51,12 @@ class SurfelMap:
             count = evict_stale(*trees, stale_until, keys, self._exported)
             count += evict(*trees, newest, len(deskewed), self._exported[count:])
             return as_surfels(self._exported[:count])
+
+    def clear(self) -> None:
+        """Empty it. That is quicker than making another, whose memory would be new."""
+        with self._lock:
+            self._storage.clear()
+            self.horizon = Horizon()
 
     def surfels(self) -> Iterator[Array]:
         for shard in range(SHARDS):

@@ -97,6 +97,11 @@ def turned(covariance: Array, rotation: Array) -> Array:
     return result
 
 
+def carried(drift_b: Array, T_a_b: Array) -> Array:
+    """A drift of frame b, as one of frame a."""
+    return moved(turned(drift_b, T_a_b[:3, :3]), -T_a_b[:3, 3])
+
+
 @allocating_kernel
 def drifted(drift: Array, window: Array, position: Vector) -> Array:
     """`drift` after one more keyframe, whose covariance in the window is `window`."""

@@ -1,0 +1,1 @@
+"""Loop closure: local maps, the loops among them, and the pose graph that corrects the odometry's drift."""

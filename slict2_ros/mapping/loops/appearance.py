@@ -1,0 +1,39 @@
+"""What a local map looks like, whatever its position and heading.
+
+The walls that face one way are projected along that way. The size of the projection's spectrum says how far apart they
+stand, and does not change with position. A change of heading only shifts the ways round, which a correlation undoes.
+"""
+
+import numpy as np
+
+from ...common.arrays import Array
+
+_WAYS, _BINS, _BIN_M = 60, 256, 0.25  # in half a turn; and of a projection, which wraps round
+_LONGEST, _SHORTEST = 4, 68  # the waves that are kept, in cycles of a projection: from 16 m to 1 m
+_FACING = 8  # A wall counts in a projection by this power of the cosine between them.
+_MOST_WALLS, _UPRIGHT = 1500, 0.5
+
+SIGNATURE = np.dtype([("spectrum", np.complex64, (_WAYS // 2 + 1, _SHORTEST - _LONGEST))])
+
+
+def signature_of(surfels: Array) -> Array:
+    """One row of SIGNATURE, of planar surfels that are spread evenly."""
+    walls = surfels[np.abs(surfels["normal"][:, 2]) < _UPRIGHT]
+    walls = walls[:: len(walls) // _MOST_WALLS + 1]
+    angles = np.linspace(0, np.pi, _WAYS, endpoint=False)
+    ways = np.column_stack((np.cos(angles), np.sin(angles))).astype(np.float32)
+    bins = np.floor(ways @ walls["position"][:, :2].T / _BIN_M).astype(int) % _BINS + _BINS * np.arange(_WAYS)[:, None]
+    weights = np.abs(ways @ walls["normal"][:, :2].T) ** _FACING
+    projections = np.bincount(bins.ravel(), weights.ravel(), _WAYS * _BINS).reshape(_WAYS, _BINS)
+    sizes = np.sqrt(np.abs(np.fft.rfft(projections)[:, _LONGEST:_SHORTEST]))
+    # Every place has more in long waves than in short ones, and more in the ways that its large walls face.
+    sizes -= sizes.mean(axis=0)
+    sizes -= sizes.mean(axis=1, keepdims=True)
+    return np.array([(np.fft.rfft(sizes / max(np.linalg.norm(sizes), 1e-9), axis=0),)], SIGNATURE)
+
+
+def likeness(signature: Array, others: Array) -> Array:
+    """(n,): up to 1, of one row of SIGNATURE with each of n others, at the heading that suits that one best."""
+    cross = np.einsum("wf,nwf->nw", signature["spectrum"].conj(), others["spectrum"])
+    best: Array = np.fft.irfft(cross, _WAYS).max(axis=1)
+    return best

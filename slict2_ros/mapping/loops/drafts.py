@@ -1,0 +1,148 @@
+"""Choosing keyframes, and dividing them into the drafts of local maps. This is quick, and runs with the tracker."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ...common.arrays import Array
+from ...common.geometry import angle_of
+from ...core.estimator import STARTING_SCANS
+from ...core.inputs.settings import Settings
+from ...core.trajectory import uncertainty
+from .keyframe_log import KeyframeLog, PlacedScan
+
+_KEYFRAMES = 30  # of each lidar, in one local map
+_FEWEST_KEYFRAMES, _MOST_DRIFT_M = 10, 0.08  # A local map is taken as rigid, so it ends early where the drift is fast.
+_RESTING_S = 3.0  # A rig that has come home and stopped must not wait for its loop.
+_JOINT_SIGMAS = (0.05, 0.05, 0.05, 0.005, 0.005, 0.005)  # m and rad, where one estimator carries on from another
+_LEVER_M = 10.0  # turns a drift of attitude into one of position, for a keyframe's progress
+
+
+@dataclass(frozen=True, eq=False)
+class Draft:
+    """The keyframes of one local map. Its *anchor* is the middle one. All drifts are as in uncertainty.py."""
+
+    number: int  # from 0. A draft replaces all earlier ones that had its number or a higher one.
+    keyframes: Array  # rows of KEYFRAME
+    segment: int
+    T_saved_local: Array  # The local map's frame has the saved frame's axes, and the anchor's position.
+    drift_before: Array  # from the keyframe before the first to the anchor
+    drift_after: Array  # from the anchor to the last keyframe
+    drift_within: Array  # from the first keyframe to the last
+    up: Array
+    up_sigma_rad: float
+    speed_m_s: float  # the highest
+    T_map_saved: Array | None  # at the localised keyframe that is nearest to the anchor, if there is one
+
+    @property
+    def anchor(self) -> Array:
+        """Its row of KEYFRAME."""
+        row: Array = self.keyframes[len(self.keyframes) // 2]
+        return row
+
+
+class _Chosen(NamedTuple):
+    scan: PlacedScan
+    scans_before: int
+    draft: int
+    row: Array
+    grown: Array  # (6, 6): the drift since the keyframe before
+
+
+class Drafter:
+    def __init__(self, settings: Settings, lidars: int, log: KeyframeLog) -> None:
+        self._settings, self._lidars, self._log = settings, lidars, log
+        self._chosen: list[_Chosen] = []  # the keyframes of the drafts that a rewind may open again, and one more
+        self._open_number = 0
+        self._drift_within = np.zeros((6, 6))  # of the open draft
+        self._in_segment = 0  # how many keyframes the newest segment has
+
+    def offer(self, scan: PlacedScan, count: int) -> Draft | None:
+        """`count` scans came before this one. Returns a draft if that is now complete."""
+        opened, complete = self._open(), None
+        if self._chosen and self._chosen[-1].scan.segment != scan.segment:
+            self._in_segment = 0
+        if opened and (
+            not self._in_segment or self._is_full(opened) or scan.time_s > opened[-1].scan.time_s + _RESTING_S
+        ):
+            complete = self.close()
+        if self._in_segment < STARTING_SCANS * self._lidars or self._has_moved(scan):
+            self._choose(scan, count)
+        return complete
+
+    def close(self) -> Draft | None:
+        """The open draft, complete as it is. None if it has no keyframe."""
+        draft = self.open_draft()
+        self._open_number, self._drift_within = self._open_number + (draft is not None), np.zeros((6, 6))
+        return draft
+
+    def open_draft(self) -> Draft | None:
+        if not (opened := self._open()):
+            return None
+        middle, grown = len(opened) // 2, np.array([each.grown for each in opened])
+        anchor, T_saved_local = opened[middle].scan, np.eye(4)
+        T_saved_local[:3, 3] = anchor.T_saved_imu[:3, 3]
+        by_nearness = (opened[k].scan for k in sorted(range(len(opened)), key=lambda k: abs(k - middle)))
+        return Draft(
+            self._open_number,
+            np.concatenate([each.row for each in opened]),
+            anchor.segment,
+            T_saved_local,
+            grown[: middle + 1].sum(axis=0),
+            grown[middle + 1 :].sum(axis=0),
+            grown[1:].sum(axis=0),
+            anchor.up,
+            anchor.up_sigma_rad,
+            max(each.scan.speed_m_s for each in opened),
+            next((each.T_map_saved for each in by_nearness if each.T_map_saved is not None), None),
+        )
+
+    def rewind(self, count: int) -> int:
+        """Forget all but the first `count` scans. Returns how many of the drafts that were complete still stand."""
+        if dropped := [each for each in self._chosen if each.scans_before >= count]:
+            del self._chosen[-len(dropped) :]
+            self._open_number = dropped[0].draft
+            self._drift_within = sum((each.grown for each in self._open()[1:]), np.zeros((6, 6)))
+            self._in_segment = len(self._chosen)
+        return self._open_number
+
+    def settle(self, count: int) -> None:
+        """The first `count` scans will never be rewound."""
+        oldest = next((each.draft for each in self._chosen if each.scans_before >= count), self._open_number)
+        del self._chosen[: sum(each.draft < oldest - 1 for each in self._chosen)]
+
+    def _open(self) -> list[_Chosen]:
+        return [each for each in self._chosen[-_KEYFRAMES * self._lidars :] if each.draft == self._open_number]
+
+    def _is_full(self, opened: list[_Chosen]) -> bool:
+        position = tuple(opened[-1].scan.T_saved_imu[:3, 3].tolist())
+        has_drifted = uncertainty.position_variance(self._drift_within, position) > _MOST_DRIFT_M**2
+        return len(opened) >= (_FEWEST_KEYFRAMES if has_drifted else _KEYFRAMES) * self._lidars
+
+    def _has_moved(self, scan: PlacedScan) -> bool:
+        pose, settings = scan.T_saved_imu, self._settings
+        last = next((each.scan.T_saved_imu for each in reversed(self._chosen) if each.scan.lidar == scan.lidar), None)
+        return (
+            last is None
+            or math.dist(last[:3, 3], pose[:3, 3]) >= settings.keyframe_distance_m
+            or angle_of(last[:3, :3].T @ pose[:3, :3]) >= math.radians(settings.keyframe_angle_deg)
+        )
+
+    def _choose(self, scan: PlacedScan, count: int) -> None:
+        position, grown, progress = scan.T_saved_imu[:3, 3], scan.drift, 0.0
+        if self._chosen:
+            last = self._chosen[-1]
+            is_joint = last.scan.stretch != scan.stretch
+            grown = (
+                scan.drift + uncertainty.first_drift(position, _JOINT_SIGMAS) if is_joint else grown - last.scan.drift
+            )
+            variance = (
+                uncertainty.position_variance(grown, tuple(position.tolist())) + _LEVER_M**2 * grown[3:, 3:].trace()
+            )
+            progress = float(last.row["progress"][0]) + max(variance, 1e-8)
+            if last.draft == self._open_number:
+                self._drift_within = self._drift_within + grown
+        self._chosen.append(_Chosen(scan, count, self._open_number, self._log.add(scan, progress), grown))
+        self._in_segment += 1

@@ -1,0 +1,63 @@
+"""The keyframes of a whole run, with their points on disk. Local maps and the corrected map are made from them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...common.arrays import Array
+from ...common.spool import Spool
+from ...core.maps.planes import POINT, RAY
+
+_RAY = np.dtype([("steps", "<i2", 3)])
+_MOST_STEPS = 32767  # A step is 6 mm where the farthest point is 200 m away, and under 1 mm indoors.
+
+# `pose` is T_saved_imu, and `origin` the lidar's position. `first` and `count` say which rays in the log are its own.
+# `progress` rises along the run in proportion to the variance of the drift.
+KEYFRAME = np.dtype([
+    ("time_s", float), ("lidar", int), ("pose", float, (4, 4)), ("progress", float),
+    ("origin", float, 3), ("step_m", float), ("first", int), ("count", int),
+])  # fmt: skip
+
+
+@dataclass(frozen=True)
+class PlacedScan:
+    """All that loop closure is told of one scan. It is in the saved frame."""
+
+    time_s: float
+    lidar: int
+    segment: int  # Scans of one segment are aligned with each other, and with no others.
+    stretch: int  # It changes when another estimator takes over, whose drift counts from its own start.
+    T_saved_imu: Array
+    drift: Array  # (6, 6): see core/trajectory/uncertainty.py
+    up: Array  # (3,): the vertical, as the estimator had found it by then
+    up_sigma_rad: float
+    speed_m_s: float
+    T_map_saved: Array | None  # None unless the scan is localised in a loaded map
+    deskewed: Callable[[], Array]  # gives (n, 6) points and their rays
+
+
+class KeyframeLog:
+    """One thread may read while another adds. Nothing is ever taken out."""
+
+    def __init__(self) -> None:
+        self._rays = Spool(_RAY)
+
+    def add(self, scan: PlacedScan, progress: float) -> Array:
+        """Returns its row of KEYFRAME. All its rays are taken to start at their mean origin."""
+        deskewed, first = scan.deskewed(), self._rays.count
+        some = deskewed[::16]
+        origin = (some[:, POINT : POINT + 3] - some[:, RAY : RAY + 3]).mean(axis=0)
+        rays = deskewed[:, POINT : POINT + 3] - origin
+        step_m = max(float(np.abs(rays).max()), 1.0) / _MOST_STEPS
+        self._rays.add([np.rint(rays / step_m).astype(np.int16)])
+        row = (scan.time_s, scan.lidar, scan.T_saved_imu, progress, origin, step_m, first, len(rays))
+        return np.array([row], KEYFRAME)
+
+    def deskewed(self, keyframe: Array, T_wanted_saved: Array) -> Array:
+        """(n, 6): the points and rays of one row of KEYFRAME, in the frame that is wanted."""
+        steps, rotation = self._rays.read(int(keyframe["first"]), int(keyframe["count"]))["steps"], T_wanted_saved[:3, :3]
+        deskewed = np.empty((len(steps), 6))
+        rays = deskewed[:, RAY : RAY + 3] = steps.astype(float) @ (keyframe["step_m"] * rotation.T)
+        deskewed[:, POINT : POINT + 3] = rays + (rotation @ keyframe["origin"] + T_wanted_saved[:3, 3])
+        return deskewed

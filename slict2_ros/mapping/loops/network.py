@@ -1,0 +1,146 @@
+"""The pose graph of a run's local maps, as it grows. Node 0 is the map's frame, and local map k is node k + 1."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...common.arrays import Array
+from ...common.geometry import inverse
+from ...common.work import Work
+from ...core.trajectory import uncertainty
+from .drafts import Draft
+from .pose_graph import EDGE, Verticals, chi2_of, edge_of, hats, solved
+
+MAP_NODE = 0
+_LEAST_SIGMAS = (1e-3, 1e-3, 1e-3, 5e-5, 5e-5, 5e-5)  # m and rad, of any edge
+_ORIGIN_SIGMAS = (1e-3, 1e-3, 1e-3, 0.1, 0.1, 1e-4)  # The run starts at the origin, and gravity says how it is tilted.
+_GAP_TILT_RAD, _GAP_YAW_RAD, _SLOWEST_M_S, _WIDEST_GAP_M = 0.05, 1.5, 1.0, 100.0
+# The vertical comes from a filter, so its errors at neighbouring nodes are much the same.
+_UP_GAIN, _LEAST_UP_SIGMA_RAD = 2.0, 1e-3
+_LEVER_M = 10.0  # turns an edge's doubt of attitude into one of position, to find the surest path
+_OUTLIER_CHI2 = 100.0
+
+
+class Paths(NamedTuple):
+    """From one node to each, along the surest edges."""
+
+    covariances: Array  # (nodes, 6, 6): of the one node's pose if the other is fixed, along the map's axes
+    lengths_m: Array  # (nodes,): travelled on the odometry's edges
+
+
+class Network:
+    """Its arrays are replaced and never changed, so they may be handed to other threads."""
+
+    def __init__(self) -> None:
+        self.poses = np.eye(4)[None]  # (nodes, 4, 4): T_map_local
+        self.edges = np.empty(0, EDGE)  # Each has its newer node second. The first is the origin's.
+        self._drafts: list[Draft] = []
+        self._verticals = Verticals(np.array([[0.0, 0.0, 1.0]]), np.array([math.inf]))
+
+    @property
+    def loops(self) -> Array:
+        """Their edges."""
+        loops: Array = self.edges[self.edges["is_loop"]]
+        return loops
+
+    def add(self, draft: Draft) -> None:
+        """A node, where the odometry puts it."""
+        edge, (ups, sigmas_rad) = self._odometry_edge(draft), self._verticals
+        self._drafts.append(draft)
+        self.edges = np.concatenate((self.edges, edge))
+        self.poses = np.concatenate((self.poses, self.poses[edge["first"]] @ edge["pose"]))
+        sigma_rad = math.hypot(_UP_GAIN * draft.up_sigma_rad, _LEAST_UP_SIGMA_RAD)
+        self._verticals = Verticals(np.vstack((ups, draft.up)), np.append(sigmas_rad, sigma_rad))
+
+    def keep_first(self, count: int) -> None:
+        """Of the local maps."""
+        del self._drafts[count:]
+        self.poses, self.edges = self.poses[: count + 1], self.edges[self.edges["second"] <= count]
+        self._verticals = Verticals(*(each[: count + 1] for each in self._verticals))
+
+    def add_loop(self, loop: Array) -> None:
+        self.edges = np.concatenate((self.edges, loop))
+
+    def solve(self, afresh: bool) -> Work[None]:
+        """A loop that the others outvote is dropped. `afresh`: the poses may be too far out to start from."""
+        poses = self._along_surest_paths() if afresh or not len(self.loops) else self.poses
+        if len(self.loops):
+            poses = yield from solved(poses, self._active_edges(), self._verticals)
+        self.poses = poses
+        is_outlier = self.edges["is_loop"] & (chi2_of(poses, self.edges) > _OUTLIER_CHI2)
+        self.edges = self.edges[~is_outlier]
+
+    def paths_from(self, node: int) -> Paths:
+        """The drift between two nodes is at most that along any one path, so these covariances err on the safe side."""
+        edges = self._active_edges()
+        parents, via = self._tree(edges, node)
+        # Each edge's covariance is taken to the one node, where it simply adds to the others on its path.
+        carry = np.zeros((len(edges), 6, 6))
+        R_map_first = carry[:, :3, :3] = carry[:, 3:, 3:] = self.poses[edges["first"], :3, :3]
+        carry[:, :3, 3:] = hats(self.poses[edges["second"], :3, 3] - self.poses[node, :3, 3]) @ R_map_first
+        covariances = (carry @ edges["covariance"] @ carry.transpose(0, 2, 1))[via]
+        lengths_m = (np.linalg.norm(edges["pose"][:, :3, 3], axis=1) * ~edges["is_loop"])[via]
+        covariances[node] = lengths_m[node] = 0.0
+        while (parents != node).any():  # Each round doubles the length of path that has been summed.
+            covariances, lengths_m = covariances + covariances[parents], lengths_m + lengths_m[parents]
+            parents = parents[parents]
+        return Paths(covariances, lengths_m)
+
+    def _odometry_edge(self, draft: Draft) -> Array:
+        node, position = len(self.poses), draft.T_saved_local[:3, 3]
+        if not self._drafts:
+            covariance = uncertainty.moved(np.diag(np.square(_ORIGIN_SIGMAS)), position)
+            return edge_of(MAP_NODE, node, draft.T_saved_local, covariance)
+        earlier = next((each for each in reversed(self._drafts) if each.segment == draft.segment), self._drafts[-1])
+        drift = earlier.drift_after + draft.drift_before
+        if earlier.segment != draft.segment:
+            drift = drift + _drift_across_gap(earlier, draft)
+        variances, axes = np.linalg.eigh(uncertainty.moved(drift, position))
+        covariance = axes * np.maximum(variances, 0.0) @ axes.T + np.diag(np.square(_LEAST_SIGMAS))
+        return edge_of(earlier.number + 1, node, inverse(earlier.T_saved_local) @ draft.T_saved_local, covariance)
+
+    def _active_edges(self) -> Array:
+        """Once the run is tied to a loaded map, it no longer starts at the origin."""
+        return self.edges[1:] if (self.loops["first"] == MAP_NODE).any() else self.edges
+
+    def _along_surest_paths(self) -> Array:
+        """Poses that leave all disagreement in the least sure edges, such as those across gaps."""
+        from scipy.sparse import csgraph
+
+        edges, poses = self._active_edges(), self.poses.copy()
+        parents, via = self._tree(edges, MAP_NODE)
+        children = np.arange(len(poses))
+        tree = _matrix(np.ones(len(poses)), parents, children, len(poses))
+        for node in csgraph.breadth_first_order(tree, MAP_NODE, return_predecessors=False)[1:]:
+            edge = edges[via[node]]
+            poses[node] = poses[parents[node]] @ (edge["pose"] if edge["second"] == node else inverse(edge["pose"]))
+        return poses
+
+    def _tree(self, edges: Array, root: int) -> tuple[Array, Array]:
+        """(nodes,) and (nodes,): the next node on the surest path to the root, and the edge that leads to it."""
+        from scipy.sparse import csgraph  # It is slow to import, and only loop closure needs it.
+
+        nodes = len(self.poses)
+        doubts = np.einsum("nii->ni", edges["covariance"]) @ np.repeat((1.0, _LEVER_M**2), 3)
+        pairs, firsts = np.unique(edges["first"] * nodes + edges["second"], return_index=True)
+        graph = _matrix(doubts[firsts], pairs // nodes, pairs % nodes, nodes)
+        parents = csgraph.dijkstra(graph, directed=False, indices=root, return_predecessors=True)[1].astype(int)
+        parents[root], children = root, np.arange(nodes)
+        wanted = np.minimum(parents, children) * nodes + np.maximum(parents, children)
+        return parents, firsts[np.minimum(pairs.searchsorted(wanted), len(pairs) - 1)]
+
+
+def _matrix(values: Array, rows: Array, columns: Array, size: int) -> Any:
+    from scipy.sparse import csr_matrix
+
+    return csr_matrix((values, (rows.astype(np.int32), columns.astype(np.int32))), (size, size))
+
+
+def _drift_across_gap(earlier: Draft, later: Draft) -> Array:
+    """Nothing saw the motion, so it is taken to be as fast as that on either side, in any direction."""
+    first = later.keyframes[0]
+    gap_s = abs(float(first["time_s"] - earlier.keyframes[-1]["time_s"]))
+    sigma_m = min(1.0 + gap_s * max(earlier.speed_m_s, later.speed_m_s, _SLOWEST_M_S) / 2, _WIDEST_GAP_M)
+    sigmas = (sigma_m, sigma_m, sigma_m, _GAP_TILT_RAD, _GAP_TILT_RAD, _GAP_YAW_RAD)
+    return uncertainty.first_drift(first["pose"][:3, 3], sigmas)
