@@ -37,6 +37,7 @@ setup(
         "ouster": ["ouster-sdk>=1.0"],
         "velodyne": ["velodyne-decoder>=3.1"],
         "las": ["laspy[lazrs]>=2.5"],
+        "loops": [],  # Loop closure needs nothing that odometry does not.
         "test": ["pytest", "hypothesis"],
     },
     entry_points={"console_scripts": [f"slict2 = {NAME}.cli.main:main", f"synchronizer = {NAME}.nodes.main:main"]},

@@ -24,12 +24,13 @@ ARGUMENTS = {
     "output_folder": ("", "Where the trajectory, map and report are left at the end."),
     "map_path": ("", "A map to localise in."),
     "map": ("", "The same as map_path, unless it is Nav2's .yaml."),
+    "loop_closure": ("", "true: close loops, and with a map, extend it. Empty: as the config says."),
     "rviz": ("true", "Open RViz."),
     "use_sim_time": ("", "Follow /clock. Empty: only with a bag."),
     "bag": ("", "A bag, or a folder of them, to play once the node is ready."),
     "rate": ("1.0", "How fast to play it."),
 }
-SHOWN_TOPICS = ("odometry", "path", "scan", "surfel_map", "surfel_markers", "loaded_map")
+SHOWN_TOPICS = ("odometry", "path", "scan", "surfel_map", "surfel_markers", "loaded_map", "loops")
 
 
 def processes(context):

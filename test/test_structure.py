@@ -35,7 +35,7 @@ LAYERS = {
     "parameters": {"yaml"},
     "sensors": set(),
     "tracking": set(),
-    "mapping": set(),
+    "mapping": {"scipy"},
     "files": {"rosbags", "mcap", "yaml", "lz4", "backports", "compression"},
     "estimate": set(),
     "pipeline": set(),

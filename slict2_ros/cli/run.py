@@ -50,8 +50,10 @@ def main(arguments: Namespace) -> int:
     if is_wrong:  # The usual last line would look like success.
         say("warning", f"this run has failed; what there is of it is saved in {folder}")
         return 0
+    count = len(report["loops"])
+    loops = f" with {count} loop{'s' * (count != 1)} closed," * config.localisation.loop_closure
     print(
-        f"{report['poses']} poses over {report['length_m']:.1f} m, at {report['ms_per_scan']['mean']:.1f} ms a scan; saved in {folder}",
+        f"{report['poses']} poses over {report['length_m']:.1f} m,{loops} at {report['ms_per_scan']['mean']:.1f} ms a scan; saved in {folder}",
         file=sys.stderr,
     )
     return 0

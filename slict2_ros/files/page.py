@@ -17,6 +17,8 @@ svg { width: 100% } svg text { font-size: 12px; fill: #555 }
 table { border-collapse: collapse } th, td { text-align: left; vertical-align: top; padding: .1em 1.5em .1em 0 }
 th { font-weight: normal; color: #666 } td, li { overflow-wrap: anywhere } .legend { margin: 0 } .legend span { margin-right: 1em }
 """
+_LOOPS_KEY = " Each loop is a blue line between two rings."
+_LOOPS_LISTED = 20
 _IMU_LABELS = {
     "gyro_delay_s": "Gyro's delay (s)",
     "accel_delay_s": "Accelerometer's delay (s)",
@@ -50,11 +52,14 @@ def render_page(report: Mapping[str, Any], rows: Array, stage_seconds: Array, pa
         f"From {span['from_s']:g} s to {span['to_s']:g} s the lidar held little along {span['direction']} in the world frame, so the IMU was relied on."
         for span in report["degeneracy"]
     ]
+    loop_ends = [(each["from_position"], each["to_position"]) for each in report["loops"]]
     sections = {
         "Summary": _table(_summary(report)),
         "Findings": _list(findings, "Nothing was found wrong with the input."),
-        "Map and path": plan_view(surfels, path)
-        + "<p>From above, with x to the right. The path starts at the green dot.</p>",
+        "Map and path": plan_view(surfels, path, np.reshape(loop_ends, (-1, 2, 3)))
+        + f"<p>From above, with x to the right. The path starts at the green dot.{_LOOPS_KEY * bool(loop_ends)}</p>"
+        + "".join(f"<p>{escape(each)}</p>" for each in report["suggestions"]),
+        **({"Loops": _loops(report["loops"])} if report["parameters"].get("loop_closure") else {}),
         "Time per scan, in ms": chart(
             np.arange(len(stage_seconds)), dict(zip(STAGES, 1e3 * stage_seconds.T, strict=True)), "scans", stacked=True
         ),
@@ -89,6 +94,16 @@ def _summary(report: Mapping[str, Any]) -> dict[str, str]:
         "Map": f"{report['surfels']:,} surfels",
     }
     return summary | ({} if report["localised"] is None else {"Localised": "yes" if report["localised"] else "no"})
+
+
+def _loops(loops: list[Mapping[str, Any]]) -> str:
+    lines = [
+        f"At {each['to_s']:g} s the rig saw again what it saw at {each['from_s']:g} s, "
+        + ("in another segment." if each["joins_segments"] else f"and the odometry was out by {each['drift_m']:.2f} m.")
+        for each in loops[:_LOOPS_LISTED]
+    ]
+    more = f"<p>report.json lists all {len(loops)}.</p>" * (len(loops) > _LOOPS_LISTED)
+    return _list(lines, "No place was recognised beyond doubt.") + more
 
 
 def _calibration(report: Mapping[str, Any]) -> Iterable[str]:

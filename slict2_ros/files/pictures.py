@@ -54,8 +54,8 @@ def chart(times: Array, series: Mapping[str, Array], x_unit: str, stacked: bool 
     return f'<svg viewBox="0 0 {_WIDTH} {_HEIGHT}" role="img">{"".join(parts)}</svg><p class="legend">{legend}</p>'
 
 
-def plan_view(surfels: Array, path: Array) -> str:
-    """An SVG of the map from above, with upright surfaces dark, and the path on it."""
+def plan_view(surfels: Array, path: Array, loops: Array) -> str:
+    """An SVG of the map from above, with upright surfaces dark, the path, and the loops between their (n, 2, 3) ends."""
     xy = surfels["position"][:, :2]
     corners = np.vstack([path[:, :2], *([np.percentile(xy, (1, 99), axis=0)] if len(xy) else [])])
     if not len(corners):
@@ -73,10 +73,15 @@ def plan_view(surfels: Array, path: Array) -> str:
             image[row[inside] + down, column[inside] + right] = shade
     x, y = (origin + path[:: len(path) // 3000 + 1, :2] * per_metre * (1, -1)).T
     start = f'<circle cx="{x[0]:.1f}" cy="{y[0]:.1f}" r="5" fill="{COLOURS[2]}"/>' if len(x) else ""
+    links = "".join(
+        f'<path d="M{a:.1f} {b:.1f}L{c:.1f} {d:.1f}"/><circle cx="{a:.1f}" cy="{b:.1f}" r="4"/><circle cx="{c:.1f}" cy="{d:.1f}" r="4"/>'
+        for (a, b), (c, d) in (origin + loops[:, :, :2] * per_metre * (1, -1)).tolist()
+    )
     bar_m = _ticks(0, _WIDTH / per_metre)[1]
     return (
         f'<svg viewBox="0 0 {_WIDTH} {height + 24}" role="img"><image width="{_WIDTH}" height="{height}" href="data:image/png;base64,{_png(image)}"/>'
         f'<polyline points="{_points(x, y)}" fill="none" stroke="{COLOURS[1]}" stroke-width="2"/>{start}'
+        f'<g class="loops" fill="none" stroke="{COLOURS[0]}" stroke-width="2">{links}</g>'
         f'<path d="M0 {height + 14}h{bar_m * per_metre:.1f}" stroke="#222" stroke-width="2"/><text x="{bar_m * per_metre + 8:.1f}" y="{height + 18}">{bar_m:g} m</text></svg>'
     )
 

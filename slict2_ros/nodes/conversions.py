@@ -1,6 +1,7 @@
 """Arrays to ROS messages."""
 
 import struct
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,17 @@ def cloud_of(header: Any, names: str, rows: Array) -> Any:
         for k, name in enumerate(names.split())
     ]
     return create_cloud(header, fields, np.ascontiguousarray(rows, np.float32))
+
+
+def loops_of(header: Any, ends: Sequence[tuple[Array, Array]]) -> Any:
+    """A MarkerArray with a line for each loop, and a ball at both its ends, since those may be at one place."""
+    points = [Point(x=x, y=y, z=z) for pair in ends for x, y, z in (end.tolist() for end in pair)]
+    colour, action = ColorRGBA(r=0.1, g=0.9, b=0.5, a=1.0), Marker.ADD if points else Marker.DELETE
+    markers = []
+    for name, kind, size_m in (("loops", Marker.LINE_LIST, 0.12), ("ends", Marker.SPHERE_LIST, 0.5)):
+        markers.append(Marker(header=header, ns=name, type=kind, action=action, color=colour, points=points))
+        markers[-1].scale.x = markers[-1].scale.y = markers[-1].scale.z = size_m
+    return MarkerArray(markers=markers)
 
 
 def discs_of(header: Any, centres: Array, normals: Array, radii: Array) -> bytes:

@@ -58,6 +58,7 @@ class Diagnostics:
             "lost_scans": sum(each.lost for each in self._inputs),
             "degenerate_directions": weak or "none",
             **({"localisation": localisation.value} if localisation else {}),
+            **({"loops": current.loop_closing.correction.loop_count} if current and current.loop_closing else {}),
         }
         if not self._publisher.get_subscription_count():
             return

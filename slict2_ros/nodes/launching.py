@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 
 from ..parameters.sources import load_config
 
-_TEXT_PARAMETERS = ("lidar_topic", "imu_topic", "output_folder")
+_TEXT_PARAMETERS = ("lidar_topic", "imu_topic", "output_folder", "loop_closure")
 
 
 def is_grid_map(path: str) -> bool:
@@ -39,10 +39,10 @@ def fixed_frame(parameters: Mapping[str, str]) -> str:
     """The frame for RViz to draw in, which a config may have renamed."""
     sources = [each.strip() for each in parameters["config"].split(",") if each.strip()]
     try:
-        config = load_config(sources)
+        config = load_config([*sources, {name: parameters[name] for name in ("loop_closure",) if name in parameters}])
     except ValueError:  # The node reads the same config, and says what is wrong with it.
         config = load_config([])
-    has_map = parameters.get("map_path") or config.localisation.map_path
+    has_map = parameters.get("map_path") or config.localisation.map_path or config.localisation.loop_closure
     return config.outputs.map_frame if has_map else config.outputs.odom_frame
 
 

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from nav_msgs.msg import Odometry
@@ -17,6 +17,14 @@ from ..pipeline.one_pass import Tracked
 from ..sensors.reader import SensorReader
 from .conversions import cloud_of, header_of, put_pose
 from .frames import RobotFrames
+
+
+class PathPose(NamedTuple):
+    stamp_ns: int
+    T_odom_child: Array
+    T_saved_child: Array  # This and the rest are what loop closure needs to correct it.
+    time_s: float
+    segment: int
 
 
 class PosePublisher:
@@ -39,7 +47,7 @@ class PosePublisher:
 
     def start_afresh(self) -> None:
         self.newest: Estimate | None = None
-        self.path: list[tuple[int, Array]] = []  # stamps and T_odom_child, thinned as it grows
+        self.path: list[PathPose] = []  # thinned as it grows
         self._poses, self._stride = 0, 1
         self._covariances: tuple[Estimate, Array, Array] | None = None
         self._frames.start_afresh()
@@ -56,7 +64,9 @@ class PosePublisher:
         self.published_ns = time.monotonic_ns()
         frames.broadcast(header, estimate.stamp_ns, estimate.pose, estimate.T_map_world)
         if self._poses % self._stride == 0:
-            self.path.append((estimate.stamp_ns, frames.T_odom_world @ estimate.pose @ frames.T_imu_child))
+            record, T_odom_child = tracked.pose.record, frames.T_odom_world @ estimate.pose @ frames.T_imu_child
+            in_saved = (record.pose @ frames.T_imu_child, record.time_s, record.part.segment)
+            self.path.append(PathPose(estimate.stamp_ns, T_odom_child, *in_saved))
             if len(self.path) > 1000:
                 self.path, self._stride = self.path[::2], 2 * self._stride
         self._poses += 1

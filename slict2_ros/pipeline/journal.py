@@ -7,7 +7,7 @@ from array import array
 import numpy as np
 
 from ..common.arrays import Array
-from ..mapping.loops.closure import Closure
+from ..mapping.loops.correction import Correction
 from ..tracking.record import Record
 from ..tracking.states import LOST, POSE_STATES
 
@@ -34,11 +34,11 @@ def row_of(record: Record, stamp_ns: int, T_saved_imu: Array, T_map_saved: Array
     return struct.pack("qd", stamp_ns, record.time_s) + poses + array("d", numbers).tobytes()
 
 
-def corrected(rows: Array, closure: Closure) -> Array:
+def corrected(rows: Array, correction: Correction) -> Array:
     """With the T_map_saved that loop closure gives each."""
     rows, segments = rows.copy(), rows["segment"].astype(int)
-    T_map_saved = closure.correction.at(rows["time_s"], segments, rows["pose"][:, :, 3])
-    is_placed = closure.is_placed(segments)
+    T_map_saved = correction.at(rows["time_s"], segments, rows["pose"][:, :, 3])
+    is_placed = correction.places(segments)
     rows["T_map_saved"][is_placed] = T_map_saved[is_placed, :3]
     return rows
 

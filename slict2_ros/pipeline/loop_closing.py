@@ -60,18 +60,19 @@ class LoopClosing:
 
     @property
     def correction(self) -> Correction:
-        return self._closer.correction if self._has_room else Correction()
+        return self._closer.correction if self._has_room else Correction(self._loaded_map is not None)
 
     def local_maps(self, correction: Correction) -> Iterator[Array]:
         """Their surfels, in the map's frame. That is a quick picture of the corrected map."""
-        for local, T_map_local in zip(correction.maps, correction.poses[1:], strict=True):
-            if self._loaded_map is None or correction.is_tied(local.draft.segment):
+        is_placed = correction.places([each.draft.segment for each in correction.maps])
+        for local, T_map_local, placed in zip(correction.maps, correction.poses[1:], is_placed, strict=True):
+            if placed:
                 yield transform_surfels(T_map_local, self._store.surfels(local))
 
     def closure(self) -> Closure | None:
         """None while the odometry's own path and map need no correction."""
         correction, opened = self.correction, self._drafter.open_draft()
-        if not correction.moves_anything or (self._loaded_map is not None and not correction.has_ties):
+        if not correction.applies:
             return None
         drafts = (*self._drafts, *([] if opened is None else [opened]))
         settings = with_memory_share(self._settings, _REMAPPING_SHARE)

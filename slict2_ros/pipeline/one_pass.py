@@ -198,7 +198,7 @@ class Pass:
         unsettled = b"".join(map(self._row_of, self.provisional()))
         rows = np.frombuffer(bytes(self._rows) + unsettled, ROW)
         closure = None if self.loop_closing is None else self.loop_closing.closure()
-        rows = rows if closure is None else corrected(rows, closure)
+        rows = rows if closure is None else corrected(rows, closure.correction)
         stamps_ns, poses = trajectory_of(rows, self._localiser is not None or closure is not None)
         seconds = np.array(self._stage_s, float).reshape(-1, len(STAGES))
         known, scans = tracker.calibration, self._newest_scans
@@ -270,7 +270,7 @@ class Pass:
         if self.loop_closing is None:
             return None
         correction, segment = self.loop_closing.correction, pose.record.part.segment
-        is_outside = self.localisation is LocalisationState.OUTSIDE and correction.is_tied(segment)
+        is_outside = self.localisation is LocalisationState.OUTSIDE and correction.places(segment)
         return correction.newest(segment) if self._localiser is None or is_outside else None
 
     def _note_localisation(self, pose: LivePose, T_map_odom: Array | None) -> None:

@@ -41,7 +41,7 @@ class SavedMap:
     @cached_property
     def _sweeper(self) -> Sweeper:
         closure = self.summary.closure
-        return self.odometry_sweeper if closure is None else self.odometry_sweeper.corrected(closure)
+        return self.odometry_sweeper if closure is None else self.odometry_sweeper.corrected(closure.correction)
 
     @cached_property
     def _newest_T_map_saved(self) -> Array | None:

@@ -14,7 +14,7 @@ from ..common.errors import InputError
 from ..common.findings import Findings
 from ..common.spool import Spool
 from ..core.maps.seen_through import VIEW, moved_view, seen_through, view_of
-from ..mapping.loops.closure import Closure
+from ..mapping.loops.correction import Correction
 from ..tracking.record import Record
 from ..tracking.states import TRACKING
 
@@ -29,13 +29,13 @@ class Sweeper(NamedTuple):
     views: list[Array]
     moments: Array = np.empty((0, 2))  # the time and the segment of each view
 
-    def corrected(self, closure: Closure) -> "Sweeper":
+    def corrected(self, correction: Correction) -> "Sweeper":
         """In the frame of the corrected map."""
         if not len(self.moments):
             return self
         times_s, segments = self.moments[:, 0], self.moments[:, 1].astype(int)
-        T_map_saved = closure.correction.at(times_s, segments, np.concatenate([some["origin"] for some in self.views]))
-        each = zip(itertools.chain(*self.views), T_map_saved, closure.is_placed(segments), strict=True)
+        T_map_saved = correction.at(times_s, segments, np.concatenate([some["origin"] for some in self.views]))
+        each = zip(itertools.chain(*self.views), T_map_saved, correction.places(segments), strict=True)
         moved = Spool(VIEW)
         moved.add(moved_view(view, T_map_own) for view, T_map_own, is_placed in each if is_placed)
         return Sweeper([moved.mapped()])

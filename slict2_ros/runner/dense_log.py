@@ -9,7 +9,7 @@ from ..common.arrays import Array
 from ..common.geometry import transform_points
 from ..common.spool import Spool
 from ..files.dense import DenseMap, thinned
-from ..mapping.loops.closure import Closure
+from ..mapping.loops.correction import Correction
 from ..pipeline.one_pass import Settled
 
 _POINT = np.dtype([("xyzi", "<f4", 4)])  # from the rig's position at its batch's first scan
@@ -46,10 +46,10 @@ class DenseLog:
             if len(self._held[0]) > _HELD_POINTS:
                 self._close_batch()
 
-    def placed(self, closure: Closure | None) -> "PlacedDense":
+    def placed(self, correction: Correction | None) -> "PlacedDense":
         """The points so far."""
         self._close_batch()
-        return PlacedDense(self._resolution_m, self._points, self._batches[:], closure, self._has_loaded_map)
+        return PlacedDense(self._resolution_m, self._points, self._batches[:], correction, self._has_loaded_map)
 
     def _close_batch(self) -> None:
         if self._open is not None:
@@ -65,7 +65,7 @@ class PlacedDense(NamedTuple):
     resolution_m: float
     points: Spool
     batches: list[_Batch]
-    closure: Closure | None
+    correction: Correction | None
     has_loaded_map: bool
 
     def pieces(self) -> Iterator[Array]:
@@ -80,11 +80,11 @@ class PlacedDense(NamedTuple):
     def _transforms(self) -> list[Array | None]:
         """Each batch's T_map_saved, or None if it has no place in a loaded map."""
         uncorrected = [each.T_map_saved if self.has_loaded_map else np.eye(4) for each in self.batches]
-        if self.closure is None or not self.batches:
+        if self.correction is None or not self.batches:
             return uncorrected
         times_s, segments, positions = (np.array(each) for each in list(zip(*self.batches, strict=True))[:3])
         corrected, is_placed = (
-            self.closure.correction.at(times_s, segments, positions),
-            self.closure.is_placed(segments),
+            self.correction.at(times_s, segments, positions),
+            self.correction.places(segments),
         )
         return [new if placed else old for new, old, placed in zip(corrected, uncorrected, is_placed, strict=True)]

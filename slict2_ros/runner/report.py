@@ -42,8 +42,7 @@ def make_report(summary: Summary, sensors: SensorReader, config: Config, finding
         "duration_s": round(float(np.ptp(rows["time_s"])), 3) if len(rows) else 0.0,
         "length_m": round(float(np.linalg.norm(np.diff(poses[:, :3, 3], axis=0), axis=1).sum()), 3),
         "localised": bool(len(poses)) if config.localisation.map_path else None,
-        "comes_back": comes_back(poses[:, :3, 3]),
-        "loops": _loops(summary) if config.localisation.loop_closure else None,
+        "loops": _loops(summary),
         "ms_per_scan": dict(
             zip(("mean", "p99", "max"), rounded([total.mean(), np.percentile(total, 99), total.max()], 3), strict=True)
         ),
@@ -62,6 +61,7 @@ def make_report(summary: Summary, sensors: SensorReader, config: Config, finding
         "lidars": describe_lidars(summary, sensors, config.settings),
         "degeneracy": _degenerate_spans(rows),
         "findings": [asdict(finding) for finding in findings],
+        "suggestions": _suggestions(summary, config),
         "parameters": config.changed(),
     }
 
@@ -78,6 +78,17 @@ def _loops(summary: Summary) -> list[dict[str, Any]]:
         }
         for loop in ([] if summary.closure is None else summary.closure.correction.loops())
     ]
+
+
+def _suggestions(summary: Summary, config: Config) -> list[str]:
+    """These are no findings, since nothing is wrong with the input."""
+    if config.localisation.loop_closure or config.localisation.map_path:
+        return []
+    if summary.segments > 1:
+        return ["The run is in segments. Set loop_closure to true, and those that show the same place are joined."]
+    if comes_back(summary.poses[:, :3, 3]):
+        return ["The run comes back to a place. Set loop_closure to true to remove the drift of the way round."]
+    return []
 
 
 def _imu_errors(summary: Summary) -> dict[str, Any]:

@@ -18,6 +18,7 @@ from ..files.dense import DenseMap
 from ..files.maps import map_file
 from ..files.page import render_page
 from ..files.trajectories import write_tum
+from ..parameters.config import Config
 from ..pipeline.journal import trajectory_of
 from ..pipeline.one_pass import Summary
 from ..pipeline.saved_map import SavedMap
@@ -48,15 +49,15 @@ class Snapshot:
     report: dict[str, Any]
     map: SavedMap
     dense: DenseMap | PlacedDense | None
-    cloud_format: str
+    config: Config
 
     def save(self, folder: Path) -> None:
-        summary, sample, ending = self.summary, SurfelSample(30_000), self.cloud_format
+        summary, sample, ending = self.summary, SurfelSample(30_000), self.config.outputs.cloud_format
         path = summary.poses[:, :3, 3]
         write = partial(write_cloud, reach_m=float(np.abs(path).max(initial=0.0)))
         with all_or_nothing(folder) as path_for:
             write_tum(path_for("trajectory.tum"), summary.stamps_ns, summary.poses)
-            if self.report["loops"] is not None:
+            if self.config.localisation.loop_closure:
                 write_tum(path_for("odometry.tum"), *trajectory_of(summary.rows, in_map=False))
             pieces = (sample.take(piece).view(MAP_VERTEX) for piece in self.map.surfels())
             self.report["surfels"] = write(path_for("map.ply"), MAP_VERTEX, pieces)

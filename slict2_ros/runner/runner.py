@@ -129,10 +129,9 @@ class Runner:
         self._add_to_dense_map(one_pass.provisional())
         summary = one_pass.summary()
         report = make_report(summary, self.sensors, self.config, self.findings)
-        dense = self._dense.placed(summary.closure) if isinstance(self._dense, DenseLog) else self._dense
-        return Snapshot(
-            summary, report, self._pipeline.saved_map(one_pass, summary), dense, self.config.outputs.cloud_format
-        )
+        correction = None if summary.closure is None else summary.closure.correction
+        dense = self._dense.placed(correction) if isinstance(self._dense, DenseLog) else self._dense
+        return Snapshot(summary, report, self._pipeline.saved_map(one_pass, summary), dense, self.config)
 
     def _new_dense_map(self) -> DenseMap | DenseLog | None:
         if self._resolution_m and self.config.localisation.loop_closure:

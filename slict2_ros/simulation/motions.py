@@ -27,6 +27,7 @@ class Style:
     terrain: bool = False
     flies: bool = False
     rest_s: float = 2.0  # negative: already moving at time 0
+    laps: float = 1.0  # of a loop
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ class Motion:
             along = s + 3 * (np.sin(s / 9 + phase[0]) - np.sin(phase[0]))
             x, y = along, 0.6 * np.sin(along / 13 + phase[1]) + aside_m
         else:
-            radius = self.length_m / (2 * np.pi) / 1.05
+            radius = self.length_m / (2 * np.pi) / 1.05 / style.laps
             angle = s / radius
             reach = radius * (1 + 0.2 * np.sin(2 * angle + phase[0]) + 0.09 * np.sin(5 * angle + phase[1])) + aside_m
             x, y = reach * np.cos(angle), reach * np.sin(angle)

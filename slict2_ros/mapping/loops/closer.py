@@ -3,6 +3,8 @@
 Nothing is fed back to the odometry. See "Loop closure" in docs/mathematics.md.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from ...common.arrays import Array
@@ -34,7 +36,7 @@ class LoopCloser:
         self._network = Network()
         self._unconfirmed: list[Array] = []
         self._unsolved, self._search_credit = 0, _MOST_SAVED
-        self.correction = Correction()
+        self.correction = Correction(extends_map=loaded_map is not None)
 
     def add(self, draft: Draft) -> Work[None]:
         local = yield from self._store.build(draft)
@@ -115,4 +117,6 @@ class LoopCloser:
         self._unsolved = 0
 
     def _publish(self) -> None:
-        self.correction = Correction(tuple(self._maps), self._network.poses, self._network.loops)
+        self.correction = replace(
+            self.correction, maps=tuple(self._maps), poses=self._network.poses, edges=self._network.loops
+        )

@@ -3,8 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import numpy as np
-
 from ...common.arrays import Array
 from ...core.inputs.settings import Settings
 from ...registration.reference_map import ReferenceMap
@@ -24,14 +22,9 @@ class Closure:
     settings: Settings
     loaded_map: ReferenceMap | None
 
-    def is_placed(self, segments: Array) -> Array:
-        """(n,) bool: whether each belongs in the map. In a loaded one, a segment must have been tied to it."""
-        known = np.unique(segments).tolist()
-        return np.isin(segments, [each for each in known if self.loaded_map is None or self.correction.is_tied(each)])
-
     def surfels(self) -> Iterator[Array]:
         """In pieces. Of a loaded map's surfaces it leaves out those that that map has already."""
-        is_placed = self.is_placed(np.array([each.segment for each in self.drafts]))
+        is_placed = self.correction.places([each.segment for each in self.drafts])
         drafts = [each for each, placed in zip(self.drafts, is_placed, strict=True) if placed]
         for piece in remapped(drafts, self.log, self.correction, self.settings):
             yield piece if self.loaded_map is None else piece[~self.loaded_map.covers(piece)]

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...common.arrays import Array
 from ...common.geometry import inverse
@@ -28,18 +29,19 @@ class Loop(NamedTuple):
 class Correction:
     """It is never changed, so any thread may read it."""
 
+    extends_map: bool  # whether the map's frame is that of a loaded map
     maps: tuple[LocalMap, ...] = ()
     poses: Array = field(default_factory=lambda: np.eye(4)[None])  # of the network's nodes
     edges: Array = field(default_factory=lambda: np.empty(0, EDGE))  # its loops, and its ties to a loaded map
 
-    @property
-    def moves_anything(self) -> bool:
-        return len(self.edges) > 0
+    @cached_property
+    def applies(self) -> bool:
+        """It does not until there is a loop, or with a loaded map, until the run is tied to that."""
+        return bool((self.edges["first"] == MAP_NODE).any()) if self.extends_map else len(self.edges) > 0
 
     @property
-    def has_ties(self) -> bool:
-        """To a loaded map."""
-        return bool((self.edges["first"] == MAP_NODE).any())
+    def loop_count(self) -> int:
+        return int((self.edges["first"] != MAP_NODE).sum())
 
     def loops(self) -> list[Loop]:
         """Without the ties to a loaded map."""
@@ -58,13 +60,16 @@ class Correction:
         groups = [group for segment, group in self._groups.items() if segment is not None]
         return len(groups) - len(set(groups))
 
-    def is_tied(self, segment: int) -> bool:
-        """Whether its place in a loaded map is known."""
-        return self._groups.get(segment) == self._groups[None]
+    def places(self, segments: ArrayLike) -> Array:
+        """Whether each belongs in the map. In a loaded one, a segment must have been tied to it."""
+        tied = [
+            segment for segment, group in self._groups.items() if segment is not None and group == self._groups[None]
+        ]
+        return np.isin(segments, tied) | (not self.extends_map)
 
     def newest(self, segment: int) -> Array:
         """T_map_saved at a segment's end. One that has no local map yet carries on from the one before."""
-        if not self.moves_anything:
+        if not self.applies:
             return np.eye(4)
         T_map_saved: Array = self._T_map_saved(self._nodes.get(segment, [len(self.maps)])[-1:])[0]
         return T_map_saved
@@ -74,7 +79,7 @@ class Correction:
         result = np.empty((len(times_s), 4, 4))
         for segment in np.unique(segments).tolist():
             own = segments == segment
-            is_known = self.moves_anything and segment in self._nodes
+            is_known = self.applies and segment in self._nodes
             result[own] = self._between(segment, times_s[own], positions[own]) if is_known else self.newest(segment)
         return result
 

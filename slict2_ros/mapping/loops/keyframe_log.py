@@ -56,7 +56,10 @@ class KeyframeLog:
 
     def deskewed(self, keyframe: Array, T_wanted_saved: Array) -> Array:
         """(n, 6): the points and rays of one row of KEYFRAME, in the frame that is wanted."""
-        steps, rotation = self._rays.read(int(keyframe["first"]), int(keyframe["count"]))["steps"], T_wanted_saved[:3, :3]
+        steps, rotation = (
+            self._rays.read(int(keyframe["first"]), int(keyframe["count"]))["steps"],
+            T_wanted_saved[:3, :3],
+        )
         deskewed = np.empty((len(steps), 6))
         rays = deskewed[:, RAY : RAY + 3] = steps.astype(float) @ (keyframe["step_m"] * rotation.T)
         deskewed[:, POINT : POINT + 3] = rays + (rotation @ keyframe["origin"] + T_wanted_saved[:3, 3])

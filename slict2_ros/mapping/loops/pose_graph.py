@@ -120,7 +120,9 @@ def _linearised(poses: Array, edges: Array, errors: Array, whiteners: Array, ver
         (whiteners @ edge_jacobians(poses, edges, errors), np.column_stack((edges["first"], edges["second"]))),
         (of_tilts / verticals.sigmas_rad[:, None, None], np.arange(len(poses))[:, None]),
     )
-    residual = np.concatenate(((whiteners @ errors[:, :, None]).ravel(), (tilts / verticals.sigmas_rad[:, None]).ravel()))
+    residual = np.concatenate(
+        ((whiteners @ errors[:, :, None]).ravel(), (tilts / verticals.sigmas_rad[:, None]).ravel())
+    )
     return _sparse(blocks, len(poses))[:, 6:], residual
 
 
