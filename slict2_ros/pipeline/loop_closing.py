@@ -3,7 +3,6 @@
 A repair or a recovery may yet replace such a scan. Loop closure is then wound back, and given the new ones.
 """
 
-import math
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -153,7 +152,6 @@ def _placed(record: Record, later: Record, T_map_saved: Array | None) -> PlacedS
         uncertainty.carried(record.drift, T_saved_own),
         T_saved_own[:3, :3] @ gravity_of(step.global_states) / GRAVITY_M_S2,
         record.tilt_sigma_rad,
-        math.hypot(*step.state[3]),
         T_map_saved,
         deskewed,
     )

@@ -38,6 +38,7 @@ class Guess:
     T_map_odom: Array
     radius_m: float
     yaw_rad: float
+    turns_rad: tuple[float, ...] = ()  # If there are any, only these turns from that heading are tried.
 
 
 def search(
@@ -146,6 +147,7 @@ def _places(
     yaws = np.linspace(-np.pi, np.pi, round(2 * np.pi * radius_m / (1.5 * cell_m)), endpoint=False)
     barred = np.zeros(shape, np.float32)
     if guess is not None:
+        yaws = np.array(guess.turns_rad) if guess.turns_rad else yaws
         yaws = yaws[np.abs(yaws) <= guess.yaw_rad] + math.atan2(guess.T_map_odom[1, 0], guess.T_map_odom[0, 0])
         x, y = transform_points(guess.T_map_odom, position)[:2] - low
         barred[

@@ -11,6 +11,7 @@ from ...common.arrays import Array
 _WAYS, _BINS, _BIN_M = 60, 256, 0.25  # in half a turn; and of a projection, which wraps round
 _LONGEST, _SHORTEST = 4, 68  # the waves that are kept, in cycles of a projection: from 16 m to 1 m
 _FACING = 8  # A wall counts in a projection by this power of the cosine between them.
+_RIVAL_YAW = 0.6  # A heading is worth trying if it has this share of the best one's likeness.
 _MOST_WALLS, _UPRIGHT = 1500, 0.5
 
 SIGNATURE = np.dtype([("spectrum", np.complex64, (_WAYS // 2 + 1, _SHORTEST - _LONGEST))])
@@ -33,7 +34,14 @@ def signature_of(surfels: Array) -> Array:
 
 
 def likeness(signature: Array, others: Array) -> Array:
-    """(n,): up to 1, of one row of SIGNATURE with each of n others, at the heading that suits that one best."""
-    cross = np.einsum("wf,nwf->nw", signature["spectrum"].conj(), others["spectrum"])
-    best: Array = np.fft.irfft(cross, _WAYS).max(axis=1)
-    return best
+    """(n, ways): up to 1, of one row of SIGNATURE with each of n others, if it is turned by each step of half a turn."""
+    return np.fft.irfft(np.einsum("wf,nwf->nw", signature["spectrum"].conj(), others["spectrum"]), _WAYS)
+
+
+def likely_yaws(likenesses: Array) -> Array:
+    """Of one map in another's frame, from its row of `likeness`. A place that is symmetric has several."""
+    is_peak = (likenesses >= np.maximum(np.roll(likenesses, 1), np.roll(likenesses, -1))) & (
+        likenesses >= _RIVAL_YAW * likenesses.max()
+    )
+    steps = np.flatnonzero(is_peak | np.roll(is_peak, 1) | np.roll(is_peak, -1))
+    return np.concatenate((steps, steps + _WAYS)) * (np.pi / _WAYS)

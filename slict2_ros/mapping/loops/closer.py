@@ -22,8 +22,6 @@ from .pose_graph import edge_of
 _MAPS_TO_CONFIRM = 5  # A bold match waits this many local maps for another that bears it out.
 _NOTABLE_M, _FAR_OUT_M = 0.1, 1.0  # A loop that moves the newest local map this far is solved for at once; or afresh.
 _UNSOLVED_SHARE = 0.03  # of the nodes. Solving takes as long as the graph is large, so lesser loops wait for this many.
-# Searching by appearance is slow. It may cost this many scans for each keyframe, and save up for so many searches.
-_SEARCH_ALLOWANCE, _MOST_SAVED = 0.7, 400.0
 _LOCALISED_SIGMAS = (0.1, 0.1, 0.1, 0.005, 0.005, 0.005)  # m and rad, where registration cannot better the localiser
 
 
@@ -35,16 +33,16 @@ class LoopCloser:
         self._maps: list[LocalMap] = []
         self._network = Network()
         self._unconfirmed: list[Array] = []
-        self._unsolved, self._search_credit = 0, _MOST_SAVED
+        self._unsolved = 0  # loops
         self.correction = Correction(extends_map=loaded_map is not None)
 
     def add(self, draft: Draft) -> Work[None]:
         local = yield from self._store.build(draft)
         self._maps.append(local)
-        self._network.add(draft)
+        self._network.add(draft, local.reach_m)
         if (tie := (yield from self._tie_to_loaded_map(local))) is not None:
             yield from self._close([tie])
-        if (found := (yield from self._find_loop(local))) is not None:
+        if (found := (yield from self._find_loop())) is not None:
             yield from self._close(self._confirmed(found.edge) if found.is_bold else [found.edge])
         self._publish()
 
@@ -74,25 +72,10 @@ class LoopCloser:
         bending = uncertainty.turned(bending_of(local), T_map_local[:3, :3])
         return edge_of(MAP_NODE, node, match.T_old_new, match.covariance + BENDING_SHARE * bending, is_loop=True)
 
-    def _find_loop(self, local: LocalMap) -> Work[Found | None]:
-        self._search_credit = min(self._search_credit + _SEARCH_ALLOWANCE * len(local.draft.keyframes), _MOST_SAVED)
+    def _find_loop(self) -> Work[Found | None]:
         finder = Finder(self._maps, self._network, self._store)
         yield 1.0 + len(self._maps) / 200
-        found = yield from finder.by_nearness()
-        if found is None and (self._search_credit > 0 or self._is_awaited()):
-            search = finder.by_appearance()
-            try:
-                while True:
-                    cost = next(search)
-                    self._search_credit -= cost
-                    yield cost
-            except StopIteration as end:
-                found = end.value
-        return found
-
-    def _is_awaited(self) -> bool:
-        """Whether the local map before this one has a match that needs bearing out."""
-        return any(edge["second"][0] == len(self._maps) - 1 for edge in self._unconfirmed)
+        return (yield from finder.by_nearness()) or (yield from finder.by_appearance())
 
     def _confirmed(self, edge: Array) -> list[Array]:
         """A bold match and the earlier ones that agree with it; or none, if it is the first of its kind."""

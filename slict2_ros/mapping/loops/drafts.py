@@ -33,7 +33,6 @@ class Draft:
     drift_within: Array  # from the first keyframe to the last
     up: Array
     up_sigma_rad: float
-    speed_m_s: float  # the highest
     T_map_saved: Array | None  # at the localised keyframe that is nearest to the anchor, if there is one
 
     @property
@@ -95,7 +94,6 @@ class Drafter:
             grown[1:].sum(axis=0),
             anchor.up,
             anchor.up_sigma_rad,
-            max(each.scan.speed_m_s for each in opened),
             next((each.T_map_saved for each in by_nearness if each.T_map_saved is not None), None),
         )
 

@@ -12,6 +12,7 @@ from ...common.work import Work
 from ...core.trajectory import uncertainty
 from ...registration.reference_map import ReferenceMap
 from ...registration.search import Guess, search
+from .appearance import likely_yaws
 from .local_maps import LocalMap, LocalMapStore
 from .matching import Match, contradiction, registered
 from .network import Network, Paths
@@ -20,11 +21,13 @@ from .pose_graph import chi2_of, edge_of, errors_of
 _DRIFT_GAIN = 2.5  # The odometry's sigmas can be this much too small.
 _GATE_CHI2 = 22.5  # Of six numbers that are normally distributed, one set in a thousand exceeds it.
 _WORST_DRIFT, _WORST_YAW_RAD_M = 0.03, 5e-4  # for each metre travelled, where the odometry is wrong about itself
+_TILT_RAD = 0.005  # between two segments, on average
 _OVERLAPPING = 1.0  # Two local maps overlap well if their centres are this near, in sigmas of their surfels.
 _AWAY_REACHES = 3.0  # To come back, the rig must have travelled this many times as far as its local map reaches.
 _ICP_BASIN_M = 0.5
-_NEAR_TRIES, _PLACES_SEARCHED, _PEAKS = 2, 3, 5
-_LEAST_LIKENESS = 0.0
+_TRIES = 2  # local maps, by nearness and again by appearance
+_PLACES_SEARCHED, _PEAKS = 4, 4  # once one has matched, for its rivals; and positions in each
+_LEAST_LIKENESS, _RIVAL_LIKENESS = 0.18, 0.5  # The second is a share of the best.
 _MOST_CONTRADICTION, _REFUTING_CONTRADICTION = 0.1, 0.05
 _AGREEING_SIGMAS = (0.1, 0.1, 0.1, 0.01, 0.01, 0.01)  # m and rad, added to the drift between two matches that agree
 
@@ -53,7 +56,7 @@ class Finder:
         apart = self._apart(len(self._maps) - 1, np.zeros((3, 3)))
         # The oldest goes first among those that overlap about as well, so that errors do not add up from lap to lap.
         order = np.argsort(np.ceil(2 * apart / _OVERLAPPING), kind="stable")
-        for k in order[(self._is_return & (apart < _OVERLAPPING))[order]][:_NEAR_TRIES].tolist():
+        for k in order[(self._is_return & (apart < _OVERLAPPING))[order]][:_TRIES].tolist():
             if (sigma_m := self._sigma_m(k)) > _DRIFT_GAIN * _ICP_BASIN_M:
                 continue
             old = ReferenceMap(self._store.surfels(self._maps[k]))
@@ -65,37 +68,39 @@ class Finder:
 
     def by_appearance(self) -> Work[Found | None]:
         """Among all that may be here. None if two places that are not the same both match."""
-        edges = []
-        for k in (yield from self._look_alikes()):
-            if (edge := (yield from self._searched(k))) is not None:
+        edges: list[Array] = []
+        for tried, (k, yaws) in enumerate((yield from self._look_alikes())):
+            if (edges or tried < _TRIES) and (edge := (yield from self._searched(k, yaws))) is not None:
                 edges.append(edge)
         if not edges or not all(agree(self._network, edges[0], other) for other in edges[1:]):
             return None
         return self._found(edges[0])
 
-    def _look_alikes(self) -> Work[list[int]]:
-        """The most alike, and no two of one place, so that a twin of the best is among them if there is one."""
+    def _look_alikes(self) -> Work[list[tuple[int, Array]]]:
+        """The most alike, each with the headings to try. No two are of one place, so that a twin is among them."""
         doubts = 9 * self._wide_covariances()[:, :3, :3]
         is_far_out = np.einsum("nii->n", doubts) > (3 * _ICP_BASIN_M) ** 2
         may_be_here = self._apart(len(self._maps) - 1, doubts) < _OVERLAPPING
         if not len(candidates := np.flatnonzero(self._is_return & is_far_out & may_be_here)):
             return []
-        likenesses = yield from self._store.likenesses(self._new, [self._maps[k] for k in candidates.tolist()])
+        by_yaw = yield from self._store.likenesses(self._new, [self._maps[k] for k in candidates.tolist()])
+        likenesses, chosen = by_yaw.max(axis=1), list[tuple[int, Array]]()
         DEBUG.append(
-            ("like", candidates[np.argsort(-likenesses)[:4]].tolist(), np.sort(likenesses)[::-1][:4].round(2).tolist())
+            ("like", len(self._maps), candidates[np.argsort(-likenesses)[:4]].tolist(), np.sort(likenesses)[::-1][:4])
         )
-        chosen: list[int] = []
-        while len(chosen) < _PLACES_SEARCHED and likenesses.max() > _LEAST_LIKENESS:
-            chosen.append(int(candidates[likenesses.argmax()]))
-            likenesses[self._apart(chosen[-1], np.zeros((3, 3)))[candidates] < _OVERLAPPING / 2] = -math.inf
+        least = max(_LEAST_LIKENESS, _RIVAL_LIKENESS * likenesses.max())
+        while len(chosen) < _PLACES_SEARCHED and likenesses[best := likenesses.argmax()] > least:
+            chosen.append((int(candidates[best]), likely_yaws(by_yaw[best])))
+            likenesses[self._apart(chosen[-1][0], np.zeros((3, 3)))[candidates] < _OVERLAPPING / 2] = -math.inf
         return chosen
 
-    def _searched(self, k: int) -> Work[Array | None]:
+    def _searched(self, k: int, yaws: Array) -> Work[Array | None]:
         old_surfels, predicted = self._store.surfels(self._maps[k]), self._predicted(k)
         old, doubt = ReferenceMap(old_surfels), self._wide_covariances()[k]
         yield 1.5
         radius_m, yaw_rad = 3 * math.sqrt(doubt[0, 0] + doubt[1, 1]), 3 * math.sqrt(doubt[5, 5])
-        guess = Guess(predicted, radius_m + 1.0, min(yaw_rad + 0.1, math.pi))
+        turns_rad = (yaws - math.atan2(predicted[1, 0], predicted[0, 0]) + math.pi) % math.tau - math.pi
+        guess = Guess(predicted, radius_m + 1.0, yaw_rad + 0.1, tuple(turns_rad.tolist()))
         if (T_old_new := (yield from search(old, self._surfels, np.zeros(3), guess, _PEAKS))) is None:
             return None
         if (match := (yield from registered(old, self._surfels, T_old_new, 0.1))) is None:
@@ -107,7 +112,7 @@ class Finder:
         DEBUG.append(
             ("contra", k, round(against_match, 3), round(contradiction(*both, predicted), 3), self._is_expected(edge))
         )
-        if against_match > _MOST_CONTRADICTION:
+        if against_match > _MOST_CONTRADICTION or not self._is_within_climb(k, match):
             return None
         if self._is_expected(edge):
             return edge
@@ -133,7 +138,7 @@ class Finder:
 
     def _wide_covariances(self) -> Array:
         """(maps, 6, 6): of the newest map's pose if each other is fixed, at the very worst."""
-        covariances, lengths_m = self._paths
+        covariances, lengths_m, _ = self._paths
         worst = np.diag(np.square([_WORST_DRIFT] * 3 + [_WORST_YAW_RAD_M] * 3)) / 9
         wide: Array = _DRIFT_GAIN**2 * covariances[1:] + lengths_m[1:, None, None] ** 2 * worst
         return wide
@@ -141,6 +146,12 @@ class Finder:
     def _is_expected(self, edge: Array) -> bool:
         """Whether the odometry may have drifted that far, by its own account."""
         return _chi2(self._network, edge, _DRIFT_GAIN**2 * self._paths.covariances[edge["first"][0]]) < _GATE_CHI2
+
+    def _is_within_climb(self, k: int, match: Match) -> bool:
+        """Across a gap the rig may have gone anywhere on the level. Another storey is far more often a twin."""
+        rise_m = abs((self._network.poses[k + 1] @ match.T_old_new - self._network.poses[self._node])[2, 3])
+        climb_m = self._paths.climbs_m[k + 1]
+        return bool(not climb_m or rise_m < climb_m + _TILT_RAD * self._paths.lengths_m[k + 1])
 
     def _edge(self, k: int, match: Match) -> Array:
         old, position = self._maps[k].draft, match.T_old_new[:3, 3]

@@ -32,7 +32,6 @@ class PlacedScan:
     drift: Array  # (6, 6): see core/trajectory/uncertainty.py
     up: Array  # (3,): the vertical, as the estimator had found it by then
     up_sigma_rad: float
-    speed_m_s: float
     T_map_saved: Array | None  # None unless the scan is localised in a loaded map
     deskewed: Callable[[], Array]  # gives (n, 6) points and their rays
 

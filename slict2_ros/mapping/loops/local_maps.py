@@ -85,7 +85,7 @@ class LocalMapStore:
         return np.concatenate([view_of(self._log.deskewed(each, T_local_saved), np.eye(4)) for each in some])
 
     def likenesses(self, local: LocalMap, others: list[LocalMap]) -> Work[Array]:
-        """(n,): how much it looks like each of them, up to 1."""
+        """How much it looks like each of them, at each heading; see appearance.py."""
         own, found = self._signatures.read(local.signature, 1)[0], []
         for some in _batches(others):
             found.append(likeness(own, np.concatenate([self._signatures.read(each.signature, 1) for each in some])))

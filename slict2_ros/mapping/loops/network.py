@@ -15,7 +15,8 @@ from .pose_graph import EDGE, Verticals, chi2_of, edge_of, hats, solved
 MAP_NODE = 0
 _LEAST_SIGMAS = (1e-3, 1e-3, 1e-3, 5e-5, 5e-5, 5e-5)  # m and rad, of any edge
 _ORIGIN_SIGMAS = (1e-3, 1e-3, 1e-3, 0.1, 0.1, 1e-4)  # The run starts at the origin, and gravity says how it is tilted.
-_GAP_TILT_RAD, _GAP_YAW_RAD, _SLOWEST_M_S, _WIDEST_GAP_M = 0.05, 1.5, 1.0, 100.0
+_GAP_SIGMAS = (100.0, 100.0, 100.0, 0.05, 0.05, 1.5)  # Between two segments, only the vertical is known.
+_SLOPE, _LEAST_CLIMB_REACHES = 0.08, 0.2  # of the distance that a gap may hide; and of a local map's reach
 # The vertical comes from a filter, so its errors at neighbouring nodes are much the same.
 _UP_GAIN, _LEAST_UP_SIGMA_RAD = 2.0, 1e-3
 _LEVER_M = 10.0  # turns an edge's doubt of attitude into one of position, to find the surest path
@@ -27,6 +28,7 @@ class Paths(NamedTuple):
 
     covariances: Array  # (nodes, 6, 6): of the one node's pose if the other is fixed, along the map's axes
     lengths_m: Array  # (nodes,): travelled on the odometry's edges
+    climbs_m: Array  # (nodes,): the most that the rig may have risen or sunk unseen, in the gaps between segments
 
 
 class Network:
@@ -36,6 +38,7 @@ class Network:
         self.poses = np.eye(4)[None]  # (nodes, 4, 4): T_map_local
         self.edges = np.empty(0, EDGE)  # Each has its newer node second. The first is the origin's.
         self._drafts: list[Draft] = []
+        self._climbs_m = [0.0]  # in the gap before each node, if there is one
         self._verticals = Verticals(np.array([[0.0, 0.0, 1.0]]), np.array([math.inf]))
 
     @property
@@ -44,9 +47,11 @@ class Network:
         loops: Array = self.edges[self.edges["is_loop"]]
         return loops
 
-    def add(self, draft: Draft) -> None:
+    def add(self, draft: Draft, reach_m: float) -> None:
         """A node, where the odometry puts it."""
         edge, (ups, sigmas_rad) = self._odometry_edge(draft), self._verticals
+        is_new_segment = all(each.segment != draft.segment for each in reversed(self._drafts))
+        self._climbs_m.append(_climb_m(self._drafts[-1], draft, reach_m) if self._drafts and is_new_segment else 0.0)
         self._drafts.append(draft)
         self.edges = np.concatenate((self.edges, edge))
         self.poses = np.concatenate((self.poses, self.poses[edge["first"]] @ edge["pose"]))
@@ -55,7 +60,7 @@ class Network:
 
     def keep_first(self, count: int) -> None:
         """Of the local maps."""
-        del self._drafts[count:]
+        del self._drafts[count:], self._climbs_m[count + 1 :]
         self.poses, self.edges = self.poses[: count + 1], self.edges[self.edges["second"] <= count]
         self._verticals = Verticals(*(each[: count + 1] for each in self._verticals))
 
@@ -80,12 +85,16 @@ class Network:
         R_map_first = carry[:, :3, :3] = carry[:, 3:, 3:] = self.poses[edges["first"], :3, :3]
         carry[:, :3, 3:] = hats(self.poses[edges["second"], :3, 3] - self.poses[node, :3, 3]) @ R_map_first
         covariances = (carry @ edges["covariance"] @ carry.transpose(0, 2, 1))[via]
-        lengths_m = (np.linalg.norm(edges["pose"][:, :3, 3], axis=1) * ~edges["is_loop"])[via]
-        covariances[node] = lengths_m[node] = 0.0
+        each = (np.linalg.norm(edges["pose"][:, :3, 3], axis=1), np.take(self._climbs_m, edges["second"]))
+        metres = (np.column_stack(each) * ~edges["is_loop"][:, None])[via]
+        covariances[node] = metres[node] = 0.0
         while (parents != node).any():  # Each round doubles the length of path that has been summed.
-            covariances, lengths_m = covariances + covariances[parents], lengths_m + lengths_m[parents]
-            parents = parents[parents]
-        return Paths(covariances, lengths_m)
+            covariances, metres, parents = (
+                covariances + covariances[parents],
+                metres + metres[parents],
+                parents[parents],
+            )
+        return Paths(covariances, *metres.T)
 
     def _odometry_edge(self, draft: Draft) -> Array:
         node, position = len(self.poses), draft.T_saved_local[:3, 3]
@@ -95,7 +104,7 @@ class Network:
         earlier = next((each for each in reversed(self._drafts) if each.segment == draft.segment), self._drafts[-1])
         drift = earlier.drift_after + draft.drift_before
         if earlier.segment != draft.segment:
-            drift = drift + _drift_across_gap(earlier, draft)
+            drift = drift + uncertainty.first_drift(position, _GAP_SIGMAS)
         variances, axes = np.linalg.eigh(uncertainty.moved(drift, position))
         covariance = axes * np.maximum(variances, 0.0) @ axes.T + np.diag(np.square(_LEAST_SIGMAS))
         return edge_of(earlier.number + 1, node, inverse(earlier.T_saved_local) @ draft.T_saved_local, covariance)
@@ -137,10 +146,10 @@ def _matrix(values: Array, rows: Array, columns: Array, size: int) -> Any:
     return csr_matrix((values, (rows.astype(np.int32), columns.astype(np.int32))), (size, size))
 
 
-def _drift_across_gap(earlier: Draft, later: Draft) -> Array:
-    """Nothing saw the motion, so it is taken to be as fast as that on either side, in any direction."""
-    first = later.keyframes[0]
-    gap_s = abs(float(first["time_s"] - earlier.keyframes[-1]["time_s"]))
-    sigma_m = min(1.0 + gap_s * max(earlier.speed_m_s, later.speed_m_s, _SLOWEST_M_S) / 2, _WIDEST_GAP_M)
-    sigmas = (sigma_m, sigma_m, sigma_m, _GAP_TILT_RAD, _GAP_TILT_RAD, _GAP_YAW_RAD)
-    return uncertainty.first_drift(first["pose"][:3, 3], sigmas)
+def _climb_m(earlier: Draft, later: Draft, reach_m: float) -> float:
+    """The rig is taken to have gone on through the gap as fast as on either side, and as steeply."""
+    gap_s, fastest_m_s = abs(later.keyframes["time_s"][0] - earlier.keyframes["time_s"][-1]), 0.0
+    for keyframes in (earlier.keyframes, later.keyframes):
+        x, y, z = keyframes["pose"][-1, :3, 3] - keyframes["pose"][0, :3, 3]
+        fastest_m_s = max(fastest_m_s, max(_SLOPE * math.hypot(x, y), abs(z)) / max(np.ptp(keyframes["time_s"]), 1.0))
+    return float(_LEAST_CLIMB_REACHES * reach_m + gap_s * fastest_m_s)
