@@ -16,7 +16,7 @@ from .appearance import likely_yaws
 from .local_maps import LocalMap, LocalMapStore
 from .matching import Match, contradiction, registered
 from .network import Network, Paths
-from .pose_graph import chi2_of, edge_of, errors_of
+from .pose_graph import chi2_with, edge_of, errors_of
 
 _DRIFT_GAIN = 2.5  # The odometry's sigmas can be this much too small.
 _GATE_CHI2 = 22.5  # Of six numbers that are normally distributed, one set in a thousand exceeds it.
@@ -61,9 +61,14 @@ class Finder:
                 continue
             old = ReferenceMap(self._store.surfels(self._maps[k]))
             yield 1.5
-            match = yield from registered(old, self._surfels, self._predicted(k), min(sigma_m, _ICP_BASIN_M))
-            if match is not None and self._is_expected(edge := self._edge(k, match)):
-                return self._found(edge)
+            worst_m = max(sigma_m, _WORST_DRIFT / 3 * self._paths.lengths_m[k + 1])
+            match = yield from registered(old, self._surfels, self._predicted(k), min(worst_m, _ICP_BASIN_M))
+            if match is None:
+                continue
+            # No twin is near enough to be reached by a small move, so that need only be possible at the very worst.
+            found = self._found(self._edge(k, match))
+            if self._is_expected(found.edge) or (not found.is_bold and self._is_possible(found.edge)):
+                return found
         return None
 
     def by_appearance(self) -> Work[Found | None]:
@@ -85,9 +90,6 @@ class Finder:
             return []
         by_yaw = yield from self._store.likenesses(self._new, [self._maps[k] for k in candidates.tolist()])
         likenesses, chosen = by_yaw.max(axis=1), list[tuple[int, Array]]()
-        DEBUG.append(
-            ("like", len(self._maps), candidates[np.argsort(-likenesses)[:4]].tolist(), np.sort(likenesses)[::-1][:4])
-        )
         least = max(_LEAST_LIKENESS, _RIVAL_LIKENESS * likenesses.max())
         while len(chosen) < _PLACES_SEARCHED and likenesses[best := likenesses.argmax()] > least:
             chosen.append((int(candidates[best]), likely_yaws(by_yaw[best])))
@@ -109,16 +111,13 @@ class Finder:
         yield 2.0
         edge, against_match = self._edge(k, match), contradiction(*both, match.T_old_new)
         yield 2.0
-        DEBUG.append(
-            ("contra", k, round(against_match, 3), round(contradiction(*both, predicted), 3), self._is_expected(edge))
-        )
         if against_match > _MOST_CONTRADICTION or not self._is_within_climb(k, match):
             return None
         if self._is_expected(edge):
             return edge
         # The odometry's own placement is a rival too: the next floor looks the same, but lies in space of its own.
         is_refuted = contradiction(*both, predicted) > _REFUTING_CONTRADICTION + against_match
-        return edge if is_refuted and _chi2(self._network, edge, doubt) < _GATE_CHI2 else None
+        return edge if is_refuted and self._is_possible(edge) else None
 
     def _apart(self, k: int, doubts: Array) -> Array:
         """(maps,): the distance of each one's centre from that of map k, in sigmas of their surfels and the doubts."""
@@ -145,7 +144,13 @@ class Finder:
 
     def _is_expected(self, edge: Array) -> bool:
         """Whether the odometry may have drifted that far, by its own account."""
-        return _chi2(self._network, edge, _DRIFT_GAIN**2 * self._paths.covariances[edge["first"][0]]) < _GATE_CHI2
+        return (
+            chi2_with(self._network.poses, edge, _DRIFT_GAIN**2 * self._paths.covariances[edge["first"][0]])
+            < _GATE_CHI2
+        )
+
+    def _is_possible(self, edge: Array) -> bool:
+        return chi2_with(self._network.poses, edge, self._wide_covariances()[edge["first"][0] - 1]) < _GATE_CHI2
 
     def _is_within_climb(self, k: int, match: Match) -> bool:
         """Across a gap the rig may have gone anywhere on the level. Another storey is far more often a twin."""
@@ -164,7 +169,6 @@ class Finder:
 
 
 BENDING_SHARE = 1 / 12  # A random walk's mean differs from its middle by this share of its whole variance.
-DEBUG: list = []
 
 
 def bending_of(local: LocalMap) -> Array:
@@ -188,19 +192,7 @@ def agree(network: Network, one: Array, other: Array) -> bool:
     lever = poses[other_new, :3, 3] - poses[other_old, :3, 3]
     drift = uncertainty.moved(network.paths_from(other_old).covariances[old], lever)
     drift += uncertainty.turned(network.paths_from(other_new).covariances[new], T_moved_map[:3, :3])
-    widened = _widened(poses, other, _DRIFT_GAIN**2 * drift + np.diag(np.square(_AGREEING_SIGMAS)))
-    return bool(chi2_of(poses, widened)[0] < _GATE_CHI2)
-
-
-def _chi2(network: Network, edge: Array, doubt: Array) -> float:
-    return float(chi2_of(network.poses, _widened(network.poses, edge, doubt))[0])
-
-
-def _widened(poses: Array, edge: Array, doubt: Array) -> Array:
-    """The edge with more covariance, which is given along the map's axes."""
-    widened = edge.copy()
-    widened["covariance"] += uncertainty.turned(doubt, poses[edge["first"][0], :3, :3].T)
-    return widened
+    return chi2_with(poses, other, _DRIFT_GAIN**2 * drift + np.diag(np.square(_AGREEING_SIGMAS))) < _GATE_CHI2
 
 
 def _returns(maps: Sequence[LocalMap]) -> Array:

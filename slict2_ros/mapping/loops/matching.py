@@ -106,11 +106,7 @@ def _judged(pairs: _Pairs, T_old_new: Array) -> Match | None:
     # Ground and long walls fit at many places. So the few surfels that hold a weak direction must agree by themselves.
     feeling = np.square(by_theirs @ directions)
     agreement = feeling[fits].sum(axis=0) / np.maximum(feeling[is_paired].sum(axis=0), 1e-9)
-    DEBUG.append((overlap, holds[0], agreement.min()))
     if holds[0] < _LEAST_HOLD or agreement.min() < _LEAST_AGREEMENT:
         return None
     information = rigid_system(points, planes, T_old_new[:3, 3], 0.0).information
     return Match(T_old_new, np.linalg.inv(information * _INDEPENDENT_SURFELS / fits.sum()), float(overlap))
-
-
-DEBUG: list = []

@@ -10,7 +10,7 @@ from ...common.geometry import inverse
 from ...common.work import Work
 from ...core.trajectory import uncertainty
 from .drafts import Draft
-from .pose_graph import EDGE, Verticals, chi2_of, edge_of, hats, solved
+from .pose_graph import EDGE, Verticals, chi2_of, chi2_with, edge_of, hats, solved
 
 MAP_NODE = 0
 _LEAST_SIGMAS = (1e-3, 1e-3, 1e-3, 5e-5, 5e-5, 5e-5)  # m and rad, of any edge
@@ -20,6 +20,7 @@ _SLOPE, _LEAST_CLIMB_REACHES = 0.08, 0.2  # of the distance that a gap may hide;
 # The vertical comes from a filter, so its errors at neighbouring nodes are much the same.
 _UP_GAIN, _LEAST_UP_SIGMA_RAD = 2.0, 1e-3
 _LEVER_M = 10.0  # turns an edge's doubt of attitude into one of position, to find the surest path
+_MOST_VARIANCE_GAIN = 1000.0
 _OUTLIER_CHI2 = 100.0
 
 
@@ -38,6 +39,7 @@ class Network:
         self.poses = np.eye(4)[None]  # (nodes, 4, 4): T_map_local
         self.edges = np.empty(0, EDGE)  # Each has its newer node second. The first is the origin's.
         self._drafts: list[Draft] = []
+        self._variance_gain = 1.0  # of the odometry's edges, in solving
         self._climbs_m = [0.0]  # in the gap before each node, if there is one
         self._verticals = Verticals(np.array([[0.0, 0.0, 1.0]]), np.array([math.inf]))
 
@@ -65,13 +67,26 @@ class Network:
         self._verticals = Verticals(*(each[: count + 1] for each in self._verticals))
 
     def add_loop(self, loop: Array) -> None:
+        """One that has been verified. If it shows more drift than the odometry owns up to, that is believed less.
+
+        Otherwise the robust loss would side with the odometry, and drop the very loops that are needed most.
+        """
+        first, second = int(loop["first"][0]), int(loop["second"][0])
+        if first != MAP_NODE or self._is_tied():
+            chi2 = chi2_with(self.poses, loop, self.paths_from(second).covariances[first])
+            self._variance_gain = min(max(self._variance_gain, chi2 / 6), _MOST_VARIANCE_GAIN)
         self.edges = np.concatenate((self.edges, loop))
 
     def solve(self, afresh: bool) -> Work[None]:
         """A loop that the others outvote is dropped. `afresh`: the poses may be too far out to start from."""
         poses = self._along_surest_paths() if afresh or not len(self.loops) else self.poses
         if len(self.loops):
-            poses = yield from solved(poses, self._active_edges(), self._verticals)
+            edges = self._active_edges().copy()
+            is_measured = (
+                ~edges["is_loop"] & (edges["first"] != MAP_NODE) & (np.take(self._climbs_m, edges["second"]) == 0)
+            )
+            edges["covariance"][is_measured] *= self._variance_gain
+            poses = yield from solved(poses, edges, self._verticals)
         self.poses = poses
         is_outlier = self.edges["is_loop"] & (chi2_of(poses, self.edges) > _OUTLIER_CHI2)
         self.edges = self.edges[~is_outlier]
@@ -111,7 +126,10 @@ class Network:
 
     def _active_edges(self) -> Array:
         """Once the run is tied to a loaded map, it no longer starts at the origin."""
-        return self.edges[1:] if (self.loops["first"] == MAP_NODE).any() else self.edges
+        return self.edges[1:] if self._is_tied() else self.edges
+
+    def _is_tied(self) -> bool:
+        return bool((self.edges["first"][1:] == MAP_NODE).any())
 
     def _along_surest_paths(self) -> Array:
         """Poses that leave all disagreement in the least sure edges, such as those across gaps."""

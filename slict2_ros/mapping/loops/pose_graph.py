@@ -12,6 +12,7 @@ import numpy as np
 
 from ...common.arrays import Array
 from ...common.work import Work
+from ...core.trajectory.uncertainty import turned
 
 _MOST_ITERATIONS, _CONVERGED_M, _CONVERGED_RAD = 30, 2e-3, 5e-5
 _ROBUST_CHI2 = 25.0  # A loop that misses by this much has a quarter of its weight, under the Geman-McClure loss.
@@ -78,6 +79,13 @@ def errors_of(poses: Array, edges: Array) -> Array:
 def chi2_of(poses: Array, edges: Array) -> Array:
     """(edges,): each one's squared error, in its own sigmas."""
     return _chi2(_whiteners(edges), errors_of(poses, edges))
+
+
+def chi2_with(poses: Array, edge: Array, doubt: Array) -> float:
+    """Of one edge, if the poses have this (6, 6) covariance at its second node, along the map's axes."""
+    widened = edge.copy()
+    widened["covariance"] += turned(doubt, poses[edge["first"][0], :3, :3].T)
+    return float(chi2_of(poses, widened)[0])
 
 
 def edge_jacobians(poses: Array, edges: Array, errors: Array) -> Array:
