@@ -3,19 +3,21 @@
 A repair or a recovery may yet replace such a scan. Loop closure is then wound back, and given the new ones.
 """
 
+import importlib
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ..common.arrays import Array
 from ..common.errors import InputError
 from ..common.findings import Findings
-from ..common.geometry import transform_points
 from ..core.factors.lidar import FEWEST_MATCHES, deskew
 from ..core.inputs.settings import Settings
 from ..core.maps.interface import transform_surfels
+from ..core.maps.packed_rays import packed, unpacked
 from ..core.trajectory import uncertainty
 from ..core.trajectory.global_states import GRAVITY_M_S2, TIME_OFFSET, gravity_of
 from ..mapping.loops.backlog import Backlog
@@ -36,7 +38,7 @@ TRACKER_SHARE, _LOCAL_MAP_SHARE, _REMAPPING_SHARE = 0.67, 0.08, 0.25
 _MOST_AT_ONCE = 3  # scans, so that catching up after a takeover holds up no pose
 
 
-def with_memory_share(settings: Settings, share: float) -> Settings:
+def _with_memory(settings: Settings, share: float) -> Settings:
     return replace(settings, map_memory_mb=max(int(share * settings.map_memory_mb), 1))
 
 
@@ -45,9 +47,10 @@ class LoopClosing:
 
     def __init__(self, config: Config, lidars: int, loaded_map: ReferenceMap | None, findings: Findings) -> None:
         self._settings, self._loaded_map, self._findings = config.settings, loaded_map, findings
+        _preload()
         self._log = KeyframeLog()
         self._drafter = Drafter(config.settings, lidars, self._log)
-        self._store = LocalMapStore(with_memory_share(config.settings, _LOCAL_MAP_SHARE), self._log)
+        self._store = LocalMapStore(_with_memory(config.settings, _LOCAL_MAP_SHARE), self._log)
         self._closer = LoopCloser(self._store, loaded_map)
         self._backlog = Backlog(config.localisation.background_search)
         self._in_window = config.settings.window_size * lidars - 1  # the newest scans, whose poses will be revised
@@ -74,7 +77,7 @@ class LoopClosing:
         if not correction.applies:
             return None
         drafts = (*self._drafts, *([] if opened is None else [opened]))
-        settings = with_memory_share(self._settings, _REMAPPING_SHARE)
+        settings = _with_memory(self._settings, _REMAPPING_SHARE)
         return Closure(correction, drafts, self._log, settings, self._loaded_map)
 
     def note_scan(self) -> None:
@@ -131,18 +134,19 @@ class LoopClosing:
             self._backlog.add(self._closer.add(draft))
 
 
+def _preload() -> None:
+    """Importing and compiling hold the GIL, so they would stall a pose even from another thread."""
+    for module in ("scipy.sparse.csgraph", "scipy.sparse.linalg", "scipy.spatial.transform", "numpy.fft"):
+        importlib.import_module(module)
+    unpacked(*packed(np.ones((1, 6)), np.eye(4)), np.eye(4))
+
+
 def _placed(record: Record, later: Record, T_map_saved: Array | None) -> PlacedScan:
     """`later` is the scan with which it left the window, and so knows best how the rig moved during it."""
     step, T_saved_own = record.step, record.T_saved_own
     lidar_states = later.lidar_states()[record.lidar]
     if later.part != record.part or step.cloud.start_s + lidar_states[TIME_OFFSET] < later.step.spline.start_s:
         later, lidar_states = record, step.lidar_states
-    path = later.step.spline
-
-    def deskewed() -> Array:
-        in_own = deskew(path, step.cloud, step.extrinsic, lidar_states)
-        return np.hstack((transform_points(T_saved_own, in_own[:, :3]), in_own[:, 3:] @ T_saved_own[:3, :3].T))
-
     return PlacedScan(
         record.time_s,
         record.lidar,
@@ -153,5 +157,6 @@ def _placed(record: Record, later: Record, T_map_saved: Array | None) -> PlacedS
         T_saved_own[:3, :3] @ gravity_of(step.global_states) / GRAVITY_M_S2,
         record.tilt_sigma_rad,
         T_map_saved,
-        deskewed,
+        partial(deskew, later.step.spline, step.cloud, step.extrinsic, lidar_states),
+        T_saved_own,
     )

@@ -13,9 +13,10 @@ from ...core.inputs.settings import Settings
 from ...core.trajectory import uncertainty
 from .keyframe_log import KeyframeLog, PlacedScan
 
-_KEYFRAMES = 30  # of each lidar, in one local map
-_FEWEST_KEYFRAMES, _MOST_DRIFT_M = 10, 0.08  # A local map is taken as rigid, so it ends early where the drift is fast.
-_RESTING_S = 3.0  # A rig that has come home and stopped must not wait for its loop.
+_KEYFRAMES, _FEWEST_KEYFRAMES = 30, 10  # of each lidar, in one local map
+_MOST_DRIFT_M = 0.08  # A local map is taken as rigid, so it ends early where the drift is fast.
+# It does so too once the rig rests, which may have come home. If it is short of keyframes, it takes some at rest first.
+_RESTING_S, _FILLING_S = 3.0, 1.0
 _JOINT_SIGMAS = (0.05, 0.05, 0.05, 0.005, 0.005, 0.005)  # m and rad, where one estimator carries on from another
 _LEVER_M = 10.0  # turns a drift of attitude into one of position, for a keyframe's progress
 
@@ -53,7 +54,8 @@ class _Chosen(NamedTuple):
 class Drafter:
     def __init__(self, settings: Settings, lidars: int, log: KeyframeLog) -> None:
         self._settings, self._lidars, self._log = settings, lidars, log
-        self._chosen: list[_Chosen] = []  # the keyframes of the drafts that a rewind may open again, and one more
+        self._fewest, self._most = _FEWEST_KEYFRAMES * lidars, _KEYFRAMES * lidars
+        self._chosen: list[_Chosen] = []  # the newest keyframes, with all of any draft that a rewind may open again
         self._open_number = 0
         self._drift_within = np.zeros((6, 6))  # of the open draft
         self._in_segment = 0  # how many keyframes the newest segment has
@@ -63,11 +65,9 @@ class Drafter:
         opened, complete = self._open(), None
         if self._chosen and self._chosen[-1].scan.segment != scan.segment:
             self._in_segment = 0
-        if opened and (
-            not self._in_segment or self._is_full(opened) or scan.time_s > opened[-1].scan.time_s + _RESTING_S
-        ):
-            complete = self.close()
-        if self._in_segment < STARTING_SCANS * self._lidars or self._has_moved(scan):
+        if opened and (not self._in_segment or self._is_complete(opened, scan.time_s)):
+            complete, opened = self.close(), []
+        if self._in_segment < STARTING_SCANS * self._lidars or self._is_due(scan, 0 < len(opened) < self._fewest):
             self._choose(scan, count)
         return complete
 
@@ -108,25 +108,25 @@ class Drafter:
 
     def settle(self, count: int) -> None:
         """The first `count` scans will never be rewound."""
-        oldest = next((each.draft for each in self._chosen if each.scans_before >= count), self._open_number)
-        del self._chosen[: sum(each.draft < oldest - 1 for each in self._chosen)]
+        while len(self._chosen) > self._most + 1 and self._chosen[self._most + 1].scans_before < count:
+            del self._chosen[0]
 
     def _open(self) -> list[_Chosen]:
-        return [each for each in self._chosen[-_KEYFRAMES * self._lidars :] if each.draft == self._open_number]
+        return [each for each in self._chosen[-self._most :] if each.draft == self._open_number]
 
-    def _is_full(self, opened: list[_Chosen]) -> bool:
-        position = tuple(opened[-1].scan.T_saved_imu[:3, 3].tolist())
-        has_drifted = uncertainty.position_variance(self._drift_within, position) > _MOST_DRIFT_M**2
-        return len(opened) >= (_FEWEST_KEYFRAMES if has_drifted else _KEYFRAMES) * self._lidars
+    def _is_complete(self, opened: list[_Chosen], now_s: float) -> bool:
+        newest = opened[-1].scan
+        variance = uncertainty.position_variance(self._drift_within, tuple(newest.T_saved_imu[:3, 3].tolist()))
+        ends_early = variance > _MOST_DRIFT_M**2 or now_s > newest.time_s + _RESTING_S
+        return len(opened) >= (self._fewest if ends_early else self._most)
 
-    def _has_moved(self, scan: PlacedScan) -> bool:
-        pose, settings = scan.T_saved_imu, self._settings
-        last = next((each.scan.T_saved_imu for each in reversed(self._chosen) if each.scan.lidar == scan.lidar), None)
-        return (
-            last is None
-            or math.dist(last[:3, 3], pose[:3, 3]) >= settings.keyframe_distance_m
-            or angle_of(last[:3, :3].T @ pose[:3, :3]) >= math.radians(settings.keyframe_angle_deg)
-        )
+    def _is_due(self, scan: PlacedScan, is_short_of_keyframes: bool) -> bool:
+        last = next((each.scan for each in reversed(self._chosen) if each.scan.lidar == scan.lidar), None)
+        if last is None or (is_short_of_keyframes and scan.time_s > last.time_s + _FILLING_S):
+            return True
+        then, now, settings = last.T_saved_imu, scan.T_saved_imu, self._settings
+        has_turned = angle_of(then[:3, :3].T @ now[:3, :3]) >= math.radians(settings.keyframe_angle_deg)
+        return has_turned or math.dist(then[:3, 3], now[:3, 3]) >= settings.keyframe_distance_m
 
     def _choose(self, scan: PlacedScan, count: int) -> None:
         position, grown, progress = scan.T_saved_imu[:3, 3], scan.drift, 0.0

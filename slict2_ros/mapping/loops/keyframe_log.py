@@ -7,10 +7,9 @@ import numpy as np
 
 from ...common.arrays import Array
 from ...common.spool import Spool
-from ...core.maps.planes import POINT, RAY
+from ...core.maps.packed_rays import packed, unpacked
 
 _RAY = np.dtype([("steps", "<i2", 3)])
-_MOST_STEPS = 32767  # A step is 6 mm where the farthest point is 200 m away, and under 1 mm indoors.
 
 # `pose` is T_saved_imu, and `origin` the lidar's position. `first` and `count` say which rays in the log are its own.
 # `progress` rises along the run in proportion to the variance of the drift.
@@ -22,7 +21,7 @@ KEYFRAME = np.dtype([
 
 @dataclass(frozen=True)
 class PlacedScan:
-    """All that loop closure is told of one scan. It is in the saved frame."""
+    """All that loop closure is told of one scan. It is in the saved frame, but for the points."""
 
     time_s: float
     lidar: int
@@ -33,7 +32,8 @@ class PlacedScan:
     up: Array  # (3,): the vertical, as the estimator had found it by then
     up_sigma_rad: float
     T_map_saved: Array | None  # None unless the scan is localised in a loaded map
-    deskewed: Callable[[], Array]  # gives (n, 6) points and their rays
+    deskewed: Callable[[], Array]  # gives (n, 6) points and their rays, in the estimator's own frame
+    T_saved_own: Array
 
 
 class KeyframeLog:
@@ -43,23 +43,13 @@ class KeyframeLog:
         self._rays = Spool(_RAY)
 
     def add(self, scan: PlacedScan, progress: float) -> Array:
-        """Returns its row of KEYFRAME. All its rays are taken to start at their mean origin."""
-        deskewed, first = scan.deskewed(), self._rays.count
-        some = deskewed[::16]
-        origin = (some[:, POINT : POINT + 3] - some[:, RAY : RAY + 3]).mean(axis=0)
-        rays = deskewed[:, POINT : POINT + 3] - origin
-        step_m = max(float(np.abs(rays).max()), 1.0) / _MOST_STEPS
-        self._rays.add([np.rint(rays / step_m).astype(np.int16)])
-        row = (scan.time_s, scan.lidar, scan.T_saved_imu, progress, origin, step_m, first, len(rays))
+        """Returns its row of KEYFRAME."""
+        (origin, step_m, steps), first = packed(scan.deskewed(), scan.T_saved_own), self._rays.count
+        self._rays.add([steps])
+        row = (scan.time_s, scan.lidar, scan.T_saved_imu, progress, origin, step_m, first, len(steps))
         return np.array([row], KEYFRAME)
 
-    def deskewed(self, keyframe: Array, T_wanted_saved: Array) -> Array:
-        """(n, 6): the points and rays of one row of KEYFRAME, in the frame that is wanted."""
-        steps, rotation = (
-            self._rays.read(int(keyframe["first"]), int(keyframe["count"]))["steps"],
-            T_wanted_saved[:3, :3],
-        )
-        deskewed = np.empty((len(steps), 6))
-        rays = deskewed[:, RAY : RAY + 3] = steps.astype(float) @ (keyframe["step_m"] * rotation.T)
-        deskewed[:, POINT : POINT + 3] = rays + (rotation @ keyframe["origin"] + T_wanted_saved[:3, 3])
-        return deskewed
+    def deskewed(self, keyframe: Array, T_wanted_saved: Array, stride: int = 1) -> Array:
+        """(n, 6): the points and rays of one row of KEYFRAME, in the frame that is wanted. It takes one in `stride`."""
+        steps = self._rays.read(int(keyframe["first"]), int(keyframe["count"]))["steps"]
+        return unpacked(keyframe["origin"], float(keyframe["step_m"]), steps[::stride], T_wanted_saved)

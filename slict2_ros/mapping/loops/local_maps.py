@@ -22,6 +22,7 @@ from .keyframe_log import KeyframeLog
 INSERTION_COST = 0.3  # of one keyframe, in scans; see common/work.py
 _MOST_SURFELS = 12_000
 _CELLS_PER_REACH = 80  # A local map keeps one surfel in each cell.
+_POINTS_PER_KEYFRAME = 2000  # More take longer, and register no better.
 _VIEWS = 8
 _COMPARED_AT_ONCE = 200
 
@@ -58,7 +59,9 @@ class LocalMapStore:
         workspace.clear()
         pieces, T_local_saved = [], inverse(draft.T_saved_local)
         for keyframe in draft.keyframes:
-            deskewed = self._log.deskewed(keyframe, T_local_saved)
+            deskewed = self._log.deskewed(
+                keyframe, T_local_saved, max(round(keyframe["count"] / _POINTS_PER_KEYFRAME), 1)
+            )
             with self._one_thread.unobserved():
                 pieces.append(workspace.insert(deskewed))
             yield INSERTION_COST

@@ -30,7 +30,7 @@ def remapped(drafts: Sequence[Draft], log: KeyframeLog, correction: Correction, 
     T_map_work = np.eye(4)
     T_map_work[:3, 3] = T_map_saved[0, :3, 3]
     T_work_saved = inverse(T_map_work) @ T_map_saved
-    poses, surfel_map, one_thread = T_work_saved @ keyframes["pose"], SurfelMap(settings), ThreadGovernor(1)
+    poses, surfel_map, threads = T_work_saved @ keyframes["pose"], SurfelMap(settings), ThreadGovernor()
     taken = {
         lidar: Keyframes(settings.keyframe_distance_m, settings.keyframe_angle_deg)
         for lidar in np.unique(keyframes["lidar"]).tolist()
@@ -40,7 +40,7 @@ def remapped(drafts: Sequence[Draft], log: KeyframeLog, correction: Correction, 
         if k < STARTING_SCANS * len(taken) or own.is_new(poses[k], 0):
             own.add(poses[k], 1)
             deskewed = log.deskewed(keyframes[k], T_work_saved[k])
-            with one_thread.unobserved():
+            with threads:
                 evicted = surfel_map.insert(deskewed)
             if len(evicted):
                 yield transform_surfels(T_map_work, evicted)

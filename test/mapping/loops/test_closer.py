@@ -50,7 +50,9 @@ def odometry(seen, step_error=(0, 0, 0, 0), gap_m=(np.inf, np.inf)):
         pose, drift = T_saved_true @ truth, drift + first_drift(position, HONEST)
         points = np.hstack((transform_points(pose, rays), rays @ pose[:3, :3].T))
         up = np.array((0.0, 0.0, 1.0))
-        scans.append(PlacedScan(k * STEP_M / SPEED_M_S, 0, segment, segment, pose, drift, up, 1e-3, None, points.copy))
+        scans.append(
+            PlacedScan(k * STEP_M / SPEED_M_S, 0, segment, segment, pose, drift, up, 1e-3, None, points.copy, np.eye(4))
+        )
     return scans
 
 
