@@ -18,9 +18,10 @@ from slict2_ros.runner.report import describe_lidars
 from slict2_ros.runner.runner import Runner
 from slict2_ros.sensors.messages import LIDARS, TF, TF_DYNAMIC, TF_STATIC, Cursor, Message
 from slict2_ros.sensors.reader import SensorReader
+from slict2_ros.simulation.devices import spinning
 from slict2_ros.simulation.layouts import Messages
 from slict2_ros.simulation.recorder import feed
-from slict2_ros.simulation.scenarios import EPOCH_NS
+from slict2_ros.simulation.scenarios import EPOCH_NS, SHORT_WALK, Simulation
 
 ROOT = Path(__file__).parents[1]
 MAKERS = {False: Messages(), True: Messages(ros1=True)}
@@ -70,6 +71,19 @@ def with_imu(simulation, change):
     changed = copy.copy(simulation)
     changed.imu = change(simulation.imu.copy())
     return changed
+
+
+def with_blackout(simulation, scans, from_s, to_s):
+    """The simulation and its scans, with both sensors silent for a while."""
+    silent = with_imu(simulation, lambda imu: imu[(imu[:, 0] < from_s) | (imu[:, 0] > to_s)])
+    return silent, [scan for scan in scans if not from_s - 0.1 < scan.start_s < to_s]
+
+
+def laps_with_a_blackout():
+    """A simulation and its scans. The tracker cannot join the two segments, but the second passes the start."""
+    scenario = replace(SHORT_WALK, seconds=29, style=replace(SHORT_WALK.style, speed=2.4, laps=1.8))
+    simulation = Simulation(scenario.with_lidar(pattern=spinning(16, 512, 22.5, stagger=0)))
+    return with_blackout(simulation, list(simulation.scans()), 6, 10)
 
 
 def shifted(messages, kind, seconds):

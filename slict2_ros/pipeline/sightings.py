@@ -1,10 +1,9 @@
 """A sample of a run's scans, kept on disk, to clear the saved map of whatever has moved on."""
 
-import itertools
 import math
 import tempfile
 from array import array
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -27,16 +26,14 @@ class Sweeper(NamedTuple):
     """The views at one moment, in the saved frame. Any thread may use it."""
 
     views: list[Array]
-    moments: Array = np.empty((0, 2))  # the time and the segment of each view
+    moments: Array = np.empty((0, 5))  # of each view: the time, the segment and the rig's position
+    each_view: Callable[[], Iterable[Array]] = list  # reads them one at a time, which leaves none in memory
 
     def corrected(self, correction: Correction) -> "Sweeper":
         """In the frame of the corrected map."""
-        if not len(self.moments):
-            return self
-        times_s, segments = self.moments[:, 0], self.moments[:, 1].astype(int)
-        T_map_saved = correction.at(times_s, segments, np.concatenate([some["origin"] for some in self.views]))
-        each = zip(itertools.chain(*self.views), T_map_saved, correction.places(segments), strict=True)
-        moved = Spool(VIEW)
+        segments, moved = self.moments[:, 1].astype(int), Spool(VIEW)
+        T_map_saved = correction.at(self.moments[:, 0], segments, self.moments[:, 2:])
+        each = zip(self.each_view(), T_map_saved, correction.places(segments), strict=True)
         moved.add(moved_view(view, T_map_own) for view, T_map_own, is_placed in each if is_placed)
         return Sweeper([moved.mapped()])
 
@@ -81,7 +78,12 @@ class Sightings:
         last = dict(self._last)
         newest = [record for record in provisional if _is_due(record, last)]
         views = [self._settled.mapped(), np.concatenate([np.empty(0, VIEW), *map(_view, newest)])]
-        return Sweeper(views, np.concatenate([self._moments, *map(_moment, newest)]).reshape(-1, 2))
+
+        def each_view() -> Iterator[Array]:
+            yield from (self._settled.read(k, 1)[0] for k in range(len(views[0])))
+            yield from views[1]
+
+        return Sweeper(views, np.concatenate([self._moments, *map(_moment, newest)]).reshape(-1, 5), each_view)
 
 
 def _is_due(record: Record, last_of: dict[int, _Last]) -> bool:
@@ -98,8 +100,8 @@ def _is_due(record: Record, last_of: dict[int, _Last]) -> bool:
     return last_of.get(record.lidar, last) is not last
 
 
-def _moment(record: Record) -> tuple[float, float]:
-    return record.time_s, record.part.segment
+def _moment(record: Record) -> tuple[float, ...]:
+    return record.time_s, record.part.segment, *record.pose[:3, 3].tolist()
 
 
 def _view(record: Record) -> Array:

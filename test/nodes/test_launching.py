@@ -51,6 +51,7 @@ def test_rviz_draws_in_the_frame_that_the_node_publishes(tmp_path):
         "site": given(config=str(tmp_path / "names.yaml"), map_path="out"),
     }
     assert [fixed_frame(text_parameters(each)) for each in cases.values()] == list(cases)
+    assert [fixed_frame(text_parameters(given(loop_closure=each))) for each in ("true", "false")] == ["map", "odom"]
 
 
 def test_sigterm_calls_back_in_the_loop_and_stays_unknown_to_launchs_own_handling():

@@ -8,7 +8,19 @@ import yaml
 from diagnostic_msgs.msg import DiagnosticArray
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from harness import LATCHED, PATIENT, pose_of, stamp_of
-from helpers import ROOT, during, largest_jump_m, rms, shifted, slict2, spoilt, track, truth_at, until_s
+from helpers import (
+    ROOT,
+    during,
+    laps_with_a_blackout,
+    largest_jump_m,
+    rms,
+    shifted,
+    slict2,
+    spoilt,
+    track,
+    truth_at,
+    until_s,
+)
 from nav_msgs.msg import Odometry, Path
 from rcl_interfaces.srv import DescribeParameters
 from rclpy.qos import DurabilityPolicy, ReliabilityPolicy
@@ -16,7 +28,8 @@ from sensor_msgs.msg import PointCloud2
 from tf2_msgs.msg import TFMessage
 from visualization_msgs.msg import MarkerArray
 
-from slict2_ros.common.geometry import from_seven
+from slict2_ros.common.geometry import from_seven, transform_points
+from slict2_ros.evaluation.scoring import alignment
 from slict2_ros.files.maps import load_surfels
 from slict2_ros.nodes.conversions import header_of, put_pose
 from slict2_ros.sensors.messages import IMU
@@ -196,6 +209,27 @@ def test_under_overload_old_scans_are_dropped_and_counted_but_no_imu_sample(ros,
     ros.until(lambda: stamp_of(poses[-1]) > EPOCH_NS + 9.9e9)
     status = ros.until(lambda: int((now := ros.status())["dropped_scans"]) + int(now["scans"]) == 99 and now)
     assert int(status["dropped_scans"]) > 0 and "cannot keep up" in status["overload"] and "imu_gap" not in status
+    node.stop()
+
+
+def test_a_loop_moves_map_to_odom_and_is_drawn_with_the_corrected_path_and_map(ros):
+    simulation, scans = laps_with_a_blackout()
+    node = ros.start(loop_closure=True, **PATIENT)
+    links, loops = ros.listen(TFMessage, "/tf"), ros.listen(MarkerArray, "/slict2/loops", LATCHED)
+    paths, maps = ros.listen(Path, "/slict2/path", LATCHED), ros.listen(PointCloud2, "/slict2/surfel_map", LATCHED)
+    ros.play(messages_of(simulation, scans))
+    ros.until(lambda: loops and loops[-1].markers[0].points and maps and maps[-1].header.frame_id == "map")
+    ros.until(lambda: paths[-1].header.frame_id == "map" and stamp_of(paths[-1]) > EPOCH_NS + 28.8e9)
+    assert int(ros.status()["loops"]) > 0 and loops[-1].markers[0].header.frame_id == "map"
+    drawn = paths[-1].poses
+    positions = np.array([[each.pose.position.x, each.pose.position.y, each.pose.position.z] for each in drawn])
+    truth = truth_at(simulation, list(map(stamp_of, drawn)))[:, :3, 3]
+    assert rms(transform_points(alignment(positions, truth), positions) - truth) < 0.05
+    late = [each.transforms for each in links if stamp_of(each.transforms[0]) > EPOCH_NS + 14e9]
+    odom_imu, map_odom = zip(*late, strict=True)
+    assert largest_jump_m(simulation, list(map(stamp_of, odom_imu)), list(map(pose_of, odom_imu))) < 0.05
+    assert (map_odom[0].header.frame_id, map_odom[0].child_frame_id) == ("map", "odom")
+    assert np.linalg.norm((pose_of(map_odom[-1]) - pose_of(map_odom[0]))[:3, 3]) > 1
     node.stop()
 
 

@@ -25,7 +25,6 @@ def test_passers_by_leave_the_map_and_the_dense_cloud_and_the_walls_stay(long_wa
     before, after = counts(joined(pass_of(runner).surfels())["position"]), counts(load_surfels(tmp_path)["position"])
     assert before[0] > 100 and after[0] < 0.1 * before[0] and after[1] > 0.98 * before[1]
     dense = np.concatenate(list(snapshot.dense.pieces()))
-    before, after = (
-        counts(np.column_stack([each[axis] for axis in "xyz"])) for each in (dense, snapshot.sweeper.points_left(dense))
-    )
+    cleared = np.concatenate(list(snapshot.map.cleared(iter([dense]))))
+    before, after = (counts(np.column_stack([each[axis] for axis in "xyz"])) for each in (dense, cleared))
     assert after[0] < 0.2 * before[0] and after[1] > 0.95 * before[1]

@@ -11,16 +11,16 @@ from ...common.arrays import Array
 from ...common.work import Work
 from ...core.trajectory import uncertainty
 from ...registration.reference_map import ReferenceMap
+from .claim import Claim, claim_of
 from .correction import Correction
 from .drafts import Draft
-from .finder import BENDING_SHARE, Finder, Found, agree, bending_of, shift_m
+from .finder import BOLD_M, Finder
 from .local_maps import LocalMap, LocalMapStore
 from .matching import registered
 from .network import MAP_NODE, Network
-from .pose_graph import edge_of
+from .pose_graph import edge_of, shift_m
 
-_MAPS_TO_CONFIRM = 5  # A bold match waits this many local maps for another that bears it out.
-_NOTABLE_M, _FAR_OUT_M = 0.1, 1.0  # A loop that moves the newest local map this far is solved for at once; or afresh.
+_NOTABLE_M = 0.1  # A loop that moves the newest local map this far is solved for at once.
 _UNSOLVED_SHARE = 0.03  # of the nodes. Solving takes as long as the graph is large, so lesser loops wait for this many.
 _LOCALISED_SIGMAS = (0.1, 0.1, 0.1, 0.005, 0.005, 0.005)  # m and rad, where registration cannot better the localiser
 
@@ -32,7 +32,7 @@ class LoopCloser:
         self._store, self._loaded_map = store, loaded_map
         self._maps: list[LocalMap] = []
         self._network = Network()
-        self._unconfirmed: list[Array] = []
+        self._claim: Claim | None = None  # one that waits for more local maps
         self._unsolved = 0  # loops
         self.correction = Correction(extends_map=loaded_map is not None)
 
@@ -42,24 +42,24 @@ class LoopCloser:
         self._network.add(draft, local.reach_m)
         if (tie := (yield from self._tie_to_loaded_map(local))) is not None:
             yield from self._close([tie])
-        if (found := (yield from self._find_loop())) is not None:
-            yield from self._close(self._confirmed(found.edge) if found.is_bold else [found.edge])
+        yield from self._close((yield from self._find_loops()))
         self._publish()
 
     def keep_first(self, count: int) -> Work[None]:
         """A repair or a recovery has replaced the scans of the later local maps."""
         if count < len(self._maps):
             del self._maps[count:]
-            self._unconfirmed = [edge for edge in self._unconfirmed if edge["second"][0] <= count]
+            self._claim = None
             self._network.keep_first(count)
             if count:
                 yield from self._solve(afresh=True)
             self._publish()
 
     def finish(self) -> Work[None]:
+        yield from self._close(self._settle_claim())
         if self._unsolved:
             yield from self._solve(afresh=False)
-            self._publish()
+        self._publish()
 
     def _tie_to_loaded_map(self, local: LocalMap) -> Work[Array | None]:
         """The localiser has found the place, and has ruled out its rivals. A whole local map fixes it better."""
@@ -69,31 +69,43 @@ class LoopCloser:
         match = yield from registered(self._loaded_map, self._store.surfels(local), T_map_local, 0.05, has_sides=False)
         if match is None:
             return edge_of(MAP_NODE, node, T_map_local, np.diag(np.square(_LOCALISED_SIGMAS)), is_loop=True)
-        bending = uncertainty.turned(bending_of(local), T_map_local[:3, :3])
-        return edge_of(MAP_NODE, node, match.T_old_new, match.covariance + BENDING_SHARE * bending, is_loop=True)
+        bending = uncertainty.turned(local.bending, T_map_local[:3, :3])
+        return edge_of(MAP_NODE, node, match.T_old_new, match.covariance + bending, is_loop=True)
 
-    def _find_loop(self) -> Work[Found | None]:
-        finder = Finder(self._maps, self._network, self._store)
+    def _find_loops(self) -> Work[list[Array]]:
+        """A match that asks for a large move is only a claim, until others have borne it out."""
+        finder, loops = Finder(self._maps, self._network, self._store), []
         yield 1.0 + len(self._maps) / 200
-        return (yield from finder.by_nearness()) or (yield from finder.by_appearance())
+        if self._claim is not None:
+            yield from self._claim.hear_newest(finder)
+            self._claim = self._claim if self._claim.edges else None
+        near = yield from finder.by_nearness()
+        alike = yield from finder.by_appearance(only_across_gaps=near is not None)
+        for edge in (each for each in (near, alike) if each is not None):
+            if not finder.is_bold(edge):
+                loops.append(edge)
+            elif self._claim is not None and finder.agree(self._claim.edges[0], edge):
+                self._claim.add(edge)
+            elif (claim := (yield from claim_of(edge, finder))).edges:
+                self._claim = claim if self._claim is None else None  # Two that both stand are rivals.
+        return loops + (self._settle_claim() if self._claim is not None and self._claim.is_decided else [])
 
-    def _confirmed(self, edge: Array) -> list[Array]:
-        """A bold match and the earlier ones that agree with it; or none, if it is the first of its kind."""
-        recent = [each for each in self._unconfirmed if each["second"][0] >= len(self._maps) - _MAPS_TO_CONFIRM]
-        agreeing = [each for each in recent if agree(self._network, edge, each)]
-        self._unconfirmed = [] if agreeing else [*recent, edge]
-        return [*agreeing, edge] if agreeing else []
+    def _settle_claim(self) -> list[Array]:
+        """Its loops, if it has been borne out."""
+        claim, self._claim = self._claim, None
+        return claim.edges if claim is not None and claim.is_borne_out else []
 
     def _close(self, edges: list[Array]) -> Work[None]:
         if not edges:
             return
-        moves_m = shift_m(self._network, edges[-1], self._maps[-1])
+        moves_m = max(shift_m(self._network.poses, edge, self._maps[-1].reach_m) for edge in edges)
+        self._claim = None if moves_m > BOLD_M else self._claim  # It was a claim about poses that now move.
         is_first = not len(self._network.loops)
         for edge in edges:
             self._network.add_loop(edge)
         self._unsolved += len(edges)
         if is_first or moves_m > _NOTABLE_M or self._unsolved > _UNSOLVED_SHARE * len(self._maps):
-            yield from self._solve(afresh=moves_m > _FAR_OUT_M)
+            yield from self._solve(afresh=moves_m > BOLD_M)
 
     def _solve(self, afresh: bool) -> Work[None]:
         yield from self._network.solve(afresh)

@@ -14,15 +14,17 @@ from ...core.kernels.threads import ThreadGovernor
 from ...core.maps.interface import SURFEL, joined
 from ...core.maps.seen_through import view_of
 from ...core.maps.surfel_map import SurfelMap
+from ...core.trajectory import uncertainty
 from ...registration.search import even_sample
 from .appearance import SIGNATURE, likeness, signature_of
 from .drafts import Draft
 from .keyframe_log import KeyframeLog
 
-INSERTION_COST = 0.3  # of one keyframe, in scans; see common/work.py
+_INSERTION_COST = 0.3  # of one keyframe, in scans; see common/work.py
 _MOST_SURFELS = 12_000
 _CELLS_PER_REACH = 80  # A local map keeps one surfel in each cell.
 _POINTS_PER_KEYFRAME = 2000  # More take longer, and register no better.
+_BENDING_SHARE = 1 / 12  # A random walk's mean differs from its middle by this share of its whole variance.
 _VIEWS = 8
 _COMPARED_AT_ONCE = 200
 
@@ -42,6 +44,11 @@ class LocalMap:
     def reach_m(self) -> float:
         """The typical distance of its surfels from its origin."""
         return float(np.sqrt(self.spread.trace() + self.centre @ self.centre))
+
+    @property
+    def bending(self) -> Array:
+        """(6, 6): how far its anchor may be from where its surfels as a whole put it, since it is not quite rigid."""
+        return _BENDING_SHARE * uncertainty.moved(self.draft.drift_within, self.draft.T_saved_local[:3, 3])
 
 
 class LocalMapStore:
@@ -64,7 +71,7 @@ class LocalMapStore:
             )
             with self._one_thread.unobserved():
                 pieces.append(workspace.insert(deskewed))
-            yield INSERTION_COST
+            yield _INSERTION_COST
         for piece in workspace.surfels():
             pieces.append(piece.take(np.flatnonzero(piece["sigma"] > 0)))
             yield 0.3

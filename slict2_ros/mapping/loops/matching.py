@@ -29,7 +29,6 @@ _DAMPING = np.diag([1.0, 1.0, 1.0, 100.0, 100.0, 100.0])
 class Match(NamedTuple):
     T_old_new: Array
     covariance: Array  # (6, 6): of the new map's origin, along the old one's axes
-    overlap: float  # the share of the new map's upright surfels that fit
 
 
 def registered(
@@ -109,4 +108,4 @@ def _judged(pairs: _Pairs, T_old_new: Array) -> Match | None:
     if holds[0] < _LEAST_HOLD or agreement.min() < _LEAST_AGREEMENT:
         return None
     information = rigid_system(points, planes, T_old_new[:3, 3], 0.0).information
-    return Match(T_old_new, np.linalg.inv(information * _INDEPENDENT_SURFELS / fits.sum()), float(overlap))
+    return Match(T_old_new, np.linalg.inv(information * _INDEPENDENT_SURFELS / fits.sum()))

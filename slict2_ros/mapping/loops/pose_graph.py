@@ -88,6 +88,12 @@ def chi2_with(poses: Array, edge: Array, doubt: Array) -> float:
     return float(chi2_of(poses, widened)[0])
 
 
+def shift_m(poses: Array, edge: Array, reach_m: float) -> float:
+    """How far one edge would move a point that is `reach_m` from its second node."""
+    error = errors_of(poses, edge)[0]
+    return float(np.linalg.norm(error[:3]) + reach_m * np.linalg.norm(error[3:]))
+
+
 def edge_jacobians(poses: Array, edges: Array, errors: Array) -> Array:
     """(edges, 6, 12): of the errors, by the steps of the first node and then the second."""
     first, second = poses[edges["first"]], poses[edges["second"]]

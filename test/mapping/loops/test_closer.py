@@ -106,9 +106,9 @@ def test_the_way_round_is_closed_and_no_twin_is_taken_for_it(seen, step_error, o
     assert seam_m(seen, scans) > open_m and seam_m(seen, scans, correction) < 0.25 * open_m
 
 
-def test_a_segment_in_one_of_several_twins_is_not_joined(seen):
-    """The first segment saw both floors, and the second sees only the lower one."""
-    correction = Closing().offer(odometry(seen, gap_m=(0.8 * ROUND_M, ROUND_M + 5))).finish()
+def test_a_segment_that_starts_in_the_twin_of_a_mapped_corridor_is_not_joined_to_that(seen):
+    """Its first local map matches. Only the later ones show that the hall ends elsewhere."""
+    correction = Closing().offer(odometry(seen[:120], gap_m=(20, 26))).finish()
     assert_every_loop_is_true(seen, correction)
     assert len({each.draft.segment for each in correction.maps}) == 2 and correction.joined_segments == 0
 
