@@ -5,7 +5,7 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
-PARTS = ("race", "paper", "scaling", "live", "calibration", "localisation", "node")
+PARTS = ("race", "paper", "scaling", "live", "calibration", "localisation", "loops", "node", "loops_live")
 
 
 def main(parts: list[str]) -> None:

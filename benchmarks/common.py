@@ -1,7 +1,9 @@
 """Timing and scoring a run, and printing a table."""
 
+import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from time import perf_counter
 from typing import Any
 
@@ -54,6 +56,10 @@ def run(simulation: Simulation, scans: Iterable[Scan], config: Any = None, extri
 def pass_of(odometry: Odometry) -> Pass:
     """For what the public interface does not show."""
     return odometry._pipeline.current
+
+
+def resident_mb() -> float:
+    return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6
 
 
 def rms(vectors: Array) -> float:

@@ -20,11 +20,7 @@ from slict2_ros.simulation.devices import Scan, spinning
 from slict2_ros.simulation.recorder import feed, messages_of, write_bag
 from slict2_ros.simulation.scenarios import LIFELIKE_RIGS, Simulation
 
-from .common import pass_of, run, table
-
-
-def _resident_mb() -> float:
-    return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6
+from .common import pass_of, resident_mb, run, table
 
 
 def _with_threads(threads: int, simulation: Simulation, scans: list[Scan]) -> Array:
@@ -96,7 +92,7 @@ def _bag_ratio() -> list[object]:
 
 def _by_fifths(name: str, simulation: Simulation, scans: Iterable[Scan], memory_mb: int) -> Iterator[list[object]]:
     assert simulation.scene is not None  # The first fifth still includes its ray tree.
-    odometry, before_mb = Odometry(simulation.extrinsics, {"map_memory_mb": memory_mb}), _resident_mb()
+    odometry, before_mb = Odometry(simulation.extrinsics, {"map_memory_mb": memory_mb}), resident_mb()
     scans, fifth, times, memory = iter(scans), int(simulation.seconds * 2), [], []
     # Scans are made in batches, since the simulator's threads would disturb the timing.
     batches = iter(lambda: list(itertools.islice(scans, 200)), [])
@@ -104,7 +100,7 @@ def _by_fifths(name: str, simulation: Simulation, scans: Iterable[Scan], memory_
     for _ in range(5):
         for _ in itertools.islice(steps, fifth):
             pass
-        memory.append(_resident_mb() - before_mb)
+        memory.append(resident_mb() - before_mb)
         times.append(float(pass_of(odometry).summary().stage_seconds[-fifth:].sum(axis=1).mean() * 1e3))
     yield [f"{name}: ms a scan", *times]
     yield [f"{name}: MB grown", *memory]

@@ -217,14 +217,17 @@ def test_a_loop_moves_map_to_odom_and_is_drawn_with_the_corrected_path_and_map(r
     node = ros.start(loop_closure=True, **PATIENT)
     links, loops = ros.listen(TFMessage, "/tf"), ros.listen(MarkerArray, "/slict2/loops", LATCHED)
     paths, maps = ros.listen(Path, "/slict2/path", LATCHED), ros.listen(PointCloud2, "/slict2/surfel_map", LATCHED)
-    ros.play(messages_of(simulation, scans))
+    messages = list(messages_of(simulation, scans))
+    ros.play(until_s(messages, 27))
     ros.until(lambda: loops and loops[-1].markers[0].points and maps and maps[-1].header.frame_id == "map")
+    ros.play(each for each in messages if during(each, 27, 99))
     ros.until(lambda: paths[-1].header.frame_id == "map" and stamp_of(paths[-1]) > EPOCH_NS + 28.8e9)
     assert int(ros.status()["loops"]) > 0 and loops[-1].markers[0].header.frame_id == "map"
     drawn = paths[-1].poses
     positions = np.array([[each.pose.position.x, each.pose.position.y, each.pose.position.z] for each in drawn])
     truth = truth_at(simulation, list(map(stamp_of, drawn)))[:, :3, 3]
     assert rms(transform_points(alignment(positions, truth), positions) - truth) < 0.05
+    ros.until(lambda: stamp_of(links[-1].transforms[0]) > EPOCH_NS + 28.8e9)
     late = [each.transforms for each in links if stamp_of(each.transforms[0]) > EPOCH_NS + 14e9]
     odom_imu, map_odom = zip(*late, strict=True)
     assert largest_jump_m(simulation, list(map(stamp_of, odom_imu)), list(map(pose_of, odom_imu))) < 0.05

@@ -1,0 +1,143 @@
+"""Loop closure: what it corrects, whether twins deceive it, what it costs, and a second visit to its map."""
+
+import itertools
+import json
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from time import perf_counter
+
+import numpy as np
+
+from slict2_ros import Odometry
+from slict2_ros.common.arrays import Array
+from slict2_ros.common.geometry import transform_points
+from slict2_ros.evaluation.scoring import alignment
+from slict2_ros.simulation.devices import Scan, spinning
+from slict2_ros.simulation.motions import Visit
+from slict2_ros.simulation.recorder import feed, messages_of, write_bag
+from slict2_ros.simulation.scenarios import EPOCH_NS, LIFELIKE_RIGS, Scenario, Simulation
+from slict2_ros.simulation.twins import in_twins
+
+from .common import resident_mb, rms, run, table
+
+_FALSE_M = 0.5
+_FIRST_SCAN_S = 0.1237  # when it ends. The report's times count from there.
+_LONG_LAPS, _MEMORY_MB = 10, 200
+
+
+def lapping(rig: str, seconds: float, laps: float) -> Scenario:
+    scenario = LIFELIKE_RIGS[rig]
+    return replace(scenario, seconds=seconds, style=replace(scenario.style, laps=laps))
+
+
+_RINGS = lapping("atv", 130, 1.4).with_lidar(layout="velodyne", pattern=spinning(16, 600, 15, 0), max_range_m=30)
+
+
+def _cases() -> Iterator[tuple[str, Simulation, tuple[float, float]]]:
+    """Each with the span in which both sensors are silent."""
+    cone = lapping("atv", 130, 1.4).with_lidar(layout="livox_cloud", max_range_m=70)
+    yield "`atv`, 1.4 laps of 700 m, seeing 70 m", Simulation(cone), (0, 0)
+    yield "The same with 16 rings that see 30 m", Simulation(_RINGS), (0, 0)
+    yield "`legged`, 2 laps, silent for 8 s", Simulation(lapping("legged", 80, 2)), (22, 30)
+    yield "`tunnel`, which has no loop", Simulation(LIFELIKE_RIGS["tunnel"]), (0, 0)
+    walk = LIFELIKE_RIGS["handheld"].with_lidar(pattern=spinning(32, 512, 22.5))
+    yield "Twins, with 32 rings", in_twins(walk, 1.3), (0, 0)
+    yield "The same, silent for 8 s", in_twins(walk, 1.3), (12, 20)
+    yield "Twins, with `legged`", in_twins(LIFELIKE_RIGS["legged"], 1.3), (0, 0)
+
+
+def _run_s(bag: Path, out: Path, *settings: str) -> float:
+    began = perf_counter()
+    command = [sys.executable, "-m", "slict2_ros", "run", str(bag), "-o", str(out)]
+    subprocess.run([*command, *(f"--set={each}" for each in settings)], capture_output=True, check=True)
+    return perf_counter() - began
+
+
+def _saved(simulation: Simulation, out: Path) -> tuple[Array, Array]:
+    """T_true_map, and the errors of the positions under it."""
+    rows = np.loadtxt(out / "trajectory.tum")
+    truth = simulation.truth(rows[:, 0] - EPOCH_NS / 1e9)[:, :3, 3]
+    T_true_map = alignment(rows[:, 1:4], truth)
+    return T_true_map, transform_points(T_true_map, rows[:, 1:4]) - truth
+
+
+def _false_loops(simulation: Simulation, out: Path, loops: list[dict[str, Array]]) -> int:
+    """Those whose ends are not as far apart as the rig really was."""
+    R_true_map, count = _saved(simulation, out)[0][:3, :3], 0
+    for loop in loops:
+        here, there = simulation.truth(_FIRST_SCAN_S + np.array([loop["from_s"], loop["to_s"]]))[:, :3, 3]
+        apart = R_true_map @ np.subtract(loop["to_position"], loop["from_position"])
+        count += bool(np.linalg.norm(there - here - apart) > _FALSE_M)
+    return count
+
+
+def _row(name: str, simulation: Simulation, silent_s: tuple[float, float], folder: Path) -> list[object]:
+    first_ns, last_ns = (EPOCH_NS + each * 1e9 for each in silent_s)
+    write_bag(folder / "bag", (each for each in messages_of(simulation) if not first_ns < each.arrival_ns < last_ns))
+    without, closed = folder / "without", folder / "closed"
+    pairs = [(_run_s(folder / "bag", without), _run_s(folder / "bag", closed, "loop_closure=true")) for _ in range(3)]
+    without_s, closed_s = np.min(pairs, axis=0)
+    loops = json.loads((closed / "report.json").read_text())["loops"]
+    errors_cm = [100 * rms(_saved(simulation, out)[1]) for out in (without, closed)]
+    return [name, *errors_cm, len(loops), _false_loops(simulation, closed, loops), float(closed_s / without_s)]
+
+
+def _rows() -> Iterator[list[object]]:
+    for case in _cases():
+        with tempfile.TemporaryDirectory() as folder:
+            yield _row(*case, Path(folder))
+
+
+def _second_visit() -> list[object]:
+    """It starts some 70 m before the place where the first lap began, and drives past that."""
+    scenario = _RINGS.with_lidar(pattern=spinning(32, 512, 22.5), max_range_m=50)
+    simulation = Simulation(scenario)
+    with tempfile.TemporaryDirectory() as folder:
+        write_bag(Path(folder, "bag"), messages_of(simulation))
+        _run_s(Path(folder, "bag"), out := Path(folder, "out"), "loop_closure=true")
+        T_true_map, visit = (
+            _saved(simulation, out)[0],
+            Simulation(scenario, visit=Visit(1, 0.61, False, 0.3), seconds=24),
+        )
+        stamps_ns, poses = run(visit, visit.scans(), {"map_path": str(out)}).odometry.trajectory()
+    truth = visit.truth((stamps_ns - EPOCH_NS) / 1e9)[:, :3, 3]
+    at_seam = np.linalg.norm(truth - simulation.truth(np.zeros(1))[0, :3, 3], axis=1).argmin()
+    sides = np.split(transform_points(T_true_map, poses[:, :3, 3]) - truth, [at_seam])
+    return [f"{100 * rms(side):.1f}, over {len(side)} scans" for side in sides]
+
+
+def _long_drive() -> Iterator[list[object]]:
+    simulation = Simulation(lapping("atv", 90 * _LONG_LAPS, _LONG_LAPS))
+    assert simulation.scene is not None  # Its ray tree is not counted.
+    odometry = Odometry(simulation.extrinsics, {"loop_closure": True, "map_memory_mb": _MEMORY_MB})
+    scans, spent_s, times, memory = simulation.scans(), 0.0, [], []
+
+    def batches() -> Iterator[list[Scan]]:
+        """The simulator's time is taken off."""
+        nonlocal spent_s
+        while (began := perf_counter()) and (batch := list(itertools.islice(scans, 200))):
+            spent_s -= perf_counter() - began
+            yield batch
+
+    steps, fifth = feed(odometry, simulation.imu, itertools.chain.from_iterable(batches())), int(2 * simulation.seconds)
+    for _ in range(5):
+        began, spent_s = perf_counter(), 0.0
+        for _ in itertools.islice(steps, fifth):
+            pass
+        times.append(1e3 * (spent_s + perf_counter() - began) / fifth)
+        memory.append(resident_mb())
+    yield ["ms a scan, with loop closure's work", *times]
+    yield ["MB more than after the first fifth", *(each - memory[0] for each in memory)]
+
+
+def tables(_: Path) -> Iterator[str]:
+    header = ["Run", "Error without, cm", "With, cm", "Loops", "False ones", "Time with / without"]
+    yield table("`slict2 run`", header, _rows())
+    yield table("A second visit: error in cm", ["Before the seam", "After it"], [_second_visit()])
+    yield table(
+        f"{_LONG_LAPS} laps of `atv` with `map_memory_mb` {_MEMORY_MB}, by fifths", ["", *"12345"], _long_drive()
+    )
