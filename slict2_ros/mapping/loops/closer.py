@@ -1,6 +1,6 @@
 """Loop closure: each new local map joins the pose graph, is looked for among the older ones, and corrects them all.
 
-Nothing is fed back to the odometry. See "Loop closure" in docs/mathematics.md.
+Nothing is fed back to the odometry. See docs/loops.md.
 """
 
 from dataclasses import replace

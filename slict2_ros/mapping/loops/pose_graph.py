@@ -1,4 +1,4 @@
-"""A graph of poses, solved by Gauss-Newton on scipy's sparse LU. See "Loop closure" in docs/mathematics.md.
+"""A graph of poses, solved by Gauss-Newton on scipy's sparse LU. See docs/loops.md.
 
 Node 0 is the map's frame, and is fixed. A step of a node is a translation, then a rotation vector about the node, both
 along the map's axes. Covariances have that order too.
