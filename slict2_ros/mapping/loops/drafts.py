@@ -53,7 +53,10 @@ class _Chosen(NamedTuple):
 
 class Drafter:
     def __init__(self, settings: Settings, lidars: int, log: KeyframeLog) -> None:
-        self._settings, self._lidars, self._log = settings, lidars, log
+        self._lidars, self._log = lidars, log
+        # Keyframes that are sparser than the default would make the local maps too long and too few.
+        self._distance_m = min(settings.keyframe_distance_m, Settings.keyframe_distance_m)
+        self._angle_rad = math.radians(min(settings.keyframe_angle_deg, Settings.keyframe_angle_deg))
         self._fewest, self._most = _FEWEST_KEYFRAMES * lidars, _KEYFRAMES * lidars
         self._chosen: list[_Chosen] = []  # the newest keyframes, with all of any draft that a rewind may open again
         self._open_number = 0
@@ -124,9 +127,9 @@ class Drafter:
         last = next((each.scan for each in reversed(self._chosen) if each.scan.lidar == scan.lidar), None)
         if last is None or (is_short_of_keyframes and scan.time_s > last.time_s + _FILLING_S):
             return True
-        then, now, settings = last.T_saved_imu, scan.T_saved_imu, self._settings
-        has_turned = angle_of(then[:3, :3].T @ now[:3, :3]) >= math.radians(settings.keyframe_angle_deg)
-        return has_turned or math.dist(then[:3, 3], now[:3, 3]) >= settings.keyframe_distance_m
+        then, now = last.T_saved_imu, scan.T_saved_imu
+        has_turned = angle_of(then[:3, :3].T @ now[:3, :3]) >= self._angle_rad
+        return has_turned or math.dist(then[:3, 3], now[:3, 3]) >= self._distance_m
 
     def _choose(self, scan: PlacedScan, count: int) -> None:
         position, grown, progress = scan.T_saved_imu[:3, 3], scan.drift, 0.0

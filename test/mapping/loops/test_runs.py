@@ -116,6 +116,11 @@ def test_scans_that_a_repair_replaces_leave_no_trace(laps):
     assert {"clock_stepped", "segments_joined"} <= codes(odometry) and error_m(laps[0], odometry) < 0.02
 
 
+def test_sparse_keyframes_still_give_loops(laps):
+    odometry, _ = track(*laps, loop_closure=True, keyframe_distance_m=2, keyframe_angle_deg=40)
+    assert error_m(laps[0], odometry) < 0.02
+
+
 def test_a_second_visit_localises_in_the_map_on_both_sides_of_the_seam(laps, out):
     visit = Simulation(laps[0].scenario, visit=Visit(1, start=0.4, backward=True, aside_m=0.3), seconds=16)
     stamps_ns, poses = track(visit, visit.scans(), map_path=str(out))[0].trajectory()
