@@ -34,13 +34,15 @@ def lapping(rig: str, seconds: float, laps: float) -> Scenario:
     return replace(scenario, seconds=seconds, style=replace(scenario.style, laps=laps))
 
 
-_RINGS = lapping("atv", 130, 1.4).with_lidar(layout="velodyne", pattern=spinning(16, 600, 15, 0), max_range_m=30)
+_CONE = lapping("atv", 130, 1.4).with_lidar(layout="livox_cloud", max_range_m=70)
+_RINGS = lapping("atv", 130, 1.4).with_lidar(
+    layout="velodyne", stamp_at_end=True, pattern=spinning(16, 600, 15, 0), max_range_m=30
+)
 
 
 def _cases() -> Iterator[tuple[str, Simulation, tuple[float, float]]]:
     """Each with the span in which both sensors are silent."""
-    cone = lapping("atv", 130, 1.4).with_lidar(layout="livox_cloud", max_range_m=70)
-    yield "`atv`, 1.4 laps of 700 m, seeing 70 m", Simulation(cone), (0, 0)
+    yield "`atv`, a lap and a half of 750 m, seeing 70 m", Simulation(_CONE), (0, 0)
     yield "The same with 16 rings that see 30 m", Simulation(_RINGS), (0, 0)
     yield "`legged`, 2 laps, silent for 8 s", Simulation(lapping("legged", 80, 2)), (22, 30)
     yield "`tunnel`, which has no loop", Simulation(LIFELIKE_RIGS["tunnel"]), (0, 0)
@@ -92,22 +94,22 @@ def _rows() -> Iterator[list[object]]:
             yield _row(*case, Path(folder))
 
 
-def _second_visit() -> list[object]:
+def _second_visits(name: str, scenario: Scenario) -> Iterator[list[object]]:
     """It starts some 70 m before the place where the first lap began, and drives past that."""
-    scenario = _RINGS.with_lidar(pattern=spinning(32, 512, 22.5), max_range_m=50)
-    simulation = Simulation(scenario)
+    first, second = Simulation(scenario), Simulation(scenario, visit=Visit(1, 0.61, False, 0.3), seconds=24)
+    scans = list(second.scans())
     with tempfile.TemporaryDirectory() as folder:
-        write_bag(Path(folder, "bag"), messages_of(simulation))
-        _run_s(Path(folder, "bag"), out := Path(folder, "out"), "loop_closure=true")
-        T_true_map, visit = (
-            _saved(simulation, out)[0],
-            Simulation(scenario, visit=Visit(1, 0.61, False, 0.3), seconds=24),
-        )
-        stamps_ns, poses = run(visit, visit.scans(), {"map_path": str(out)}).odometry.trajectory()
-    truth = visit.truth((stamps_ns - EPOCH_NS) / 1e9)[:, :3, 3]
-    at_seam = np.linalg.norm(truth - simulation.truth(np.zeros(1))[0, :3, 3], axis=1).argmin()
-    sides = np.split(transform_points(T_true_map, poses[:, :3, 3]) - truth, [at_seam])
-    return [f"{100 * rms(side):.1f}, over {len(side)} scans" for side in sides]
+        write_bag(bag := Path(folder, "bag"), messages_of(first))
+        for loop_closure in (False, True):
+            _run_s(bag, out := Path(folder, "out"), f"loop_closure={loop_closure}")
+            stamps_ns, poses = run(second, scans, {"map_path": str(out)}).odometry.trajectory()
+            positions, truth = poses[:, :3, 3], second.truth((stamps_ns - EPOCH_NS) / 1e9)[:, :3, 3]
+            at_seam = np.linalg.norm(truth - first.truth(np.zeros(1))[0, :3, 3], axis=1).argmin()
+            cells = []
+            for T_true_map in (alignment(positions, truth), _saved(first, out)[0]):
+                sides = np.split(transform_points(T_true_map, positions) - truth, [at_seam])
+                cells.append(" / ".join(f"{100 * rms(side):.1f}" for side in sides))
+            yield [name, "yes" if loop_closure else "no", *cells]
 
 
 def _long_drive() -> Iterator[list[object]]:
@@ -137,7 +139,10 @@ def _long_drive() -> Iterator[list[object]]:
 def tables(_: Path) -> Iterator[str]:
     header = ["Run", "Error without, cm", "With, cm", "Loops", "False ones", "Time with / without"]
     yield table("`slict2 run`", header, _rows())
-    yield table("A second visit: error in cm", ["Before the seam", "After it"], [_second_visit()])
+    header = ["Lidar", "Mapped with loops", "The visit aligned", "The whole map aligned"]
+    rings = _RINGS.with_lidar(pattern=spinning(32, 512, 22.5), max_range_m=100)
+    rows = [*_second_visits("32 rings", rings), *_second_visits("Mid-70", _CONE)]
+    yield table("A second visit: error in cm, before / after the seam", header, rows)
     yield table(
         f"{_LONG_LAPS} laps of `atv` with `map_memory_mb` {_MEMORY_MB}, by fifths", ["", *"12345"], _long_drive()
     )
