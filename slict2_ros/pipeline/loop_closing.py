@@ -151,6 +151,7 @@ def _placed(record: Record, later: Record, T_map_saved: Array | None) -> PlacedS
         record.time_s,
         record.lidar,
         record.part.segment,
+        record.part.leg,
         record.part.stretch,
         record.pose,
         uncertainty.carried(record.drift, T_saved_own),

@@ -7,6 +7,7 @@ and one is accepted only if it fits well and clearly better than the others. See
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -41,12 +42,20 @@ class Guess:
     turns_rad: tuple[float, ...] = ()  # If there are any, only these turns from that heading are tried.
 
 
+class Effort(NamedTuple):
+    candidates: int  # how many of the best places are refined
+    stride: int  # They are refined on one sampled surfel in this many, and then judged on all.
+
+
+_THOROUGH = Effort(_CANDIDATES, 1)
+
+
 def search(
-    reference: ReferenceMap, surfels: Array, position: Array, guess: Guess | None, candidates: int = _CANDIDATES
+    reference: ReferenceMap, surfels: Array, position: Array, guess: Guess | None, effort: Effort = _THOROUGH
 ) -> Work[Array | None]:
     """T_map_odom, or None unless one place is clearly right.
 
-    `surfels` and the rig's `position` are in the odom frame. The best `candidates` places are refined.
+    `surfels` and the rig's `position` are in the odom frame.
     """
     surfels = surfels[(surfels["sigma"] > 0) & (np.abs(surfels["position"] - position).max(axis=1) < _FARTHEST_M)]
     points, normals = surfels["position"] - position, surfels["normal"].astype(float)
@@ -56,7 +65,7 @@ def search(
     radius_m = max(float(np.percentile(np.hypot(*points[upright, :2].T), 90)), 6.0)
     cell_m = radius_m / _CELLS_PER_RADIUS
     walls, rest = even_sample(points, upright, cell_m, _SAMPLES), even_sample(points, ~upright, cell_m, _SAMPLES // 2)
-    sample = np.concatenate((walls, rest))
+    sample = np.concatenate((walls, rest))[:: effort.stride]
     near = np.ones(len(reference.positions), bool)
     if guess is not None:
         near = (
@@ -71,7 +80,7 @@ def search(
     floors = _Floors(reference, near)
     yield near.sum() / _SURFELS_PER_SCAN
     poses, shares = [], []
-    for place in places[:candidates]:
+    for place in places[: effort.candidates]:
         lifted = floors.lifted(place, points[sample], normals[sample])
         poses.append((yield from _refined(reference, lifted, points[sample], cell_m)))
         shares.append(_fitting_share(reference, poses[-1], points[walls], normals[walls]))

@@ -124,7 +124,8 @@ class History:
         is_first = not kept and not self._retired_segments
         starts_segment = is_first or (is_cut_off and not new.start.is_known)
         stretch, carried_on = self.live.part.stretch + 1, takeover.map_of.part if takeover.map_of else records[at].part
-        new.account_for(Part(stretch, stretch if starts_segment else carried_on.segment))
+        segment, leg = (stretch, stretch) if starts_segment else (carried_on.segment, records[at].part.leg)
+        new.account_for(Part(stretch, segment, leg))
         self._maps = (*kept, _Stretch(new, starts_segment)), self._maps[1]
         return [each.scan for each in records[at:] if each.scan not in taken and each.scan.cloud.end_s > newest_s]
 

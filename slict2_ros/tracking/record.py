@@ -42,6 +42,7 @@ class Part(NamedTuple):
 
     stretch: int = 0  # Each takeover starts a new one.
     segment: int = 0  # The stretches of one segment are aligned with each other. It has the number of its first.
+    leg: int = 0  # Likewise, of those that follow on without a gap. A rejoined leg is in an earlier one's segment.
 
 
 @dataclass

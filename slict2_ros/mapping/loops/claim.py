@@ -1,4 +1,4 @@
-"""A match that moves its local map so far that it could be with a twin. The neighbouring local maps put it to the test.
+"""A match that could be with a twin, being across a gap or a large move. The neighbouring local maps put it to the test.
 
 Twins are alike only up to their borders. Under a wrong match, a lidar has soon looked through one of the other's walls.
 """

@@ -73,7 +73,7 @@ class LoopCloser:
         return edge_of(MAP_NODE, node, match.T_old_new, match.covariance + bending, is_loop=True)
 
     def _find_loops(self) -> Work[list[Array]]:
-        """A match that asks for a large move is only a claim, until others have borne it out."""
+        """A match that could be with a twin is only a claim, until others have borne it out."""
         finder, loops = Finder(self._maps, self._network, self._store), []
         yield 1.0 + len(self._maps) / 200
         if self._claim is not None:
@@ -101,8 +101,7 @@ class LoopCloser:
         moves_m = max(shift_m(self._network.poses, edge, self._maps[-1].reach_m) for edge in edges)
         self._claim = None if moves_m > BOLD_M else self._claim  # It was a claim about poses that now move.
         is_first = not len(self._network.loops)
-        for edge in edges:
-            self._network.add_loop(edge)
+        self._network.add_loops(edges)
         self._unsolved += len(edges)
         if is_first or moves_m > _NOTABLE_M or self._unsolved > _UNSOLVED_SHARE * len(self._maps):
             yield from self._solve(afresh=moves_m > BOLD_M)

@@ -19,6 +19,7 @@ _MOST_DRIFT_M = 0.08  # A local map is taken as rigid, so it ends early where th
 _RESTING_S, _FILLING_S = 3.0, 1.0
 _JOINT_SIGMAS = (0.05, 0.05, 0.05, 0.005, 0.005, 0.005)  # m and rad, where one estimator carries on from another
 _LEVER_M = 10.0  # turns a drift of attitude into one of position, for a keyframe's progress
+_GAP_PROGRESS = 1e4  # m², so that a correction between two legs lands in the gap
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,7 @@ class Draft:
     number: int  # from 0. A draft replaces all earlier ones that had its number or a higher one.
     keyframes: Array  # rows of KEYFRAME
     segment: int
+    leg: int
     T_saved_local: Array  # The local map's frame has the saved frame's axes, and the anchor's position.
     drift_before: Array  # from the keyframe before the first to the anchor
     drift_after: Array  # from the anchor to the last keyframe
@@ -61,16 +63,16 @@ class Drafter:
         self._chosen: list[_Chosen] = []  # the newest keyframes, with all of any draft that a rewind may open again
         self._open_number = 0
         self._drift_within = np.zeros((6, 6))  # of the open draft
-        self._in_segment = 0  # how many keyframes the newest segment has
+        self._in_leg = 0  # how many keyframes the newest leg has
 
     def offer(self, scan: PlacedScan, count: int) -> Draft | None:
         """`count` scans came before this one. Returns a draft if that is now complete."""
         opened, complete = self._open(), None
-        if self._chosen and self._chosen[-1].scan.segment != scan.segment:
-            self._in_segment = 0
-        if opened and (not self._in_segment or self._is_complete(opened, scan.time_s)):
+        if self._chosen and self._chosen[-1].scan.leg != scan.leg:
+            self._in_leg = 0
+        if opened and (not self._in_leg or self._is_complete(opened, scan.time_s)):
             complete, opened = self.close(), []
-        if self._in_segment < STARTING_SCANS * self._lidars or self._is_due(scan, 0 < len(opened) < self._fewest):
+        if self._in_leg < STARTING_SCANS * self._lidars or self._is_due(scan, 0 < len(opened) < self._fewest):
             self._choose(scan, count)
         return complete
 
@@ -91,6 +93,7 @@ class Drafter:
             self._open_number,
             np.concatenate([each.row for each in opened]),
             anchor.segment,
+            anchor.leg,
             T_saved_local,
             grown[: middle + 1].sum(axis=0),
             grown[middle + 1 :].sum(axis=0),
@@ -106,7 +109,7 @@ class Drafter:
             del self._chosen[-len(dropped) :]
             self._open_number = dropped[0].draft
             self._drift_within = sum((each.grown for each in self._open()[1:]), np.zeros((6, 6)))
-            self._in_segment = len(self._chosen)
+            self._in_leg = len(self._chosen)
         return self._open_number
 
     def settle(self, count: int) -> None:
@@ -143,7 +146,8 @@ class Drafter:
                 uncertainty.position_variance(grown, tuple(position.tolist())) + _LEVER_M**2 * grown[3:, 3:].trace()
             )
             progress = float(last.row["progress"][0]) + max(variance, 1e-8)
+            progress += _GAP_PROGRESS * (last.scan.leg != scan.leg)
             if last.draft == self._open_number:
                 self._drift_within = self._drift_within + grown
         self._chosen.append(_Chosen(scan, count, self._open_number, self._log.add(scan, progress), grown))
-        self._in_segment += 1
+        self._in_leg += 1

@@ -10,7 +10,7 @@ from ...common.geometry import inverse
 from ...common.work import Work
 from ...core.trajectory import uncertainty
 from ...registration.reference_map import ReferenceMap
-from ...registration.search import Guess, search
+from ...registration.search import Effort, Guess, search
 from .appearance import likely_yaws
 from .gate import ICP_BASIN_M, Gate
 from .local_maps import LocalMap, LocalMapStore
@@ -21,7 +21,8 @@ from .pose_graph import edge_of, shift_m
 BOLD_M = 2 * ICP_BASIN_M  # A match that moves its local map further than this could be with a twin.
 _TRIES = 2  # local maps, by nearness and again by appearance
 _WITNESSES = 3  # old local maps, that may contradict each new one
-_PLACES_SEARCHED, _PEAKS = 4, 4  # once one has matched, for its rivals; and positions in each
+_PLACES_SEARCHED = 4  # once one has matched, for its rivals
+_EFFORT = Effort(candidates=4, stride=3)  # Searches are many, and a match is registered in full afterwards.
 _LEAST_LIKENESS, _RIVAL_LIKENESS = 0.18, 0.5  # The second is a share of the best.
 MOST_CONTRADICTION, _REFUTING_CONTRADICTION = 0.1, 0.05  # Things that have moved account for the first.
 _SEARCHED_SIGMA_M, _BORNE_OUT_SIGMA_M = 0.1, 0.2  # of the first guesses that those give registration
@@ -36,7 +37,8 @@ class Finder:
         self.newest, self._gate = len(maps) - 1, Gate(maps, network)
 
     def is_bold(self, edge: Array) -> bool:
-        return shift_m(self._poses, edge, self._maps[-1].reach_m) > BOLD_M
+        """Whether it could be with a twin. Across a gap it could, however little it moves its local map."""
+        return self._gate.spans_gap(edge) or shift_m(self._poses, edge, self._maps[-1].reach_m) > BOLD_M
 
     def by_nearness(self) -> Work[Array | None]:
         gate = self._gate
@@ -82,14 +84,14 @@ class Finder:
         """The most contradiction between one of its ends and the local map before, which no wrong match has caused."""
         most = 0.0
         for k in (int(edge["first"][0]) - 1, int(edge["second"][0]) - 1):
-            if k and self._maps[k - 1].draft.segment == self._maps[k].draft.segment:
+            if k and self._maps[k - 1].draft.leg == self._maps[k].draft.leg:
                 most = max(most, (yield from self._contradiction(k - 1, k, self._predicted(k - 1, k))))
         return most
 
     def _beside(self, edge: Array, k: int) -> list[tuple[int, Array]]:
         """The old maps that the edge would lay map k on, best first, each with T_old_new."""
         old, new = int(edge["first"][0]) - 1, int(edge["second"][0]) - 1
-        if k <= old or self._maps[k].draft.segment != self._maps[new].draft.segment:
+        if k <= old or self._maps[k].draft.leg != self._maps[new].draft.leg:
             return []  # It would not move with the edge's newer end.
         T_moved_map = self._gate.move_of(edge)
         olds = self._gate.beside(k, T_moved_map, old)[:_WITNESSES]
@@ -115,7 +117,7 @@ class Finder:
         radius_m, yaw_rad = self._gate.worst_bounds(k)
         turns_rad = (yaws - math.atan2(predicted[1, 0], predicted[0, 0]) + math.pi) % math.tau - math.pi
         guess = Guess(predicted, radius_m + 1.0, yaw_rad + 0.1, tuple(turns_rad.tolist()))
-        if (T_old_new := (yield from search(reference, new, np.zeros(3), guess, _PEAKS))) is None:
+        if (T_old_new := (yield from search(reference, new, np.zeros(3), guess, _EFFORT))) is None:
             return None
         edge = yield from self._registered(k, self.newest, T_old_new, _SEARCHED_SIGMA_M)
         if edge is None or not self._gate.is_possible(edge):

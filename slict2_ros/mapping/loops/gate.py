@@ -28,16 +28,17 @@ class Gate:
 
     def __init__(self, maps: Sequence[LocalMap], network: Network) -> None:
         self._network, self._poses, self._reach_m = network, network.poses, maps[-1].reach_m
-        self._covariances, self._lengths_m, self._climbs_m = (each[1:] for each in network.paths_from(len(maps)))
+        paths = network.paths_from(len(maps))
+        self._covariances, self._lengths_m, self._climbs_m, self._rises_m = (each[1:] for each in paths)
         worst = self._lengths_m[:, None, None] ** 2 * np.diag(np.square(_WORST_SIGMAS))
         self._worst_covariances = _DRIFT_GAIN**2 * self._covariances + worst
         rotations, positions = self._poses[1:, :3, :3], self._poses[1:, :3, 3]
         self._centres = np.einsum("nij,nj->ni", rotations, [each.centre for each in maps]) + positions
         self._spreads = rotations @ np.array([each.spread for each in maps]) @ rotations.transpose(0, 2, 1)
-        self._segments = np.array([each.draft.segment for each in maps])
+        self._legs = np.array([each.draft.leg for each in maps])
         anchors = np.array([each.draft.T_saved_local[:3, 3] for each in maps])
         since_m = np.linalg.norm(np.diff(anchors, axis=0, append=anchors[-1:]), axis=1)[::-1].cumsum()[::-1]
-        self._is_return = (since_m > _AWAY_REACHES * self._reach_m) | (self._segments != self._segments[-1])
+        self._is_return = (since_m > _AWAY_REACHES * self._reach_m) | (self._legs != self._legs[-1])
 
     def near(self) -> list[int]:
         """Those that the network puts here, and so surely that registration needs no search.
@@ -62,10 +63,10 @@ class Gate:
         return self._apart(self._centres[k], self._spreads[k]) < _OVERLAPPING / 2
 
     def beside(self, k: int, T_moved_map: Array, old: int) -> list[int]:
-        """Those in the segment of map `old` that map k would touch if it were moved so, best first."""
+        """Those in the leg of map `old` that map k would touch if it were moved so, best first."""
         spread = T_moved_map[:3, :3] @ self._spreads[k] @ T_moved_map[:3, :3].T
         apart = self._apart(transform_points(T_moved_map, self._centres[k]), spread)
-        is_old = self._is_return & (self._segments == self._segments[old]) & (np.arange(len(apart)) < k)
+        is_old = self._is_return & (self._legs == self._legs[old]) & (np.arange(len(apart)) < k)
         touched = np.flatnonzero(is_old & (apart < _TOUCHING))
         order: list[int] = touched[np.argsort(apart[touched], kind="stable")].tolist()
         return order
@@ -111,7 +112,7 @@ class Gate:
     def _is_within_climb(self, edge: Array) -> bool:
         """Across a gap the rig may have gone anywhere on the level. Another storey is far more often a twin."""
         k, position = edge["first"][0] - 1, self._poses[-1, :3, 3]
-        rise_m = abs(transform_points(self.move_of(edge), position)[2] - position[2])
+        rise_m = abs(transform_points(self.move_of(edge), position)[2] - position[2] + self._rises_m[k])
         return bool(not self._climbs_m[k] or rise_m < self._climbs_m[k] + _TILT_RAD * self._lengths_m[k])
 
     def _apart(self, centre: Array, spread: Array) -> Array:

@@ -26,6 +26,7 @@ class PlacedScan:
     time_s: float
     lidar: int
     segment: int  # Scans of one segment are aligned with each other, and with no others.
+    leg: int  # It changes at each gap, even where the tracker has found its segment again, since that may be a twin.
     stretch: int  # It changes when another estimator takes over, whose drift counts from its own start.
     T_saved_imu: Array
     drift: Array  # (6, 6): see core/trajectory/uncertainty.py

@@ -16,6 +16,7 @@ MAP_NODE = 0
 _LEAST_SIGMAS = (1e-3, 1e-3, 1e-3, 5e-5, 5e-5, 5e-5)  # m and rad, of any edge
 _ORIGIN_SIGMAS = (1e-3, 1e-3, 1e-3, 0.1, 0.1, 1e-4)  # The run starts at the origin, and gravity says how it is tilted.
 _GAP_SIGMAS = (100.0, 100.0, 100.0, 0.05, 0.05, 1.5)  # Between two segments, only the vertical is known.
+_REJOINED_SIGMAS = (100.0, 100.0, 100.0, 0.0, 0.0, 1.5)  # Where the tracker has found its map again, or a twin of that.
 _SLOPE, _LEAST_CLIMB_REACHES = 0.08, 0.2  # of the distance that a gap may hide; and of a local map's reach
 # The vertical comes from a filter, so its errors at neighbouring nodes are much the same.
 _UP_GAIN, _LEAST_UP_SIGMA_RAD = 2.0, 1e-3
@@ -29,7 +30,8 @@ class Paths(NamedTuple):
 
     covariances: Array  # (nodes, 6, 6): of the one node's pose if the other is fixed, along the map's axes
     lengths_m: Array  # (nodes,): travelled on the odometry's edges
-    climbs_m: Array  # (nodes,): the most that the rig may have risen or sunk unseen, in the gaps between segments
+    climbs_m: Array  # (nodes,): the most that the rig may have risen or sunk unseen, in the gaps between legs
+    rises_m: Array  # (nodes,): how far the tracker has it rise in those gaps, on the way to the one node
 
 
 class Network:
@@ -40,7 +42,7 @@ class Network:
         self.edges = np.empty(0, EDGE)  # Each has its newer node second. The first is the origin's.
         self._drafts: list[Draft] = []
         self._variance_gain = 1.0  # of the odometry's edges, in solving
-        self._climbs_m = [0.0]  # in the gap before each node, if there is one
+        self._climbs_m, self._rises_m = [0.0], [0.0]  # in the gap before each node, if there is one
         self._verticals = Verticals(np.array([[0.0, 0.0, 1.0]]), np.array([math.inf]))
 
     @property
@@ -52,8 +54,9 @@ class Network:
     def add(self, draft: Draft, reach_m: float) -> None:
         """A node, where the odometry puts it."""
         edge, (ups, sigmas_rad) = self._odometry_edge(draft), self._verticals
-        is_new_segment = all(each.segment != draft.segment for each in reversed(self._drafts))
-        self._climbs_m.append(_climb_m(self._drafts[-1], draft, reach_m) if self._drafts and is_new_segment else 0.0)
+        earlier = self._drafts[edge["first"][0] - 1] if self._drafts else draft
+        self._climbs_m.append(_climb_m(earlier, draft, reach_m) if earlier.leg != draft.leg else 0.0)
+        self._rises_m.append(_rise_m(earlier, draft) if earlier.leg != draft.leg else 0.0)
         self._drafts.append(draft)
         self.edges = np.concatenate((self.edges, edge))
         self.poses = np.concatenate((self.poses, self.poses[edge["first"]] @ edge["pose"]))
@@ -62,20 +65,22 @@ class Network:
 
     def keep_first(self, count: int) -> None:
         """Of the local maps."""
-        del self._drafts[count:], self._climbs_m[count + 1 :]
+        del self._drafts[count:], self._climbs_m[count + 1 :], self._rises_m[count + 1 :]
         self.poses, self.edges = self.poses[: count + 1], self.edges[self.edges["second"] <= count]
         self._verticals = Verticals(*(each[: count + 1] for each in self._verticals))
 
-    def add_loop(self, loop: Array) -> None:
-        """One that has been verified. If it shows more drift than the odometry owns up to, that is believed less.
+    def add_loops(self, loops: list[Array]) -> None:
+        """They have been verified. If one shows more drift than the odometry owns up to, that is believed less.
 
         Otherwise the robust loss would side with the odometry, and drop the very loops that are needed most.
         """
-        first, second = int(loop["first"][0]), int(loop["second"][0])
-        if first != MAP_NODE or self._is_tied():
-            chi2 = chi2_with(self.poses, loop, self.paths_from(second).covariances[first])
-            self._variance_gain = min(max(self._variance_gain, chi2 / 6), _MOST_VARIANCE_GAIN)
-        self.edges = np.concatenate((self.edges, loop))
+        # All are judged before any is added, because a path through one would vouch for poses that it has yet to move.
+        for loop in loops:
+            first, second = int(loop["first"][0]), int(loop["second"][0])
+            if first != MAP_NODE or self._is_tied():
+                chi2 = chi2_with(self.poses, loop, self.paths_from(second).covariances[first])
+                self._variance_gain = min(max(self._variance_gain, chi2 / 6), _MOST_VARIANCE_GAIN)
+        self.edges = np.concatenate((self.edges, *loops))
 
     def solve(self, afresh: bool) -> Work[None]:
         """A loop that the others outvote is dropped. `afresh`: the poses may be too far out to start from."""
@@ -100,8 +105,10 @@ class Network:
         R_map_first = carry[:, :3, :3] = carry[:, 3:, 3:] = self.poses[edges["first"], :3, :3]
         carry[:, :3, 3:] = hats(self.poses[edges["second"], :3, 3] - self.poses[node, :3, 3]) @ R_map_first
         covariances = (carry @ edges["covariance"] @ carry.transpose(0, 2, 1))[via]
-        each = (np.linalg.norm(edges["pose"][:, :3, 3], axis=1), np.take(self._climbs_m, edges["second"]))
-        metres = (np.column_stack(each) * ~edges["is_loop"][:, None])[via]
+        gaps = (np.take(each, edges["second"]) for each in (self._climbs_m, self._rises_m))
+        lengths_m = np.linalg.norm(edges["pose"][:, :3, 3], axis=1)
+        metres = (np.column_stack((lengths_m, *gaps)) * ~edges["is_loop"][:, None])[via]
+        metres[:, 2] *= np.sign(parents - np.arange(len(parents)))  # Against time, a rise is a fall.
         covariances[node] = metres[node] = 0.0
         while (parents != node).any():  # Each round doubles the length of path that has been summed.
             covariances, metres, parents = (
@@ -120,6 +127,8 @@ class Network:
         drift = earlier.drift_after + draft.drift_before
         if earlier.segment != draft.segment:
             drift = drift + uncertainty.first_drift(position, _GAP_SIGMAS)
+        elif earlier.leg != draft.leg:
+            drift = drift + uncertainty.first_drift(position, _REJOINED_SIGMAS)
         variances, axes = np.linalg.eigh(uncertainty.moved(drift, position))
         covariance = axes * np.maximum(variances, 0.0) @ axes.T + np.diag(np.square(_LEAST_SIGMAS))
         return edge_of(earlier.number + 1, node, inverse(earlier.T_saved_local) @ draft.T_saved_local, covariance)
@@ -171,3 +180,8 @@ def _climb_m(earlier: Draft, later: Draft, reach_m: float) -> float:
         x, y, z = keyframes["pose"][-1, :3, 3] - keyframes["pose"][0, :3, 3]
         fastest_m_s = max(fastest_m_s, max(_SLOPE * math.hypot(x, y), abs(z)) / max(np.ptp(keyframes["time_s"]), 1.0))
     return float(_LEAST_CLIMB_REACHES * reach_m + gap_s * fastest_m_s)
+
+
+def _rise_m(earlier: Draft, later: Draft) -> float:
+    """Through the gap, as the tracker has it. That is a storey out if it has rejoined on the wrong one."""
+    return float(later.keyframes["pose"][0, 2, 3] - earlier.keyframes["pose"][-1, 2, 3])

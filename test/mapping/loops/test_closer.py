@@ -14,7 +14,7 @@ from slict2_ros.mapping.loops.drafts import Drafter
 from slict2_ros.mapping.loops.keyframe_log import KeyframeLog, PlacedScan
 from slict2_ros.mapping.loops.local_maps import LocalMapStore
 from slict2_ros.simulation.scenarios import SHORT_WALK
-from slict2_ros.simulation.twins import ROUND_M, in_twins
+from slict2_ros.simulation.twins import ROUND_M, STOREY_M, in_twins
 
 STEP_M, SPEED_M_S = 0.5, 1.5
 HONEST = (0.002, 0.002, 0.001, 2e-5, 2e-5, 2e-4)  # the sigmas of each step
@@ -50,9 +50,23 @@ def odometry(seen, step_error=(0, 0, 0, 0), gap_m=(np.inf, np.inf)):
         pose, drift = T_saved_true @ truth, drift + first_drift(position, HONEST)
         points = np.hstack((transform_points(pose, rays), rays @ pose[:3, :3].T))
         up = np.array((0.0, 0.0, 1.0))
-        scans.append(
-            PlacedScan(k * STEP_M / SPEED_M_S, 0, segment, segment, pose, drift, up, 1e-3, None, points.copy, np.eye(4))
-        )
+        part = (segment, segment, segment)
+        scans.append(PlacedScan(k * STEP_M / SPEED_M_S, 0, *part, pose, drift, up, 1e-3, None, points.copy, np.eye(4)))
+    return scans
+
+
+def rejoined(seen, gap_m, wrong_by_m, slip_sigma_m):
+    """After the gap, the tracker has found itself in its first segment's map, this far from the truth."""
+    scans, T_wrong_true = [], pose_from(wrong_by_m, (0, 0, 0, 1))
+    for scan in odometry(seen):
+        if (along_m := scan.time_s * SPEED_M_S) >= gap_m[1]:
+            scan = replace(
+                scan, leg=1, stretch=1, T_saved_imu=T_wrong_true @ scan.T_saved_imu, T_saved_own=T_wrong_true
+            )
+        if along_m >= gap_m[1] + 3:  # A slip that the odometry only fears must not be blamed for the gap.
+            scan = replace(scan, drift=scan.drift + first_drift(np.zeros(3), (*[slip_sigma_m] * 3, 0, 0, 0)))
+        if not gap_m[0] < along_m < gap_m[1]:
+            scans.append(scan)
     return scans
 
 
@@ -120,9 +134,23 @@ def test_a_segment_that_has_gone_upstairs_is_joined_only_once_it_is_down_again(s
     assert correction.joined_segments == 1 and seam_m(seen, scans, correction) < 0.02
 
 
+@pytest.mark.parametrize(
+    ("gap_m", "wrong_by_m", "slip_sigma_m"),
+    [((32, 38), (0, 0, 0), 0), ((32, 38), (-8, 0, 0), 1), ((84, 90), (0, 0, -STOREY_M), 0)],
+    ids=["in the right place", "in a twin corridor", "on the wrong storey"],
+)
+def test_where_the_tracker_has_rejoined_is_put_to_the_test(seen, gap_m, wrong_by_m, slip_sigma_m):
+    scans = rejoined(seen, gap_m, wrong_by_m, slip_sigma_m)
+    correction = Closing().offer(scans).finish()
+    assert_every_loop_is_true(seen, correction)
+    times_s, poses = np.array([each.time_s for each in scans]), np.array([each.T_saved_imu for each in scans])
+    corrected = correction.at(times_s, np.zeros(len(scans), int), poses[:, :3, 3]) @ poses
+    assert np.abs(corrected[:, :3, 3] - [true_position(seen, each) for each in times_s]).max() < 0.1
+
+
 def test_scans_that_are_wound_back_leave_no_trace(seen):
     scans = odometry(seen, (2e-4, 0, 0, 1e-5))
-    wrong = [replace(each, segment=7, stretch=7) for each in odometry(seen[:60])]
+    wrong = [replace(each, segment=7, leg=7, stretch=7) for each in odometry(seen[:60])]
     rewound = Closing().offer(scans[:130]).offer(wrong, 130)
     rewound.drafter.settle(100)
     at_once(rewound.closer.keep_first(rewound.drafter.rewind(105)))

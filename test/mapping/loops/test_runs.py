@@ -18,6 +18,7 @@ from helpers import (
     spoilt,
     track,
     truth_at,
+    with_blackout,
 )
 
 from slict2_ros.common.geometry import from_seven, transform_points
@@ -114,6 +115,14 @@ def test_live_the_correction_is_in_the_map_frame_alone_and_every_run_gives_the_s
 def test_scans_that_a_repair_replaces_leave_no_trace(laps):
     odometry, _ = track(laps[0], spoilt(laps[1], from_s=17.0, late_s=0.08), loop_closure=True)
     assert {"clock_stepped", "segments_joined"} <= codes(odometry) and error_m(laps[0], odometry) < 0.02
+
+
+def test_where_tracking_is_regained_loop_closure_sees_a_gap_and_a_right_rejoin_stands(laps):
+    simulation = Simulation(laps[0].scenario)
+    runner = pipe(messages_of(*with_blackout(simulation, list(simulation.scans()), 19, 21)), loop_closure=True)
+    correction = pass_of(runner).summary().closure.correction
+    assert "tracking_regained" in codes(runner) and "segments_joined" not in codes(runner)
+    assert len({each.draft.leg for each in correction.maps}) == 2 and error_m(simulation, runner) < 0.01
 
 
 def test_sparse_keyframes_still_give_loops(laps):
