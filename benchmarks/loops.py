@@ -42,7 +42,7 @@ _RINGS = lapping("atv", 130, 1.4).with_lidar(
 
 def _cases() -> Iterator[tuple[str, Simulation, tuple[float, float]]]:
     """Each with the span in which both sensors are silent."""
-    yield "`atv`, a lap and a half of 750 m, seeing 70 m", Simulation(_CONE), (0, 0)
+    yield "`atv`, 1.4 laps of 750 m, seeing 70 m", Simulation(_CONE), (0, 0)
     yield "The same with 16 rings that see 30 m", Simulation(_RINGS), (0, 0)
     yield "`legged`, 2 laps, silent for 8 s", Simulation(lapping("legged", 80, 2)), (22, 30)
     yield "`tunnel`, which has no loop", Simulation(LIFELIKE_RIGS["tunnel"]), (0, 0)
