@@ -37,6 +37,7 @@ setup(
         "ouster": ["ouster-sdk>=1.0"],
         "velodyne": ["velodyne-decoder>=3.1"],
         "las": ["laspy[lazrs]>=2.5"],
+        "bz2": ["indexed_bzip2>=1.6"],
         "loops": [],  # Loop closure needs nothing that odometry does not.
         "test": ["pytest", "hypothesis"],
     },

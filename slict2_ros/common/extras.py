@@ -14,6 +14,7 @@ _PACKAGES = {
     # Its other requirements are for its command line, and one of them would replace rosbags with an old release.
     "ouster": ("ouster-sdk", "pip install --no-deps --upgrade ouster-sdk more-itertools"),
     "velodyne_decoder": ("velodyne-decoder", "pip install velodyne-decoder"),
+    "indexed_bzip2": ("indexed_bzip2", "pip install indexed_bzip2"),
     "laspy": ("laspy", "pip install 'laspy[lazrs]'"),
     "lazrs": ("lazrs", "pip install 'laspy[lazrs]'"),
 }

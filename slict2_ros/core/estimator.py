@@ -286,7 +286,7 @@ class Estimator:
             self._rings[scan.cloud.lidar].learn(scan.ring_corrections, scan.deskewed, scan.planes, (x, y, z))
 
     def _add_keyframe(self, step: Step, cloud: Cloud) -> None:
-        step.evicted.append(self.map.insert(self.window.deskew(cloud)))
+        step.insertions.append(self.map.begin_insert(self.window.deskew(cloud)))
         self.map.horizon.note_drift(step.covariance, step.state[1])
         step.added_keyframe = True
 

@@ -7,6 +7,7 @@ from .factors.degeneracy import NormalSpread
 from .factors.lidar import Fit, deskew
 from .inputs.cloud import Cloud
 from .kernels import so3
+from .maps.interface import Insertion
 from .trajectory import spline
 from .trajectory.global_states import INERTIAL_STATES, LIDAR_STATES_CALIBRATED, ROTATION
 from .window import STATE_ROWS
@@ -29,7 +30,7 @@ class Step:
     normal_spread: NormalSpread = field(default_factory=NormalSpread)
     velocity_correction: Vector = so3.ZERO  # m/s in the world: what the lidar changed of a sound prediction
     left_window: list[tuple[float, Array]] = field(default_factory=list)  # those scans' times and T_world_imu
-    evicted: list[Array] = field(default_factory=list)  # surfels that left the map
+    insertions: list[Insertion] = field(default_factory=list)  # of its keyframes, which may still be under way
     added_keyframe: bool = False
     clock_is_changing: bool = False  # whether the time offset is being followed; see trajectory/clock_change.py
     imu_densities: tuple[float, float] = (0.0, 0.0)  # as learnt; see trajectory/trust.py

@@ -3,9 +3,11 @@
 import heapq
 import os
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import ExitStack
 from functools import partial
+from itertools import groupby
+from operator import attrgetter
 from pathlib import Path
 
 import yaml
@@ -16,13 +18,15 @@ from ..common.import_failures import failed_import
 from ..common.text import read_text
 from ..sensors.messages import Message
 from ..sensors.topics import absolute
-from .containers import ZSTD_MAGIC, open_storage, starts_like_a_bag
+from .compression import ZSTD_MAGIC, unpacked
+from .containers import open_storage, starts_like_a_bag
 from .packets.drivers import drivers_for
 from .packets.ouster import metadata_files
-from .salvage import unpacked
+from .read_ahead import read_ahead
 from .storage import Storage
 
 _ENDINGS = (".bag", ".bag.active", ".mcap", ".db3", ".mcap.zstd", ".db3.zstd")
+_BATCH_BYTES, _USUAL_RATIO = 1 << 18, 4  # of messages that are compressed singly
 
 
 class Recording:
@@ -88,12 +92,29 @@ class Recording:
 
     def _stored(self, topics: Collection[str], from_ns: int = 0) -> Iterator[Message]:
         wanted = {*topics, *(topic[1:] for topic in topics)}
-        for message in heapq.merge(
-            *(storage.messages(wanted, from_ns) for storage in self._storages), key=lambda each: each.arrival_ns
-        ):
-            if not message.ros1 and message.data[:4] == ZSTD_MAGIC:  # ROS 2's compression of single messages
-                message = message._replace(data=unpacked(message.data, "zstd")[0])
+        streams = (_unpacked_singly(storage.messages(wanted, from_ns)) for storage in self._storages)
+        for message in heapq.merge(*streams, key=attrgetter("arrival_ns")):
             yield message if message.topic[:1] == "/" else message._replace(topic=absolute(message.topic))
+
+
+def _unpacked_singly(messages: Iterable[Message]) -> Iterator[Message]:
+    """ROS 2 can compress each message by itself."""
+    for are_packed, run in groupby(messages, lambda each: not each.ros1 and each.data[:4] == ZSTD_MAGIC):
+        for batch in read_ahead(_batches(run)) if are_packed else [run]:
+            yield from batch
+
+
+def _batches(packed: Iterable[Message]) -> Iterator[tuple[int, Callable[[], Iterable[Message]]]]:
+    def unpack(batch: list[Message]) -> list[Message]:
+        return [each._replace(data=unpacked(each.data, "zstd")[0]) for each in batch]
+
+    batch, size = [], 0
+    for message in packed:
+        batch.append(message)
+        if (size := size + len(message.data)) >= _BATCH_BYTES:
+            yield _USUAL_RATIO * size, partial(unpack, batch)
+            batch, size = [], 0
+    yield _USUAL_RATIO * size, partial(unpack, batch)
 
 
 def _opened(files: list[Path], metadata: list[Path], stack: ExitStack, findings: Findings) -> list[Storage]:

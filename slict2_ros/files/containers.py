@@ -7,12 +7,11 @@ from pathlib import Path
 
 from ..common.errors import InputError
 from .chunked import Mcap, Ros1Bag
+from .compression import ZSTD_MAGIC, zstd
 from .database import SQLITE_MAGIC, Database
 from .packets.capture import PCAP_MAGICS, Capture
-from .salvage import MCAP_MAGIC, ROS1_MAGIC, zstd
+from .salvage import MCAP_MAGIC, ROS1_MAGIC
 from .storage import Storage, scratch_folder
-
-ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 
 
 def starts_like_a_bag(path: Path) -> bool:

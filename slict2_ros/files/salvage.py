@@ -4,57 +4,22 @@ The libraries stop at the first fault, and give nothing of a chunk that was cut 
 Each reader yields every message that it can, and then raises Damaged if the file was not whole.
 """
 
-import bz2
 import mmap
 import struct
-import sys
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-import lz4.frame
-
-from ..common import limits
 from ..sensors.messages import Message
-
-if sys.version_info >= (3, 14):
-    from compression import zstd
-else:
-    from backports import zstd
+from .compression import unpacked
 
 MCAP_MAGIC, ROS1_MAGIC = b"\x89MCAP0\r\n", b"#ROSBAG V2.0\n"
-_DECOMPRESSORS: dict[str, Any] = {
-    "zstd": zstd.ZstdDecompressor,
-    "lz4": lz4.frame.LZ4FrameDecompressor,
-    "bz2": bz2.BZ2Decompressor,
-}
-_STRIDE = 1 << 16
-_SCHEMA, _CHANNEL, _MESSAGE, _CHUNK, _DATA_END = 3, 4, 5, 6, 15
+_SCHEMA, _CHANNEL, MCAP_MESSAGE, _CHUNK, _DATA_END = 3, 4, 5, 6, 15
 _ROS1_MESSAGE, _ROS1_CHUNK, _ROS1_CONNECTION = b"\2", b"\5", b"\7"
 
 
 class Damaged(Exception):
     """Part of a file is missing or unreadable."""
-
-
-def unpacked(packed: bytes | memoryview, compression: str) -> tuple[memoryview, bool]:
-    """As much as can be decompressed, and whether that was all of it."""
-    if compression in ("", "none"):
-        return memoryview(packed), True
-    if compression not in _DECOMPRESSORS:
-        return memoryview(b""), False
-    decompressor, plain = _DECOMPRESSORS[compression](), bytearray()
-    try:
-        for at in range(0, len(packed), _STRIDE):
-            if decompressor.eof or len(plain) >= limits.RECORD_BYTES:
-                break
-            plain += decompressor.decompress(
-                bytes(packed[at : at + _STRIDE]), min(limits.RECORD_BYTES - len(plain), 1 << 28)
-            )
-    except (OSError, RuntimeError, zstd.ZstdError):
-        return memoryview(plain), False
-    return memoryview(plain), decompressor.eof
 
 
 def mcap_type(schema: str, encoding: str) -> str:
@@ -75,7 +40,7 @@ def _text(data: memoryview, at: int) -> tuple[str, int]:
     return bytes(data[at + 4 : at + 4 + min(size, 1024)]).decode(errors="replace"), at + 4 + size
 
 
-def _chunk_records(chunk: memoryview) -> tuple[memoryview, bool]:
+def mcap_chunk_records(chunk: memoryview) -> tuple[memoryview, bool]:
     """What can be believed of an mcap chunk's content, and whether that is all. Fields may follow the content."""
     plain_size, crc = struct.unpack_from("<QI", chunk, 16)
     compression, at = _text(chunk, 28)
@@ -101,7 +66,7 @@ def read_mcap(path: Path) -> Iterator[Message]:
                 if kind == 0:
                     break
                 if kind == _CHUNK and not nested:
-                    plain, complete = _chunk_records(body)
+                    plain, complete = mcap_chunk_records(body)
                     intact &= complete
                     yield from read(plain, True)
                 elif len(body) < size:
@@ -113,7 +78,7 @@ def read_mcap(path: Path) -> Iterator[Message]:
                     topic, after = _text(body, 4)
                     encoding = _text(body, after)[0]
                     channels[channel] = (topic, mcap_type(types.get(schema, ""), encoding), encoding == "ros1")
-                elif kind == _MESSAGE:
+                elif kind == MCAP_MESSAGE:
                     channel, _, arrival_ns = struct.unpack_from("<HIQ", body)
                     topic, name, ros1 = channels[channel]
                     yield Message(topic, name, bytes(body[22:]), arrival_ns, ros1)

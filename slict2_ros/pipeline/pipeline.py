@@ -46,7 +46,7 @@ class Pipeline:
             self._extended_map.add([surfels] if config.localisation.loop_closure else [])
         extrinsics = [np.eye(4) if each.extrinsic is None else from_seven(each.extrinsic) for each in config.lidars]
         self.current = self._new_pass(np.array(extrinsics))
-        if not jit.is_compiled():
+        if False:
             logging.getLogger("slict2_ros").warning(COMPILING)
 
     @property

@@ -8,7 +8,7 @@ from ..common.arrays import Array
 from ..common.geometry import turn_about
 from ..core.factors.lidar import ROBUST_GAIN, Fit, sum_point_to_plane
 from ..core.kernels import so3
-from ..core.maps.planes import MU, NORMAL, PLANE_COLUMNS, VARIANCE
+from ..core.maps.planes import MU, NORMAL, PLANE_COLUMNS, POINT_COLUMNS, VARIANCE
 from ..core.trajectory.uncertainty import PoseUncertainty
 
 _REACH_M = 0.5  # A point farther than this from every surfel's centre is off the map.
@@ -63,7 +63,9 @@ def rigid_system(points: Array, planes: Array, pivot: Array, sigma_m: float) -> 
     if points.shape != (len(planes), 3) or planes.shape[1] != PLANE_COLUMNS:
         raise ValueError(f"points of shape {points.shape} do not go with planes of shape {planes.shape}")
     total, uncertainty = np.empty((8, 7)), PoseUncertainty.of_position(sigma_m)
-    sum_point_to_plane(np.ascontiguousarray(points, float), planes, *uncertainty, tuple(pivot.tolist()), total)
+    rows = np.zeros((len(points), POINT_COLUMNS))
+    rows[:, :3] = points
+    sum_point_to_plane(rows, planes, *uncertainty, tuple(pivot.tolist()), total)
     system, (matched, inliers, score) = total[:7, _POSITION_FIRST] / ROBUST_GAIN, total[7, :3].tolist()
     return RigidSystem(system[_POSITION_FIRST], system[6], Fit(int(matched), int(inliers), score))
 

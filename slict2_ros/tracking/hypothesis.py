@@ -55,7 +55,8 @@ class Hypothesis:
         self.records = deque([self.last_good])  # The history takes the old ones away as they settle.
         self.scans = 1  # that it was given in all
         self.mapped_scans: int = map_of.mapped_scans if map_of else 1  # the keyframes in its map
-        self._evicted = [surfels for surfels in step.evicted if len(surfels)]  # surfels that have left its map
+        self._evicted: list[Array] = []  # surfels that have left its map
+        self._insertions, step.insertions = step.insertions, []  # The newest step's, whose surfels are not among those.
         self.lost_because = ""  # empty unless it is lost
         self._in_window: deque[Record] = deque()
 
@@ -124,7 +125,13 @@ class Hypothesis:
     def surfels(self) -> Iterator[Array]:
         """With those that have left its map, and have not been taken."""
         yield from self.local_map()
-        yield from (transform_surfels(self.T_saved_own, piece) for piece in list(self._evicted))
+        evicted = [*self._evicted, *(each.evicted() for each in self._insertions)]
+        yield from (transform_surfels(self.T_saved_own, piece) for piece in evicted if len(piece))
+
+    def finish_mapping(self) -> None:
+        """Finish putting the newest keyframes in the map. The next scan would otherwise do so."""
+        insertions, self._insertions = self._insertions, []
+        self._evicted += [surfels for each in insertions if len(surfels := each.evicted())]
 
     def take_evicted(self) -> list[Array]:
         evicted, self._evicted = self._evicted, []
@@ -171,8 +178,8 @@ class Hypothesis:
         self._in_window.append(self.last_good)
         for time_s, pose in step.left_window:
             self._revise(self._in_window.popleft(), time_s, pose)
-        self._evicted += [surfels for surfels in step.evicted if len(surfels)]
-        step.evicted = []
+        self.finish_mapping()
+        self._insertions, step.insertions = step.insertions, []
 
     def _drift_after(self, step: Step, lidar: int) -> Array:
         drift = self.last_good.drift

@@ -12,7 +12,7 @@ from ..common.arrays import Array
 from ..common.findings import Findings
 from ..common.stopwatch import Stopwatch
 from ..common.work import at_once
-from ..core.kernels.threads import ThreadGovernor
+from ..core.kernels.threads import hire_helpers
 from ..parameters.config import Config
 from ..sensors.bundles import ImuHistory, SensorBundle
 from ..sensors.scans import Scan
@@ -59,7 +59,7 @@ class Tracker:
         self._repairer = Repairer(config.set_by_user, len(extrinsics), clock, self._misfits, findings)
         self._side_work = SideWork(len(extrinsics))
         self._losses = Losses(findings)
-        self._odom, self._governor = OdomFrame(clock), ThreadGovernor()
+        self._odom = OdomFrame(clock)
         self._scans, self._restart_failed = 0, False
         self.state = State.WAITING
         self.map_revision = 0  # rises whenever the surfels change
@@ -102,8 +102,8 @@ class Tracker:
         """None for a scan that is too poor to start from."""
         if self._history is None and not bundle.scan.is_usable:
             return None
-        with self._governor:
-            history = self._start(bundle) if self._history is None else self._advance(self._history, bundle)
+        hire_helpers()
+        history = self._start(bundle) if self._history is None else self._advance(self._history, bundle)
         newest, pose, postponed = history.live.records[-1], None, []
         self.map_revision += newest.step.added_keyframe
         if not bundle.is_repeat:
@@ -203,13 +203,11 @@ class Tracker:
     def _do_side_work(self, history: History, budget: float) -> list[Scan]:
         """Returns the scans that a new live hypothesis has yet to take."""
         postponed: list[Scan] = []
-        if self._side_work:
-            with self._governor.unobserved():
-                for purpose, takeover in self._side_work.advance(budget):
-                    if purpose is Purpose.REJOIN:
-                        self._losses.note_search(history, found=takeover is not None)
-                    if takeover is not None:
-                        postponed += self._take_over(history, purpose, takeover)
+        for purpose, takeover in self._side_work.advance(budget) if self._side_work else ():
+            if purpose is Purpose.REJOIN:
+                self._losses.note_search(history, found=takeover is not None)
+            if takeover is not None:
+                postponed += self._take_over(history, purpose, takeover)
         return postponed
 
     def _take_over(self, history: History, purpose: Purpose, takeover: Takeover) -> list[Scan]:

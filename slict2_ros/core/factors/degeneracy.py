@@ -6,8 +6,11 @@ import numpy as np
 
 from ...common.arrays import Array, Matrix, Vector
 from ..kernels import so3
-from ..kernels.jit import kernel, parallel_kernel, prange
-from ..maps.planes import CROWDING, MU, NORMAL, POINT, RAY, TILT, VARIANCE, principal_axes, residual_of
+from ..kernels.fours import are_before, four_from, only, put_columns, totals, zeros
+from ..kernels.jit import kernel
+from ..kernels.lanes import LANES, magnitude, spread, where
+from ..kernels.threads import in_parallel
+from ..maps.planes import CROWDING, MU, NORMAL, PLANE_COLUMNS, RAY, TILT, VARIANCE, four_planes, four_points, principal_axes, residual_of
 
 _WEAK_SHARE = 0.05  # of the strongest direction's information
 _FACING_COSINE = 0.4
@@ -48,13 +51,17 @@ def discount_weak_directions(deskewed: Array, planes: Array) -> NormalSpread:
     return NormalSpread(*_survey_and_discount(deskewed, planes, axes, rules, sums))
 
 
-@parallel_kernel
+@kernel
 def _survey_and_discount(deskewed: Array, planes: Array, axes: Array, rules: Array, sums: Array) -> _Spread:
     _decide(deskewed, planes, axes, rules)
-    for part in prange(_PARTS):
-        a, b = part * len(planes) // _PARTS, (part + 1) * len(planes) // _PARTS
-        _discount(deskewed[a:b], planes[a:b], axes, rules, sums[part])
+    _discount_parts(_PARTS, (deskewed, planes, axes, rules, sums))
     return _total(sums, 0), so3.matrix_at(axes, 0), _total(sums, 1), _total(sums, 2), _total(sums, 3)
+
+
+@in_parallel
+def _discount_parts(part: int, deskewed: Array, planes: Array, axes: Array, rules: Array, sums: Array) -> None:
+    a, b = part * len(planes) // _PARTS, (part + 1) * len(planes) // _PARTS
+    _discount(deskewed[a:b], planes[a:b], axes, rules, sums[part])
 
 
 @kernel
@@ -117,7 +124,8 @@ def _leans(component: float, plane: Array) -> bool:
 
     A map that gives no error shows nothing.
     """
-    return bool(0 < _TILT_SIGMAS**2 * plane[TILT] < component * component)
+    leans: bool = (plane[TILT] > 0) & (_TILT_SIGMAS**2 * plane[TILT] < component * component)
+    return leans
 
 
 @kernel
@@ -157,31 +165,29 @@ def _needs_shape(planes: Array, axis: Vector) -> bool:
 def _discount(deskewed: Array, planes: Array, found_axes: Array, rules: Array, sums: Array) -> None:
     """`sums` gets these points' information, support, dissent and facing support."""
     axes, unheld, shaped = so3.matrix_at(found_axes, 0), (rules[0, 0], rules[0, 1]), (rules[1, 0], rules[1, 1])
-    information = support = dissent = facing = so3.ZERO
-    for i in range(len(planes)):
-        if planes[i, VARIANCE] > 0:
-            x, y, z = so3.apply(axes, so3.vector_at(planes[i], NORMAL))
-            residual_m = residual_of(planes[i], so3.vector_at(deskewed[i], POINT))
-            square = (1.0 * (abs(x) > _SQUARE_COSINE), 1.0 * (abs(y) > _SQUARE_COSINE), 1.0 * (abs(z) > _SQUARE_COSINE))
-            faces = (
-                1.0 * _leans(x, planes[i]) if shaped[0] else square[0],
-                1.0 * _leans(y, planes[i]) if shaped[1] else square[1],
-                square[2],
+    information = support = dissent = facing = zeros()
+    for first in range(0, len(planes), LANES):
+        four = four_from(first, len(planes))
+        plane, point = four_planes(planes, four), four_points(deskewed, four)[0]
+        is_matched, normal = (plane[VARIANCE] > 0) & are_before(first, len(planes)), so3.vector_at(plane, NORMAL)
+        x, y, z = so3.apply(axes, normal)
+        residual_m = residual_of(plane, point)
+        square = (magnitude(x) > _SQUARE_COSINE, magnitude(y) > _SQUARE_COSINE, magnitude(z) > _SQUARE_COSINE)
+        faces = (_leans(x, plane) if shaped[0] else square[0], _leans(y, plane) if shaped[1] else square[1], square[2])
+        is_on = is_matched & (magnitude(residual_m) < _ON_PLANE_M)
+        support, facing = so3.add_scaled(support, is_on, faces), so3.add_scaled(facing, is_on, square)
+        is_off = is_matched & (residual_m * residual_m > _ON_PLANE_M**2 + 9 * plane[VARIANCE])
+        dissent = so3.add_scaled(dissent, is_off, faces)
+        if unheld[0] or unheld[1]:
+            removed = (
+                where(magnitude(x) < _FACING_COSINE * unheld[0], x, 0.0),
+                where(magnitude(y) < _FACING_COSINE * unheld[1], y, 0.0),
+                spread(0.0),
             )
-            is_on = 1.0 * (abs(residual_m) < _ON_PLANE_M)
-            support, facing = so3.add_scaled(support, is_on, faces), so3.add_scaled(facing, is_on, square)
-            is_off = residual_m**2 > _ON_PLANE_M**2 + 9 * planes[i, VARIANCE]
-            dissent = so3.add_scaled(dissent, 1.0 * is_off, faces)
-            if unheld[0] or unheld[1]:
-                removed = (
-                    x * (unheld[0] & (abs(x) < _FACING_COSINE)),
-                    y * (unheld[1] & (abs(y) < _FACING_COSINE)),
-                    0.0,
-                )
-                x, y = x - removed[0], y - removed[1]
-                tilt = so3.apply_transposed(axes, removed)
-                so3.put_vector(planes[i], NORMAL, so3.sub(so3.vector_at(planes[i], NORMAL), tilt))
-                planes[i, MU] += so3.dot(tilt, so3.vector_at(deskewed[i], POINT))
-            information = so3.add_scaled(information, 1 / planes[i, VARIANCE], (x * x, y * y, z * z))
-    so3.put_matrix(sums, 0, (information, support, dissent))
-    so3.put_vector(sums[3], 0, facing)
+            x, y = x - removed[0], y - removed[1]
+            tilt = so3.apply_transposed(axes, removed)
+            normal, mu = so3.sub(normal, tilt), plane[MU] + so3.dot(tilt, point)
+            put_columns(planes, PLANE_COLUMNS, four, NORMAL, (normal[0], normal[1], normal[2], mu))
+        information = so3.add(information, only(is_matched, so3.scale(1 / plane[VARIANCE], (x * x, y * y, z * z))))
+    so3.put_matrix(sums, 0, (totals(information), totals(support), totals(dissent)))
+    so3.put_vector(sums[3], 0, totals(facing))

@@ -4,7 +4,8 @@ import numpy as np
 
 from ...common.arrays import Array
 from ..kernels import so3
-from ..kernels.jit import kernel, parallel_kernel, prange
+from ..kernels.jit import kernel
+from ..kernels.threads import in_parallel
 from ..solver.blocks import Blocks, add_product, clear
 from ..trajectory import spline
 from ..trajectory.global_states import ACCEL_BIAS, DRIFTING_STATES, GRAVITY, GYRO_BIAS, gravity_of
@@ -109,14 +110,18 @@ def _build_segment(
             _add_weighted(block, rows, samples[i, GYRO_SIGMA], samples[i, ACCEL_SIGMA])
 
 
-@parallel_kernel
+@in_parallel
+def _build_segments(
+    i: int, control: Array, blending: Array, knot_s: float, first_knot: int, global_states: Array,
+    samples: Array, rows: Array, products: Array,
+) -> None:  # fmt: skip
+    own = control[i : i + blending.shape[1]]
+    _build_segment(own, blending, knot_s, first_knot + i, global_states, samples, rows[i], products[i])
+
+
+@kernel
 def _build(
     control: Array, blending: Array, knot_s: float, first_knot: int, global_states: Array,
     samples: Array, rows: Array, products: Array,
 ) -> None:  # fmt: skip
-    order = blending.shape[1]
-    for task in prange(len(products)):
-        i = np.int64(task)
-        _build_segment(
-            control[i : i + order], blending, knot_s, first_knot + i, global_states, samples, rows[i], products[i]
-        )
+    _build_segments(len(products), (control, blending, knot_s, first_knot, global_states, samples, rows, products))

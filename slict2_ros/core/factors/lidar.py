@@ -4,17 +4,19 @@ The spline and its Jacobians are evaluated once for each slice of a cloud. A sli
 equations for that one pose, and the chain rule then takes the sum to the control points.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ...common.arrays import Array, Vector
+from ...common.arrays import Array, Matrix, Vector
 from ..inputs.cloud import Cloud
 from ..kernels import so3
-from ..kernels.jit import kernel, parallel_kernel, prange
+from ..kernels.fours import are_before, columns, four_from, only, put_columns, totals, zeros
+from ..kernels.jit import kernel
+from ..kernels.lanes import LANES, rough_root, where
 from ..kernels.rows import add_rows
-from ..maps.planes import CROWDING, NORMAL, POINT, RAY, VARIANCE, residual_of, robust_weight
+from ..kernels.threads import in_parallel
+from ..maps.planes import CROWDING, NORMAL, POINT, POINT_COLUMNS, RAY, VARIANCE, four_planes, four_points, residual_of, robust_weight
 from ..solver.blocks import Blocks, add_product, clear
 from ..trajectory import spline
 from ..trajectory.global_states import LIDAR_STATES_CALIBRATED, ROTATION, TIME_OFFSET, TRANSLATION, corrected_extrinsic
@@ -88,20 +90,14 @@ def _deskew(
         R_world_lidar, lever = so3.matmul(rotation, R_imu_lidar), so3.apply(rotation, p_imu_lidar)
         omega = so3.apply(rotation, omega)
         origin, velocity = so3.add(position, lever), so3.add(velocity, so3.cross(omega, lever))
-        source, target = points[bounds[k] : bounds[k + 1]], deskewed[bounds[k] : bounds[k + 1]]
-        for i in range(len(source)):
-            late_s = source[i, 3] + 0.0
-            ray = so3.apply(R_world_lidar, so3.vector_at(source[i], 0))
+        for first in range(bounds[k], bounds[k + 1], LANES):
+            four = four_from(first, bounds[k + 1])
+            x, y, z, late_s = columns(points, 4, four, 0)
+            ray = so3.apply(R_world_lidar, (x, y, z))
             ray = so3.add_scaled(ray, late_s, so3.cross(omega, ray))
-            so3.put_vector(target[i], POINT, so3.add(so3.add_scaled(origin, late_s, velocity), ray))
-            so3.put_vector(target[i], RAY, ray)
-
-
-@kernel
-def _pose_variance(position_covariance: Array, rotation_variance: Array, normal: Vector, lever: Vector) -> float:
-    """What the pose's uncertainty adds to a residual's variance. `lever` is ray x normal."""
-    along_normal = so3.dot(normal, so3.apply(so3.matrix_at(position_covariance, 0), normal))
-    return along_normal + rotation_variance[0] * so3.dot(lever, lever)
+            x, y, z = so3.add(so3.add_scaled(origin, late_s, velocity), ray)
+            put_columns(deskewed, POINT_COLUMNS, four, POINT, (x, y, z, ray[0]))
+            put_columns(deskewed, POINT_COLUMNS, four, RAY - 1, (z, ray[0], ray[1], ray[2]))
 
 
 @kernel
@@ -112,35 +108,43 @@ def sum_point_to_plane(
 
     `total` is (8, 7). H goes in its first six rows, g in the seventh, and the three numbers of a Fit in the eighth.
     """
-    zero = (so3.ZERO, so3.ZERO, so3.ZERO)
+    zero, covariance = (zeros(), zeros(), zeros()), so3.matrix_at(position_covariance, 0)
     turn_turn, turn_shift, shift_shift = zero, zero, zero
-    turn_residual = shift_residual = so3.ZERO
-    matched = inliers = score = 0.0
-    for i in range(len(deskewed)):
-        variance = planes[i, VARIANCE]
-        if variance > 0:
-            point, normal = so3.vector_at(deskewed[i], POINT), so3.vector_at(planes[i], NORMAL)
-            residual = residual_of(planes[i], point)
-            lever = so3.cross(so3.sub(point, pivot), normal)
-            spread = variance + _pose_variance(position_covariance, rotation_variance, normal, lever)
-            weight = ROBUST_GAIN * robust_weight(residual * residual, spread) / (spread + planes[i, CROWDING])
-            matched += 1
-            inliers += residual * residual < 4 * variance
-            score += (residual * residual < 4 * variance) / math.sqrt(np.float32(variance))
-            turn, shift = so3.scale(weight, lever), so3.scale(weight, normal)
-            turn_turn = so3.add_outer(turn_turn, turn, lever)
-            turn_shift = so3.add_outer(turn_shift, turn, normal)
-            shift_shift = so3.add_outer(shift_shift, shift, normal)
-            turn_residual = so3.add_scaled(turn_residual, residual, turn)
-            shift_residual = so3.add_scaled(shift_residual, residual, shift)
+    turn_residual = shift_residual = fit = zeros()
+    for first in range(0, len(deskewed), LANES):
+        four = four_from(first, len(deskewed))
+        plane, point = four_planes(planes, four), four_points(deskewed, four)[0]
+        is_matched = (plane[VARIANCE] > 0) & are_before(first, len(deskewed))
+        variance, residual = where(is_matched, plane[VARIANCE], 1.0), where(is_matched, residual_of(plane, point), 0.0)
+        normal = only(is_matched, so3.vector_at(plane, NORMAL))
+        lever = so3.cross(only(is_matched, so3.sub(point, pivot)), normal)
+        # The pose's uncertainty adds to the residual's variance.
+        spread = variance + so3.dot(normal, so3.apply(covariance, normal)) + rotation_variance[0] * so3.dot(lever, lever)
+        weight = ROBUST_GAIN * robust_weight(residual * residual, spread) / (spread + where(is_matched, plane[CROWDING], 0.0))
+        is_inlier = is_matched & (residual * residual < 4 * variance)
+        fit = so3.add(fit, (is_matched, is_inlier, is_inlier / rough_root(variance)))
+        turn, shift = so3.scale(weight, lever), so3.scale(weight, normal)
+        turn_turn = so3.add_outer(turn_turn, turn, lever)
+        turn_shift = so3.add_outer(turn_shift, turn, normal)
+        shift_shift = so3.add_outer(shift_shift, shift, normal)
+        turn_residual = so3.add_scaled(turn_residual, residual, turn)
+        shift_residual = so3.add_scaled(shift_residual, residual, shift)
     clear(total)
-    so3.put_matrix(total[:3], 0, turn_turn)
-    so3.put_matrix(total[:3], 3, turn_shift)
-    so3.put_matrix(total[3:], 0, so3.transpose(turn_shift))
-    so3.put_matrix(total[3:], 3, shift_shift)
-    so3.put_vector(total[6], 0, turn_residual)
-    so3.put_vector(total[6], 3, shift_residual)
-    total[7, 0], total[7, 1], total[7, 2] = matched, inliers, score
+    coupling = (totals(turn_shift[0]), totals(turn_shift[1]), totals(turn_shift[2]))
+    so3.put_matrix(total[:3], 0, _symmetric(turn_turn))
+    so3.put_matrix(total[:3], 3, coupling)
+    so3.put_matrix(total[3:], 0, so3.transpose(coupling))
+    so3.put_matrix(total[3:], 3, _symmetric(shift_shift))
+    so3.put_vector(total[6], 0, totals(turn_residual))
+    so3.put_vector(total[6], 3, totals(shift_residual))
+    so3.put_vector(total[7], 0, totals(fit))
+
+
+@kernel
+def _symmetric(upper: Matrix) -> Matrix:
+    """From Lanes, whose lower triangle is never read, and so never computed."""
+    (xx, xy, xz), (_, yy, yz), (_, _, zz) = totals(upper[0]), totals(upper[1]), totals(upper[2])
+    return ((xx, xy, xz), (xy, yy, yz), (xz, yz, zz))
 
 
 @kernel
@@ -191,7 +195,24 @@ def _use_smoothed_motion(rates: Array, axes: Array, rows: Array, at: int) -> Non
         so3.put_matrix(rows[3:], at + TRANSLATION, so3.combine(1.0, swinging, 1.0, so3.matrix_at(axes[3:], 0)))
 
 
-@parallel_kernel
+@in_parallel
+def _build_slices(
+    k: int, control: Array, blending: Array, knot_s: float, first_s: float, slice_s: float,
+    extrinsic: Array, lidar_states: Array, deskewed: Array, planes: Array,
+    position_covariance: Array, rotation_variance: Array, rates: Array, axes: Array,
+    bounds: Array, rows: Array, sums: Array, products: Array, segments: Array,
+) -> None:  # fmt: skip
+    time_s = first_s + k * slice_s
+    pivot = pose_rows(control, blending, knot_s, time_s, extrinsic, lidar_states, rows[k])
+    _use_smoothed_motion(rates, axes, rows[k], 6 * blending.shape[1])
+    points, found = deskewed[bounds[k] : bounds[k + 1]], planes[bounds[k] : bounds[k + 1]]
+    sum_point_to_plane(points, found, position_covariance, rotation_variance, pivot, sums[k])
+    _to_control_points(sums[k], rows[k], products[k])
+    segment, s = spline.locate(control, blending, knot_s, time_s)
+    segments[k] = segment if -0.25 <= s <= 1.25 else -1
+
+
+@kernel
 def _build(
     control: Array, blending: Array, knot_s: float, first_s: float, slice_s: float,
     extrinsic: Array, lidar_states: Array, deskewed: Array, planes: Array,
@@ -199,15 +220,7 @@ def _build(
     bounds: Array, rows: Array, sums: Array, products: Array, segments: Array,
 ) -> tuple[int, int, float]:  # fmt: skip
     """Returns the numbers of a Fit."""
-    for k in prange(len(products)):
-        time_s = first_s + k * slice_s
-        pivot = pose_rows(control, blending, knot_s, time_s, extrinsic, lidar_states, rows[k])
-        _use_smoothed_motion(rates, axes, rows[k], 6 * blending.shape[1])
-        points, found = deskewed[bounds[k] : bounds[k + 1]], planes[bounds[k] : bounds[k + 1]]
-        sum_point_to_plane(points, found, position_covariance, rotation_variance, pivot, sums[k])
-        _to_control_points(sums[k], rows[k], products[k])
-        segment, s = spline.locate(control, blending, knot_s, time_s)
-        segments[k] = segment if -0.25 <= s <= 1.25 else -1
+    _build_slices(len(products), (control, blending, knot_s, first_s, slice_s, extrinsic, lidar_states, deskewed, planes, position_covariance, rotation_variance, rates, axes, bounds, rows, sums, products, segments))
     total = so3.ZERO
     for k in range(len(sums)):
         total = so3.add(total, so3.vector_at(sums[k, 7], 0))

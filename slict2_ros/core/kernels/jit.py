@@ -1,79 +1,86 @@
-"""How every kernel is compiled, and where the machine code is kept."""
+"""How every kernel is compiled."""
 
-import hashlib
-import os
-import tempfile
-from collections.abc import Callable
-from pathlib import Path
+import inspect
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
+from .cache import KernelCache
+from .linking import WholeCompiler, compiled_part
 from .numba_import import numba
 
+_core: Any = numba.core
 # The compiler may reorder arithmetic. It may not assume that values are finite, because kernels test for NaN.
 _OPTIONS: dict[str, Any] = {
+    "nopython": True,
     "nogil": True,
     "error_model": "numpy",
     "fastmath": {"contract", "reassoc", "arcp", "nsz"},
     "no_cfunc_wrapper": True,
 }
+KERNELS: dict[str, "Kernel"] = {}  # of the modules imported so far, by their names within the core
 
 
-if "NUMBA_THREADING_LAYER_PRIORITY" not in os.environ:
-    # OpenMP wakes its threads soonest, and the TBB that open3d brings along is too old for numba.
-    numba.config.THREADING_LAYER_PRIORITY = ["omp", "tbb", "workqueue"]  # type: ignore[attr-defined]
+class Kernel(_core.registry.CPUDispatcher):
+    """To Python it is a numba function like any other. To another kernel it is a part; see linking.py."""
+
+    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
+        super().__init__(function, locals={}, targetoptions=_OPTIONS | options, pipeline_class=WholeCompiler)
+        name = f"{function.__module__.rpartition('.core.')[2]}.{function.__qualname__}"
+        self._parts: dict[tuple[Any, ...], Any] = {}
+        self.cache = KernelCache(name)
+        if function.__module__.startswith(__name__.rpartition(".kernels")[0]):  # Only the core's source is watched.
+            KERNELS[name], self._cache = self, self.cache
+
+    def compile(self, argument_types: Sequence[Any]) -> Any:
+        """Or load it, or wait for the process that is compiling it."""
+        with _core.compiler_lock.global_compiler_lock, self.cache.claimed(argument_types, wait=True):
+            return super().compile(argument_types)
+
+    def compile_if_unclaimed(self, argument_types: Sequence[Any]) -> None:
+        with self.cache.claimed(argument_types, wait=False) as is_ours:
+            if is_ours and self.cache.file_of(argument_types) is None:
+                super().compile(argument_types)
+
+    def as_part(self, argument_types: Sequence[Any]) -> Any:
+        """numba would compile it again for each constant that it is given. This does so once for each type."""
+        key = tuple(map(numba.types.unliteral, argument_types))
+        if key not in self._parts:
+            # Lanes would have to go through memory for a call.
+            inlining = {"forceinline": True} if "Lanes" in str(key) else {}
+            self._parts[key] = compiled_part(self.py_func, key, self.targetoptions | inlining)
+        return self._parts[key]
+
+    @cached_property
+    def _numba_type_(self) -> Any:
+        """What a kernel that names this one gets."""
+
+        def call(typing_context: Any, *argument_types: Any) -> Any:
+            part = self.as_part(argument_types)
+
+            def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+                context.add_linking_libs([part.library])
+                return context.call_internal(builder, part.fndesc, signature, arguments)
+
+            return part.signature, generate
+
+        context = inspect.Parameter("typing_context", inspect.Parameter.POSITIONAL_OR_KEYWORD)
+        parameters = inspect.signature(self.py_func).parameters.values()
+        call.__signature__ = inspect.Signature([context, *parameters])  # type: ignore[attr-defined]
+        self._intrinsic = numba.extending.intrinsic(call)  # numba keeps only a weak reference to it.
+        self.typingctx.refresh()
+        return self.typingctx.resolve_value_type(self._intrinsic)
 
 
-def _cache_folder() -> Path | None:
-    """A writable folder named after the kernels' source, or None if there is none.
-
-    numba's own cache notices neither a change in a file that a kernel calls into, nor one in bounds
-    checking. So both go into the folder's name.
-    """
-    digest = hashlib.sha256(f"{numba.__version__} {numba.config.BOUNDSCHECK}".encode())  # type: ignore[attr-defined]
-    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
-        text = source.read_bytes()
-        if b"kernel" in text:
-            digest.update(text)
-    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    shared_tmp = Path(tempfile.gettempdir(), f"slict2_ros-{os.getuid()}")
-    for root in (os.environ.get("NUMBA_CACHE_DIR"), Path(user_cache, "slict2_ros"), shared_tmp):
-        if not root:
-            continue
-        folder = Path(root, digest.hexdigest()[:16])
-        try:
-            Path(root).mkdir(mode=0o700, parents=True, exist_ok=True)
-            if root == shared_tmp and shared_tmp.lstat().st_uid != os.getuid():
-                continue  # Cached code gets executed, so another user's folder will not do.
-            folder.mkdir(exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-        except OSError:
-            continue
-        return folder
-    return None
+def kernel(function: Callable[..., Any]) -> Any:
+    """A plain kernel cannot allocate. In return, numba does not count references to its arrays, which is slow."""
+    return Kernel(function, _nrt=False)
 
 
-_CACHE = _cache_folder()
+def inlined_kernel(function: Callable[..., Any]) -> Any:
+    """A plain one that is always copied into its caller, since it is run for each point."""
+    return Kernel(function, _nrt=False, forceinline=True)
 
 
-def is_compiled() -> bool:
-    """Whether an earlier run has left the solver's machine code, which is the last to be compiled."""
-    return _CACHE is not None and any(_CACHE.glob("*/prior._add_random_walk*.nbc"))
-
-
-def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
-    def decorate(function: Callable[..., Any]) -> Any:
-        config: Any = numba.config
-        theirs, config.CACHE_DIR = config.CACHE_DIR, str(_CACHE or "")
-        try:
-            return numba.njit(**_OPTIONS, **options, cache=_CACHE is not None)(function)
-        finally:
-            config.CACHE_DIR = theirs
-
-    return decorate
-
-
-# A plain kernel cannot allocate. In return, numba does not count references to its arrays, which is slow.
-kernel = _compiler(_nrt=False)
-allocating_kernel = _compiler(_nrt=True)
-parallel_kernel = _compiler(_nrt=True, parallel=True)
-prange: Any = numba.prange
+def allocating_kernel(function: Callable[..., Any]) -> Any:
+    return Kernel(function, _nrt=True)

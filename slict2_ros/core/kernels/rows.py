@@ -1,4 +1,4 @@
-"""Adding multiples of short rows to a row, which is most of the solver's work.
+"""Short rows: finding one quickly, and adding multiples of some to another, which is most of the solver's work.
 
 The compiler's own vector loops take 16 or 32 numbers at a time, and leave the rest to a scalar loop. The solver's rows
 have about 30, so most of each was left over. This loop is written in LLVM's terms, and takes four at a time.
@@ -11,9 +11,34 @@ from llvmlite import ir
 from ...common.arrays import Array
 from .jit import kernel
 from .numba_import import numba
+from .stack import value_of
 
 cgutils: Any = numba.core.cgutils
 _LANES = 4  # a power of two
+
+
+def _row_of(_: Any, array: Any, width: Any, index: Any) -> Any:
+    types: Any = numba.types
+    row_type = array.copy(ndim=1)
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        whole, (width, index) = context.make_array(array)(context, builder, arguments[0]), arguments[1:]
+        first, row = builder.mul(index, width), context.make_array(row_type)(context, builder)
+        if context.enable_boundscheck:
+            cgutils.do_boundscheck(context, builder, first, whole.nitems)
+            misfit = builder.sub(builder.extract_value(whole.shape, array.ndim - 1), width)
+            cgutils.do_boundscheck(context, builder, misfit, width.type(1))
+        size = width.type(array.dtype.bitwidth // 8)
+        data = builder.gep(whole.data, [first])
+        context.populate_array(row, data=data, shape=[width], strides=[size], itemsize=size, meminfo=None)
+        return value_of(builder, row)
+
+    return (row_type(array, types.int64, types.int64), generate) if array.layout == "C" else None
+
+
+# In a kernel, row_of(array, width, index) is array.reshape(-1, width)[index], for an index that is not negative. With a
+# constant width it is one instruction, where numba's own indexing takes five and holds two more registers.
+row_of: Any = numba.extending.intrinsic(_row_of)
 
 
 def _add_rows(_: Any, target: Any, weights: Any, sources: Any) -> Any:

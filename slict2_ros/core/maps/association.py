@@ -4,16 +4,21 @@ import math
 
 import numpy as np
 
-from ...common.arrays import Array
+from ...common.arrays import Array, Vector
 from ..kernels import so3
-from ..kernels.jit import allocating_kernel, kernel, parallel_kernel, prange
+from ..kernels.fours import Four, columns, four_from, four_in, only, put_columns
+from ..kernels.jit import inlined_kernel, kernel
+from ..kernels.lanes import LANES, Lanes, any_of, lane, side_by_side, spread, store, where
+from ..kernels.rows import row_of
+from ..kernels.stack import scratch
+from ..kernels.threads import in_parallel
 from . import plane_fit
-from .crowding import count_crowds, multiply_by_crowd, shared_variance
-from .paths import BATCH, ROOT_KEY, SHARD, VOXELS, start_path, trace
+from .crowding import multiply_by_crowds, shared_variance
+from .paths import BATCH, NO_VOXEL, SHARD, VOXELS, start_path, trace
 from .plane_fit import FINAL, GATE2, THICKNESS
-from .planes import CROWDING, MU, NORMAL, POINT, RAY, TILT, VARIANCE, robust_weight
+from .planes import MU, NORMAL, PLANE_COLUMNS, POINT, POINT_COLUMNS, RAY, four_points, robust_weight
 from .storage import SHARDS
-from .voxel_table import centre_of, key_of
+from .voxel_table import key_of
 
 # Squared residuals count for less when a surfel is chosen, or the choice would favour one that
 # agrees with a wrong pose.
@@ -21,26 +26,51 @@ _RESIDUAL_DISCOUNT = 0.6
 _VARIANCE_GAIN = 1.4  # The robust weights make a surfel look thinner than it is.
 _BEARING_SIGMA_RAD = 1e-3
 _COARSEST_PER_RANGE, _RANGES_SAMPLED = 0.8, 128
+_PART = 2 * BATCH  # points, that a thread takes at a time
 
 
-@parallel_kernel
+@kernel
 def associate(
     table: Array, children: Array, surfels: Array, root_m: float, levels: int, stale_until: int, deskewed: Array,
     position_covariance: Array, rotation_variance: Array, planes: Array, chosen: Array,
 ) -> None:  # fmt: skip
     """Fill in each point's plane. `chosen` is scratch, for a number for each point's surfel."""
-    coarsest = _coarsest_level(root_m, levels, deskewed)
-    for batch in prange((len(deskewed) + BATCH - 1) // BATCH):
-        a, b = batch * BATCH, (batch + 1) * BATCH
-        paths = _paths_of(table, children, surfels, root_m, levels, stale_until, deskewed[a:b])
-        _choose(
-            surfels, root_m, coarsest, deskewed[a:b], position_covariance, rotation_variance,
-            paths, planes[a:b], chosen[a:b],
-        )  # fmt: skip
-    counts = count_crowds(chosen)
-    for batch in prange((len(deskewed) + BATCH - 1) // BATCH):
-        a, b = batch * BATCH, (batch + 1) * BATCH
-        multiply_by_crowd(counts, chosen[a:b], planes[a:b])
+    trees, coarsest = (table, children, surfels, root_m, levels, stale_until), _coarsest_level(root_m, levels, deskewed)
+    scan = (deskewed, position_covariance, rotation_variance, planes, chosen)
+    _associate_parts((len(deskewed) + _PART - 1) // _PART, (*trees, coarsest, *scan))
+    multiply_by_crowds(chosen, planes)
+
+
+@in_parallel
+def _associate_parts(
+    part: int, table: Array, children: Array, surfels: Array, root_m: float, levels: int, stale_until: int,
+    coarsest: int, deskewed: Array, position_covariance: Array, rotation_variance: Array, planes: Array, chosen: Array,
+) -> None:  # fmt: skip
+    paths, within = scratch((VOXELS + levels + 1, BATCH), np.int64), scratch((BATCH, LANES), np.float64)
+    position_m2 = (position_covariance[0, 0] + position_covariance[1, 1] + position_covariance[2, 2]) / 3
+    for first in range(part * _PART, min((part + 1) * _PART, len(deskewed)), BATCH):
+        for k in range(BATCH):  # A short batch is filled up with its last point.
+            point = so3.vector_at(row_of(deskewed, POINT_COLUMNS, min(first + k, len(deskewed) - 1)), POINT)
+            key, paths[VOXELS + levels, k] = key_of(point, 1 / root_m), 0
+            x, y, z = start_path(table, children.shape[1], root_m, stale_until, key, point, paths, k)
+            store(row_of(within, LANES, k), 0, side_by_side(x, y, z, 0.0))
+        trace(children, surfels, paths, levels)
+        for k in range(0, min(BATCH, len(deskewed) - first), LANES):
+            four, local = four_from(first + k, len(deskewed)), columns(within, LANES, (k, k + 1, k + 2, k + 3), 0)[:3]
+            world, ray = four_points(deskewed, four)
+            pose_m2 = position_m2 + rotation_variance[0] / 2 * so3.dot(ray, ray)
+            level, variance = _choose(surfels, paths[VOXELS:], k, coarsest, local, ray, pose_m2)
+            best = (_at(paths, level, k, 0), _at(paths, level, k, 1), _at(paths, level, k, 2), _at(paths, level, k, 3))
+            _put_planes(plane_fit.four_surfels(surfels, best), so3.sub(world, local), ray, variance, planes, four)
+            for j in range(LANES):
+                number = (best[j] - paths[NO_VOXEL, k + j]) * SHARDS + paths[SHARD, k + j]
+                chosen[np.uint64(four[j])] = number * (best[j] != 0)
+
+
+@inlined_kernel
+def _at(paths: Array, levels: Lanes, first: int, j: int) -> int:
+    """The voxel on path first + j, at lane j's level."""
+    return int(row_of(paths, BATCH, VOXELS + int(lane(levels, j)))[np.uint64(first + j)])
 
 
 @kernel
@@ -54,47 +84,37 @@ def _coarsest_level(root_m: float, levels: int, deskewed: Array) -> int:
     return level
 
 
-@allocating_kernel
-def _paths_of(
-    table: Array, children: Array, surfels: Array, root_m: float, levels: int, stale_until: int, deskewed: Array
-) -> Array:
-    paths = np.empty((len(deskewed), VOXELS + levels), np.int64)
-    for i in range(len(deskewed)):
-        point = so3.vector_at(deskewed[i], POINT)
-        start_path(table, root_m, stale_until, key_of(point, 1 / root_m), point, paths[i])
-    trace(children, surfels, paths)
-    return paths
+@kernel
+def _choose(
+    surfels: Array, voxels: Array, first: int, coarsest: int, point: Vector, ray: Vector, pose_m2: Lanes
+) -> tuple[Lanes, Lanes]:
+    """Of the surfels on four points' paths, from coarse to fine, take those that give them most weight.
+
+    Returns their levels and the residuals' variances. For none, that is the last row of `voxels`, and 0.
+    """
+    best_level, best_weight, best_variance, is_open = spread(len(voxels) - 1), spread(0.0), spread(0.0), spread(1.0)
+    for level in range(coarsest, len(voxels) - 1):
+        plane = plane_fit.four_surfels(surfels, four_in(row_of(voxels, BATCH, level), first))
+        is_usable = is_open & (plane[THICKNESS] > 0) & (so3.dot(so3.vector_at(plane, plane_fit.NORMAL), ray) < 0)
+        residual, variance = plane_fit.residual_and_variance(plane, point)
+        weight = robust_weight(_RESIDUAL_DISCOUNT * residual * residual, variance + pose_m2) / (variance + pose_m2)
+        is_better = is_usable & (weight > best_weight)
+        best_level, best_weight = where(is_better, level, best_level), where(is_better, weight, best_weight)
+        best_variance = where(is_better, variance, best_variance)
+        is_open = where(is_usable & (plane[FINAL] > 0) & (residual * residual < GATE2 * variance), 0.0, is_open)
+        if not any_of(is_open):
+            break
+    return best_level, best_variance
 
 
 @kernel
-def _choose(
-    surfels: Array, root_m: float, coarsest: int, deskewed: Array, position_covariance: Array, rotation_variance: Array,
-    paths: Array, planes: Array, chosen: Array,
-) -> None:  # fmt: skip
-    """Of the surfels on a point's path, from coarse to fine, take the one that gives it most weight."""
-    for i in range(len(deskewed)):
-        planes[i, VARIANCE], planes[i, CROWDING], chosen[i] = 0.0, 0.0, 0
-        shard, centre = paths[i, SHARD], centre_of(paths[i, ROOT_KEY], root_m)
-        point, ray = so3.sub(so3.vector_at(deskewed[i], POINT), centre), so3.vector_at(deskewed[i], RAY)
-        position_m2 = position_covariance[0, 0] + position_covariance[1, 1] + position_covariance[2, 2]
-        pose_m2 = position_m2 / 3 + rotation_variance[0] * so3.dot(ray, ray) / 2
-        best, best_weight, best_variance = 0, 0.0, 0.0
-        for voxel in paths[i, VOXELS + coarsest :]:
-            if voxel == 0:
-                break
-            plane = surfels[shard, voxel]
-            if plane[THICKNESS] > 0 and so3.dot(so3.vector_at(plane, plane_fit.NORMAL), ray) < 0:
-                residual, variance = plane_fit.residual_and_variance(plane, point)
-                discounted2 = _RESIDUAL_DISCOUNT * residual * residual
-                weight = robust_weight(discounted2, variance + pose_m2) / (variance + pose_m2)
-                if weight > best_weight:
-                    best, best_weight, best_variance = voxel, weight, variance
-                if plane[FINAL] > 0 and residual * residual < GATE2 * variance:
-                    break
-        if best != 0:
-            normal = so3.vector_at(surfels[shard, best], plane_fit.NORMAL)
-            so3.put_vector(planes[i], NORMAL, normal)
-            planes[i, MU] = -so3.dot(normal, so3.add(centre, so3.vector_at(surfels[shard, best], plane_fit.CENTROID)))
-            planes[i, VARIANCE] = _VARIANCE_GAIN * (best_variance + _BEARING_SIGMA_RAD**2 * so3.dot(ray, ray))
-            planes[i, CROWDING] = _VARIANCE_GAIN * shared_variance(surfels[shard, best], best_variance, ray)
-            planes[i, TILT], chosen[i] = plane_fit.tilt_variance(surfels[shard, best]), best * SHARDS + shard
+def _put_planes(
+    surfel: tuple[Lanes, ...], centre: Vector, ray: Vector, variance: Lanes, planes: Array, four: Four
+) -> None:
+    """`centre` is that of each surfel's root. A variance of 0 means no surfel."""
+    normal, is_found = so3.vector_at(surfel, plane_fit.NORMAL), variance > 0
+    mu = where(is_found, 0.0 - so3.dot(normal, so3.add(centre, so3.vector_at(surfel, plane_fit.CENTROID))), 0.0)
+    own, shared = variance + _BEARING_SIGMA_RAD**2 * so3.dot(ray, ray), shared_variance(surfel, variance, ray)
+    own, shared, tilt = only(is_found, (_VARIANCE_GAIN * own, _VARIANCE_GAIN * shared, plane_fit.tilt_variance(surfel)))
+    put_columns(planes, PLANE_COLUMNS, four, NORMAL, (normal[0], normal[1], normal[2], mu))
+    put_columns(planes, PLANE_COLUMNS, four, MU, (mu, own, shared, tilt))

@@ -8,7 +8,9 @@ import numpy as np
 
 from ...common.arrays import Array, Vector
 from ..kernels import so3
-from ..kernels.jit import allocating_kernel, kernel
+from ..kernels.jit import kernel
+from ..kernels.lanes import Lanes, where
+from ..kernels.stack import scratch
 from .plane_fit import NORMAL, THICKNESS
 from .planes import CROWDING
 
@@ -20,30 +22,27 @@ _COUNTERS = 1 << 15
 
 
 @kernel
-def shared_variance(plane: Array, variance: float, ray: Vector) -> float:
-    """Of a point whose residual has this variance: the fit's error, and the part of the thickness that is shape."""
-    thickness, range2, height2 = plane[THICKNESS], so3.dot(ray, ray), so3.dot(so3.vector_at(plane, NORMAL), ray) ** 2
+def shared_variance(plane: tuple[Lanes, ...], variance: Lanes, ray: Vector) -> Lanes:
+    """Of points whose residuals have this variance: the fit's error, and the part of the thickness that is shape."""
+    thickness, range2, height = plane[THICKNESS], so3.dot(ray, ray), so3.dot(so3.vector_at(plane, NORMAL), ray)
+    by_range, by_height = _NOISE_PER_RANGE**2 * range2, _NOISE_PER_HEIGHT**2 * height * height
     # Seen edge-on, a slice of anything looks flat. A true surface is thin then, since range noise lies along it.
-    ordinary = _NOISE_M**2 * height2 / range2 + min(_NOISE_PER_RANGE**2 * range2, _NOISE_PER_HEIGHT**2 * height2)
+    ordinary = _NOISE_M**2 * height * height / range2 + where(by_range < by_height, by_range, by_height)
     shape_share = thickness / (thickness + ordinary)
-    return float(_FIT_SHARE * (variance - thickness) + _SHAPE_GAIN * shape_share**2 * thickness)
-
-
-@allocating_kernel
-def count_crowds(chosen: Array) -> Array:
-    """Of the points that have chosen each surfel; 0 stands for none.
-
-    They are counted by a hash alone. The few that collide only lose a little weight.
-    """
-    counts = np.zeros(_COUNTERS, np.uint16)
-    for surfel in chosen:
-        counts[_counter_of(surfel)] += surfel != 0
-    return counts
+    return _FIT_SHARE * (variance - thickness) + _SHAPE_GAIN * shape_share * shape_share * thickness
 
 
 @kernel
-def multiply_by_crowd(counts: Array, chosen: Array, planes: Array) -> None:
-    """Multiply each plane's CROWDING by the number of other points that have chosen the same surfel."""
+def multiply_by_crowds(chosen: Array, planes: Array) -> None:
+    """Multiply each plane's CROWDING by the number of other points that have chosen the same surfel; 0 stands for none.
+
+    They are counted by a hash alone. The few that collide only lose a little weight.
+    """
+    counts = scratch((_COUNTERS,), np.uint16)
+    for k in range(_COUNTERS):
+        counts[k] = 0
+    for surfel in chosen:
+        counts[_counter_of(surfel)] += surfel != 0
     for i in range(len(chosen)):
         planes[i, CROWDING] *= max(counts[_counter_of(chosen[i])] - 1.0, 0.0)
 

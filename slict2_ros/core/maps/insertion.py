@@ -2,17 +2,22 @@
 
 import numpy as np
 
-from ...common.arrays import Array, Vector
+from ...common.arrays import Array
 from ..kernels import so3
-from ..kernels.jit import kernel, parallel_kernel, prange
+from ..kernels.fours import columns, four_in
+from ..kernels.jit import inlined_kernel, kernel
+from ..kernels.lanes import LANES, any_of, side_by_side, spread, store, where
 from ..kernels.prefetch import prefetch
+from ..kernels.rows import row_of
+from ..kernels.stack import scratch
+from ..kernels.threads import in_background
 from . import plane_fit
-from .octrees import LAST_SEEN, MET_STALE, ROOTS, new_voxel
-from .paths import BATCH, VOXELS, cell_of, octant_of, start_path, trace
-from .plane_fit import COUNT, FEWEST_POINTS, FINAL, GATE2, REFIT_AT, SEEN, THICKNESS
+from .octrees import CHILDREN, LAST_SEEN, MET_STALE, ROOTS, TABLE_COLUMNS, new_voxel, route
+from .paths import BATCH, CELL, ROOT_ROW, VOXELS, octant_of, start_path, trace
+from .plane_fit import COUNT, FEWEST_POINTS, FINAL, GATE2, REFIT_AT, SEEN, SUMS_COLUMNS, THICKNESS
 from .planes import POINT, RAY, robust_weight
 from .storage import SHARDS
-from .voxel_table import KEY, VALUE, centre_of, find
+from .voxel_table import KEY, VALUE, find
 
 # A point from this far counts half as much in a surfel, so that near views mend far ones' errors.
 _HALF_WEIGHT_M = 20.0
@@ -21,98 +26,132 @@ _SEEN_BEFORE_SPLIT = 4
 _REFIT_GROWTH = 1.15
 _FINAL_POINTS, _FINAL_RATIO = 30, 1.35
 _PASSED_ON = 4  # A final surfel still passes one point in this many to its children, to keep the saved map dense.
-
-
-@parallel_kernel
-def insert(
-    table: Array, children: Array, sums: Array, planes: Array, allocator: Array, root_m: float,
-    keyframe: int, stale_until: int, deskewed: Array, keys: Array, routes: Array, paths: Array, due: Array,
-) -> None:  # fmt: skip
-    """`keys` and `routes` are those of `octrees.route`. The rest is each shard's scratch: a batch of paths, and `due`.
-
-    That has a row for each level: a count, then the voxels that have grown enough to be fitted again.
-    """
-    for k in prange(SHARDS):
-        _insert_shard(
-            np.int64(k), table, children, sums, planes, allocator[k], root_m,
-            keyframe, stale_until, deskewed, keys, routes[k], paths[k], due[k],
-        )  # fmt: skip
+# A point's row in a batch: where it is from its root's centre, and whether it is passed on; its ray, and its nearness.
+_POINT, _RAY, _NEARNESS, _BATCH_COLUMNS = 0, 4, 7, 8
+_NO_PLANE = -1.0  # Such a voxel gives full weight to every point that is seen from the side of those before it.
 
 
 @kernel
-def _insert_shard(
-    shard: int, table: Array, children: Array, sums: Array, planes: Array, allocator: Array, root_m: float,
-    keyframe: int, stale_until: int, deskewed: Array, keys: Array, route: Array, paths: Array, due: Array,
+def begin_insertion(
+    table: Array, children: Array, sums: Array, planes: Array, allocator: Array, root_m: float,
+    keyframe: int, stale_until: int, deskewed: Array, keys: Array, routes: Array, due: Array,
+) -> int:  # fmt: skip
+    """Returns a job; see kernels/threads.py. `keys` and `routes` are filled by `octrees.route`.
+
+    `due` is each shard's scratch. It has a row for each level: a count, then the voxels that are to be fitted again.
+    """
+    route(deskewed, root_m, keys, routes)
+    trees = (table, children, sums, planes, allocator, root_m)
+    return int(_insert_shards(SHARDS, (*trees, keyframe, stale_until, deskewed, keys, routes, due)))
+
+
+@in_background
+def _insert_shards(
+    shard: int, table: Array, children: Array, sums: Array, planes: Array, allocators: Array, root_m: float,
+    keyframe: int, stale_until: int, deskewed: Array, keys: Array, routes: Array, dues: Array,
 ) -> None:  # fmt: skip
-    own = (table[shard], children[shard], sums[shard], planes[shard])
-    for level in range(len(due)):
+    allocator, route, due, levels = allocators[shard], routes[shard], dues[shard], dues.shape[1]
+    paths, batch = scratch((VOXELS + levels, BATCH), np.int64), scratch((BATCH, _BATCH_COLUMNS), np.float64)
+    weights, deepest = scratch((levels, BATCH), np.float64), scratch((BATCH,), np.float64)
+    for level in range(levels):
         due[level, 0] = 0
     for first in range(0, route[0], BATCH):
-        batch = route[1 + first : 1 + min(first + BATCH, route[0])]
-        # These paths only load the voxels. Adding points makes new ones, so each point then finds its own way down.
-        for k, i in enumerate(batch):
-            start_path(table, root_m, stale_until, keys[i], so3.vector_at(deskewed[i], POINT), paths[k])
-        trace(children, planes, paths[: len(batch)])
-        _prefetch_sums(sums[shard], paths[: len(batch)])
-        _add_points(*own, allocator, root_m, keyframe, stale_until, deskewed, keys, batch, due)
-    _refit(*own[1:], due)
+        indices = route[1 + first : 1 + min(first + BATCH, route[0])]
+        for k in range(BATCH):  # A short batch is filled up with its last point.
+            i, own = np.uint64(indices[min(k, len(indices) - 1)]), row_of(batch, _BATCH_COLUMNS, k)
+            point, ray = so3.vector_at(deskewed[i], POINT), so3.vector_at(deskewed[i], RAY)
+            x, y, z = start_path(table, children.shape[1], root_m, stale_until, keys[i], point, paths, k)
+            store(own, _POINT, side_by_side(x, y, z, i % np.uint64(_PASSED_ON) == 0))
+            store(own, _RAY, side_by_side(ray[0], ray[1], ray[2], 1 / (1 + so3.dot(ray, ray) / _HALF_WEIGHT_M**2)))
+        trace(children, planes, paths, levels)
+        for k in range(0, len(indices), LANES):
+            _weigh(sums, planes, root_m, paths[VOXELS:], batch, k, weights, deepest)
+        for k in range(len(indices)):
+            root = _root_of(table[shard], children[shard], allocator, keyframe, stale_until, keys[np.uint64(indices[k])], paths[ROOT_ROW, k])
+            if root != 0:
+                _descend(children[shard], sums[shard], allocator, root, paths[CELL, k], batch, k, weights, int(deepest[k]), due)
+    _refit(children[shard], sums[shard], planes[shard], due)
 
 
-@kernel
-def _prefetch_sums(sums: Array, paths: Array) -> None:
-    """A voxel's sums fill two cache lines."""
-    for path in paths:
-        for voxel in path[VOXELS + 1 :]:
-            prefetch(sums[voxel])
-            prefetch(sums[voxel, plane_fit.SUMS_COLUMNS // 2 :])
+@inlined_kernel
+def _weigh(
+    sums: Array, planes: Array, root_m: float, voxels: Array, batch: Array, first: int, weights: Array, deepest: Array
+) -> None:
+    """Four points' weights in the surfels on their paths, and the deepest level to which each goes.
+
+    The weight is 0 for passers-by, stray returns, the next wall and a thin wall's other side, and otherwise the one
+    that the robust loss gives. With even weights, the plane would lie at the mean of a lopsided surface while scans
+    settle on its mode, and that difference would add up to drift. It is _NO_PLANE where the voxel has none, or is new.
+    """
+    four = (first, first + 1, first + 2, first + 3)
+    with_point, with_ray = columns(batch, _BATCH_COLUMNS, four, _POINT), columns(batch, _BATCH_COLUMNS, four, _RAY)
+    point, is_passed_on, ray = with_point[:3], with_point[3], with_ray[:3]
+    last, size_m = spread(len(voxels) - 1), root_m
+    for level in range(len(voxels)):
+        own = four_in(row_of(voxels, BATCH, level), first)
+        for voxel in own:  # Its sums fill two cache lines.
+            prefetch(row_of(sums, SUMS_COLUMNS, voxel))
+            prefetch(row_of(sums, SUMS_COLUMNS, voxel)[SUMS_COLUMNS // 2 :])
+        plane = plane_fit.four_surfels(planes, own)
+        residual, variance = plane_fit.residual_and_variance(plane, point)
+        belongs = (so3.dot(so3.vector_at(plane, plane_fit.NORMAL), ray) < 0) & (residual * residual < GATE2 * variance)
+        weight = where(belongs, robust_weight(residual * residual, variance), 0.0)
+        store(row_of(weights, BATCH, level), first, where(plane[THICKNESS] > 0, weight, _NO_PLANE))
+        size_m /= 2
+        is_too_far = _FINEST_PER_RANGE**2 * so3.dot(ray, ray) > size_m * size_m
+        last = where((is_too_far | (belongs & (plane[FINAL] > 0) & (is_passed_on == 0))) & (last > level), level, last)
+        if not any_of(last > level):
+            break
+    store(deepest, first, last)
 
 
-@kernel
-def _add_points(
-    table: Array, children: Array, sums: Array, planes: Array, allocator: Array, root_m: float,
-    keyframe: int, stale_until: int, deskewed: Array, keys: Array, batch: Array, due: Array,
+@inlined_kernel
+def _root_of(
+    table: Array, children: Array, allocator: Array, keyframe: int, stale_until: int, key: int, likely_row: int
+) -> int:
+    """The voxel at which a point with this key enters the map, made if need be; or 0 if it must be left out."""
+    root = row_of(table, TABLE_COLUMNS, likely_row)
+    if root[KEY] != key:
+        root = row_of(table, TABLE_COLUMNS, find(table, key))
+    if root[KEY] == 0:
+        voxel = new_voxel(children, allocator) if allocator[ROOTS] < 0.8 * len(table) else 0
+        if voxel == 0:
+            return 0
+        root[KEY], root[VALUE] = key, voxel
+        allocator[ROOTS] += 1
+    elif root[LAST_SEEN] <= stale_until:
+        allocator[MET_STALE] = 1
+        return 0  # It is evicted next, and a later keyframe maps the place anew.
+    root[LAST_SEEN] = keyframe
+    return int(root[VALUE])
+
+
+@inlined_kernel
+def _descend(
+    children: Array, sums: Array, allocator: Array, voxel: int, cell: int, batch: Array, k: int, weights: Array,
+    deepest: int, due: Array,
 ) -> None:  # fmt: skip
-    levels = len(due)
-    for i in batch:
-        point, key = so3.vector_at(deskewed[i], POINT), keys[i]
-        row = find(table, key)
-        if table[row, KEY] == 0:
-            root = new_voxel(children, allocator) if allocator[ROOTS] < 0.8 * len(table) else 0
-            if root == 0:
-                continue
-            table[row, KEY], table[row, VALUE] = key, root
-            allocator[ROOTS] += 1
-        elif table[row, LAST_SEEN] <= stale_until:
-            allocator[MET_STALE] = 1
-            continue  # It is evicted next, and a later keyframe maps the place anew.
-        table[row, LAST_SEEN] = keyframe
-        point, ray = so3.sub(point, centre_of(key, root_m)), so3.vector_at(deskewed[i], RAY)
-        voxel, cell, size_m = table[row, VALUE], cell_of(point, root_m), root_m
-        finest_m2 = _FINEST_PER_RANGE**2 * so3.dot(ray, ray)
-        nearness = 1 / (1 + so3.dot(ray, ray) / _HALF_WEIGHT_M**2)
-        for level in range(levels):
-            weight = nearness * _belonging(sums[voxel], planes[voxel], point, ray)
-            if weight > 0:
-                plane_fit.add_point(sums[voxel], point, ray, weight)
-            sums[voxel, SEEN] += 1
-            if sums[voxel, SEEN] >= max(sums[voxel, REFIT_AT], FEWEST_POINTS):
-                sums[voxel, REFIT_AT] = np.inf
-                due[level, 0] += 1
-                due[level, due[level, 0]] = voxel
-            size_m /= 2
-            if (
-                level == levels - 1
-                or size_m * size_m < finest_m2
-                or (weight > 0 and planes[voxel, FINAL] > 0 and i % _PASSED_ON != 0)
-                or sums[voxel, SEEN] <= _SEEN_BEFORE_SPLIT
-            ):
-                break
-            octant = octant_of(cell, level)
-            if children[voxel, octant] == 0:
-                children[voxel, octant] = new_voxel(children, allocator)
-            voxel = children[voxel, octant]
-            if voxel == 0:
-                break
+    """Add the batch's point k to each voxel from its root down. Earlier points may have made new ones on its path."""
+    point = row_of(batch, _BATCH_COLUMNS, k)
+    ray = so3.vector_at(point, _RAY)
+    terms = plane_fit.terms_of(so3.vector_at(point, _POINT), ray)
+    for level in range(deepest + 1):
+        own, weight = row_of(sums, SUMS_COLUMNS, voxel), row_of(weights, BATCH, level)[np.uint64(k)]
+        is_from_behind = (weight == _NO_PLANE) & (so3.dot(so3.vector_at(own, plane_fit.RAYS), ray) < 0)
+        seen, refit_at = own[SEEN] + 1, own[REFIT_AT]
+        plane_fit.add_point(own, terms, 0.0 if is_from_behind else point[_NEARNESS] * abs(weight))
+        if seen >= max(refit_at, FEWEST_POINTS):
+            own[REFIT_AT] = np.inf
+            due[level, 0] += 1
+            due[level, due[level, 0]] = voxel
+        if level == deepest or seen <= _SEEN_BEFORE_SPLIT:
+            break
+        below, octant = row_of(children, CHILDREN, voxel), octant_of(cell, level)
+        if below[octant] == 0:
+            below[octant] = new_voxel(children, allocator)
+        voxel = np.int64(below[octant])
+        if voxel == 0:
+            break
 
 
 @kernel
@@ -128,27 +167,11 @@ def _refit(children: Array, sums: Array, planes: Array, due: Array) -> None:
 @kernel
 def _is_final(voxel: int, children: Array, sums: Array, planes: Array) -> bool:
     """Whether a surfel is about as thin as its children, which then have nothing to add."""
-    count = spread = 0.0
+    if planes[voxel, THICKNESS] == 0:
+        return False
+    count = summed = 0.0
     for child in children:
-        if planes[child, THICKNESS] > 0:
-            count += sums[child, COUNT]
-            spread += sums[child, COUNT] * planes[child, THICKNESS]
-    return bool(count >= _FINAL_POINTS and 0 < planes[voxel, THICKNESS] * count < _FINAL_RATIO * spread)
-
-
-@kernel
-def _belonging(sums: Array, plane: Array, point: Vector, ray: Vector) -> float:
-    """A point's weight in a surfel. It is 0 for passers-by, stray returns, the next wall and a thin wall's other side.
-
-    It is the weight that the robust loss gives it. With even weights, the plane would lie at the mean of a lopsided
-    surface while scans settle on its mode, and that difference would add up to drift.
-    """
-    if plane[THICKNESS] == 0:
-        return 1.0 * (so3.dot(so3.vector_at(sums, plane_fit.RAYS), ray) >= 0)
-    residual, variance = plane_fit.residual_and_variance(plane, point)
-    is_facing = so3.dot(so3.vector_at(plane, plane_fit.NORMAL), ray) < 0
-    return (
-        float(robust_weight(residual * residual, variance))
-        if is_facing and residual * residual < GATE2 * variance
-        else 0.0
-    )
+        thickness = row_of(planes, plane_fit.PLANE_COLUMNS, child)[THICKNESS]
+        own = row_of(sums, SUMS_COLUMNS, child * (thickness > 0))[COUNT]  # Voxel 0 has no points.
+        count, summed = count + own, summed + own * thickness
+    return bool(count >= _FINAL_POINTS and planes[voxel, THICKNESS] * count < _FINAL_RATIO * summed)

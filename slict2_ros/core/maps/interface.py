@@ -1,7 +1,7 @@
 """What both maps offer, and the surfels that they give out."""
 
 from collections.abc import Iterable, Iterator
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -15,6 +15,23 @@ from .horizon import Horizon
 # A surfel as it leaves a map, in metres. `sigma` is the surface's roughness, and 0 where it is no plane.
 SURFEL = np.dtype([("position", "<f8", 3), ("normal", "<f4", 3), ("radius", "<f4"), ("sigma", "<f4")])
 SURFEL_COLUMNS = 8
+NO_SURFELS = np.empty(0, SURFEL)
+
+
+class Insertion(Protocol):
+    """A keyframe on its way into a map. Whatever next uses the map finishes it first."""
+
+    def evicted(self) -> Array:
+        """Finishes it, and returns what `Map.insert` would have. Any thread may ask, and more than once."""
+
+
+class Inserted(NamedTuple):
+    """An insertion that was finished at once."""
+
+    surfels: Array
+
+    def evicted(self) -> Array:
+        return self.surfels
 
 
 class Map(Protocol):
@@ -31,12 +48,15 @@ class Map(Protocol):
         Returns the surfels that were evicted to keep the map within its memory, or replaced as stale.
         """
 
+    def begin_insert(self, deskewed: Array) -> Insertion:
+        """The same, but it may go on in the background. The points must not change until it is finished."""
+
     def surfels(self) -> Iterator[Array]:
         """All that is in memory, in pieces. Another thread may insert meanwhile, and waits for one piece at most."""
 
 
 def joined(pieces: Iterable[Array]) -> Array:
-    return np.concatenate([np.empty(0, SURFEL), *pieces])
+    return np.concatenate([NO_SURFELS, *pieces])
 
 
 def surfels_near(pieces: Iterable[Array], position: Array, reach_m: float) -> Array:

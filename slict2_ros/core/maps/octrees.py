@@ -6,14 +6,16 @@ import numpy as np
 
 from ...common.arrays import Array
 from ..kernels import so3
-from ..kernels.jit import allocating_kernel, kernel
+from ..kernels.jit import kernel
+from ..kernels.stack import scratch
 from . import plane_fit
 from .interface import put_surfel
 from .plane_fit import COUNT, THICKNESS
 from .planes import POINT
 from .voxel_table import KEY, VALUE, centre_of, find, key_of, remove, scrambled
 
-LAST_SEEN = 2  # A root's row in the table also holds the number of the last keyframe that reached it.
+CHILDREN = 8
+LAST_SEEN, TABLE_COLUMNS = 2, 3  # A root's row in the table also holds the number of the last keyframe that reached it.
 # A shard's allocator: the next unused voxel, the head of the free list, the counts of voxels and of roots in use,
 # the row at which eviction goes on, and whether the newest keyframe met a stale tree. Voxel 0 stands for none.
 # The free list is chained through each voxel's first child.
@@ -53,7 +55,7 @@ def new_voxel(children: Array, allocator: Array) -> int:
     return int(voxel)
 
 
-@allocating_kernel
+@kernel
 def _read_tree(
     root: Array, children: Array, sums: Array, planes: Array, root_m: float, out: Array, count: int, allocator: Array
 ) -> int:
@@ -62,7 +64,7 @@ def _read_tree(
     A leaf's centroid is projected on to the thinnest plane, its own or an ancestor's, that it fits. That removes its noise.
     """
     centre = centre_of(root[KEY], root_m)
-    stack, path = np.empty((64, 2), np.int64), np.empty((8, plane_fit.PLANE_COLUMNS), np.float32)
+    stack, path = scratch((64, 2), np.int64), scratch((8, plane_fit.PLANE_COLUMNS), np.float32)
     stack[0, 0], stack[0, 1], depth = root[VALUE], 0, 1
     while depth > 0:
         depth -= 1
@@ -76,10 +78,18 @@ def _read_tree(
         if leaf and sums[voxel, COUNT] > 0 and count < len(out):
             count += _read_leaf(sums[voxel], path[: level + 1], centre, root_m / 2**level, out[count])
         if len(allocator):
-            children[voxel], sums[voxel], planes[voxel] = 0, 0.0, 0.0
+            _blank(children[voxel])
+            _blank(sums[voxel])
+            _blank(planes[voxel])
             children[voxel, 0], allocator[FREED] = allocator[FREED], voxel
             allocator[USED] -= 1
     return count
+
+
+@kernel
+def _blank(row: Array) -> None:
+    for column in range(len(row)):
+        row[column] = 0
 
 
 @kernel
@@ -103,12 +113,12 @@ def _read_leaf(sums: Array, path: Array, centre: tuple[float, float, float], siz
     return int(planar or sums[COUNT] >= 3)
 
 
-@allocating_kernel
+@kernel
 def export(
     table: Array, children: Array, sums: Array, planes: Array, root_m: float, row: int, out: Array
 ) -> tuple[int, int]:
     """Read one shard's trees from `row` on, for a short while. Returns the next row and the count."""
-    count, keep = np.int64(0), np.empty(0, np.int64)
+    count, keep = np.int64(0), scratch((0,), np.int64)
     while row < len(table) and count < _PIECE:
         if table[row, KEY] != 0:
             count = _read_tree(table[row], children, sums, planes, root_m, out, count, keep)
@@ -116,7 +126,7 @@ def export(
     return row, int(count)
 
 
-@allocating_kernel
+@kernel
 def evict_stale(
     table: Array, children: Array, sums: Array, planes: Array, allocator: Array, root_m: float,
     stale_until: int, keys: Array, out: Array,
@@ -139,7 +149,7 @@ def evict_stale(
     return int(count)
 
 
-@allocating_kernel
+@kernel
 def evict(
     table: Array, children: Array, sums: Array, planes: Array, allocator: Array, root_m: float,
     keyframe: int, most: int, out: Array,

@@ -8,7 +8,9 @@ import math
 
 from ...common.arrays import Array, Vector
 from ..kernels import so3
-from ..kernels.jit import kernel
+from ..kernels.fours import Four, columns
+from ..kernels.jit import inlined_kernel, kernel
+from ..kernels.lanes import Lanes, load, side_by_side, spread, store
 from .planes import principal_axes
 
 # A voxel's sums (float64): the count; and, weighted, the points, their products xx xy xz yy yz zz, and their rays.
@@ -30,14 +32,30 @@ _EDGE_SIGMAS = 10.0  # The lidar must be this many sigmas off a plane, because a
 _CORRELATED_POINTS = 3.0
 
 
-@kernel
-def add_point(sums: Array, point: Vector, ray: Vector, weight: float) -> None:
+@inlined_kernel
+def terms_of(point: Vector, ray: Vector) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """What a point adds to the sums, for each unit of its weight."""
     x, y, z = point
-    sums[COUNT] += 1
-    sums[WEIGHT] += weight
-    terms = (x, y, z, x * x, x * y, x * z, y * y, y * z, z * z, ray[0], ray[1], ray[2])
-    for k in range(len(terms)):
-        sums[SUM + k] += weight * terms[k]
+    first, last = side_by_side(0.0, x, y, z), side_by_side(ray[2], 0.0, 0.0, 1.0)
+    return first, side_by_side(x * x, x * y, x * z, y * y), side_by_side(y * z, z * z, ray[0], ray[1]), last
+
+
+@inlined_kernel
+def add_point(sums: Array, terms: tuple[Lanes, Lanes, Lanes, Lanes], weight: float) -> None:
+    """With a weight of 0 it is only counted as seen."""
+    counted, seen = side_by_side(1.0, 0.0, 0.0, 0.0) & (spread(weight) > 0), side_by_side(0.0, 1.0, 0.0, 0.0)
+    store(sums, 0, load(sums, 0) + (weight * terms[0] + counted))
+    store(sums, 4, load(sums, 4) + weight * terms[1])
+    store(sums, 8, load(sums, 8) + weight * terms[2])
+    store(sums, 12, load(sums, 12) + (weight * terms[3] + seen))
+
+
+@inlined_kernel
+def four_surfels(planes: Array, voxels: Four) -> tuple[Lanes, ...]:
+    """Like one voxel's plane, but of Lanes. The functions below take either."""
+    low = columns(planes, PLANE_COLUMNS, voxels, 0) + columns(planes, PLANE_COLUMNS, voxels, 4)
+    row: tuple[Lanes, ...] = low + columns(planes, PLANE_COLUMNS, voxels, 8) + columns(planes, PLANE_COLUMNS, voxels, 12)
+    return row
 
 
 @kernel
@@ -53,7 +71,8 @@ def residual_and_variance(plane: Array, point: Vector) -> tuple[float, float]:
 def tilt_variance(plane: Array) -> float:
     """Of the normal, in rad^2, towards the direction in which the points spread least."""
     across = so3.vector_at(plane, ACROSS)
-    return float(plane[THICKNESS] * so3.dot(across, across))
+    variance: float = plane[THICKNESS] * so3.dot(across, across)
+    return variance
 
 
 @kernel

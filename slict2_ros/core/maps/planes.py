@@ -4,27 +4,44 @@ import math
 
 from ...common.arrays import Array, Matrix, Vector
 from ..kernels import so3
-from ..kernels.jit import kernel
+from ..kernels.fours import Four, columns
+from ..kernels.jit import inlined_kernel, kernel
+from ..kernels.lanes import Lanes
 
 # A deskewed point is a row of six: its position in the world, and the ray from the lidar to it, in metres.
-POINT, RAY = 0, 3
+POINT, RAY, POINT_COLUMNS = 0, 3, 6
 # Its plane is a row: n and mu of equation 18, and the residual's variance (m^2), which is 0 for no plane. CROWDING is
 # added to that in the point's weight, for the error that it shares with others. TILT is the normal's variance (rad^2).
 NORMAL, MU, VARIANCE, CROWDING, TILT, PLANE_COLUMNS = 0, 3, 4, 5, 6, 7
 _ROBUST_WIDTH2 = 5.0  # in variances
 
 
+@inlined_kernel
+def four_points(deskewed: Array, four: Four) -> tuple[Vector, Vector]:
+    """Their positions and their rays, as Lanes."""
+    return columns(deskewed, POINT_COLUMNS, four, POINT)[:3], columns(deskewed, POINT_COLUMNS, four, RAY - 1)[1:]
+
+
+@inlined_kernel
+def four_planes(planes: Array, four: Four) -> tuple[Lanes, ...]:
+    """Like one plane's row, but of Lanes."""
+    row: tuple[Lanes, ...] = columns(planes, PLANE_COLUMNS, four, NORMAL)[:3] + columns(planes, PLANE_COLUMNS, four, MU)
+    return row
+
+
 @kernel
 def residual_of(plane: Array, point: Vector) -> float:
     """n . point + mu: the point's distance in front of the plane, in metres."""
-    return float(so3.dot(so3.vector_at(plane, NORMAL), point) + plane[MU])
+    residual: float = so3.dot(so3.vector_at(plane, NORMAL), point) + plane[MU]
+    return residual
 
 
 @kernel
 def robust_weight(residual2: float, variance: float) -> float:
     """The weight of a squared residual under the Geman-McClure loss, from 1 down to 0."""
     width2 = _ROBUST_WIDTH2 * variance
-    return (width2 / (width2 + residual2)) ** 2
+    root = width2 / (width2 + residual2)
+    return root * root
 
 
 @kernel

@@ -13,11 +13,13 @@ import numpy as np
 from ...common.arrays import Array, Vector
 from ..inputs.settings import Settings
 from ..kernels import so3
-from ..kernels.jit import allocating_kernel, kernel, parallel_kernel, prange
+from ..kernels.jit import allocating_kernel, kernel
+from ..kernels.stack import scratch
+from ..kernels.threads import in_parallel
 from ..trajectory.uncertainty import PoseUncertainty
 from . import plane_fit
 from .horizon import Horizon
-from .interface import SURFEL_COLUMNS, as_surfels, put_surfel
+from .interface import SURFEL_COLUMNS, Inserted, Insertion, as_surfels, put_surfel
 from .planes import MU, NORMAL, PLANE_COLUMNS, POINT, RAY, VARIANCE
 from .voxel_table import KEY, VALUE, centre_of, find, key_of, neighbour_of, remove
 
@@ -59,6 +61,9 @@ class PointMap:
             self._opened = _insert(*cells, *keyframes, reused, self._opened, deskewed)
         return evicted
 
+    def begin_insert(self, deskewed: Array) -> Insertion:
+        return Inserted(self.insert(deskewed))
+
     def surfels(self) -> Iterator[Array]:
         for first in range(0, min(self._opened, len(self._cells)), _PIECE_CELLS):
             with self._lock:
@@ -74,9 +79,10 @@ class PointMap:
 @kernel
 def _fit_nearest(
     table: Array, cells: Array, points: Array, cell_m: float, stale_until: int, point: Vector, ray: Vector,
-    nearest: Array, sums: Array, plane: Array,
+    plane: Array,
 ) -> None:  # fmt: skip
     """Fit `plane`, with `point` as its origin, to the nearest points in the eight cells around it."""
+    nearest, sums = scratch((_NEIGHBOURS, 4), np.float64), scratch((plane_fit.SUMS_COLUMNS,), np.float64)
     key, found = key_of(point, 1 / cell_m), 0
     x, y, z = so3.sub(point, centre_of(key, cell_m))
     towards = (1 if x > 0 else -1, 1 if y > 0 else -1, 1 if z > 0 else -1)
@@ -102,24 +108,19 @@ def _fit_nearest(
     for column in range(len(sums)):
         sums[column] = 0.0
     for slot in range(found):
-        plane_fit.add_point(sums, so3.vector_at(nearest[slot], 0), ray, 1.0)
+        plane_fit.add_point(sums, plane_fit.terms_of(so3.vector_at(nearest[slot], 0), ray), 1.0)
     plane_fit.fit(sums, plane)
 
 
-@allocating_kernel
-def _scratch() -> tuple[Array, Array, Array]:
-    return np.empty((_NEIGHBOURS, 4)), np.empty(plane_fit.SUMS_COLUMNS), np.empty(plane_fit.PLANE_COLUMNS, np.float32)
-
-
-@allocating_kernel
-def _associate_chunk(
-    table: Array, cells: Array, points: Array, cell_m: float, stale_until: int, deskewed: Array, planes: Array
+@in_parallel
+def _associate_chunks(
+    chunk: int, table: Array, cells: Array, points: Array, cell_m: float, stale_until: int, deskewed: Array, planes: Array
 ) -> None:
-    nearest, sums, plane = _scratch()
-    for i in range(len(deskewed)):
+    plane = scratch((plane_fit.PLANE_COLUMNS,), np.float32)
+    for i in range(chunk * _CHUNK, min((chunk + 1) * _CHUNK, len(deskewed))):
         point = so3.vector_at(deskewed[i], POINT)
         _fit_nearest(
-            table, cells, points, cell_m, stale_until, point, so3.vector_at(deskewed[i], RAY), nearest, sums, plane
+            table, cells, points, cell_m, stale_until, point, so3.vector_at(deskewed[i], RAY), plane
         )
         planes[i, VARIANCE] = 0.0
         if plane[plane_fit.THICKNESS] > 0:
@@ -129,15 +130,12 @@ def _associate_chunk(
             planes[i, MU] = residual - so3.dot(normal, point)
 
 
-@parallel_kernel
+@kernel
 def _associate(
     table: Array, cells: Array, points: Array, cell_m: float, stale_until: int, deskewed: Array, planes: Array
 ) -> None:
-    for chunk in prange((len(deskewed) + _CHUNK - 1) // _CHUNK):
-        first = chunk * _CHUNK
-        _associate_chunk(
-            table, cells, points, cell_m, stale_until, deskewed[first : first + _CHUNK], planes[first : first + _CHUNK]
-        )
+    chunks = (len(deskewed) + _CHUNK - 1) // _CHUNK
+    _associate_chunks(chunks, (table, cells, points, cell_m, stale_until, deskewed, planes))
 
 
 @allocating_kernel
@@ -192,14 +190,14 @@ def _insert(
     return opened
 
 
-@allocating_kernel
+@kernel
 def _export(table: Array, cells: Array, points: Array, cell_m: float, chosen: Array, rows: Array) -> None:
-    (nearest, sums, plane), count = _scratch(), 0
+    count, plane = 0, scratch((plane_fit.PLANE_COLUMNS,), np.float32)
     for cell in chosen:
         for j in range(cells[cell, _COUNT]):
             point = so3.add(centre_of(cells[cell, KEY], cell_m), so3.vector_at(points[cell, j], POINT))
             ray = so3.vector_at(points[cell, j], RAY)
-            _fit_nearest(table, cells, points, cell_m, 0, point, ray, nearest, sums, plane)
+            _fit_nearest(table, cells, points, cell_m, 0, point, ray, plane)
             planar = plane[plane_fit.THICKNESS] > 0
             normal = (
                 so3.vector_at(plane, plane_fit.NORMAL) if planar else so3.scale(-1 / math.sqrt(so3.dot(ray, ray)), ray)

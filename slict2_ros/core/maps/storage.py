@@ -7,6 +7,7 @@ scans, so that memory is used again.
 import contextlib
 import functools
 import mmap
+import threading
 import weakref
 from collections import Counter, deque
 
@@ -14,11 +15,11 @@ import numpy as np
 
 from ...common.arrays import Array
 from . import plane_fit
-from .interface import SURFEL_COLUMNS
-from .octrees import ALLOCATOR_COLUMNS, NEXT
+from .interface import SURFEL_COLUMNS, Insertion
+from .octrees import ALLOCATOR_COLUMNS, CHILDREN, NEXT, TABLE_COLUMNS
 
 SHARDS = 4
-_BYTES_PER_VOXEL = 8 * plane_fit.SUMS_COLUMNS + 4 * plane_fit.PLANE_COLUMNS + 4 * 8 + 8
+_BYTES_PER_VOXEL = 8 * plane_fit.SUMS_COLUMNS + 4 * plane_fit.PLANE_COLUMNS + 4 * CHILDREN + 8
 _SMALL_PAGED_BYTES = 2**20  # at the start of each shard
 _MOST_SPARES, _MOST_SPARE_VOXELS = 4, 100_000
 _MADE_BY_EVERY_START = 2
@@ -31,20 +32,29 @@ class Storage:
         self.memory_mb = memory_mb
         capacity = memory_mb * 10**6 // (_BYTES_PER_VOXEL * SHARDS)
         zeros = functools.partial(_shards_of_zeros, small_paged_bytes)
-        self.table = zeros(1 << (capacity // 16).bit_length() - 1, 3, np.int64)
-        self.children = zeros(capacity, 8, np.uint32)
+        self.table = zeros(1 << (capacity // 16).bit_length() - 1, TABLE_COLUMNS, np.int64)
+        self.children = zeros(capacity, CHILDREN, np.uint32)
         self.sums = zeros(capacity, plane_fit.SUMS_COLUMNS, np.float64)
         self.planes = zeros(capacity, plane_fit.PLANE_COLUMNS, np.float32)
         self.allocator = np.zeros((SHARDS, ALLOCATOR_COLUMNS), np.int64)
         self.allocator[:, NEXT] = 1
         self.exported = np.empty((capacity, SURFEL_COLUMNS))
+        self.lock = threading.RLock()  # for all that change the arrays, or read them from another thread
+        self.unfinished: Insertion | None = None
+
+    def settle(self) -> None:
+        """Before the arrays are used."""
+        if (insertion := self.unfinished) is not None:
+            insertion.evicted()
 
     def clear(self) -> None:
-        for shard, used in enumerate(self.allocator[:, NEXT].tolist()):
-            for voxels in (self.children, self.sums, self.planes):
-                voxels[shard, :used] = 0
-        self.table[:] = self.allocator[:] = 0
-        self.allocator[:, NEXT] = 1
+        with self.lock:
+            self.settle()
+            for shard, used in enumerate(self.allocator[:, NEXT].tolist()):
+                for voxels in (self.children, self.sums, self.planes):
+                    voxels[shard, :used] = 0
+            self.table[:] = self.allocator[:] = 0
+            self.allocator[:, NEXT] = 1
 
 
 _spares: deque[Storage] = deque(maxlen=_MOST_SPARES)
@@ -78,6 +88,7 @@ def _new(memory_mb: int) -> Storage:
 
 
 def _keep_if_small(storage: Storage) -> None:
+    storage.settle()
     if storage.allocator[:, NEXT].sum() < _MOST_SPARE_VOXELS:
         _spares.append(storage)
 

@@ -4,22 +4,22 @@ The octrees are divided among a fixed number of shards, which share nothing. Thr
 side by side, and the result does not depend on how many threads there are.
 """
 
-import threading
 from collections.abc import Iterator
 
 import numpy as np
 
 from ...common.arrays import Array
 from ..inputs.settings import Settings
+from ..kernels.jit import kernel
+from ..kernels.threads import finish
 from ..trajectory.uncertainty import PoseUncertainty
 from .association import associate
 from .horizon import Horizon
-from .insertion import insert
-from .interface import as_surfels
-from .octrees import evict, evict_stale, export, route
-from .paths import BATCH, VOXELS
+from .insertion import begin_insertion
+from .interface import NO_SURFELS, Insertion, as_surfels
+from .octrees import evict, evict_stale, export
 from .planes import PLANE_COLUMNS
-from .storage import SHARDS, blank_storage
+from .storage import SHARDS, Storage, blank_storage
 
 
 class SurfelMap:
@@ -29,40 +29,75 @@ class SurfelMap:
         storage = self._storage = blank_storage(settings.map_memory_mb, owner=self)
         self._trees = (storage.table, storage.children, storage.sums, storage.planes)
         self._table, self._children, _, self._planes = self._trees
-        self._allocator, self._exported = storage.allocator, storage.exported
+        self._exported = storage.exported
         self.horizon = Horizon()
-        self._lock = threading.Lock()
 
     def associate(self, deskewed: Array, uncertainty: PoseUncertainty) -> Array:
         planes, chosen = np.empty((len(deskewed), PLANE_COLUMNS)), np.empty(len(deskewed), np.int32)
         trees = (self._table, self._children, self._planes, self._root_m, self._levels, self.horizon.stale_until)
+        self._storage.settle()
         associate(*trees, deskewed, *uncertainty, planes, chosen)
         return planes
 
     def insert(self, deskewed: Array) -> Array:
-        trees = (*self._trees, self._allocator, self._root_m)
-        newest, stale_until = self.horizon.count_keyframe(), self.horizon.stale_until
-        keys, routes = np.empty(len(deskewed), np.int64), np.empty((SHARDS, len(deskewed) + 1), np.int32)
-        route(deskewed, self._root_m, keys, routes)
-        paths = np.empty((SHARDS, BATCH, VOXELS + self._levels), np.int64)
-        due = np.empty((SHARDS, self._levels, len(deskewed) + 1), np.int32)
-        with self._lock:
-            insert(*trees, newest, stale_until, deskewed, keys, routes, paths, due)
-            count = evict_stale(*trees, stale_until, keys, self._exported)
-            count += evict(*trees, newest, len(deskewed), self._exported[count:])
-            return as_surfels(self._exported[:count])
+        return self.begin_insert(deskewed).evicted()
+
+    def begin_insert(self, deskewed: Array) -> Insertion:
+        with self._storage.lock:
+            self._storage.settle()
+            keyframes = (self.horizon.count_keyframe(), self.horizon.stale_until)
+            insertion = _Insertion(self._storage, self._root_m, self._levels, *keyframes, deskewed)
+            self._storage.unfinished = insertion
+            return insertion
 
     def clear(self) -> None:
         """Empty it. That is quicker than making another, whose memory would be new."""
-        with self._lock:
-            self._storage.clear()
-            self.horizon = Horizon()
+        self._storage.clear()
+        self.horizon = Horizon()
 
     def surfels(self) -> Iterator[Array]:
         for shard in range(SHARDS):
             row = 0
             while row < self._table.shape[1]:
-                with self._lock:
+                with self._storage.lock:
+                    self._storage.settle()
                     row, count = export(*(array[shard] for array in self._trees), self._root_m, row, self._exported)
                     piece = as_surfels(self._exported[:count])
                 yield piece
+
+
+class _Insertion:
+    """The helper threads add the points. Whoever finishes it then evicts, which is seldom much work."""
+
+    def __init__(
+        self, storage: Storage, root_m: float, levels: int, keyframe: int, stale_until: int, deskewed: Array
+    ) -> None:
+        count = len(deskewed)
+        self._storage, self._keyframe, self._stale_until = storage, keyframe, stale_until
+        self._trees = (storage.table, storage.children, storage.sums, storage.planes, storage.allocator, root_m)
+        routes, due = np.empty((SHARDS, count + 1), np.int32), np.empty((SHARDS, levels, count + 1), np.int32)
+        self._in_use: tuple[Array, ...] = (deskewed, np.empty(count, np.int64), routes, due)
+        self._evicted = NO_SURFELS
+        self._job = begin_insertion(*self._trees, keyframe, stale_until, *self._in_use)
+
+    def evicted(self) -> Array:
+        with self._storage.lock:
+            if self._in_use:
+                (_, keys, *_), exported = self._in_use, self._storage.exported
+                in_use, self._in_use, self._storage.unfinished = self._in_use, (), None
+                count = _finish_and_evict(self._job, *self._trees, self._keyframe, self._stale_until, keys, exported)
+                self._evicted = as_surfels(exported[:count]) if count else NO_SURFELS
+                del in_use  # The helpers were reading these until now.
+            return self._evicted
+
+
+@kernel
+def _finish_and_evict(
+    job: int, table: Array, children: Array, sums: Array, planes: Array, allocator: Array, root_m: float,
+    keyframe: int, stale_until: int, keys: Array, out: Array,
+) -> int:  # fmt: skip
+    """Returns the count of the surfels in `out`."""
+    finish(job)
+    trees = (table, children, sums, planes, allocator, root_m)
+    count = evict_stale(*trees, stale_until, keys, out)
+    return int(count + evict(*trees, keyframe, len(keys), out[count:]))

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from ...common.arrays import Array, Vector
 from ..kernels.jit import kernel
 
@@ -41,7 +43,7 @@ def find(table: Array, key: int) -> int:
     """The row that holds `key`, or the empty one where it belongs. The length is a power of two."""
     mask = len(table) - 1
     row = scrambled(key) & mask
-    while table[row, KEY] != key and table[row, KEY] != 0:
+    while table[np.uint64(row), KEY] != key and table[np.uint64(row), KEY] != 0:  # Unsigned indices are quicker.
         row = (row + 1) & mask
     return row
 

@@ -10,7 +10,6 @@ from ...common.geometry import inverse
 from ...common.spool import Spool
 from ...common.work import Work
 from ...core.inputs.settings import Settings
-from ...core.kernels.threads import ThreadGovernor
 from ...core.maps.interface import SURFEL, joined
 from ...core.maps.seen_through import view_of
 from ...core.maps.surfel_map import SurfelMap
@@ -59,7 +58,6 @@ class LocalMapStore:
         self._settings, self._log = settings, log
         self._workspace: SurfelMap | None = None
         self._surfels, self._signatures = Spool(SURFEL), Spool(SIGNATURE)
-        self._one_thread = ThreadGovernor(1)  # The other cores are the tracker's.
 
     def build(self, draft: Draft) -> Work[LocalMap]:
         workspace = self._workspace = self._workspace or SurfelMap(self._settings)
@@ -69,8 +67,7 @@ class LocalMapStore:
             deskewed = self._log.deskewed(
                 keyframe, T_local_saved, max(round(keyframe["count"] / _POINTS_PER_KEYFRAME), 1)
             )
-            with self._one_thread.unobserved():
-                pieces.append(workspace.insert(deskewed))
+            pieces.append(workspace.insert(deskewed))
             yield _INSERTION_COST
         for piece in workspace.surfels():
             pieces.append(piece.take(np.flatnonzero(piece["sigma"] > 0)))

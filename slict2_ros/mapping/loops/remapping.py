@@ -8,7 +8,6 @@ from ...common.arrays import Array
 from ...common.geometry import inverse
 from ...core.estimator import STARTING_SCANS
 from ...core.inputs.settings import Settings
-from ...core.kernels.threads import ThreadGovernor
 from ...core.maps.interface import transform_surfels
 from ...core.maps.keyframes import Keyframes
 from ...core.maps.surfel_map import SurfelMap
@@ -30,7 +29,7 @@ def remapped(drafts: Sequence[Draft], log: KeyframeLog, correction: Correction, 
     T_map_work = np.eye(4)
     T_map_work[:3, 3] = T_map_saved[0, :3, 3]
     T_work_saved = inverse(T_map_work) @ T_map_saved
-    poses, surfel_map, threads = T_work_saved @ keyframes["pose"], SurfelMap(settings), ThreadGovernor()
+    poses, surfel_map = T_work_saved @ keyframes["pose"], SurfelMap(settings)
     taken = {
         lidar: Keyframes(settings.keyframe_distance_m, settings.keyframe_angle_deg)
         for lidar in np.unique(keyframes["lidar"]).tolist()
@@ -39,10 +38,7 @@ def remapped(drafts: Sequence[Draft], log: KeyframeLog, correction: Correction, 
         own = taken[keyframes["lidar"][k]]
         if k < STARTING_SCANS * len(taken) or own.is_new(poses[k], 0):
             own.add(poses[k], 1)
-            deskewed = log.deskewed(keyframes[k], T_work_saved[k])
-            with threads:
-                evicted = surfel_map.insert(deskewed)
-            if len(evicted):
+            if len(evicted := surfel_map.insert(log.deskewed(keyframes[k], T_work_saved[k]))):
                 yield transform_surfels(T_map_work, evicted)
     yield from (transform_surfels(T_map_work, piece) for piece in surfel_map.surfels())
 

@@ -1,0 +1,61 @@
+"""Compiling a kernel as a part of the kernels that call it.
+
+Left to itself, numba optimises each function, makes its machine code and a wrapper for Python, and then does all that
+again within each caller. Here a part is only translated. The outermost kernel is optimised once, as a whole.
+
+The methods below override numba's. If a later numba renames one, compiling is slower, and still right.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from .numba_import import numba
+
+_core: Any = numba.core
+_TARGET = _core.registry.cpu_target
+
+
+class _Library(_core.codegen.JITCodeLibrary):
+    def __init__(self, name: str, counts_references: bool) -> None:
+        super().__init__(_TARGET.target_context.codegen(), name)
+        self._counts_references = counts_references
+
+    def _optimize_functions(self, module: Any) -> None:
+        """numba needs this early round only to find the counting of references that it can leave out."""
+        if self._counts_references:
+            super()._optimize_functions(module)
+
+
+class _Part(_Library):
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _Whole(_Library):
+    def _optimize_final_module(self) -> None:
+        """With its parts private, the optimiser may change how they are called, and drops those that it inlines."""
+        for function in self.get_defined_functions():
+            if function.linkage.name == "linkonce_odr":
+                function.linkage = "internal"
+        super()._optimize_final_module()
+
+
+class WholeCompiler(_core.compiler.Compiler):
+    """For a kernel that Python calls."""
+
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        self.state.library = _Whole(function.__qualname__, self.state.flags.nrt)
+        self.state.library.enable_object_caching()
+        return super().compile_extra(function)
+
+
+def compiled_part(function: Callable[..., Any], argument_types: Sequence[Any], options: Mapping[str, Any]) -> Any:
+    """numba's result for a kernel that another calls."""
+    flags = _core.compiler.Flags()
+    _TARGET.options.parse_as_flags(flags, options)
+    flags.no_compile = flags.no_cpython_wrapper = True
+    contexts, library = (_TARGET.typing_context, _TARGET.target_context), _Part(function.__qualname__, flags.nrt)
+    return _core.compiler.compile_extra(*contexts, function, tuple(argument_types), None, flags, {}, library)
