@@ -1,4 +1,4 @@
-.PHONY: env demo test test-offline test-checked test-files test-nodes test-launch check-install lint benchmark docs
+.PHONY: env demo test test-offline test-checked test-files test-nodes test-launch check-install lint benchmark docs kernels
 
 BIN := .venv/bin
 # Beside a real ROS 2, pytest is apt's, and .venv has no command of that name.
@@ -64,6 +64,9 @@ check-install:
 benchmark: env
 	$(BIN)/python -m pip install -q --disable-pip-version-check -r benchmarks/requirements.txt
 	$(BIN)/python -m benchmarks $(ONLY)
+
+kernels: env
+	$(BIN)/python tools/kernel_list.py
 
 docs: env
 	$(BIN)/python tools/reference_pages.py

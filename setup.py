@@ -13,7 +13,7 @@ setup(
     # The presets also go inside the package, where they are found without ROS's index.
     packages=[*find_packages(include=[f"{NAME}*"], exclude=[f"{NAME}.config"]), f"{NAME}.config"],
     package_dir={f"{NAME}.config": "config"},
-    package_data={f"{NAME}.config": ["*.yaml", "*.xml"]},
+    package_data={f"{NAME}.config": ["*.yaml", "*.xml"], f"{NAME}.pipeline": ["kernels.txt"]},
     data_files=[
         ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),
         (f"share/{NAME}", ["package.xml"]),

@@ -103,6 +103,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     reproduce.add_argument("-j", "--jobs", type=int, default=1, help="sequences to run at once")
 
+    command("compile", "Compile the estimator now, so that no run has to. It is for images and installers.")
+
     view = command("view", "Show a map and its trajectory in open3d.")
     view.add_argument("path", metavar="OUT", help="a run's folder, or a PLY, PCD, LAS or LAZ file")
     return parser

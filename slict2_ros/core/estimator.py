@@ -1,6 +1,5 @@
 """The SLICT2 loop (the paper's section III-A): one bundle in, one pose out."""
 
-import copy
 import math
 
 import numpy as np
@@ -198,8 +197,6 @@ class Estimator:
             control_step, global_step = factor.step() if self._settings.solver == "banded" else sparse_step(system)
         except Singular as error:
             raise Diverged from error
-        if not math.isfinite(control_step.sum() + global_step.sum()):
-            raise Diverged
         self.window.update(control_step, global_step)
         at_end = control_step[-18:-12].tolist()  # The data barely constrain the last two control points.
         self._watch.lap("solve")
@@ -224,7 +221,7 @@ class Estimator:
             raise Diverged
         self._keep_early_pose(newest.cloud)
         covariance = factor.covariance(window.end_jacobian(lidar))
-        if self._excitation and self._excitation.unobservable.any():
+        if self._excitation and self._excitation.any_is_unobservable:
             # Directions that the motion has not made observable are held fixed, so report their prior variance.
             unknown = self._excitation.unobservable * self._extrinsic_variances
             for each in range(len(window.extrinsics)):
@@ -237,15 +234,17 @@ class Estimator:
     def _step_of(self, newest: Cloud, state: spline.State, covariance: Array) -> Step:
         window = self.window
         lidar = window.extrinsics[newest.lidar], window.lidar_states(newest.lidar)
-        return Step(window.end_s, state, window.global_states, covariance, newest, *lidar, copy.copy(window.spline))
+        return Step(window.end_s, state, window.global_states, covariance, newest, *lidar, window.spline.frozen())
 
     def _learn_from_prediction(self, predicted: spline.State, step: Step) -> None:
         """What the lidar has changed of the IMU's prediction shows how far the IMU can be trusted."""
         trust = self.window.imu.trust
         if self._prediction_is_sound:
-            step.velocity_correction = so3.sub(step.state[3], predicted[3])
+            (x, y, z), (u, v, w) = step.state[3], predicted[3]
+            correction = (x - u, y - v, z - w)
+            step.velocity_correction = correction
             if step.fit.has_matches and not step.fit.is_misfit and not self._is_early():
-                trust.learn(so3.turn_between(predicted[0], step.state[0]), step.velocity_correction)
+                trust.learn(so3.turn_between(predicted[0], step.state[0]), correction)
         step.imu_densities = trust.densities
         if step.fit.has_matches:
             self._matched_s = step.time_s

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..common.arrays import Array
-from .factors.excitation import SmoothedMotion, bound, hold
+from .factors.excitation import SmoothedMotion, hold
 from .factors.first_prior import TOLERANCE_SIGMAS
 from .factors.inertial import build_imu_blocks
 from .factors.lidar import Fit, build_lidar_blocks, deskew
@@ -15,6 +15,7 @@ from .inputs.cloud import Bundle, Cloud
 from .inputs.settings import Settings
 from .inputs.start import Start
 from .kernels import so3
+from .kernels.jit import kernel
 from .solver.blocks import Blocks
 from .solver.normal_equations import NormalEquations
 from .solver.prior import Prior
@@ -27,7 +28,6 @@ from .trajectory.global_states import (
     ROTATION,
     TIME_OFFSET,
 )
-from .trajectory.imu_errors import corrected
 from .trajectory.uncertainty import PoseUncertainty, fill_by_extrinsic
 
 STATE_ROWS = 12  # position, attitude, velocity and angular velocity
@@ -55,7 +55,7 @@ class Window:
         self.extrinsics = start.extrinsics
         sigma_rad, *_, sigma_m = settings.extrinsic_sigmas
         tolerance = (TOLERANCE_SIGMAS * sigma_rad, TOLERANCE_SIGMAS * sigma_m)
-        self._bounds = [tolerance if is_bounded else (math.inf, math.inf) for is_bounded in start.extrinsic_is_bounded]
+        self._bounds = np.where(np.array(start.extrinsic_is_bounded)[:, None], tolerance, math.inf)
         self._states_per_lidar = LIDAR_STATES_CALIBRATED if settings.estimate_extrinsic else LIDAR_STATES_FIXED
         self.global_states = np.zeros(self.first_state_of(len(start.extrinsics)))
         self.global_states[INERTIAL_STATES + TIME_OFFSET :: self._states_per_lidar] = start.time_offsets_s
@@ -87,12 +87,12 @@ class Window:
         return INERTIAL_STATES + lidar * self._states_per_lidar
 
     def lidar_states(self, lidar: int) -> Array:
-        first = self.first_state_of(lidar)
+        first = INERTIAL_STATES + lidar * self._states_per_lidar
         return self.global_states[first : first + self._states_per_lidar]
 
     def time_offset_s(self, lidar: int) -> float:
         """What is added to the lidar's stamps to put them on the IMU's clock."""
-        return float(self.global_states[self.first_state_of(lidar) + TIME_OFFSET])
+        return float(self.global_states.item(INERTIAL_STATES + lidar * self._states_per_lidar + TIME_OFFSET))
 
     def span_s(self, cloud: Cloud) -> tuple[float, float]:
         """A cloud's start and end on the IMU's clock."""
@@ -110,8 +110,7 @@ class Window:
             first = math.floor((from_s - trajectory.start_s) / knot_s + trajectory.order / 2)
         peak_s = trajectory.start_s + (first + 1 - trajectory.order / 2) * knot_s
         start = (state[0], state[1], state[3])
-        samples = corrected(self.imu.samples, self.global_states)
-        imu.propagate(samples, self.global_states, start, from_s, trajectory.control[first:], peak_s, knot_s)
+        imu.propagate(self.imu.samples, self.global_states, start, from_s, trajectory.control[first:], peak_s, knot_s)
         self.end_s = to_s
 
     def deskew(self, cloud: Cloud) -> Array:
@@ -140,9 +139,7 @@ class Window:
 
         This is never added to the prior, so a direction can be freed later.
         """
-        hold(system.corner, self.global_states, self.first_state_of(0) + ROTATION, unobservable)
-        for lidar, bounds in enumerate(self._bounds):
-            bound(system.corner, self.global_states, self.first_state_of(lidar) + ROTATION, bounds)
+        hold(system.corner, self.global_states, self.first_state_of(0) + ROTATION, unobservable, self._bounds)
 
     def update(self, control_step: Array, global_step: Array) -> None:
         """Makes new arrays, because the prior keeps the old ones as its linearisation point."""
@@ -158,9 +155,8 @@ class Window:
         """
         own, at = self.spline, 6 * self.spline.order + self.first_state_of(lidar) + ROTATION
         rows = np.zeros((STATE_ROWS, 6 * own.order + len(self.global_states)))
-        spline.state_jacobian(own.control, own.blending, own.knot_s, self.end_s - own.start_s, rows)
-        if self._states_per_lidar == LIDAR_STATES_CALIBRATED:
-            fill_by_extrinsic(own.at(self.end_s)[0], self.extrinsics[lidar], rows, at)
+        curve = (own.control, own.blending, own.knot_s, self.end_s - own.start_s)
+        _fill_end_jacobian(*curve, self.extrinsics[lidar], at * (self._states_per_lidar == LIDAR_STATES_CALIBRATED), rows)
         return rows
 
     def _lidar_blocks(self, scan: WindowScan) -> Blocks:
@@ -176,6 +172,16 @@ class Window:
             self.spline, scan.cloud, *calibration, (scan.deskewed, scan.planes), scan.uncertainty, scan.smoothed
         )
         return blocks
+
+
+@kernel
+def _fill_end_jacobian(
+    control: Array, blending: Array, knot_s: float, time_s: float, extrinsic: Array, at: int, rows: Array
+) -> None:
+    """`at` is the extrinsic's first column, or 0 if it is not estimated."""
+    spline.state_jacobian(control, blending, knot_s, time_s, rows)
+    if at:
+        fill_by_extrinsic(spline.evaluate(control, blending, knot_s, time_s)[0], extrinsic, rows, at)
 
 
 def level_rotation(up_imu: Array, anchor: Array | None) -> Array:

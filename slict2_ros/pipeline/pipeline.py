@@ -1,6 +1,5 @@
 """The one way from stamped arrays to estimates. What happens on the way is returned as events, in order."""
 
-import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,17 +8,15 @@ from ..common.arrays import Array
 from ..common.findings import Finding, Findings
 from ..common.geometry import from_seven
 from ..common.spool import Spool
-from ..core.kernels import jit
 from ..core.maps.interface import SURFEL
 from ..files.maps import load_surfels
 from ..parameters.config import Config
 from ..registration.reference_map import ReferenceMap
 from ..sensors.preprocessor import Preprocessor
 from ..sensors.scans import RawScan, Scan
+from .compiling import load_kernels
 from .one_pass import Pass, Settled, Summary, Tracked
 from .saved_map import SavedMap
-
-COMPILING = "compiling the estimator for this machine. That takes about a minute, on the first run only."
 
 
 @dataclass(frozen=True)
@@ -46,8 +43,6 @@ class Pipeline:
             self._extended_map.add([surfels] if config.localisation.loop_closure else [])
         extrinsics = [np.eye(4) if each.extrinsic is None else from_seven(each.extrinsic) for each in config.lidars]
         self.current = self._new_pass(np.array(extrinsics))
-        if False:
-            logging.getLogger("slict2_ros").warning(COMPILING)
 
     @property
     def scan_spans_s(self) -> list[float]:
@@ -56,6 +51,7 @@ class Pipeline:
 
     def add_imu(self, stamps_ns: Array, gyro: Array, accel: Array) -> list[Event]:
         """(n,), (n, 3) and (n, 3), in the sensor's own units. There are events only if time has jumped back."""
+        load_kernels()
         events: list[Event] = []
         rows = self._preprocessor.imu_rows(stamps_ns, gyro, accel)
         while (jump := self.current.add_imu(rows)) is not None:
@@ -66,6 +62,7 @@ class Pipeline:
 
     def add_scan(self, raw: RawScan) -> Scan:
         """Returns the thinned scan, by which its records will be known."""
+        load_kernels()
         scan = self._preprocessor.scan(raw)
         self.current.add_scan(scan, raw.T_imu_lidar)
         return scan

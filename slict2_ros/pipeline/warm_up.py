@@ -1,4 +1,4 @@
-"""Compiling or loading every kernel before live data comes, by tracking a second in an imaginary room."""
+"""Compiling or loading all that these settings need before live data comes, by tracking a second in an imaginary room."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from .pipeline import Pipeline
 
 
 def warm_up(config: Config) -> None:
-    choices = {name: config.values[name] for name in ("map_type", "estimate_extrinsic", "solver")}
+    choices = {name: config.values[name] for name in ("map_type", "estimate_extrinsic", "solver", "loop_closure")}
     pipeline = Pipeline(Config(choices | {"map_memory_mb": 20, "points_per_scan": 1000}), Findings())
     rng, gyro, accel = np.random.default_rng(0), np.zeros((10, 3)), np.tile((0.0, 0.0, GRAVITY_M_S2), (10, 1))
     for scan in range(15):

@@ -24,7 +24,6 @@ from .losses import Losses
 from .misfits import Misfits
 from .odom import LivePose, OdomFrame
 from .output_clock import OutputClock
-from .preload import preload
 from .record import Record
 from .repairs.repairer import Repairer
 from .replay import replayed
@@ -156,7 +155,6 @@ class Tracker:
             self.state = TRANSITIONS[self.state, Event.START_SETTLED]
 
     def _start(self, bundle: SensorBundle) -> History:
-        preload()
         guess = first_guess(self._given, bundle.scan.cloud, bundle.imu, self._config, self._findings)
         first = Hypothesis(self._config.settings, self._watch, guess, guess.start(), bundle.scan, bundle.imu)
         self._history = History(first, bundle.imu)
@@ -173,7 +171,8 @@ class Tracker:
                 self._misfits.begin(-math.inf)
         checked = self._with_accel_unit_confirmed(live, bundle.imu) if is_due else live
         advanced = at_once(startup.advanced(checked, [bundle.scan], bundle.imu))
-        history.restart_live(advanced)
+        if advanced is not live:
+            history.restart_live(advanced)
         self._follow(advanced, None if advanced is live else Event.REPLAYED)
         return history
 

@@ -9,6 +9,7 @@ from ..kernels import so3
 from ..kernels.fours import are_before, four_from, only, put_columns, totals, zeros
 from ..kernels.jit import kernel
 from ..kernels.lanes import LANES, magnitude, spread, where
+from ..kernels.stack import scratch
 from ..kernels.threads import in_parallel
 from ..maps.planes import CROWDING, MU, NORMAL, PLANE_COLUMNS, RAY, TILT, VARIANCE, four_planes, four_points, principal_axes, residual_of
 
@@ -47,12 +48,12 @@ def discount_weak_directions(deskewed: Array, planes: Array) -> NormalSpread:
     are made perpendicular to the direction, each about its own point. That is not done where most normals really do
     lean that way and back, as on rough ground. See "Degeneracy" in docs/mathematics.md.
     """
-    axes, rules, sums = np.empty((3, 3)), np.empty((2, 2), np.bool_), np.empty((_PARTS, 4, 3))
-    return NormalSpread(*_survey_and_discount(deskewed, planes, axes, rules, sums))
+    return NormalSpread(*_survey_and_discount(deskewed, planes))
 
 
 @kernel
-def _survey_and_discount(deskewed: Array, planes: Array, axes: Array, rules: Array, sums: Array) -> _Spread:
+def _survey_and_discount(deskewed: Array, planes: Array) -> _Spread:
+    axes, rules, sums = scratch((3, 3), np.float64), scratch((2, 2), np.bool_), scratch((_PARTS, 4, 3), np.float64)
     _decide(deskewed, planes, axes, rules)
     _discount_parts(_PARTS, (deskewed, planes, axes, rules, sums))
     return _total(sums, 0), so3.matrix_at(axes, 0), _total(sums, 1), _total(sums, 2), _total(sums, 3)

@@ -53,13 +53,25 @@ class Excitation:
         self._swung, self._accelerated = np.zeros((3, 3)), 0.0
         self.still_axes = NO_AXES  # see SmoothedMotion
         self.unobservable = np.eye(6)  # projects (rotation, translation) on to the unobservable directions
+        self.any_is_unobservable = True
 
     def update(self, state: State, elapsed_s: float) -> None:
         axes = np.empty((6, 3))
-        any_is_still = _follow(state[0], state[3], elapsed_s, self._means, self._swung, axes)
+        any_is_still, self.any_is_unobservable, self._accelerated = _update(
+            state[0], state[3], elapsed_s, self._means, self._swung, self._accelerated, axes, self.unobservable
+        )
         self.still_axes = axes if any_is_still else NO_AXES
-        self._accelerated += elapsed_s * max(math.dist(state[3], self._means[3].tolist()) - _LEAST_CHANGE_M_S, 0.0)
-        _fill_unobservable(self._swung, self._accelerated >= _OBSERVABLE_M, self.unobservable)
+
+
+@kernel
+def _update(
+    rotation: Matrix, velocity: Vector, elapsed_s: float, means: Array, swung: Array, accelerated: float,
+    still_axes: Array, unobservable: Array,
+) -> tuple[bool, bool, float]:  # fmt: skip
+    any_is_still = _follow(rotation, velocity, elapsed_s, means, swung, still_axes)
+    change = so3.sub(velocity, so3.vector_at(means[3], 0))
+    accelerated += elapsed_s * max(math.sqrt(so3.dot(change, change)) - _LEAST_CHANGE_M_S, 0.0)
+    return any_is_still, _fill_unobservable(swung, accelerated >= _OBSERVABLE_M, unobservable), accelerated
 
 
 @kernel
@@ -92,7 +104,8 @@ def _follow(
 
 
 @kernel
-def _fill_unobservable(swung: Array, has_accelerated: bool, projection: Array) -> None:
+def _fill_unobservable(swung: Array, has_accelerated: bool, projection: Array) -> bool:
+    """Returns whether any direction is."""
     totals, axes = _axes_of(so3.matrix_at(swung, 0))
     hidden, count = (so3.ZERO, so3.ZERO, so3.ZERO), 0
     for k in range(3):
@@ -100,14 +113,15 @@ def _fill_unobservable(swung: Array, has_accelerated: bool, projection: Array) -
             hidden, count = so3.add_outer(hidden, axes[k], axes[k]), count + 1
     so3.put_matrix(projection, 0, so3.scale_matrix(1.0 * (count > 1 or not has_accelerated), hidden))
     so3.put_matrix(projection[3:], 3, hidden)
+    return count > 0
 
 
 @kernel
-def hold(corner: Array, global_states: Array, first: int, projection: Array) -> None:
+def hold(corner: Array, global_states: Array, first: int, projection: Array, bounds: Array) -> None:
     """Add stiff springs that hold the lidars' mean correction at zero, in the directions of the projection.
 
     The first lidar's correction starts at state `first`. How the lidars lie to each other needs no motion to be seen,
-    and holding that would put two versions of each wall in the map.
+    and holding that would put two versions of each wall in the map. `bounds` is (lidars, 2); see `_bound`.
     """
     firsts = range(first, len(global_states), LIDAR_STATES_CALIBRATED)
     weight = _HOLDING_WEIGHT / len(firsts) ** 2
@@ -117,10 +131,11 @@ def hold(corner: Array, global_states: Array, first: int, projection: Array) -> 
                 for b in range(6):
                     corner[-1, at + a] += weight * projection[a, b] * global_states[other + b]
                     corner[at + a, other + b] += weight * projection[a, b] * (other + b <= at + a)
+        _bound(corner, global_states, at, bounds[(at - first) // LIDAR_STATES_CALIBRATED])
 
 
 @kernel
-def bound(corner: Array, global_states: Array, first: int, bounds: tuple[float, float]) -> None:
+def _bound(corner: Array, global_states: Array, first: int, bounds: Array) -> None:
     """Add stiff springs that draw the rotation and the translation at state `first` back to these sizes."""
     for part in range(2):
         at = first + 3 * part

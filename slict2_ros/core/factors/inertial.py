@@ -4,12 +4,13 @@ import numpy as np
 
 from ...common.arrays import Array
 from ..kernels import so3
-from ..kernels.jit import kernel
+from ..kernels.jit import allocating_kernel, kernel
+from ..kernels.stack import scratch
 from ..kernels.threads import in_parallel
 from ..solver.blocks import Blocks, add_product, clear
 from ..trajectory import spline
 from ..trajectory.global_states import ACCEL_BIAS, DRIFTING_STATES, GRAVITY, GYRO_BIAS, gravity_of
-from ..trajectory.imu_errors import corrected, error_jacobians
+from ..trajectory.imu_errors import ERROR_STATES, corrected, fill_error_jacobian
 from ..trajectory.imu_samples import ACCEL, ACCEL_SIGMA, GYRO, GYRO_SIGMA, TIME, binned
 
 # White angular acceleration and jerk, far above any rig's. They matter only for control points that no sample reaches.
@@ -19,16 +20,16 @@ _ANGULAR_ACCELERATION_DENSITY, _JERK_DENSITY = 4.0, 50.0
 def build_imu_blocks(trajectory: spline.Spline, global_states: Array, samples: Array, rest: Array) -> Blocks:
     """One block for each segment of the window."""
     count, width = trajectory.segments, 6 * trajectory.order + DRIFTING_STATES + 1
-    products, rows = np.empty((count, width, width)), np.empty((count, 6, width))
+    products, by_errors = np.empty((count, width, width)), np.zeros((count, DRIFTING_STATES, ERROR_STATES))
     curve = trajectory.control, trajectory.blending, trajectory.knot_s, trajectory.first_knot
-    _build(*curve, global_states, measurements(trajectory, global_states, samples), rows, products)
-    by_errors = error_jacobians(samples, rest, trajectory.start_s + trajectory.knot_s / 2, trajectory.knot_s, count)
+    _build(*curve, global_states, samples, rest, products, by_errors)
     return Blocks(products, np.arange(count), 0, by_errors)
 
 
-def measurements(trajectory: spline.Spline, global_states: Array, samples: Array) -> Array:
+@allocating_kernel
+def measurements(samples: Array, global_states: Array, start_s: float, knot_s: float, segments: int) -> Array:
     """The samples that become factors."""
-    means: Array = binned(corrected(samples, global_states), trajectory.start_s, trajectory.knot_s, trajectory.segments)
+    means: Array = binned(corrected(samples, global_states), start_s, knot_s, segments)
     return means
 
 
@@ -113,15 +114,18 @@ def _build_segment(
 @in_parallel
 def _build_segments(
     i: int, control: Array, blending: Array, knot_s: float, first_knot: int, global_states: Array,
-    samples: Array, rows: Array, products: Array,
+    samples: Array, rest: Array, means: Array, products: Array, by_errors: Array,
 ) -> None:  # fmt: skip
-    own = control[i : i + blending.shape[1]]
-    _build_segment(own, blending, knot_s, first_knot + i, global_states, samples, rows[i], products[i])
+    own, rows = control[i : i + blending.shape[1]], scratch((6, products.shape[1]), np.float64)
+    _build_segment(own, blending, knot_s, first_knot + i, global_states, means, rows, products[i])
+    fill_error_jacobian(samples, rest, (first_knot + i + 0.5) * knot_s, by_errors[i])
 
 
-@kernel
+@allocating_kernel
 def _build(
     control: Array, blending: Array, knot_s: float, first_knot: int, global_states: Array,
-    samples: Array, rows: Array, products: Array,
+    samples: Array, rest: Array, products: Array, by_errors: Array,
 ) -> None:  # fmt: skip
-    _build_segments(len(products), (control, blending, knot_s, first_knot, global_states, samples, rows, products))
+    means = measurements(samples, global_states, first_knot * knot_s, knot_s, len(products))
+    curve = (control, blending, knot_s, first_knot)
+    _build_segments(len(products), (*curve, global_states, samples, rest, means, products, by_errors))

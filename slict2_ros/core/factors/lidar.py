@@ -15,6 +15,7 @@ from ..kernels.fours import are_before, columns, four_from, only, put_columns, t
 from ..kernels.jit import kernel
 from ..kernels.lanes import LANES, rough_root, where
 from ..kernels.rows import add_rows
+from ..kernels.stack import scratch
 from ..kernels.threads import in_parallel
 from ..maps.planes import CROWDING, NORMAL, POINT, POINT_COLUMNS, RAY, VARIANCE, four_planes, four_points, residual_of, robust_weight
 from ..solver.blocks import Blocks, add_product, clear
@@ -64,17 +65,16 @@ def build_lidar_blocks(
 ) -> tuple[Blocks, Fit]:
     """One block for each slice. `matches` is the cloud's (n, 6) deskewed points and their planes."""
     count, width = len(cloud.bounds) - 1, 6 * trajectory.order + len(lidar_states) + 1
-    products, rows, sums = np.empty((count, width, width)), np.empty((count, 12, width)), np.empty((count, 8, 7))
-    segments = np.empty(count, np.int64)
+    products, fits, segments = np.empty((count, width, width)), np.empty((count, 3)), np.empty(count, np.int64)
     slicing = _slicing(trajectory, cloud, lidar_states)
-    work = (rows, sums, products, segments)
+    work = (fits, products, segments)
     fit = _build(*slicing, extrinsic, lidar_states, *matches, *uncertainty, *smoothed, cloud.bounds, *work)
     return Blocks(products, segments, first_global), Fit(*fit)
 
 
 def _slicing(trajectory: spline.Spline, cloud: Cloud, lidar_states: Array) -> tuple[Array, Array, float, float, float]:
     slice_s = cloud.slice_s
-    first_s = cloud.start_s + slice_s / 2 + lidar_states[TIME_OFFSET] - trajectory.start_s
+    first_s = cloud.start_s + slice_s / 2 + lidar_states.item(TIME_OFFSET) - trajectory.start_s
     return trajectory.control, trajectory.blending, trajectory.knot_s, first_s, slice_s
 
 
@@ -200,14 +200,16 @@ def _build_slices(
     k: int, control: Array, blending: Array, knot_s: float, first_s: float, slice_s: float,
     extrinsic: Array, lidar_states: Array, deskewed: Array, planes: Array,
     position_covariance: Array, rotation_variance: Array, rates: Array, axes: Array,
-    bounds: Array, rows: Array, sums: Array, products: Array, segments: Array,
+    bounds: Array, fits: Array, products: Array, segments: Array,
 ) -> None:  # fmt: skip
+    rows, sums = scratch((12, products.shape[1]), np.float64), scratch((8, 7), np.float64)
     time_s = first_s + k * slice_s
-    pivot = pose_rows(control, blending, knot_s, time_s, extrinsic, lidar_states, rows[k])
-    _use_smoothed_motion(rates, axes, rows[k], 6 * blending.shape[1])
+    pivot = pose_rows(control, blending, knot_s, time_s, extrinsic, lidar_states, rows)
+    _use_smoothed_motion(rates, axes, rows, 6 * blending.shape[1])
     points, found = deskewed[bounds[k] : bounds[k + 1]], planes[bounds[k] : bounds[k + 1]]
-    sum_point_to_plane(points, found, position_covariance, rotation_variance, pivot, sums[k])
-    _to_control_points(sums[k], rows[k], products[k])
+    sum_point_to_plane(points, found, position_covariance, rotation_variance, pivot, sums)
+    so3.put_vector(fits[k], 0, so3.vector_at(sums[7], 0))
+    _to_control_points(sums, rows, products[k])
     segment, s = spline.locate(control, blending, knot_s, time_s)
     segments[k] = segment if -0.25 <= s <= 1.25 else -1
 
@@ -217,11 +219,11 @@ def _build(
     control: Array, blending: Array, knot_s: float, first_s: float, slice_s: float,
     extrinsic: Array, lidar_states: Array, deskewed: Array, planes: Array,
     position_covariance: Array, rotation_variance: Array, rates: Array, axes: Array,
-    bounds: Array, rows: Array, sums: Array, products: Array, segments: Array,
+    bounds: Array, fits: Array, products: Array, segments: Array,
 ) -> tuple[int, int, float]:  # fmt: skip
     """Returns the numbers of a Fit."""
-    _build_slices(len(products), (control, blending, knot_s, first_s, slice_s, extrinsic, lidar_states, deskewed, planes, position_covariance, rotation_variance, rates, axes, bounds, rows, sums, products, segments))
+    _build_slices(len(products), (control, blending, knot_s, first_s, slice_s, extrinsic, lidar_states, deskewed, planes, position_covariance, rotation_variance, rates, axes, bounds, fits, products, segments))
     total = so3.ZERO
-    for k in range(len(sums)):
-        total = so3.add(total, so3.vector_at(sums[k, 7], 0))
+    for k in range(len(fits)):
+        total = so3.add(total, so3.vector_at(fits[k], 0))
     return int(total[0]), int(total[1]), total[2]

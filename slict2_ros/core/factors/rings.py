@@ -5,7 +5,6 @@ told apart by their elevations, since not every driver numbers them. See "Rings"
 """
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -43,7 +42,7 @@ class Rings:
 
     def correct(self, cloud: Cloud) -> tuple[Cloud, Applied]:
         applied = Applied(cloud.points, self._corrections)
-        return replace(cloud, points=corrected_points(*applied)) if self._are_found else cloud, applied
+        return cloud.with_points(corrected_points(*applied)) if self._are_found else cloud, applied
 
     def learn(self, applied: Applied, deskewed: Array, planes: Array, lidar_z: Vector) -> None:
         """From a corrected cloud at its final pose, before it joins the map. `lidar_z` is that axis in the world."""

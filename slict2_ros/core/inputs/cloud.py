@@ -7,10 +7,13 @@ import numpy as np
 
 from ...common.arrays import Array
 from ..kernels.jit import allocating_kernel, kernel
+from ..kernels.rows import row_of
+from ..kernels.stack import scratch
 from .haze import in_the_air, seems_hazy
 from .settings import Settings
 
 _CANDIDATES_PER_POINT, _CANDIDATES_IN_HAZE = 4, 16
+_BATCH = 256
 _GOLDEN = 0.6180339887498949
 
 
@@ -28,6 +31,9 @@ class Cloud:
     @property
     def slice_s(self) -> float:
         return (self.end_s - self.start_s) / (len(self.bounds) - 1)
+
+    def with_points(self, points: Array) -> "Cloud":
+        return Cloud(self.lidar, self.start_s, self.end_s, points, self.bounds, self.air_share)
 
     def as_deskewed(self, share: float) -> "Cloud":
         """The same points, taken to be deskewed already, to this share of the way through the scan."""
@@ -86,16 +92,19 @@ def _gather(
     An even stride would hit only a few rings, so it is jittered.
     """
     stride, count = len(points) / max(len(out), 1), 0
-    for k in range(len(out)):
-        jitter = phase + k * _GOLDEN
-        i = min(int((k + jitter - math.floor(jitter)) * stride), len(points) - 1)
-        x, y, z, offset_s = points[i, 0], points[i, 1], points[i, 2], offsets_s[i]
-        range2 = x * x + y * y + z * z
-        if limits_m[0] ** 2 < range2 < limits_m[1] ** 2 and span_s[0] <= offset_s <= span_s[1]:
-            row, range_m = out[count], math.sqrt(np.float32(range2))
+    least2, most2, indices = limits_m[0] ** 2, limits_m[1] ** 2, scratch((_BATCH,), np.uint32)
+    for first in range(0, len(out), _BATCH):
+        for j in range(_BATCH):  # On its own, this loop takes several at a time.
+            k = np.float64(np.int32(first + j))
+            jitter = phase + k * _GOLDEN
+            indices[j] = np.int32(min((k + jitter - np.floor(jitter)) * stride, len(points) - 1.0))
+        for i in indices[: len(out) - first]:
+            x, y, z, offset_s = points[i, 0], points[i, 1], points[i, 2], offsets_s[i]
+            range2 = x * x + y * y + z * z
+            row, range_m = row_of(out, 5, count), math.sqrt(np.float32(range2))
             row[0], row[1], row[2], row[3] = x, y, z, offset_s - span_s[0]
             row[4] = range_m * math.sqrt(range_m)
-            count += 1
+            count += (least2 < range2) & (range2 < most2) & (span_s[0] <= offset_s) & (offset_s <= span_s[1])
     return count
 
 
@@ -119,23 +128,23 @@ def _certain_above(weights: Array, wanted: int) -> float:
 def _draw(candidates: Array, wanted: int, span_s: float, slices: int) -> tuple[Array, Array]:
     """Systematic sampling, then a counting sort by slice."""
     per_weight, per_second = 1 / _certain_above(candidates[:, 4], wanted), slices / max(span_s, 1e-9)
-    drawn, count, owed = np.empty(len(candidates) + 1, np.int64), 0, 0.5
+    drawn, count, owed = np.empty(len(candidates) + 1, np.uint32), 0, 0.5
     for i in range(len(candidates)):
         owed += min(candidates[i, 4] * per_weight, 1.0)
-        drawn[count] = i
+        drawn[np.uint64(count)] = i
         count = min(int(owed), i + 1)  # An `if` here would be mispredicted every few points.
     bounds = np.zeros(slices + 1, np.int64)
     for i in drawn[:count]:
-        bounds[min(int(candidates[i, 3] * per_second), slices - 1) + 1] += 1
+        bounds[np.uint32(min(int(candidates[i, 3] * per_second), slices - 1) + 1)] += 1
     filled = np.empty(slices, np.int64)
     for k in range(slices):
         filled[k] = bounds[k]
         bounds[k + 1] += bounds[k]
     kept = np.empty((count, 4), np.float32)
     for i in drawn[:count]:
-        k = min(int(candidates[i, 3] * per_second), slices - 1)
-        for axis in range(3):
-            kept[filled[k], axis] = candidates[i, axis]
-        kept[filled[k], 3] = candidates[i, 3] - (k + 0.5) * span_s / slices
+        k = np.uint32(min(int(candidates[i, 3] * per_second), slices - 1))
+        source, target = row_of(candidates, 5, i), row_of(kept, 4, filled[k])
+        target[0], target[1], target[2] = source[0], source[1], source[2]
+        target[3] = source[3] - (k + 0.5) * span_s / slices
         filled[k] += 1
     return kept, bounds

@@ -22,12 +22,21 @@ from .numba_import import numba
 _core: Any = numba.core
 
 
+def _processor() -> tuple[str, str, str]:
+    """The machine code's target: its triple, its name and its features."""
+    target: tuple[str, str, str] = _core.registry.cpu_target.target_context.codegen().magic_tuple()
+    return target
+
+
+def processor_name() -> str:
+    return _processor()[1]
+
+
 def _edition() -> str:
     """A name for all that the machine code depends on."""
     config = _core.config
-    processor = _core.registry.cpu_target.target_context.codegen().magic_tuple()
     tools = (sys.version_info[:2], numba.__version__, llvmlite.__version__, config.BOUNDSCHECK, int(config.OPT))
-    digest = hashlib.sha256(repr((processor, tools)).encode())
+    digest = hashlib.sha256(repr((_processor(), tools)).encode())
     for source in sorted(Path(__file__).parents[1].rglob("*.py")):
         if b"kernel" in (text := source.read_bytes()):
             digest.update(text)

@@ -45,6 +45,13 @@ def put_columns(rows: Array, width: int, four: Four, first: int, values: tuple[L
 
 
 @inlined_kernel
+def vectors_in(rows: Array, width: int, row: int, first: int) -> Vector:
+    """Of an array whose columns are the points: three rows from `row` on, for four points from `first` on."""
+    x, y, z = row_of(rows, width, row), row_of(rows, width, row + 1), row_of(rows, width, row + 2)
+    return (load(x, first), load(y, first), load(z, first))
+
+
+@inlined_kernel
 def zeros() -> Vector:
     return (spread(0.0), spread(0.0), spread(0.0))
 
@@ -53,6 +60,11 @@ def zeros() -> Vector:
 def only(condition: Lanes, v: Vector) -> Vector:
     """Zero in the other lanes."""
     return (where(condition, v[0], 0.0), where(condition, v[1], 0.0), where(condition, v[2], 0.0))
+
+
+@inlined_kernel
+def either(condition: Lanes, a: Vector, b: Vector) -> Vector:
+    return (where(condition, a[0], b[0]), where(condition, a[1], b[1]), where(condition, a[2], b[2]))
 
 
 @inlined_kernel

@@ -146,6 +146,16 @@ def magnitude(_: Any, lanes: Any) -> Any:
 
 
 @_extending.intrinsic
+def floor(_: Any, lanes: Any) -> Any:
+    return _LANES(_LANES), _by_lanes(lambda builder, vector: _elementwise(builder, "floor", vector))
+
+
+@_extending.intrinsic
+def root(_: Any, lanes: Any) -> Any:
+    return _LANES(_LANES), _by_lanes(lambda builder, vector: _elementwise(builder, "sqrt", vector))
+
+
+@_extending.intrinsic
 def rough_root(_: Any, lanes: Any) -> Any:
     """The square root, as exact as a float32."""
 
@@ -192,10 +202,12 @@ def load(_: Any, row: Any, first: Any) -> Any:
 
 @_extending.intrinsic
 def store(_: Any, row: Any, first: Any, lanes: Any) -> Any:
-    """row[first : first + 4] = lanes, for contiguous float64."""
+    """row[first : first + 4] = lanes."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        builder.store(values[2], _address(context, builder, row, *values[:2]), align=8)
+        address = _address(context, builder, row, *values[:2])
+        vector = values[2] if row.dtype == _types.float64 else builder.fptrunc(values[2], ir.VectorType(ir.FloatType(), LANES))
+        builder.store(vector, address, align=row.dtype.bitwidth // 8)
         return context.get_dummy_value()
 
-    return (_types.void(row, _types.int64, _LANES), generate) if _is_row(row) and row.dtype.bitwidth == 64 else None
+    return (_types.void(row, _types.int64, _LANES), generate) if _is_row(row) else None

@@ -145,6 +145,8 @@ class _Helpers:
         os.register_at_fork(before=lambda: self.keep(0))
 
     def keep(self, count: int) -> None:
+        if count == len(self._threads):
+            return
         with self._lock:
             if count == len(self._threads) or not self._can_sleep:
                 return

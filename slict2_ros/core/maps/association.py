@@ -6,19 +6,18 @@ import numpy as np
 
 from ...common.arrays import Array, Vector
 from ..kernels import so3
-from ..kernels.fours import Four, columns, four_from, four_in, only, put_columns
+from ..kernels.fours import Four, four_from, four_in, only, put_columns, vectors_in
 from ..kernels.jit import inlined_kernel, kernel
-from ..kernels.lanes import LANES, Lanes, any_of, lane, side_by_side, spread, store, where
+from ..kernels.lanes import LANES, Lanes, any_of, lane, spread, where
 from ..kernels.rows import row_of
 from ..kernels.stack import scratch
 from ..kernels.threads import in_parallel
 from . import plane_fit
 from .crowding import multiply_by_crowds, shared_variance
-from .paths import BATCH, NO_VOXEL, SHARD, VOXELS, start_path, trace
+from .paths import BATCH, NO_VOXEL, PLACE_ROWS, SHARD, VOXELS, WITHIN, put_places, trace
 from .plane_fit import FINAL, GATE2, THICKNESS
-from .planes import MU, NORMAL, PLANE_COLUMNS, POINT, POINT_COLUMNS, RAY, four_points, robust_weight
+from .planes import MU, NORMAL, PLANE_COLUMNS, RAY, four_points, robust_weight
 from .storage import SHARDS
-from .voxel_table import key_of
 
 # Squared residuals count for less when a surfel is chosen, or the choice would favour one that
 # agrees with a wrong pose.
@@ -46,17 +45,17 @@ def _associate_parts(
     part: int, table: Array, children: Array, surfels: Array, root_m: float, levels: int, stale_until: int,
     coarsest: int, deskewed: Array, position_covariance: Array, rotation_variance: Array, planes: Array, chosen: Array,
 ) -> None:  # fmt: skip
-    paths, within = scratch((VOXELS + levels + 1, BATCH), np.int64), scratch((BATCH, LANES), np.float64)
+    paths, places = scratch((VOXELS + levels + 1, BATCH), np.int64), scratch((PLACE_ROWS, BATCH), np.float64)
+    for k in range(BATCH):
+        paths[VOXELS + levels, k] = 0  # One more level stands for no surfel.
     position_m2 = (position_covariance[0, 0] + position_covariance[1, 1] + position_covariance[2, 2]) / 3
     for first in range(part * _PART, min((part + 1) * _PART, len(deskewed)), BATCH):
-        for k in range(BATCH):  # A short batch is filled up with its last point.
-            point = so3.vector_at(row_of(deskewed, POINT_COLUMNS, min(first + k, len(deskewed) - 1)), POINT)
-            key, paths[VOXELS + levels, k] = key_of(point, 1 / root_m), 0
-            x, y, z = start_path(table, children.shape[1], root_m, stale_until, key, point, paths, k)
-            store(row_of(within, LANES, k), 0, side_by_side(x, y, z, 0.0))
-        trace(children, surfels, paths, levels)
+        for k in range(0, BATCH, LANES):  # A short batch is filled up with its last point.
+            four = four_from(min(first + k, len(deskewed) - 1), len(deskewed))
+            put_places(four_points(deskewed, four)[0], root_m, places, k)
+        trace(table, children, surfels, stale_until, places, paths, levels)
         for k in range(0, min(BATCH, len(deskewed) - first), LANES):
-            four, local = four_from(first + k, len(deskewed)), columns(within, LANES, (k, k + 1, k + 2, k + 3), 0)[:3]
+            four, local = four_from(first + k, len(deskewed)), vectors_in(places, BATCH, WITHIN, k)
             world, ray = four_points(deskewed, four)
             pose_m2 = position_m2 + rotation_variance[0] / 2 * so3.dot(ray, ray)
             level, variance = _choose(surfels, paths[VOXELS:], k, coarsest, local, ray, pose_m2)
@@ -94,7 +93,10 @@ def _choose(
     """
     best_level, best_weight, best_variance, is_open = spread(len(voxels) - 1), spread(0.0), spread(0.0), spread(1.0)
     for level in range(coarsest, len(voxels) - 1):
-        plane = plane_fit.four_surfels(surfels, four_in(row_of(voxels, BATCH, level), first))
+        own = four_in(row_of(voxels, BATCH, level), first)
+        if not any_of(is_open & plane_fit.are_planes(surfels, own)):
+            continue
+        plane = plane_fit.four_surfels(surfels, own)
         is_usable = is_open & (plane[THICKNESS] > 0) & (so3.dot(so3.vector_at(plane, plane_fit.NORMAL), ray) < 0)
         residual, variance = plane_fit.residual_and_variance(plane, point)
         weight = robust_weight(_RESIDUAL_DISCOUNT * residual * residual, variance + pose_m2) / (variance + pose_m2)
@@ -102,8 +104,6 @@ def _choose(
         best_level, best_weight = where(is_better, level, best_level), where(is_better, weight, best_weight)
         best_variance = where(is_better, variance, best_variance)
         is_open = where(is_usable & (plane[FINAL] > 0) & (residual * residual < GATE2 * variance), 0.0, is_open)
-        if not any_of(is_open):
-            break
     return best_level, best_variance
 
 

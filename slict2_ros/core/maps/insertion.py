@@ -4,18 +4,18 @@ import numpy as np
 
 from ...common.arrays import Array
 from ..kernels import so3
-from ..kernels.fours import columns, four_in
+from ..kernels.fours import four_from, four_in, vectors_in
 from ..kernels.jit import inlined_kernel, kernel
-from ..kernels.lanes import LANES, any_of, side_by_side, spread, store, where
+from ..kernels.lanes import LANES, any_of, floor, load, side_by_side, spread, store, where
 from ..kernels.prefetch import prefetch
 from ..kernels.rows import row_of
 from ..kernels.stack import scratch
 from ..kernels.threads import in_background
 from . import plane_fit
 from .octrees import CHILDREN, LAST_SEEN, MET_STALE, ROOTS, TABLE_COLUMNS, new_voxel, route
-from .paths import BATCH, CELL, ROOT_ROW, VOXELS, octant_of, start_path, trace
+from .paths import BATCH, CELL, PLACE_ROWS, ROOT_ROW, VOXELS, WITHIN, octant_of, put_places, trace
 from .plane_fit import COUNT, FEWEST_POINTS, FINAL, GATE2, REFIT_AT, SEEN, SUMS_COLUMNS, THICKNESS
-from .planes import POINT, RAY, robust_weight
+from .planes import four_points, robust_weight
 from .storage import SHARDS
 from .voxel_table import KEY, VALUE, find
 
@@ -26,8 +26,8 @@ _SEEN_BEFORE_SPLIT = 4
 _REFIT_GROWTH = 1.15
 _FINAL_POINTS, _FINAL_RATIO = 30, 1.35
 _PASSED_ON = 4  # A final surfel still passes one point in this many to its children, to keep the saved map dense.
-# A point's row in a batch: where it is from its root's centre, and whether it is passed on; its ray, and its nearness.
-_POINT, _RAY, _NEARNESS, _BATCH_COLUMNS = 0, 4, 7, 8
+# More rows for a batch's places: the ray, the weight for nearness, the index in the cloud, and the last level to go to.
+_RAY, _NEARNESS, _INDEX, _DEEPEST, _ROWS = (PLACE_ROWS + row for row in (0, 3, 4, 5, 6))
 _NO_PLANE = -1.0  # Such a voxel gives full weight to every point that is seen from the side of those before it.
 
 
@@ -51,31 +51,32 @@ def _insert_shards(
     keyframe: int, stale_until: int, deskewed: Array, keys: Array, routes: Array, dues: Array,
 ) -> None:  # fmt: skip
     allocator, route, due, levels = allocators[shard], routes[shard], dues[shard], dues.shape[1]
-    paths, batch = scratch((VOXELS + levels, BATCH), np.int64), scratch((BATCH, _BATCH_COLUMNS), np.float64)
-    weights, deepest = scratch((levels, BATCH), np.float64), scratch((BATCH,), np.float64)
+    paths, places = scratch((VOXELS + levels, BATCH), np.int64), scratch((_ROWS, BATCH), np.float64)
+    weights = scratch((levels, BATCH), np.float64)
     for level in range(levels):
         due[level, 0] = 0
     for first in range(0, route[0], BATCH):
         indices = route[1 + first : 1 + min(first + BATCH, route[0])]
-        for k in range(BATCH):  # A short batch is filled up with its last point.
-            i, own = np.uint64(indices[min(k, len(indices) - 1)]), row_of(batch, _BATCH_COLUMNS, k)
-            point, ray = so3.vector_at(deskewed[i], POINT), so3.vector_at(deskewed[i], RAY)
-            x, y, z = start_path(table, children.shape[1], root_m, stale_until, keys[i], point, paths, k)
-            store(own, _POINT, side_by_side(x, y, z, i % np.uint64(_PASSED_ON) == 0))
-            store(own, _RAY, side_by_side(ray[0], ray[1], ray[2], 1 / (1 + so3.dot(ray, ray) / _HALF_WEIGHT_M**2)))
-        trace(children, planes, paths, levels)
+        for k in range(0, BATCH, LANES):  # A short batch is filled up with its last point.
+            a, b, c, d = four_from(min(k, len(indices) - 1), len(indices))
+            points, (x, y, z) = four_points(deskewed, (indices[a], indices[b], indices[c], indices[d]))
+            put_places(points, root_m, places, k)
+            nearness = 1 / (1 + (x * x + y * y + z * z) * _HALF_WEIGHT_M**-2)
+            for row, values in enumerate((x, y, z, nearness, side_by_side(indices[a], indices[b], indices[c], indices[d]))):
+                store(row_of(places, BATCH, _RAY + row), k, values)
+        trace(table, children, planes, stale_until, places, paths, levels)
         for k in range(0, len(indices), LANES):
-            _weigh(sums, planes, root_m, paths[VOXELS:], batch, k, weights, deepest)
+            _weigh(sums, planes, root_m, paths[VOXELS:], places, k, weights)
         for k in range(len(indices)):
             root = _root_of(table[shard], children[shard], allocator, keyframe, stale_until, keys[np.uint64(indices[k])], paths[ROOT_ROW, k])
             if root != 0:
-                _descend(children[shard], sums[shard], allocator, root, paths[CELL, k], batch, k, weights, int(deepest[k]), due)
+                _descend(children[shard], sums[shard], allocator, root, paths[CELL, k], places, k, weights, due)
     _refit(children[shard], sums[shard], planes[shard], due)
 
 
 @inlined_kernel
 def _weigh(
-    sums: Array, planes: Array, root_m: float, voxels: Array, batch: Array, first: int, weights: Array, deepest: Array
+    sums: Array, planes: Array, root_m: float, voxels: Array, places: Array, first: int, weights: Array
 ) -> None:
     """Four points' weights in the surfels on their paths, and the deepest level to which each goes.
 
@@ -83,26 +84,28 @@ def _weigh(
     that the robust loss gives. With even weights, the plane would lie at the mean of a lopsided surface while scans
     settle on its mode, and that difference would add up to drift. It is _NO_PLANE where the voxel has none, or is new.
     """
-    four = (first, first + 1, first + 2, first + 3)
-    with_point, with_ray = columns(batch, _BATCH_COLUMNS, four, _POINT), columns(batch, _BATCH_COLUMNS, four, _RAY)
-    point, is_passed_on, ray = with_point[:3], with_point[3], with_ray[:3]
+    point, ray = vectors_in(places, BATCH, WITHIN, first), vectors_in(places, BATCH, _RAY, first)
+    turn = load(row_of(places, BATCH, _INDEX), first) * (1 / _PASSED_ON)
+    may_stop, finest_m2 = turn > floor(turn), _FINEST_PER_RANGE**2 * so3.dot(ray, ray)
     last, size_m = spread(len(voxels) - 1), root_m
     for level in range(len(voxels)):
         own = four_in(row_of(voxels, BATCH, level), first)
         for voxel in own:  # Its sums fill two cache lines.
             prefetch(row_of(sums, SUMS_COLUMNS, voxel))
             prefetch(row_of(sums, SUMS_COLUMNS, voxel)[SUMS_COLUMNS // 2 :])
-        plane = plane_fit.four_surfels(planes, own)
-        residual, variance = plane_fit.residual_and_variance(plane, point)
-        belongs = (so3.dot(so3.vector_at(plane, plane_fit.NORMAL), ray) < 0) & (residual * residual < GATE2 * variance)
-        weight = where(belongs, robust_weight(residual * residual, variance), 0.0)
-        store(row_of(weights, BATCH, level), first, where(plane[THICKNESS] > 0, weight, _NO_PLANE))
         size_m /= 2
-        is_too_far = _FINEST_PER_RANGE**2 * so3.dot(ray, ray) > size_m * size_m
-        last = where((is_too_far | (belongs & (plane[FINAL] > 0) & (is_passed_on == 0))) & (last > level), level, last)
+        weight, stops = spread(_NO_PLANE), finest_m2 > size_m * size_m
+        if any_of(plane_fit.are_planes(planes, own)):
+            plane = plane_fit.four_surfels(planes, own)
+            residual, variance = plane_fit.residual_and_variance(plane, point)
+            belongs = (so3.dot(so3.vector_at(plane, plane_fit.NORMAL), ray) < 0) & (residual * residual < GATE2 * variance)
+            weight = where(plane[THICKNESS] > 0, where(belongs, robust_weight(residual * residual, variance), 0.0), weight)
+            stops = stops | (belongs & (plane[FINAL] > 0) & may_stop)
+        store(row_of(weights, BATCH, level), first, weight)
+        last = where(stops & (last > level), level, last)
         if not any_of(last > level):
             break
-    store(deepest, first, last)
+    store(row_of(places, BATCH, _DEEPEST), first, last)
 
 
 @inlined_kernel
@@ -128,18 +131,19 @@ def _root_of(
 
 @inlined_kernel
 def _descend(
-    children: Array, sums: Array, allocator: Array, voxel: int, cell: int, batch: Array, k: int, weights: Array,
-    deepest: int, due: Array,
+    children: Array, sums: Array, allocator: Array, voxel: int, cell: int, places: Array, k: int, weights: Array,
+    due: Array,
 ) -> None:  # fmt: skip
     """Add the batch's point k to each voxel from its root down. Earlier points may have made new ones on its path."""
-    point = row_of(batch, _BATCH_COLUMNS, k)
-    ray = so3.vector_at(point, _RAY)
-    terms = plane_fit.terms_of(so3.vector_at(point, _POINT), ray)
+    at = np.uint64(k)
+    point = (places[WITHIN, at], places[WITHIN + 1, at], places[WITHIN + 2, at])
+    ray, nearness = (places[_RAY, at], places[_RAY + 1, at], places[_RAY + 2, at]), places[_NEARNESS, at]
+    terms, deepest = plane_fit.terms_of(point, ray), int(places[_DEEPEST, at])
     for level in range(deepest + 1):
         own, weight = row_of(sums, SUMS_COLUMNS, voxel), row_of(weights, BATCH, level)[np.uint64(k)]
         is_from_behind = (weight == _NO_PLANE) & (so3.dot(so3.vector_at(own, plane_fit.RAYS), ray) < 0)
         seen, refit_at = own[SEEN] + 1, own[REFIT_AT]
-        plane_fit.add_point(own, terms, 0.0 if is_from_behind else point[_NEARNESS] * abs(weight))
+        plane_fit.add_point(own, terms, 0.0 if is_from_behind else nearness * abs(weight))
         if seen >= max(refit_at, FEWEST_POINTS):
             own[REFIT_AT] = np.inf
             due[level, 0] += 1
@@ -158,8 +162,11 @@ def _descend(
 def _refit(children: Array, sums: Array, planes: Array, due: Array) -> None:
     """From fine to coarse, because a surfel is compared with its children."""
     for level in range(len(due) - 1, -1, -1):
-        for voxel in due[level, 1 : 1 + due[level, 0]]:
-            plane_fit.fit(sums[voxel], planes[voxel])
+        voxels = due[level, 1 : 1 + due[level, 0]]
+        for first in range(0, len(voxels), LANES):
+            a, b, c, d = four_from(first, len(voxels))
+            plane_fit.fit(sums, planes, (voxels[a], voxels[b], voxels[c], voxels[d]))
+        for voxel in voxels:
             planes[voxel, FINAL] = _is_final(voxel, children[voxel], sums, planes)
             sums[voxel, REFIT_AT] = sums[voxel, SEEN] * _REFIT_GROWTH + 1
 

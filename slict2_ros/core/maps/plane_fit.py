@@ -4,14 +4,13 @@ Coordinates are relative to the centre of the voxel's root, which keeps float32 
 however far the run goes.
 """
 
-import math
-
 from ...common.arrays import Array, Vector
 from ..kernels import so3
-from ..kernels.fours import Four, columns
+from ..kernels.fours import Four, columns, only, put_columns
 from ..kernels.jit import inlined_kernel, kernel
-from ..kernels.lanes import Lanes, load, side_by_side, spread, store
-from .planes import principal_axes
+from ..kernels.lanes import Lanes, load, root, side_by_side, spread, store, where
+from ..kernels.rows import row_of
+from .planes import four_principal_axes
 
 # A voxel's sums (float64): the count; and, weighted, the points, their products xx xy xz yy yz zz, and their rays.
 # WEIGHT is the weights' sum. SEEN also counts the points that were rejected,
@@ -51,10 +50,23 @@ def add_point(sums: Array, terms: tuple[Lanes, Lanes, Lanes, Lanes], weight: flo
 
 
 @inlined_kernel
+def are_planes(planes: Array, voxels: Four) -> Lanes:
+    a, b = row_of(planes, PLANE_COLUMNS, voxels[0]), row_of(planes, PLANE_COLUMNS, voxels[1])
+    c, d = row_of(planes, PLANE_COLUMNS, voxels[2]), row_of(planes, PLANE_COLUMNS, voxels[3])
+    return side_by_side(a[THICKNESS], b[THICKNESS], c[THICKNESS], d[THICKNESS]) > 0
+
+
+@inlined_kernel
 def four_surfels(planes: Array, voxels: Four) -> tuple[Lanes, ...]:
     """Like one voxel's plane, but of Lanes. The functions below take either."""
-    low = columns(planes, PLANE_COLUMNS, voxels, 0) + columns(planes, PLANE_COLUMNS, voxels, 4)
-    row: tuple[Lanes, ...] = low + columns(planes, PLANE_COLUMNS, voxels, 8) + columns(planes, PLANE_COLUMNS, voxels, 12)
+    row: tuple[Lanes, ...] = _sixteen_columns(planes, voxels)
+    return row
+
+
+@inlined_kernel
+def _sixteen_columns(rows: Array, four: Four) -> tuple[Lanes, ...]:
+    low, high = columns(rows, 16, four, 0) + columns(rows, 16, four, 4), columns(rows, 16, four, 8)
+    row: tuple[Lanes, ...] = low + high + columns(rows, 16, four, 12)
     return row
 
 
@@ -76,32 +88,28 @@ def tilt_variance(plane: Array) -> float:
 
 
 @kernel
-def fit(sums: Array, plane: Array) -> None:
-    """Cache the plane of the sums. Its THICKNESS is a variance, or 0 if the points are no plane."""
-    count = sums[COUNT]
-    plane[THICKNESS] = 0.0
-    if count < FEWEST_POINTS:
-        return
-    per_weight = 1 / sums[WEIGHT]
+def fit(all_sums: Array, planes: Array, voxels: Four) -> None:
+    """Cache the planes of four voxels' sums. THICKNESS is a variance; all is 0 if the points are no plane."""
+    sums = _sixteen_columns(all_sums, voxels)
+    count, per_weight = sums[COUNT], 1 / sums[WEIGHT]
     x, y, z = centroid = so3.scale(per_weight, so3.vector_at(sums, SUM))
-    xx, xy, xz = so3.add_scaled(so3.scale(-x, centroid), per_weight, so3.vector_at(sums, PRODUCTS))
-    yy, yz, zz = so3.add_scaled((-y * y, -y * z, -z * z), per_weight, so3.vector_at(sums, PRODUCTS + 3))
-    (thin, narrow, wide), (normal, across, along) = principal_axes(((xx, xy, xz), (xy, yy, yz), (xz, yz, zz)))
+    xx, xy, xz = so3.sub(so3.scale(per_weight, so3.vector_at(sums, PRODUCTS)), so3.scale(x, centroid))
+    yy, yz, zz = so3.sub(so3.scale(per_weight, so3.vector_at(sums, PRODUCTS + 3)), (y * y, y * z, z * z))
+    (thin, narrow, wide), (normal, across, along) = four_principal_axes(((xx, xy, xz), (xy, yy, yz), (xz, yz, zz)))
     ray = so3.scale(per_weight, so3.vector_at(sums, RAYS))
     # Few points look flatter than their surface is, so they are pooled with some of ordinary noise.
-    thickness = (count * max(thin, 0.0) + _POOLED_POINTS * _USUAL_NOISE_M**2) / (
-        count - 3 + _POOLED_POINTS
-    ) + _THINNEST_M**2
-    height = -so3.dot(normal, ray)
+    pooled = count * where(thin < 0, 0.0, thin) + _POOLED_POINTS * _USUAL_NOISE_M**2
+    thickness = pooled / (count - 3 + _POOLED_POINTS) + _THINNEST_M**2
     # One sweep of one beam also looks flat, in a false plane that passes through the lidar. Such planes are refused.
-    reach = (so3.dot(ray, across) ** 2 / narrow + so3.dot(ray, along) ** 2 / wide) / count
-    edge_on = height * height < _GRAZING_RAD**2 * so3.dot(ray, ray) + thickness * (
-        _CLEAR_SIGMAS**2 + _EDGE_SIGMAS**2 * reach
-    )
-    if not narrow > _LEAST_FLATNESS * thickness or thickness > _THICKEST_M**2 or edge_on:
-        return
-    plane[THICKNESS], plane[CENTROID_ERROR] = thickness, _CORRELATED_POINTS / count
-    so3.put_vector(plane, CENTROID, centroid)
-    so3.put_vector(plane, NORMAL, so3.scale(math.copysign(1.0, height), normal))
-    so3.put_vector(plane, ACROSS, so3.scale(math.sqrt(_CORRELATED_POINTS / (count * narrow)), across))
-    so3.put_vector(plane, ALONG, so3.scale(math.sqrt(_CORRELATED_POINTS / (count * wide)), along))
+    depth, aside, ahead = so3.apply((normal, across, along), ray)
+    reach = (aside * aside / narrow + ahead * ahead / wide) / count
+    edge_on = depth * depth < _GRAZING_RAD**2 * so3.dot(ray, ray) + thickness * (_CLEAR_SIGMAS**2 + _EDGE_SIGMAS**2 * reach)
+    is_plane = (count >= FEWEST_POINTS) & (narrow > _LEAST_FLATNESS * thickness) & (thickness < _THICKEST_M**2)
+    is_plane = where(edge_on, 0.0, is_plane)
+    error = _CORRELATED_POINTS / count
+    row = only(is_plane, centroid) + only(is_plane, so3.scale(where(depth > 0, -1.0, 1.0), normal))
+    row_end = only(is_plane, so3.scale(root(error / narrow), across)) + only(is_plane, so3.scale(root(error / wide), along))
+    put_columns(planes, PLANE_COLUMNS, voxels, CENTROID, row[:4])
+    put_columns(planes, PLANE_COLUMNS, voxels, 4, row[4:] + only(is_plane, (thickness, error, error))[:2])
+    put_columns(planes, PLANE_COLUMNS, voxels, ACROSS, row_end[:4])
+    put_columns(planes, PLANE_COLUMNS, voxels, 12, (row_end[4], row_end[5], spread(0.0), spread(0.0)))

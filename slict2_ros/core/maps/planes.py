@@ -1,12 +1,10 @@
 """Points and their planes, as association hands them to the factors; and fitting and weighing a plane."""
 
-import math
-
 from ...common.arrays import Array, Matrix, Vector
 from ..kernels import so3
-from ..kernels.fours import Four, columns
+from ..kernels.fours import Four, columns, either
 from ..kernels.jit import inlined_kernel, kernel
-from ..kernels.lanes import Lanes
+from ..kernels.lanes import Lanes, any_of, lane, magnitude, root, spread, where
 
 # A deskewed point is a row of six: its position in the world, and the ray from the lidar to it, in metres.
 POINT, RAY, POINT_COLUMNS = 0, 3, 6
@@ -40,38 +38,55 @@ def residual_of(plane: Array, point: Vector) -> float:
 def robust_weight(residual2: float, variance: float) -> float:
     """The weight of a squared residual under the Geman-McClure loss, from 1 down to 0."""
     width2 = _ROBUST_WIDTH2 * variance
-    root = width2 / (width2 + residual2)
-    return root * root
+    share = width2 / (width2 + residual2)
+    return share * share
 
 
 @kernel
 def principal_axes(covariance: Matrix) -> tuple[Vector, Matrix]:
     """The eigenvalues of a covariance, least first, and its eigenvectors as rows."""
+    values, (x, y, z) = four_principal_axes(so3.scale_matrix(spread(1.0), covariance))
+    return _first_lanes(values), (_first_lanes(x), _first_lanes(y), _first_lanes(z))
+
+
+@kernel
+def four_principal_axes(covariance: Matrix) -> tuple[Vector, Matrix]:
+    """The same, of Lanes."""
     (xx, xy, xz), (_, yy, yz), (_, _, zz) = covariance
     trace = xx + yy + zz
     minors = xx * yy + xx * zz + yy * zz - xy * xy - xz * xz - yz * yz
     determinant = so3.dot(covariance[0], so3.cross(covariance[1], covariance[2]))
     # Newton's method climbs from zero to the least root, in a few steps when that is well apart.
-    least = 0.0
+    least, is_climbing = spread(0.0), spread(1.0)
     for _ in range(12):
         step = (determinant - least * (minors - least * (trace - least))) / (minors - least * (2 * trace - 3 * least))
-        least += step
-        if not abs(step) > 1e-4 * abs(least):
+        least = where(is_climbing, least + step, least)
+        is_climbing = is_climbing & (magnitude(step) > 1e-4 * magnitude(least))
+        if not any_of(is_climbing):
             break
-    mean = (trace - least) / 2
-    half_gap = math.sqrt(max(mean * mean - (minors - least * (trace - least)), 0.0))
+    mean = (trace - least) * 0.5
+    half_gap2 = mean * mean - (minors - least * (trace - least))
+    half_gap = root(where(half_gap2 < 0, 0.0, half_gap2))
     normal = _null_direction(covariance, least)
-    longest = _null_direction(covariance, mean + half_gap * 1.000001 + 1e-12)
-    across = so3.cross(longest, normal)
-    across = so3.scale(1 / math.sqrt(so3.dot(across, across)), across)
+    across = _unit(so3.cross(_null_direction(covariance, mean + half_gap * 1.000001 + 1e-12), normal))
     return (least, mean - half_gap, mean + half_gap), (normal, across, so3.cross(normal, across))
 
 
 @kernel
-def _null_direction(covariance: Matrix, eigenvalue: float) -> Vector:
-    x, y, z = so3.combine(1.0, covariance, -eigenvalue, so3.IDENTITY)
+def _null_direction(covariance: Matrix, eigenvalue: Lanes) -> Vector:
+    (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = covariance
+    x, y, z = (xx - eigenvalue, xy, xz), (yx, yy - eigenvalue, yz), (zx, zy, zz - eigenvalue)
     best = so3.cross(x, y)
     for other in (so3.cross(x, z), so3.cross(y, z)):
-        if so3.dot(other, other) > so3.dot(best, best):
-            best = other
-    return so3.scale(1 / math.sqrt(so3.dot(best, best)), best)
+        best = either(so3.dot(other, other) > so3.dot(best, best), other, best)
+    return _unit(best)
+
+
+@kernel
+def _unit(v: Vector) -> Vector:
+    return so3.scale(1 / root(so3.dot(v, v)), v)
+
+
+@kernel
+def _first_lanes(v: Vector) -> Vector:
+    return (lane(v[0], 0), lane(v[1], 0), lane(v[2], 0))

@@ -109,7 +109,7 @@ def _fit_nearest(
         sums[column] = 0.0
     for slot in range(found):
         plane_fit.add_point(sums, plane_fit.terms_of(so3.vector_at(nearest[slot], 0), ray), 1.0)
-    plane_fit.fit(sums, plane)
+    plane_fit.fit(sums, plane, (0, 0, 0, 0))
 
 
 @in_parallel

@@ -88,7 +88,7 @@ def _fill(deskewed: Array, T_a_own: Array, origin: Array, firsts: Array, rays: A
         firsts[cell] += firsts[cell - 1]
     for i in range(len(chosen)):
         for axis in range(3):
-            rays[firsts[cells[i] + 1], axis] = round(unsorted[i, axis])
+            rays[firsts[cells[i] + 1], axis] = np.rint(unsorted[i, axis])
         firsts[cells[i] + 1] += 1
 
 

@@ -8,29 +8,29 @@ from ...common.arrays import Array, Vector
 from ..kernels.jit import kernel
 
 KEY, VALUE = 0, 1
-_BITS = 21
-_HALF = 1 << (_BITS - 1)
-_MASK = (1 << _BITS) - 1
+BITS = 21
+HALF = 1 << (BITS - 1)
+_MASK = (1 << BITS) - 1
 
 
 @kernel
 def key_of(point: Vector, per_metre: float) -> int:
     """The voxel that holds a point, or 0 for a point that is out of reach or not finite."""
     x, y, z = point[0] * per_metre, point[1] * per_metre, point[2] * per_metre
-    if not abs(x) + abs(y) + abs(z) < _HALF - 2:
+    if not abs(x) + abs(y) + abs(z) < HALF - 2:
         return 0
-    return (math.floor(x) + _HALF) << 2 * _BITS | (math.floor(y) + _HALF) << _BITS | (math.floor(z) + _HALF)
+    return (math.floor(x) + HALF) << 2 * BITS | (math.floor(y) + HALF) << BITS | (math.floor(z) + HALF)
 
 
 @kernel
 def centre_of(key: int, size_m: float) -> Vector:
-    x, y, z = (key >> 2 * _BITS) - _HALF, (key >> _BITS & _MASK) - _HALF, (key & _MASK) - _HALF
+    x, y, z = (key >> 2 * BITS) - HALF, (key >> BITS & _MASK) - HALF, (key & _MASK) - HALF
     return ((x + 0.5) * size_m, (y + 0.5) * size_m, (z + 0.5) * size_m)
 
 
 @kernel
 def neighbour_of(key: int, x: int, y: int, z: int) -> int:
-    return key + (x << 2 * _BITS) + (y << _BITS) + z
+    return key + (x << 2 * BITS) + (y << BITS) + z
 
 
 @kernel

@@ -4,21 +4,22 @@ A block is the upper triangle of [J r]^T W [J r]. Its columns are the 6N states 
 control points, then a run of global states, then the residual. The full Jacobian is never stored.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
 
 from ...common.arrays import Array
 from ..kernels.jit import kernel
 from ..kernels.rows import add_rows
 
 
-@dataclass
-class Blocks:
+class Blocks(NamedTuple):
     products: Array  # (n, width, width)
     segments: Array  # (n,) int64: each block's segment, or -1 for an empty block
     first_global: int  # the global state at which that run starts
     # (n, the run's length, m): the Jacobian of each of m further global states, as a combination of the run's. They
     # follow the run, and cost far less this way. Blocks that have this must hold both triangles.
-    combinations: Array | None = None
+    combinations: Array = np.empty((0, 0, 0))
 
 
 @kernel

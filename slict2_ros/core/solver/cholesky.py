@@ -8,34 +8,47 @@ import math
 import numpy as np
 
 from ...common.arrays import Array
-from ..kernels.jit import allocating_kernel, kernel
-from ..kernels.rows import add_rows, add_weighted_rows
+from ..kernels.jit import kernel
+from ..kernels.rows import add_rows, add_weighted_rows, row_of
+from ..kernels.stack import scratch
 from .normal_equations import NormalEquations, Singular
 
 
 class BandedCholesky:
     """The band's Cholesky factor L, and that of the Schur complement over the global states.
 
-    The gradient is carried along as one more global state, so that only the back substitution is left for `step`.
+    The gradient is carried along as one more global state, so that only the back substitution is left for the step.
     """
 
     def __init__(self, system: NormalEquations) -> None:
         self._band, self._schur = system.band.copy(), system.corner.copy()
-        if not _factor_band(self._band):
-            raise Singular
-        self._coupling = _solve_lower(self._band, system.edge)  # L^-1 edge^T
-        if not _factor_schur(self._coupling, self._schur):
+        self._coupling = np.empty(system.edge.shape[::-1])  # L^-1 edge^T
+        self._steps = np.empty(len(system.band)), np.empty(len(system.corner) - 1)
+        if not _solve(self._band, system.edge, self._schur, self._coupling, *self._steps):
             raise Singular
 
     def step(self) -> tuple[Array, Array]:
-        """The update of the control points, and of the global states."""
-        steps: tuple[Array, Array] = _substitute_back(self._band, self._coupling, self._schur)
-        return steps
+        """The update of the control points, and of the global states. It is finite."""
+        return self._steps
 
     def covariance(self, rows: Array) -> Array:
         """The covariance of `rows` times the last spline states and the global ones, and then of the global ones."""
-        covariance: Array = _covariance(self._band, self._coupling, self._schur, rows)
+        size = len(rows) + len(self._schur) - 1
+        whitened, covariance = np.zeros((rows.shape[1], size)), np.zeros((size, size))
+        _fill_covariance(self._band, self._coupling, self._schur, rows, whitened, covariance)
         return covariance
+
+
+@kernel
+def _solve(band: Array, edge: Array, corner: Array, coupling: Array, control_step: Array, global_step: Array) -> bool:
+    """Factors `band` and `corner` in place, and fills in the rest. Returns whether that worked."""
+    if not _factor_band(band):
+        return False
+    for b in range(len(edge)):
+        for c in range(len(coupling)):
+            coupling[c, b] = edge[b, c]
+    _substitute(band, coupling)
+    return bool(_factor_schur(coupling, corner) and _substitute_back(band, coupling, corner, control_step, global_step))
 
 
 @kernel
@@ -44,7 +57,8 @@ def _factor_band(band: Array) -> bool:
     for c in range(len(band)):
         column = band[c]
         for back in range(1, min(band.shape[1], c + 1)):
-            add_rows(column, (-band[c - back, back],), (band[c - back, back:],))
+            earlier = row_of(band, band.shape[1], c - back)[back:]
+            add_rows(column, (-earlier[0],), (earlier,))
         if not column[0] > 0:
             return False
         scale = 1 / math.sqrt(column[0])
@@ -68,10 +82,10 @@ def _factor_schur(coupling: Array, corner: Array) -> bool:
     return True
 
 
-@allocating_kernel
-def _substitute_back(band: Array, coupling: Array, schur: Array) -> tuple[Array, Array]:
+@kernel
+def _substitute_back(band: Array, coupling: Array, schur: Array, control_step: Array, global_step: Array) -> bool:
+    """Returns whether the steps are finite. The first rests on all the others."""
     count = len(schur) - 1
-    control_step, global_step = np.empty(len(band)), np.empty(count)
     for b in range(count - 1, -1, -1):
         total = schur[count, b]
         for a in range(b + 1, count):
@@ -84,12 +98,13 @@ def _substitute_back(band: Array, coupling: Array, schur: Array) -> tuple[Array,
         for k in range(1, min(band.shape[1], len(band) - c)):
             total += band[c, k] * control_step[c + k]
         control_step[c] = -total / band[c, 0]
-    return control_step, global_step
+    return math.isfinite(control_step[0])
 
 
 @kernel
-def _substitute(band: Array, right: Array, weights: Array) -> None:
+def _substitute(band: Array, right: Array) -> None:
     """right <- L^-1 right, for the band's L."""
+    weights = scratch((band.shape[1],), np.float64)
     for c in range(len(band)):
         first = max(c + 1 - band.shape[1], 0)
         for k in range(first, c):
@@ -100,16 +115,6 @@ def _substitute(band: Array, right: Array, weights: Array) -> None:
             row[b] *= scale
 
 
-@allocating_kernel
-def _solve_lower(band: Array, edge: Array) -> Array:
-    right = np.empty((edge.shape[1], edge.shape[0]))
-    for b in range(len(edge)):
-        for c in range(len(right)):
-            right[c, b] = edge[b, c]
-    _substitute(band, right, np.empty(band.shape[1]))
-    return right
-
-
 @kernel
 def _subtract_gram(rows: Array, square: Array) -> None:
     """square -= rows^T rows, in the lower triangle."""
@@ -117,27 +122,27 @@ def _subtract_gram(rows: Array, square: Array) -> None:
         add_weighted_rows(square[a, : a + 1], -1.0, rows[:, a], rows)
 
 
-@allocating_kernel
-def _covariance(band: Array, coupling: Array, schur: Array, rows: Array) -> Array:
-    """A H^-1 A^T = W^T W, where W = L^-1 A^T for the whole factor L. Only its last rows are not zero."""
-    size = len(rows) + len(schur) - 1
-    whitened, covariance = np.zeros((rows.shape[1], size)), np.zeros((size, size))
+@kernel
+def _fill_covariance(band: Array, coupling: Array, schur: Array, rows: Array, whitened: Array, covariance: Array) -> None:
+    """A H^-1 A^T = W^T W, where W = L^-1 A^T for the whole factor L. Only its last rows are not zero.
+
+    `whitened` is for those. It and `covariance` must be zeros.
+    """
     _whiten(band, coupling, schur, rows, whitened)
     _subtract_gram(whitened, covariance)
-    for a in range(size):
+    for a in range(len(covariance)):
         for b in range(a + 1):
             covariance[a, b] = covariance[b, a] = -covariance[a, b]
-    return covariance
 
 
-@allocating_kernel
+@kernel
 def _whiten(band: Array, coupling: Array, schur: Array, rows: Array, whitened: Array) -> None:
     count, tail = len(rows), rows.shape[1] - (len(schur) - 1)
     first = len(band) - tail
     for c in range(rows.shape[1]):
         for r in range(count):
             whitened[c, r] = rows[r, c]
-    _substitute(band[first:], whitened, np.empty(band.shape[1]))
+    _substitute(band[first:], whitened)
     for b in range(len(schur) - 1):
         row = whitened[tail + b]
         row[count + b] = 1.0

@@ -11,8 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...common.arrays import Array
-from ..kernels.jit import allocating_kernel, kernel
+from ..kernels.jit import kernel
 from ..kernels.rows import add_rows, add_weighted_rows
+from ..kernels.stack import scratch
 from .blocks import Blocks
 
 
@@ -34,14 +35,21 @@ class NormalEquations:
         return cls(np.zeros((n, 6 * order)), np.zeros((b, n)), np.zeros((b, b)))
 
     def add(self, blocks: Blocks, first: int = 0, stop: int | None = None) -> None:
-        products, segments = blocks.products[first:stop], blocks.segments[first:stop]
-        _scatter(products, segments, blocks.first_global, self.band, self.edge, self.corner)
-        if blocks.combinations is not None:
-            combinations = blocks.combinations[first:stop]
-            _scatter_combined(products, combinations, segments, blocks.first_global, self.edge, self.corner)
+        chosen = (first, len(blocks.segments) if stop is None else stop)
+        _add(blocks.products, blocks.segments, blocks.first_global, blocks.combinations, *chosen, self.band, self.edge, self.corner)
 
     def copy(self) -> "NormalEquations":
         return NormalEquations(self.band.copy(), self.edge.copy(), self.corner.copy())
+
+
+@kernel
+def _add(
+    products: Array, segments: Array, first_global: int, combinations: Array, first: int, stop: int,
+    band: Array, edge: Array, corner: Array,
+) -> None:  # fmt: skip
+    _scatter(products[first:stop], segments[first:stop], first_global, band, edge, corner)
+    if len(combinations):
+        _scatter_combined(products[first:stop], combinations[first:stop], segments[first:stop], first_global, edge, corner)
 
 
 @kernel
@@ -61,16 +69,17 @@ def _scatter(products: Array, segments: Array, first_global: int, band: Array, e
                 corner[row, first_global + a - width] += block[a, b]
 
 
-@allocating_kernel
+@kernel
 def _scatter_combined(
     products: Array, combinations: Array, segments: Array, first_global: int, edge: Array, corner: Array
 ) -> None:
     run, further = combinations.shape[1], combinations.shape[2]
-    width, first_further, row = products.shape[1] - run - 1, first_global + run, np.empty(products.shape[1])
+    width, first_further, row = products.shape[1] - run - 1, first_global + run, scratch((products.shape[1],), np.float64)
     for k in range(len(segments)):
         first, weights = 6 * segments[k], combinations[k]
         for a in range(further if 0 <= first <= edge.shape[1] - width else 0):
-            row[:] = 0.0
+            for b in range(len(row)):
+                row[b] = 0.0
             for b in range(run):
                 if weights[b, a] != 0:  # Nearly all are zero.
                     add_rows(row, (weights[b, a],), (products[k, width + b],))
@@ -97,4 +106,6 @@ def sparse_step(system: NormalEquations) -> tuple[Array, Array]:
     except RuntimeError as error:
         raise Singular from error
     step = factor.solve(-np.concatenate((system.edge[-1], system.corner[-1, :-1])))
+    if not np.isfinite(step).all():
+        raise Singular
     return step[:n], step[n:]

@@ -11,6 +11,7 @@ import numpy as np
 from ...common.arrays import Array
 from ..kernels.jit import kernel
 from ..kernels.rows import add_rows
+from ..kernels.stack import scratch
 from ..trajectory import spline
 from .normal_equations import NormalEquations
 
@@ -23,11 +24,8 @@ class Prior:
 
     def add_to(self, system: NormalEquations, control: Array, global_states: Array) -> None:
         """Add the prior's quadratic, centred on the present states."""
-        moved = np.empty(6 * len(self.control))
-        spline.difference(control, self.control, moved)
-        global_moved: Array = global_states - self.global_states
-        own = self.system
-        _add_recentred(own.band, own.edge, own.corner, moved, global_moved, system.band, system.edge, system.corner)
+        own, states = self.system, (control, self.control, global_states, self.global_states)
+        _add_recentred(own.band, own.edge, own.corner, *states, np.empty(len(own.band)), system.band, system.edge, system.corner)
 
 
 def marginalise(system: NormalEquations, control: Array, global_states: Array, leaving: int, walk: Array) -> Prior:
@@ -36,25 +34,41 @@ def marginalise(system: NormalEquations, control: Array, global_states: Array, l
     The first is a Schur complement, and the second the biases' random walk. `system` is overwritten.
     """
     n = 6 * leaving
-    _eliminate(system.band, system.edge, system.corner, n, np.empty(len(system.corner)))
-    rest = NormalEquations(system.band[n:], system.edge[:, n:].copy(), system.corner)
-    _add_random_walk(rest.band, rest.edge, rest.corner, walk, np.empty(len(rest.band)), np.empty(len(rest.corner)))
+    rest = NormalEquations(system.band[n:], np.empty((len(system.edge), len(system.band) - n)), system.corner)
+    _marginalise(system.band, system.edge, system.corner, n, walk, rest.edge)
     return Prior(rest, control[leaving:], global_states)
 
 
 @kernel
+def _marginalise(band: Array, edge: Array, corner: Array, states: int, walk: Array, rest_of_edge: Array) -> None:
+    below = scratch((len(corner),), np.float64)
+    _eliminate(band, edge, corner, states, below)
+    for b in range(len(edge)):
+        for c in range(rest_of_edge.shape[1]):
+            rest_of_edge[b, c] = edge[b, states + c]
+    _add_random_walk(band[states:], rest_of_edge, corner, walk, scratch((band.shape[1],), np.float64), below)
+
+
+@kernel
 def _add_recentred(
-    band: Array, edge: Array, corner: Array, moved: Array, global_moved: Array, to_band: Array,
-    to_edge: Array, to_corner: Array,
+    band: Array, edge: Array, corner: Array, control: Array, own_control: Array, global_states: Array,
+    own_global_states: Array, moved: Array, to_band: Array, to_edge: Array, to_corner: Array,
 ) -> None:  # fmt: skip
+    """`moved` is scratch, for the control points' states."""
+    spline.difference(control, own_control, moved)
+    global_moved = scratch((len(global_states),), np.float64)
+    for a in range(len(global_states)):
+        global_moved[a] = global_states[a] - own_global_states[a]
     gradient, global_gradient, global_count = to_edge[-1], to_corner[-1], len(global_moved)
     for c in range(len(band)):
         gradient[c] += edge[-1, c] + band[c, 0] * moved[c]
         to_band[c, 0] += band[c, 0]
-        for k in range(1, min(band.shape[1], len(band) - c)):
-            to_band[c, k] += band[c, k]
-            gradient[c] += band[c, k] * moved[c + k]
-            gradient[c + k] += band[c, k] * moved[c]
+        below, total = band[c, 1 : min(band.shape[1], len(band) - c)], 0.0
+        add_rows(to_band[c, 1:], (1.0,), (below,))
+        add_rows(gradient[c + 1 :], (moved[c],), (below,))
+        for k, later in enumerate(moved[c + 1 : c + 1 + len(below)]):
+            total += below[k] * later
+        gradient[c] += total
     for a in range(global_count):
         source, target, own_moved, total = edge[a], to_edge[a], global_moved[a], corner[-1, a]
         for c in range(len(band)):
@@ -82,7 +96,8 @@ def _subtract_outer(
 @kernel
 def _eliminate(band: Array, edge: Array, corner: Array, states: int, below: Array) -> None:
     for c in range(states):
-        column = band[c, 1 : min(band.shape[1], len(band) - c)]
+        # A control point shares no factor with those more than a segment away, so the band's end is zeros.
+        column = band[c, 1 : min(band.shape[1] - c % 6, len(band) - c)]
         for b in range(len(below)):
             below[b] = edge[b, c]
         _subtract_outer(band, edge, corner, c + 1, column, below, 1 / band[c, 0])

@@ -7,13 +7,14 @@ import numpy as np
 from ...common.arrays import Array, Matrix, Vector
 from ..inputs.settings import Settings
 from ..kernels import so3
-from ..kernels.jit import kernel
+from ..kernels.jit import allocating_kernel, kernel
 from .global_states import ACCEL_BIAS, GYRO_BIAS, gravity_of
-from .imu_errors import SMOOTHING_S, follow_slowly
+from .imu_errors import SMOOTHING_S, corrected, follow_slowly
 from .imu_samples import ACCEL, ACCEL_SIGMA, COLUMNS, GYRO, GYRO_SIGMA, TIME
 from .spline import put_pose
 from .trust import Trust
 
+_Pair = tuple[float, float]  # for the gyro, then for the accelerometer
 _DIFFERENCE_ORDER = 4
 _NOISE_MEMORY_S = 2.0
 _GYRO_SCALE_ERROR = 0.002
@@ -46,22 +47,14 @@ class ImuWindow:
         known = len(self._recent)
         rows = np.concatenate((self._recent, rows))
         self._recent = rows[-2 * _DIFFERENCE_ORDER :]
-        if len(rows) > 1:
-            intervals_s = np.sort(rows[1:, TIME] - rows[:-1, TIME])
-            self.period_s = float(intervals_s[len(intervals_s) // 2])
-        measured = _track_noise(rows, known, self.period_s, self._sums)
-        root_rate = self.period_s**-0.5
-        gyro, accel = self.white_sigmas = (
-            math.hypot(measured[0], self._least_density[0] * root_rate),
-            math.hypot(measured[1], self._least_density[1] * root_rate),
-        )
-        learnt = self.trust.densities
-        self.sigmas = (math.hypot(gyro, learnt[0] * root_rate), math.hypot(accel, learnt[1] * root_rate))
         room = len(rows) + int((rows[-1, TIME] - rows[0, TIME]) / self._knot_s * 2) + 1
-        fresh = np.empty((room, COLUMNS))
-        count = _weigh_and_fill(rows, known, self.period_s, self._knot_s, self.sigmas, fresh)
-        follow_slowly(fresh[:count], self.rest)
-        self.samples = np.concatenate((self.samples, fresh[:count]))
+        samples = np.empty((len(self.samples) + room, COLUMNS))
+        samples[: len(self.samples)] = self.samples
+        densities, fresh = (self._least_density, self.trust.densities), samples[len(self.samples) :]
+        count, self.period_s, self.white_sigmas, self.sigmas = _take(
+            rows, known, self.period_s, self._knot_s, *densities, self._sums, self.rest, np.empty(len(rows) - 1), fresh
+        )
+        self.samples = samples[: len(self.samples) + count]
 
     def since(self, time_s: float) -> Array:
         """The samples from the last one before `time_s` on."""
@@ -69,6 +62,40 @@ class ImuWindow:
 
     def drop_before(self, time_s: float) -> None:
         self.samples = self.since(time_s - SMOOTHING_S)
+
+
+@kernel
+def _take(
+    rows: Array, known: int, period_s: float, knot_s: float, least: _Pair, learnt: _Pair, sums: Array, rest: Array,
+    intervals_s: Array, fresh: Array,
+) -> tuple[int, float, _Pair, _Pair]:  # fmt: skip
+    """Fills `fresh`. Returns how many samples that holds, the period, the white sigmas and the whole ones."""
+    for i in range(len(intervals_s)):
+        intervals_s[i] = rows[i + 1, TIME] - rows[i, TIME]
+    period_s = _upper_median(intervals_s) if len(intervals_s) else period_s
+    gyro, accel = _track_noise(rows, known, period_s, sums)
+    gyro, accel = math.sqrt(gyro**2 + least[0] ** 2 / period_s), math.sqrt(accel**2 + least[1] ** 2 / period_s)
+    sigmas = (math.sqrt(gyro**2 + learnt[0] ** 2 / period_s), math.sqrt(accel**2 + learnt[1] ** 2 / period_s))
+    count = _weigh_and_fill(rows, known, period_s, knot_s, sigmas, fresh)
+    follow_slowly(fresh[:count], rest)
+    return count, period_s, (gyro, accel), sigmas
+
+
+@kernel
+def _upper_median(values: Array) -> float:
+    """By Hoare's selection, which reorders them. numba's own sorting takes seconds to compile."""
+    low, high, middle = 0, len(values) - 1, len(values) // 2
+    while low < high:
+        pivot, i, j = values[middle], low, high
+        while i <= j:
+            while values[i] < pivot:
+                i += 1
+            while pivot < values[j]:
+                j -= 1
+            if i <= j:
+                values[i], values[j], i, j = values[j], values[i], i + 1, j - 1
+        low, high = i if j < middle else low, j if middle < i else high
+    return float(values[middle])
 
 
 @kernel
@@ -196,13 +223,13 @@ def integrate(
     return so3.orthonormalised(rotation), position, velocity
 
 
-@kernel
+@allocating_kernel
 def propagate(
-    samples: Array, global_states: Array, start: tuple[Matrix, Vector, Vector], from_s: float,
+    readings: Array, global_states: Array, start: tuple[Matrix, Vector, Vector], from_s: float,
     control: Array, first_s: float, knot_s: float,
 ) -> None:  # fmt: skip
     """Set control points, the first of which has most influence at `first_s`, to the poses that the IMU predicts."""
-    state, now_s = start, from_s
+    samples, state, now_s = corrected(readings, global_states), start, from_s
     for m in range(len(control)):
         state = integrate(samples, global_states, state, now_s, first_s + m * knot_s)
         now_s = first_s + m * knot_s

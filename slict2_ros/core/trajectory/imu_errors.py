@@ -11,9 +11,11 @@ import numpy as np
 from ...common.arrays import Array
 from ..kernels import so3
 from ..kernels.jit import allocating_kernel, kernel
-from .global_states import ACCEL_BIAS, ACCEL_DELAY, ACCEL_SCALE, DRIFTING_STATES, GYRO_BIAS, GYRO_SCALE, INERTIAL_STATES
+from ..kernels.stack import scratch
+from .global_states import ACCEL_BIAS, ACCEL_DELAY, ACCEL_SCALE, GYRO_BIAS, GYRO_SCALE, INERTIAL_STATES
 from .imu_samples import ACCEL, GYRO, TIME
 
+ERROR_STATES = INERTIAL_STATES - GYRO_SCALE
 SMOOTHING_S = 0.06  # to each side
 _PLAY = (0.005, 0.12)  # rad/s, m/s^2: about three sigmas of a poor IMU's noise, once that is smoothed
 
@@ -81,15 +83,13 @@ def _beyond(value: float, play: float) -> float:
     return value - play * play / value if abs(value) > play else 0.0
 
 
-@allocating_kernel
-def error_jacobians(samples: Array, rest: Array, first_s: float, step_s: float, count: int) -> Array:
-    """(count, drifting states, errors): at each of these times, the change of biases that acts as each error does."""
-    jacobians, smooth = np.zeros((count, DRIFTING_STATES, INERTIAL_STATES - GYRO_SCALE)), np.empty(9)
-    for k in range(count):
-        _fill_smooth(samples, first_s + k * step_s, rest, smooth)
-        for axis in range(3):
-            for c in range(3):
-                jacobians[k, GYRO_BIAS + axis, 3 * axis + c] = smooth[c]
-                jacobians[k, ACCEL_BIAS + axis, ACCEL_SCALE - GYRO_SCALE + 3 * axis + c] = smooth[3 + c]
-            jacobians[k, ACCEL_BIAS + axis, ACCEL_DELAY - GYRO_SCALE] = -smooth[6 + axis]
-    return jacobians
+@kernel
+def fill_error_jacobian(samples: Array, rest: Array, time_s: float, jacobian: Array) -> None:
+    """Into (DRIFTING_STATES, ERROR_STATES) zeros: the change of biases that acts as each error does at this time."""
+    smooth = scratch((9,), np.float64)
+    _fill_smooth(samples, time_s, rest, smooth)
+    for axis in range(3):
+        for c in range(3):
+            jacobian[GYRO_BIAS + axis, 3 * axis + c] = smooth[c]
+            jacobian[ACCEL_BIAS + axis, ACCEL_SCALE - GYRO_SCALE + 3 * axis + c] = smooth[3 + c]
+        jacobian[ACCEL_BIAS + axis, ACCEL_DELAY - GYRO_SCALE] = -smooth[6 + axis]

@@ -37,11 +37,14 @@ class Spline:
         self.order, self.knot_s = order, knot_s
         self.blending = cumulative_blending_matrix(order)
         self.first_knot = math.floor(start_s / knot_s)
+        self.start_s = self.first_knot * knot_s
         self.control = np.empty((0, 3, 4))
 
-    @property
-    def start_s(self) -> float:
-        return self.first_knot * self.knot_s
+    def frozen(self) -> "Spline":
+        """As it is now. Its control points are shared, since they are only ever replaced."""
+        same = object.__new__(Spline)
+        vars(same).update(vars(self))
+        return same
 
     @property
     def segments(self) -> int:
@@ -60,6 +63,7 @@ class Spline:
     def drop(self, segments: int) -> None:
         self.control = self.control[segments:]
         self.first_knot += segments
+        self.start_s = self.first_knot * self.knot_s
 
     def at(self, time_s: float) -> State:
         state: State = evaluate(self.control, self.blending, self.knot_s, time_s - self.start_s)
@@ -71,7 +75,7 @@ class Spline:
 
 def pose_of(state: State) -> Array:
     (x, y, z), p = state[0], state[1]
-    return np.array(((*x, p[0]), (*y, p[1]), (*z, p[2]), (0.0, 0.0, 0.0, 1.0)))
+    return np.array((*x, p[0], *y, p[1], *z, p[2], 0.0, 0.0, 0.0, 1.0)).reshape(4, 4)
 
 
 @kernel
