@@ -4,6 +4,7 @@ import sys
 
 import numpy as np
 
+from slict2_ros import Odometry
 from slict2_ros.core.factors.rings import Applied, Rings, corrected_points
 from slict2_ros.core.inputs.haze import in_the_air
 from slict2_ros.core.kernels import so3
@@ -15,13 +16,22 @@ from slict2_ros.core.trajectory import imu
 from slict2_ros.core.trajectory.global_states import INERTIAL_STATES, corrected_extrinsic, reseat
 from slict2_ros.core.trajectory.uncertainty import position_variance
 from slict2_ros.parameters.config import Config
-from slict2_ros.pipeline import compiling, pipeline
+from slict2_ros.pipeline import compiling
 from slict2_ros.pipeline.warm_up import warm_up
 from slict2_ros.registration.reference_map import rigid_system
 
 
+def found_a_map() -> None:
+    odometry = Odometry(np.eye(4))
+    odometry.add_imu(10**7 * np.arange(12), np.zeros((12, 3)), np.tile((0.0, 0.0, 9.8), (12, 1)) + np.eye(12, 3) / 99)
+    odometry.add_scan(0, np.random.default_rng(0).normal(0, 5, (2000, 3)), np.linspace(0.0, 0.07, 2000))
+    assert odometry.process()
+
+
 def call_the_rare_ones() -> None:
     """Those that the warm-up's second at rest does not reach."""
+    current = warm_up(Config({})).current
+    list(map(current.sweeper().surfels_left, current.surfels()))
     rigid_system(np.zeros((1, 3)), np.zeros((1, PLANE_COLUMNS)), np.zeros(3), 0.1)
     in_the_air(np.ones((1, 5), np.float32))
     applied = Applied(np.ones((0, 4), np.float32), np.ones((1, 2), np.float32))
@@ -37,10 +47,13 @@ def call_the_rare_ones() -> None:
 
 
 def main() -> None:
-    pipeline.load_kernels = lambda: None  # or the old list would be part of the new one
-    warm_up(Config({}))
-    call_the_rare_ones()
-    lines = sorted(f"{name} {text_of(types)}\n" for name, kernel in KERNELS.items() for types in kernel.signatures)
+    compiling.kernels.before_scan = lambda: None  # or the old list would be part of the new one
+    steps = (found_a_map, lambda: warm_up(Config({})), call_the_rare_ones)
+    lines: list[str] = []
+    for stage, step in zip(compiling.STAGES, steps, strict=True):
+        step()
+        called = {f"{name} {text_of(types)}\n" for name, kernel in KERNELS.items() for types in kernel.signatures}
+        lines += [f"{stage} {each}" for each in sorted(called - {line.partition(" ")[2] for line in lines})]
     if "--print" in sys.argv:
         print(*lines, sep="", end="")
     else:

@@ -7,12 +7,13 @@ from ..common.errors import InputError
 from ..core.kernels.cache import processor_name
 from ..core.kernels.jit import KERNELS
 from ..parameters.config import Config
+from ..pipeline.compiling import SELDOM, kernels
 from ..pipeline.warm_up import warm_up
 
 
 def main(_: Namespace) -> None:
-    for choices in ({}, {"map_type": "knn", "loop_closure": True}):
-        warm_up(Config(choices))
+    kernels.load(SELDOM)
+    list(warm_up(Config({"map_type": "knn", "loop_closure": True})).current.surfels())
     files = [kernel.cache.file_of(types) for kernel in KERNELS.values() for types in kernel.signatures]
     folders = sorted({str(file.parent) for file in files if file is not None})
     if None in files:

@@ -28,6 +28,7 @@ from .trajectory.global_states import (
     ROTATION,
     TIME_OFFSET,
 )
+from .trajectory.imu_errors import corrected
 from .trajectory.uncertainty import PoseUncertainty, fill_by_extrinsic
 
 STATE_ROWS = 12  # position, attitude, velocity and angular velocity
@@ -110,7 +111,8 @@ class Window:
             first = math.floor((from_s - trajectory.start_s) / knot_s + trajectory.order / 2)
         peak_s = trajectory.start_s + (first + 1 - trajectory.order / 2) * knot_s
         start = (state[0], state[1], state[3])
-        imu.propagate(self.imu.samples, self.global_states, start, from_s, trajectory.control[first:], peak_s, knot_s)
+        samples = corrected(self.imu.samples, self.global_states)
+        imu.propagate(samples, self.global_states, start, from_s, trajectory.control[first:], peak_s, knot_s)
         self.end_s = to_s
 
     def deskew(self, cloud: Cloud) -> Array:

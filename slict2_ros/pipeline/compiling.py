@@ -1,21 +1,24 @@
-"""Having every kernel ready before the first scan. Otherwise a run's first repair or recovery would stall to compile.
+"""Having each kernel ready before it is needed. Otherwise a run's first repair or recovery would stall to compile.
 
 kernels.txt lists those that the default settings call, with their argument types; `make kernels` writes it. So they
-can be compiled in any order, and each core takes the next that no other has claimed. A kernel that is missing from
-the list is still compiled when it is first called.
+can be compiled without any data, and each core takes the next that no other has claimed. A kernel that is missing
+from the list, or is needed before its turn, is still compiled when it is first called.
 """
 
+import atexit
 import gc
 import logging
 import os
 import subprocess
 import sys
-from collections.abc import Iterator
+import threading
+from collections import deque
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
 from importlib import import_module
+from itertools import groupby, islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..core.kernels.cache import FOLDER
 from ..core.kernels.jit import KERNELS, Kernel
@@ -24,62 +27,89 @@ from ..core.kernels.threads import thread_count
 
 KERNEL_LIST = Path(__file__).with_name("kernels.txt")
 COMPILING = "compiling the estimator for this machine. That takes about half a minute, on the first run only."
-_Listed = tuple[Kernel, tuple[Any, ...]]
+# When a kernel is first needed: by the first scan, by those after it, or only by a repair, a saved map and the like.
+FOUNDING, TRACKING, SELDOM = STAGES = ("founding", "tracking", "seldom")
 
 
-@cache
-def load_kernels() -> None:
-    """Compiles those that are not in the cache. Only the first call does anything."""
-    listed = _listed()
-    with _no_garbage_collection():
-        if not all(kernel.cache.file_of(types) for kernel, types in listed):
+class _Listed(NamedTuple):
+    stage: str
+    kernel: Kernel
+    types: tuple[Any, ...]
+
+    def is_cached(self) -> bool:
+        return self.kernel.cache.file_of(self.types) is not None
+
+
+class _Loader:
+    """There is one, for the whole process. Any thread may use it."""
+
+    def __init__(self) -> None:
+        self._left: deque[_Listed] | None = None  # in the order of their stages
+        self._others: list[subprocess.Popen[bytes]] = []
+        self._lock = threading.Lock()
+        atexit.register(self._dismiss_others)
+
+    def before_scan(self) -> None:
+        """With a full cache, the first call loads them all. Otherwise a scan waits only for those that it needs."""
+        if self._left is None:
+            self.load(FOUNDING)
+        elif self._left:
+            self.load(TRACKING)
+
+    def load(self, needed: str) -> None:
+        """Up to this stage. Of the rest, those that are ready, or that no other core is left to compile."""
+        with self._lock, _no_garbage_collection():
+            if self._left is None:
+                self._left = self._begin()
+            left, is_alone = self._left, all(other.poll() is not None for other in self._others)
+            due = [each for each in left if is_alone or STAGES.index(each.stage) <= STAGES.index(needed)]
+            _compile_unclaimed(due)
+            # A scan that waits for none loads one, which takes some milliseconds.
+            for each in due or [each for each in islice(left, 1) if each.is_cached()]:
+                each.kernel.compile(each.types)
+                left.popleft()
+            if needed != FOUNDING or is_alone:
+                for module in ("scipy.fft", "scipy.spatial"):  # Repairs and recoveries need these.
+                    import_module(module)
+
+    def _begin(self) -> deque[_Listed]:
+        listed = _listed()
+        if not all(each.is_cached() for each in listed):
+            self._others = _other_cores_compiling()
+        if not all(each.is_cached() or (self._others and each.stage == SELDOM) for each in listed):
             logging.getLogger("slict2_ros").warning(COMPILING)
-            with _other_cores_compiling():
-                _compile_unclaimed(listed, 0.0)
-                _load(listed)
-        _load(listed)
-        for module in ("scipy.fft", "scipy.spatial"):  # Repairs and recoveries need these too.
-            import_module(module)
+        return deque(listed)
+
+    def _dismiss_others(self) -> None:
+        for other in self._others:
+            other.kill()
+            other.wait()
 
 
 def _listed() -> list[_Listed]:
     listed = []
     for line in KERNEL_LIST.read_text(encoding="utf-8").splitlines():
-        name, _, types = line.partition(" ")
+        stage, name, types = line.split(" ", 2)
         import_module(f"..core.{name.rpartition('.')[0]}", __package__)
-        listed.append((KERNELS[name], types_of(types)))
+        listed.append(_Listed(stage, KERNELS[name], types_of(types)))
     return listed
 
 
-def _load(listed: list[_Listed]) -> None:
-    for kernel, types in listed:
-        kernel.compile(types)
+def _compile_unclaimed(listed: Iterable[_Listed]) -> None:
+    for each in listed:
+        each.kernel.compile_if_unclaimed(each.types)
 
 
-def _compile_unclaimed(listed: list[_Listed], share: float) -> None:
-    """From this share of the way down the list. Neighbours have parts in common, which each process compiles once."""
-    first = int(share * len(listed))
-    for kernel, types in listed[first:] + listed[:first][::-1]:
-        kernel.compile_if_unclaimed(types)
-
-
-@contextmanager
-def _other_cores_compiling() -> Iterator[None]:
+def _other_cores_compiling() -> list["subprocess.Popen[bytes]"]:
     """They are processes, since numba compiles under the GIL. Whatever one fails to do is left for this one."""
-    others, count = [], thread_count() if FOLDER else 1
+    others = []
     paths = os.pathsep.join([str(Path(__file__).parents[2]), *filter(None, sys.path)])
     environment = os.environ | {"PYTHONPATH": paths, "OPENBLAS_NUM_THREADS": "1"}
     quiet: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
-    try:
-        for k in range(1, count):
-            with suppress(OSError, TypeError):  # An embedded Python may not know its executable.
-                command = [sys.executable, "-m", __name__, str(k / (count - 1))]
-                others.append(subprocess.Popen(command, env=environment, cwd="/", **quiet))
-        yield
-    finally:
-        for other in others:
-            other.kill()
-            other.wait()
+    for k in range(1, thread_count() if FOLDER else 1):
+        with suppress(OSError, TypeError):  # An embedded Python may not know its executable.
+            others.append(subprocess.Popen([sys.executable, "-m", __name__, str(k)], env=environment, cwd="/", **quiet))
+    return others
 
 
 @contextmanager
@@ -94,6 +124,10 @@ def _no_garbage_collection() -> Iterator[None]:
             gc.enable()
 
 
+kernels = _Loader()
+
 if __name__ == "__main__":
+    # Neighbours in the list have parts in common, so every second process begins each stage at its other end.
     with _no_garbage_collection():
-        _compile_unclaimed(_listed(), float(sys.argv[1]))
+        for _, stage in groupby(_listed(), lambda each: each.stage):
+            _compile_unclaimed(list(stage)[:: (-1) ** int(sys.argv[1])])

@@ -14,7 +14,7 @@ from ..parameters.config import Config
 from ..registration.reference_map import ReferenceMap
 from ..sensors.preprocessor import Preprocessor
 from ..sensors.scans import RawScan, Scan
-from .compiling import load_kernels
+from .compiling import kernels
 from .one_pass import Pass, Settled, Summary, Tracked
 from .saved_map import SavedMap
 
@@ -51,7 +51,6 @@ class Pipeline:
 
     def add_imu(self, stamps_ns: Array, gyro: Array, accel: Array) -> list[Event]:
         """(n,), (n, 3) and (n, 3), in the sensor's own units. There are events only if time has jumped back."""
-        load_kernels()
         events: list[Event] = []
         rows = self._preprocessor.imu_rows(stamps_ns, gyro, accel)
         while (jump := self.current.add_imu(rows)) is not None:
@@ -62,7 +61,7 @@ class Pipeline:
 
     def add_scan(self, raw: RawScan) -> Scan:
         """Returns the thinned scan, by which its records will be known."""
-        load_kernels()
+        kernels.before_scan()
         scan = self._preprocessor.scan(raw)
         self.current.add_scan(scan, raw.T_imu_lidar)
         return scan

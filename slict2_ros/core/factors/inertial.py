@@ -4,7 +4,7 @@ import numpy as np
 
 from ...common.arrays import Array
 from ..kernels import so3
-from ..kernels.jit import allocating_kernel, kernel
+from ..kernels.jit import kernel
 from ..kernels.stack import scratch
 from ..kernels.threads import in_parallel
 from ..solver.blocks import Blocks, add_product, clear
@@ -22,15 +22,13 @@ def build_imu_blocks(trajectory: spline.Spline, global_states: Array, samples: A
     count, width = trajectory.segments, 6 * trajectory.order + DRIFTING_STATES + 1
     products, by_errors = np.empty((count, width, width)), np.zeros((count, DRIFTING_STATES, ERROR_STATES))
     curve = trajectory.control, trajectory.blending, trajectory.knot_s, trajectory.first_knot
-    _build(*curve, global_states, samples, rest, products, by_errors)
+    _build(*curve, global_states, samples, rest, measurements(trajectory, global_states, samples), products, by_errors)
     return Blocks(products, np.arange(count), 0, by_errors)
 
 
-@allocating_kernel
-def measurements(samples: Array, global_states: Array, start_s: float, knot_s: float, segments: int) -> Array:
+def measurements(trajectory: spline.Spline, global_states: Array, samples: Array) -> Array:
     """The samples that become factors."""
-    means: Array = binned(corrected(samples, global_states), start_s, knot_s, segments)
-    return means
+    return binned(corrected(samples, global_states), trajectory.start_s, trajectory.knot_s, trajectory.segments)
 
 
 @kernel
@@ -121,11 +119,10 @@ def _build_segments(
     fill_error_jacobian(samples, rest, (first_knot + i + 0.5) * knot_s, by_errors[i])
 
 
-@allocating_kernel
+@kernel
 def _build(
     control: Array, blending: Array, knot_s: float, first_knot: int, global_states: Array,
-    samples: Array, rest: Array, products: Array, by_errors: Array,
+    samples: Array, rest: Array, means: Array, products: Array, by_errors: Array,
 ) -> None:  # fmt: skip
-    means = measurements(samples, global_states, first_knot * knot_s, knot_s, len(products))
     curve = (control, blending, knot_s, first_knot)
     _build_segments(len(products), (*curve, global_states, samples, rest, means, products, by_errors))

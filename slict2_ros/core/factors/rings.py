@@ -12,7 +12,7 @@ import numpy as np
 from ...common.arrays import Array, Vector
 from ..inputs.cloud import Cloud
 from ..kernels import so3
-from ..kernels.jit import allocating_kernel, kernel
+from ..kernels.jit import kernel
 from ..maps.planes import CROWDING, NORMAL, POINT, RAY, VARIANCE, residual_of, robust_weight
 
 _BINS = 1024  # of the elevation's sine, so 0.11 degrees each at the horizon
@@ -88,15 +88,19 @@ def _locate(point: Array) -> tuple[float, float, int]:
     return range_m, sine, min(max(int((sine + 1) * (_BINS / 2)), 0), _BINS - 1)
 
 
-@allocating_kernel
 def corrected_points(measured: Array, corrections: Array) -> Array:
     points = np.empty_like(measured)
+    _correct(measured, corrections, points)
+    return points
+
+
+@kernel
+def _correct(measured: Array, corrections: Array, points: Array) -> None:
     for i in range(len(points)):
         range_m, sine, k = _locate(measured[i])
         lift, gain = corrections[k, 0], np.float32(1) + corrections[k, 1] / range_m - corrections[k, 0] * sine
         points[i, 0], points[i, 1] = gain * measured[i, 0], gain * measured[i, 1]
         points[i, 2], points[i, 3] = gain * measured[i, 2] + lift * range_m, measured[i, 3]
-    return points
 
 
 @kernel

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...common.arrays import Array
-from ..kernels.jit import allocating_kernel, kernel
+from ..kernels.jit import kernel
 from ..kernels.rows import row_of
 from ..kernels.stack import scratch
 from .haze import in_the_air, seems_hazy
@@ -72,8 +72,10 @@ def thin(
         candidates, air_share = _without_air(candidates)
         if air_share > 0.5 and len(candidates) < wanted and len(points) > _CANDIDATES_PER_POINT * wanted:
             candidates, air_share = _without_air(gathered(_CANDIDATES_IN_HAZE * wanted))
-    kept, bounds = _draw(candidates, wanted, span_s[1] - span_s[0], slices)
-    return Cloud(lidar, stamp_s + span_s[0], stamp_s + span_s[1], kept, bounds, air_share)
+    drawn, bounds = np.empty(len(candidates) + 1, np.uint32), np.zeros(slices + 2, np.int64)
+    kept = np.empty((_draw(candidates, wanted, drawn), 4), np.float32)
+    _sort_by_slice(candidates, drawn, span_s[1] - span_s[0], kept, bounds)
+    return Cloud(lidar, stamp_s + span_s[0], stamp_s + span_s[1], kept, bounds[:-1], air_share)
 
 
 def _without_air(candidates: Array) -> tuple[Array, float]:
@@ -124,27 +126,30 @@ def _certain_above(weights: Array, wanted: int) -> float:
     return level
 
 
-@allocating_kernel
-def _draw(candidates: Array, wanted: int, span_s: float, slices: int) -> tuple[Array, Array]:
-    """Systematic sampling, then a counting sort by slice."""
-    per_weight, per_second = 1 / _certain_above(candidates[:, 4], wanted), slices / max(span_s, 1e-9)
-    drawn, count, owed = np.empty(len(candidates) + 1, np.uint32), 0, 0.5
+@kernel
+def _draw(candidates: Array, wanted: int, drawn: Array) -> int:
+    """Systematic sampling. Fills in the indices, and returns their count."""
+    per_weight, count, owed = 1 / _certain_above(candidates[:, 4], wanted), 0, 0.5
     for i in range(len(candidates)):
         owed += min(candidates[i, 4] * per_weight, 1.0)
         drawn[np.uint64(count)] = i
         count = min(int(owed), i + 1)  # An `if` here would be mispredicted every few points.
-    bounds = np.zeros(slices + 1, np.int64)
-    for i in drawn[:count]:
-        bounds[np.uint32(min(int(candidates[i, 3] * per_second), slices - 1) + 1)] += 1
-    filled = np.empty(slices, np.int64)
-    for k in range(slices):
-        filled[k] = bounds[k]
-        bounds[k + 1] += bounds[k]
-    kept = np.empty((count, 4), np.float32)
-    for i in drawn[:count]:
-        k = np.uint32(min(int(candidates[i, 3] * per_second), slices - 1))
-        source, target = row_of(candidates, 5, i), row_of(kept, 4, filled[k])
+    return count
+
+
+@kernel
+def _sort_by_slice(candidates: Array, drawn: Array, span_s: float, kept: Array, bounds: Array) -> None:
+    """A counting sort. `bounds` must be zeros, with one more than the cloud's has."""
+    slices = len(bounds) - 2
+    per_second = slices / max(span_s, 1e-9)
+    for j in range(len(kept)):
+        bounds[np.uint64(min(int(candidates[drawn[j], 3] * per_second), slices - 1) + 2)] += 1
+    for k in range(2, len(bounds)):
+        bounds[k] += bounds[k - 1]
+    for j in range(len(kept)):
+        source = row_of(candidates, 5, drawn[j])
+        k = min(int(source[3] * per_second), slices - 1)
+        target = row_of(kept, 4, bounds[np.uint64(k + 1)])
         target[0], target[1], target[2] = source[0], source[1], source[2]
         target[3] = source[3] - (k + 0.5) * span_s / slices
-        filled[k] += 1
-    return kept, bounds
+        bounds[np.uint64(k + 1)] += 1

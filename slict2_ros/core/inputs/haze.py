@@ -10,7 +10,9 @@ import math
 import numpy as np
 
 from ...common.arrays import Array
-from ..kernels.jit import allocating_kernel, kernel
+from ..kernels.jit import kernel
+from ..kernels.rows import fill
+from ..kernels.stack import scratch
 
 _FARTHEST_M = 20.0  # The air's echo is weak, and foliage farther away looks like it.
 _BANDS, _COLUMNS = 320, 32  # of the elevation's sine and of azimuth. The points of one cell lie on a scan line.
@@ -25,31 +27,49 @@ _FEW = 30  # added to a sector's count, so that a handful of points proves nothi
 # What is found of each point: its sector and shell, how many neighbours it has, how many are on one surface with it,
 # whether one sees past it, and the point before it in its cell.
 _PLACE, _COMPARED, _PARTNERS, _SEEN_PAST, _EARLIER = range(5)
+_NO_VERDICTS = np.zeros(0, np.bool_)
 
 
-@allocating_kernel
 def seems_hazy(points: Array) -> bool:
     """A quick look at short runs of the points that `in_the_air` would be given."""
-    return bool(_hazy_sectors(_compare(points, _GLANCE_RUN, _GLANCE_EVERY), 0.7 * _HAZY_SHARE).any())
+    return _look(points, _GLANCE_RUN, _GLANCE_EVERY, 0.7 * _HAZY_SHARE, _NO_VERDICTS)
 
 
-@allocating_kernel
 def in_the_air(points: Array) -> Array:
-    """(n,) bool, of valid (n, 3 or more) points in the sensor's order and frame."""
-    found = _compare(points, len(points), max(len(points), 1))
-    is_hazy, surplus = _hazy_sectors(found, _HAZY_SHARE), np.zeros(_SECTORS * _SHELLS)
-    for own in found:
-        surplus[own[_PLACE]] += (own[_COMPARED] > 0) * (_is_spike(own) - _FILLED_SHARE)
+    """(n,) bool, of valid (n, 3 or more) float32 points in the sensor's order and frame."""
     is_air = np.zeros(len(points), np.bool_)
-    for i in range(len(points)):
-        sector, shell = divmod(found[i, _PLACE], _SHELLS)
-        if is_hazy[sector] and shell < _SHELLS - 1:
+    _look(np.ascontiguousarray(points), len(points), max(len(points), 1), _HAZY_SHARE, is_air)
+    return is_air
+
+
+def _look(points: Array, run: int, every: int, least_share: float, is_air: Array) -> bool:
+    """At the first `run` of each `every` points. Returns whether any sector is hazy, and fills in `is_air`."""
+    most = (len(points) // every + 1) * run
+    return bool(_judge(points, run, every, least_share, np.zeros((most, 5), np.int32), np.empty((2, most)), is_air))
+
+
+@kernel
+def _judge(points: Array, run: int, every: int, least_share: float, found: Array, polar: Array, is_air: Array) -> bool:
+    count = _compare(points, run, every, found, polar[0], polar[1])
+    in_sector, in_shell = scratch((_SECTORS,), np.float64), scratch((_SECTORS * _SHELLS,), np.float64)
+    fill(in_sector, -least_share * _FEW)
+    fill(in_shell, 0.0)
+    for i in range(count):  # Each gets its surplus of spikes.
+        place, is_compared, is_spike = found[i, _PLACE], found[i, _COMPARED] > 0, _is_spike(found[i])
+        in_sector[place // _SHELLS] += is_compared * (is_spike - least_share)
+        in_shell[place] += is_compared * (is_spike - _FILLED_SHARE)
+    for i in range(len(is_air)):
+        sector, shell = found[i, _PLACE] // _SHELLS, found[i, _PLACE] % _SHELLS
+        if in_sector[sector] > 0 and shell < _SHELLS - 1:
             # Little sees past a cloud's far side, so the shells just behind a filled one count as filled too.
             is_filled = False
             for nearer in range(max(shell - 2, 0), shell + 1):
-                is_filled |= surplus[sector * _SHELLS + nearer] > 1
+                is_filled |= in_shell[sector * _SHELLS + nearer] > 1
             is_air[i] = found[i, _PARTNERS] < _SOLID_PARTNERS if is_filled else _is_spike(found[i])
-    return is_air
+    is_hazy = False
+    for surplus in in_sector:
+        is_hazy |= surplus > 0
+    return is_hazy
 
 
 @kernel
@@ -57,20 +77,11 @@ def _is_spike(own: Array) -> bool:
     return bool(own[_SEEN_PAST] and own[_PARTNERS] == 0 and own[_PLACE] % _SHELLS < _SHELLS - 1)
 
 
-@allocating_kernel
-def _hazy_sectors(found: Array, least_share: float) -> Array:
-    surplus = np.full(_SECTORS, -least_share * _FEW)
-    for own in found:
-        surplus[own[_PLACE] // _SHELLS] += (own[_COMPARED] > 0) * (_is_spike(own) - least_share)
-    return surplus > 0
-
-
-@allocating_kernel
-def _compare(points: Array, run: int, every: int) -> Array:
-    """A row for the first `run` of each `every` points."""
-    most = (len(points) // every + 1) * run
-    found, ranges_m, azimuths = np.zeros((most, 5), np.int32), np.empty(most), np.empty(most)
-    last_in_cell, i = np.full(_BANDS * _COLUMNS, -1, np.int32), 0
+@kernel
+def _compare(points: Array, run: int, every: int, found: Array, ranges_m: Array, azimuths: Array) -> int:
+    """Fills a row of `found`, which must be zeros, for each point that is looked at. Returns their count."""
+    last_in_cell, i = scratch((_BANDS * _COLUMNS,), np.int32), 0
+    fill(last_in_cell, -1)
     for first in range(0, len(points), every):
         for point in points[first : first + run]:
             ranges_m[i], azimuths[i], cell, found[i, _PLACE] = _place_of(point)
@@ -89,7 +100,7 @@ def _compare(points: Array, run: int, every: int) -> Array:
                     found[own, _SEEN_PAST] |= nearer_m > _PAST_TOLERANCES * tolerance_m
                 j = k
             i += 1
-    return found[:i]
+    return i
 
 
 @kernel

@@ -17,6 +17,8 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"contract", "reassoc", "arcp", "nsz"},
     "no_cfunc_wrapper": True,
+    # A kernel cannot allocate. In return numba counts no references to arrays, which is slow to run and to compile.
+    "_nrt": False,
 }
 KERNELS: dict[str, "Kernel"] = {}  # of the modules imported so far, by their names within the core
 
@@ -73,14 +75,9 @@ class Kernel(_core.registry.CPUDispatcher):
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """A plain kernel cannot allocate. In return, numba does not count references to its arrays, which is slow."""
-    return Kernel(function, _nrt=False)
+    return Kernel(function)
 
 
 def inlined_kernel(function: Callable[..., Any]) -> Any:
-    """A plain one that is always copied into its caller, since it is run for each point."""
-    return Kernel(function, _nrt=False, forceinline=True)
-
-
-def allocating_kernel(function: Callable[..., Any]) -> Any:
-    return Kernel(function, _nrt=True)
+    """One that is always copied into its caller, since it is run for each point."""
+    return Kernel(function, forceinline=True)

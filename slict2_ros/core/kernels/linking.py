@@ -13,17 +13,19 @@ from .numba_import import numba
 
 _core: Any = numba.core
 _TARGET = _core.registry.cpu_target
+# Of numba's passes, these are for things that no kernel uses, and would take a tenth of the time.
+_NEEDLESS_PASSES = {
+    "WithLifting", "InlineClosureLikes", "RewriteSemanticConstants", "DeadBranchPrune", "MakeFunctionToJitFunction",
+    "InlineInlinables", "FindLiterallyCalls", "LiteralUnroll", "LiteralPropagationSubPipelinePass", "NopythonRewrites",
+}  # fmt: skip
 
 
 class _Library(_core.codegen.JITCodeLibrary):
-    def __init__(self, name: str, counts_references: bool) -> None:
+    def __init__(self, name: str) -> None:
         super().__init__(_TARGET.target_context.codegen(), name)
-        self._counts_references = counts_references
 
     def _optimize_functions(self, module: Any) -> None:
-        """numba needs this early round only to find the counting of references that it can leave out."""
-        if self._counts_references:
-            super()._optimize_functions(module)
+        """numba needs this early round only to spare the counting of references."""
 
 
 class _Part(_Library):
@@ -43,11 +45,19 @@ class _Whole(_Library):
         super()._optimize_final_module()
 
 
-class WholeCompiler(_core.compiler.Compiler):
+class _Compiler(_core.compiler.Compiler):
+    def define_pipelines(self) -> list[Any]:
+        (pipeline,) = super().define_pipelines()
+        pipeline.passes = [each for each in pipeline.passes if each[0].__name__ not in _NEEDLESS_PASSES]
+        pipeline.finalize()
+        return [pipeline]
+
+
+class WholeCompiler(_Compiler):
     """For a kernel that Python calls."""
 
     def compile_extra(self, function: Callable[..., Any]) -> Any:
-        self.state.library = _Whole(function.__qualname__, self.state.flags.nrt)
+        self.state.library = _Whole(function.__qualname__)
         self.state.library.enable_object_caching()
         return super().compile_extra(function)
 
@@ -57,5 +67,5 @@ def compiled_part(function: Callable[..., Any], argument_types: Sequence[Any], o
     flags = _core.compiler.Flags()
     _TARGET.options.parse_as_flags(flags, options)
     flags.no_compile = flags.no_cpython_wrapper = True
-    contexts, library = (_TARGET.typing_context, _TARGET.target_context), _Part(function.__qualname__, flags.nrt)
-    return _core.compiler.compile_extra(*contexts, function, tuple(argument_types), None, flags, {}, library)
+    contexts, library = (_TARGET.typing_context, _TARGET.target_context), _Part(function.__qualname__)
+    return _Compiler(*contexts, library, tuple(argument_types), None, flags, {}).compile_extra(function)

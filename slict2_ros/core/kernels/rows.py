@@ -86,6 +86,13 @@ add_rows: Any = numba.extending.intrinsic(_add_rows)
 
 
 @kernel
+def fill(row: Array, value: float) -> None:
+    """numba takes far longer to compile `row[:] = value`."""
+    for k in range(len(row)):
+        row[k] = value
+
+
+@kernel
 def add_weighted_rows(row: Array, sign: float, weights: Array, sources: Array) -> None:
     """row += sign weights^T sources. Taking several rows in one pass saves most of the writing."""
     whole = len(sources) // 4 * 4

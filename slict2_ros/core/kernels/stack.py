@@ -1,4 +1,4 @@
-"""Small arrays on the stack, for plain kernels, which cannot allocate."""
+"""Small arrays on the stack, for kernels, which cannot allocate."""
 
 from typing import Any
 

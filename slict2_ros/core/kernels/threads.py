@@ -46,7 +46,7 @@ _MONOTONIC = time.CLOCK_MONOTONIC
 
 
 def in_parallel(task: Callable[..., None]) -> Any:
-    """Makes a plain kernel task(k, *arguments) into task(n, arguments), which does that for each k below n."""
+    """Makes a kernel task(k, *arguments) into task(n, arguments), which does that for each k below n."""
     begin = in_background(task)
 
     def run(count: int, arguments: tuple[Any, ...]) -> None:

@@ -10,6 +10,7 @@ from ...common.arrays import Array, Vector
 from ..kernels import so3
 from ..kernels.jit import kernel
 from ..kernels.lanes import Lanes, where
+from ..kernels.rows import fill
 from ..kernels.stack import scratch
 from .plane_fit import NORMAL, THICKNESS
 from .planes import CROWDING
@@ -39,8 +40,7 @@ def multiply_by_crowds(chosen: Array, planes: Array) -> None:
     They are counted by a hash alone. The few that collide only lose a little weight.
     """
     counts = scratch((_COUNTERS,), np.uint16)
-    for k in range(_COUNTERS):
-        counts[k] = 0
+    fill(counts, 0)
     for surfel in chosen:
         counts[_counter_of(surfel)] += surfel != 0
     for i in range(len(chosen)):

@@ -7,6 +7,7 @@ import numpy as np
 from ...common.arrays import Array
 from ..kernels import so3
 from ..kernels.jit import kernel
+from ..kernels.rows import fill
 from ..kernels.stack import scratch
 from . import plane_fit
 from .interface import put_surfel
@@ -78,18 +79,12 @@ def _read_tree(
         if leaf and sums[voxel, COUNT] > 0 and count < len(out):
             count += _read_leaf(sums[voxel], path[: level + 1], centre, root_m / 2**level, out[count])
         if len(allocator):
-            _blank(children[voxel])
-            _blank(sums[voxel])
-            _blank(planes[voxel])
+            fill(children[voxel], 0)
+            fill(sums[voxel], 0)
+            fill(planes[voxel], 0)
             children[voxel, 0], allocator[FREED] = allocator[FREED], voxel
             allocator[USED] -= 1
     return count
-
-
-@kernel
-def _blank(row: Array) -> None:
-    for column in range(len(row)):
-        row[column] = 0
 
 
 @kernel

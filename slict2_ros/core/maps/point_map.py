@@ -13,7 +13,8 @@ import numpy as np
 from ...common.arrays import Array, Vector
 from ..inputs.settings import Settings
 from ..kernels import so3
-from ..kernels.jit import allocating_kernel, kernel
+from ..kernels.jit import kernel
+from ..kernels.rows import fill
 from ..kernels.stack import scratch
 from ..kernels.threads import in_parallel
 from ..trajectory.uncertainty import PoseUncertainty
@@ -51,7 +52,8 @@ class PointMap:
 
     def insert(self, deskewed: Array) -> Array:
         capacity = len(self._cells)
-        wanted = min(_unknown_cells(self._table, self._cell_m, deskewed), capacity)
+        unknown = np.zeros((4 << len(deskewed).bit_length(), 1), np.int64)
+        wanted = min(_unknown_cells(self._table, self._cell_m, deskewed, unknown), capacity)
         with self._lock:
             reused = np.arange(self._opened, self._opened + wanted) % capacity
             reused = reused[self._cells[reused, KEY] != 0]
@@ -105,8 +107,7 @@ def _fit_nearest(
                 slot -= 1
             so3.put_vector(nearest[slot], 0, offset)
             nearest[slot, 3], found = distance2, min(found + 1, _NEIGHBOURS)
-    for column in range(len(sums)):
-        sums[column] = 0.0
+    fill(sums, 0.0)
     for slot in range(found):
         plane_fit.add_point(sums, plane_fit.terms_of(so3.vector_at(nearest[slot], 0), ray), 1.0)
     plane_fit.fit(sums, plane, (0, 0, 0, 0))
@@ -138,10 +139,10 @@ def _associate(
     _associate_chunks(chunks, (table, cells, points, cell_m, stale_until, deskewed, planes))
 
 
-@allocating_kernel
-def _unknown_cells(table: Array, cell_m: float, deskewed: Array) -> int:
-    # Humble's numba has no math.log2.
-    unknown, count = np.zeros((2 << int(np.log2(2 * len(deskewed) + 2)), 1), np.int64), 0
+@kernel
+def _unknown_cells(table: Array, cell_m: float, deskewed: Array, unknown: Array) -> int:
+    """`unknown` is an empty table, with room for a key for each point."""
+    count = 0
     for i in range(len(deskewed)):
         key = key_of(so3.vector_at(deskewed[i], POINT), 1 / cell_m)
         row = find(unknown, key)

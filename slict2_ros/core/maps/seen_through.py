@@ -10,7 +10,9 @@ import numpy as np
 
 from ...common.arrays import Array, Vector
 from ..kernels import so3
-from ..kernels.jit import allocating_kernel, kernel
+from ..kernels.jit import kernel
+from ..kernels.rows import row_of
+from ..kernels.stack import scratch
 from .planes import POINT, RAY
 
 _COLUMNS, _BANDS = 64, 32  # of azimuth, and of the elevation's sine, along the world's axes
@@ -28,7 +30,9 @@ _FEWEST_MISSES, _MISSES_PER_HIT = 2, 1.5
 def view_of(deskewed: Array, T_a_own: Array) -> Array:
     """One VIEW in frame a, of at least one deskewed point. All its rays are taken to start at their mean origin."""
     view = np.zeros(1, VIEW)
-    _fill(deskewed, T_a_own, view["origin"][0], view["firsts"][0], view["rays"][0])
+    stride = (len(deskewed) - 1) // _MOST_RAYS + 1
+    chosen = deskewed if stride == 1 else deskewed[::stride].copy()
+    _fill(chosen, T_a_own, view["origin"][0], view["firsts"][0], view["rays"][0])
     return view
 
 
@@ -51,7 +55,8 @@ def seen_through(views: list[Array], positions: Array, normals: Array, sigmas_m:
     for some in views:
         if len(some):
             most = math.ceil(_MOST_VIEWS * len(some) / total)
-            _vote(some["origin"].copy(), np.frombuffer(some, np.int16).reshape(len(some), -1), most, places, votes)
+            near = np.empty(len(some), np.int64)
+            _vote(some["origin"].copy(), np.frombuffer(some, np.int16).reshape(len(some), -1), most, places, near, votes)
     gone: Array = votes[:, 1] >= np.maximum(_MISSES_PER_HIT * votes[:, 0] + 1, _FEWEST_MISSES)
     return gone
 
@@ -69,33 +74,37 @@ def _direction(ray: Vector, range_m: float) -> tuple[float, float]:
     return (azimuth / math.tau + 0.5) * _COLUMNS, (ray[2] / range_m + 1) * (_BANDS / 2)
 
 
-@allocating_kernel
-def _fill(deskewed: Array, T_a_own: Array, origin: Array, firsts: Array, rays: Array) -> None:
-    chosen, centre = deskewed[:: (len(deskewed) - 1) // _MOST_RAYS + 1], so3.ZERO
+@kernel
+def _fill(chosen: Array, T_a_own: Array, origin: Array, firsts: Array, rays: Array) -> None:
+    centre = so3.ZERO
     for row in chosen:
         centre = so3.add_scaled(centre, 1 / len(chosen), so3.sub(so3.vector_at(row, POINT), so3.vector_at(row, RAY)))
     R_a_own = so3.matrix_at(T_a_own, 0)
     so3.put_vector(origin, 0, so3.add(so3.apply(R_a_own, centre), (T_a_own[0, 3], T_a_own[1, 3], T_a_own[2, 3])))
-    cells, unsorted = np.empty(len(chosen), np.int64), np.empty((len(chosen), 3))
+    cells, unsorted = scratch((_MOST_RAYS,), np.uint16), scratch((_MOST_RAYS, 3), np.int16)
     for i in range(len(chosen)):
         ray = so3.apply(R_a_own, so3.sub(so3.vector_at(chosen[i], POINT), centre))
         range_m = math.sqrt(so3.dot(ray, ray)) + 1e-9
         column, band = _direction(ray, range_m)
         cells[i] = min(max(int(band), 0), _BANDS - 1) * _COLUMNS + int(column) % _COLUMNS
-        so3.put_vector(unsorted[i], 0, so3.scale(min(1 / _UNIT_M, 32000 / range_m), ray))
+        x, y, z = so3.scale(min(1 / _UNIT_M, 32000 / range_m), ray)
+        unsorted[i, 0], unsorted[i, 1], unsorted[i, 2] = np.rint(x), np.rint(y), np.rint(z)
         firsts[cells[i] + 2] += 1
     for cell in range(2, len(firsts)):
         firsts[cell] += firsts[cell - 1]
     for i in range(len(chosen)):
-        for axis in range(3):
-            rays[firsts[cells[i] + 1], axis] = np.rint(unsorted[i, axis])
+        target = row_of(rays, 3, firsts[cells[i] + 1])
+        target[0], target[1], target[2] = unsorted[i, 0], unsorted[i, 1], unsorted[i, 2]
         firsts[cells[i] + 1] += 1
 
 
-@allocating_kernel
-def _vote(origins: Array, views: Array, most: int, places: Array, votes: Array) -> None:
-    """Add each place's hits and misses to `votes`, from an even choice of at most `most` of the views near it."""
-    near, first = np.empty(len(origins), np.int64), 0
+@kernel
+def _vote(origins: Array, views: Array, most: int, places: Array, near: Array, votes: Array) -> None:
+    """Add each place's hits and misses to `votes`, from an even choice of at most `most` of the views near it.
+
+    `near` is scratch, for a number for each view.
+    """
+    first = 0
     while first < len(places):
         centre, stop, count = so3.vector_at(places[first], 0), first + 1, 0
         while stop < len(places) and _distance_m(so3.vector_at(places[stop], 0), centre) < _CLUSTER_M:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...common.arrays import Array
 from ..kernels.jit import kernel
-from ..kernels.rows import add_rows, add_weighted_rows
+from ..kernels.rows import add_rows, add_weighted_rows, fill
 from ..kernels.stack import scratch
 from .blocks import Blocks
 
@@ -78,8 +78,7 @@ def _scatter_combined(
     for k in range(len(segments)):
         first, weights = 6 * segments[k], combinations[k]
         for a in range(further if 0 <= first <= edge.shape[1] - width else 0):
-            for b in range(len(row)):
-                row[b] = 0.0
+            fill(row, 0.0)
             for b in range(run):
                 if weights[b, a] != 0:  # Nearly all are zero.
                     add_rows(row, (weights[b, a],), (products[k, width + b],))

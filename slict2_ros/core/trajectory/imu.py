@@ -7,9 +7,9 @@ import numpy as np
 from ...common.arrays import Array, Matrix, Vector
 from ..inputs.settings import Settings
 from ..kernels import so3
-from ..kernels.jit import allocating_kernel, kernel
+from ..kernels.jit import kernel
 from .global_states import ACCEL_BIAS, GYRO_BIAS, gravity_of
-from .imu_errors import SMOOTHING_S, corrected, follow_slowly
+from .imu_errors import SMOOTHING_S, follow_slowly
 from .imu_samples import ACCEL, ACCEL_SIGMA, COLUMNS, GYRO, GYRO_SIGMA, TIME
 from .spline import put_pose
 from .trust import Trust
@@ -223,13 +223,13 @@ def integrate(
     return so3.orthonormalised(rotation), position, velocity
 
 
-@allocating_kernel
+@kernel
 def propagate(
-    readings: Array, global_states: Array, start: tuple[Matrix, Vector, Vector], from_s: float,
+    samples: Array, global_states: Array, start: tuple[Matrix, Vector, Vector], from_s: float,
     control: Array, first_s: float, knot_s: float,
 ) -> None:  # fmt: skip
     """Set control points, the first of which has most influence at `first_s`, to the poses that the IMU predicts."""
-    samples, state, now_s = corrected(readings, global_states), start, from_s
+    state, now_s = start, from_s
     for m in range(len(control)):
         state = integrate(samples, global_states, state, now_s, first_s + m * knot_s)
         now_s = first_s + m * knot_s

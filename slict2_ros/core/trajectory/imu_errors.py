@@ -10,7 +10,7 @@ import numpy as np
 
 from ...common.arrays import Array
 from ..kernels import so3
-from ..kernels.jit import allocating_kernel, kernel
+from ..kernels.jit import kernel
 from ..kernels.stack import scratch
 from .global_states import ACCEL_BIAS, ACCEL_DELAY, ACCEL_SCALE, GYRO_BIAS, GYRO_SCALE, INERTIAL_STATES
 from .imu_samples import ACCEL, GYRO, TIME
@@ -20,10 +20,16 @@ SMOOTHING_S = 0.06  # to each side
 _PLAY = (0.005, 0.12)  # rad/s, m/s^2: about three sigmas of a poor IMU's noise, once that is smoothed
 
 
-@allocating_kernel
 def corrected(samples: Array, global_states: Array) -> Array:
     """The samples without these errors. They still hold their biases."""
-    out, last, after = samples.copy(), len(samples) - 1, 0
+    out = samples.copy()
+    _correct(samples, global_states, out)
+    return out
+
+
+@kernel
+def _correct(samples: Array, global_states: Array, out: Array) -> None:
+    last, after = len(samples) - 1, 0
     for i in range(len(samples)):
         due_s = samples[i, TIME] + global_states[ACCEL_DELAY]
         while after < last and samples[after, TIME] < due_s:
@@ -35,7 +41,6 @@ def corrected(samples: Array, global_states: Array) -> Array:
         for axis in range(3):
             out[i, GYRO + axis] -= so3.dot(so3.vector_at(global_states, GYRO_SCALE + 3 * axis), gyro)
             out[i, ACCEL + axis] = accel[axis] - so3.dot(so3.vector_at(global_states, ACCEL_SCALE + 3 * axis), accel)
-    return out
 
 
 @kernel

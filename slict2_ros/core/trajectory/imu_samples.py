@@ -5,14 +5,13 @@ import math
 import numpy as np
 
 from ...common.arrays import Array
-from ..kernels.jit import allocating_kernel
+from ..kernels.jit import kernel
 
 # A sample is a row: time, gyro, accelerometer, and the standard deviation of each.
 TIME, GYRO, ACCEL, GYRO_SIGMA, ACCEL_SIGMA, COLUMNS = 0, 1, 4, 7, 8, 9
 LONGEST_BIN_S = 0.015
 
 
-@allocating_kernel
 def binned(samples: Array, start_s: float, knot_s: float, segments: int) -> Array:
     """One sample for each segment that the samples reach, or several for a long segment.
 
@@ -20,7 +19,14 @@ def binned(samples: Array, start_s: float, knot_s: float, segments: int) -> Arra
     That is quicker, and keeps it from being taken for an IMU's errors.
     """
     parts = math.ceil(knot_s / LONGEST_BIN_S)
-    bin_s, means, spans_s = knot_s / parts, np.zeros((segments * parts, COLUMNS)), np.zeros(segments * parts)
+    work = np.zeros((2, segments * parts, COLUMNS))
+    return work[1, : _bin(samples, start_s, knot_s / parts, work)]
+
+
+@kernel
+def _bin(samples: Array, start_s: float, bin_s: float, work: Array) -> int:
+    """`work` is zeros, for the plain means and then for the result. Returns the count."""
+    means, sharp, spans_s = work[0], work[1], work[1, :, TIME]
     period_s = bin_s
     for i in range(1, len(samples)):
         a, b = samples[i - 1], samples[i]
@@ -44,9 +50,11 @@ def binned(samples: Array, start_s: float, knot_s: float, segments: int) -> Arra
                 means[count, c] = (means[k, c] if c < GYRO_SIGMA else math.sqrt(means[k, c])) / spans_s[k]
             count += 1
     # Both the straight lines and the mean flatten a curve. This gives back the value at the middle.
-    sharp, flattened = means[:count].copy(), 1 / 24 + (period_s / bin_s) ** 2 / 12
-    for k in range(1, count - 1):
-        if means[k + 1, TIME] - means[k - 1, TIME] > 1.99 * bin_s:
-            for c in range(GYRO, GYRO_SIGMA):
+    flattened = 1 / 24 + (period_s / bin_s) ** 2 / 12
+    for k in range(count):
+        is_inner = 0 < k < count - 1 and means[k + 1, TIME] - means[k - 1, TIME] > 1.99 * bin_s
+        for c in range(COLUMNS):
+            sharp[k, c] = means[k, c]
+            if is_inner and GYRO <= c < GYRO_SIGMA:
                 sharp[k, c] -= flattened * (means[k - 1, c] - 2 * means[k, c] + means[k + 1, c])
-    return sharp
+    return count

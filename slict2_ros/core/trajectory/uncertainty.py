@@ -12,7 +12,8 @@ import numpy as np
 
 from ...common.arrays import Array, Matrix, Vector
 from ..kernels import so3
-from ..kernels.jit import allocating_kernel, kernel
+from ..kernels.jit import kernel
+from ..kernels.stack import scratch
 from .spline import position_of
 
 # The figures below were fitted to simulated runs; benchmarks/calibration.py measures how well they hold.
@@ -102,12 +103,16 @@ def carried(drift_b: Array, T_a_b: Array) -> Array:
     return moved(turned(drift_b, T_a_b[:3, :3]), -T_a_b[:3, 3])
 
 
-@allocating_kernel
 def drifted(drift: Array, window: Array, position: Vector) -> Array:
     """`drift` after one more keyframe, whose covariance in the window is `window`."""
-    x, y, z = position
-    lever = ((0.0, -z, y), (z, 0.0, -x), (-y, x, 0.0))
-    step, scales = np.empty((6, 6)), np.empty(6)
+    later = np.empty((6, 6))
+    _fill_drifted(drift, window, position, later)
+    return later
+
+
+@kernel
+def _fill_drifted(drift: Array, window: Array, position: Vector, step: Array) -> None:
+    lever, scales = so3.hat(position), scratch((6,), np.float64)
     for a in range(6):
         scales[a] = math.sqrt(_DRIFT_GAIN / (1 + window[a, a] / _MOST_PER_KEYFRAME[a] ** 2))
     for a in range(6):
@@ -123,7 +128,6 @@ def drifted(drift: Array, window: Array, position: Vector) -> Array:
                 step[a, b] += lever[b][k] * step[a, 3 + k]
         for b in range(6):
             step[a, b] += drift[a, b]
-    return step
 
 
 @kernel
