@@ -1,79 +1,62 @@
-"""What the node adds to the core, on a 64 x 1024 Ouster with a 200 Hz IMU, played in real time over DDS with the shipped profile."""
+"""The node beside the released one, and beside one that does nothing: a 64 x 1024 Ouster and a 200 Hz IMU, over DDS."""
 
-import os
-import signal
-import subprocess
-import sys
-import tempfile
-import time
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from slict2_ros.parameters.middleware import profile_variables
-from slict2_ros.simulation.demo import local_ros_environment
-from slict2_ros.simulation.recorder import messages_of, write_bag
+from slict2_ros.sensors.messages import IMU, POINT_CLOUD, Message
+from slict2_ros.simulation.recorder import messages_of
 from slict2_ros.simulation.scenarios import LIFELIKE_RIGS, Simulation
 
 from .common import table
+from .driver import NODE, play_to, started, stay_on_this_machine
+from .released import environments
 
-_SECONDS = 20
+_SECONDS, _ROUNDS = 15, 3
+# Its messages stay bytes, which is the cheaper way.
+_EMPTY_NODE = """
+import contextlib, sys, rclpy
+from sensor_msgs.msg import Imu, PointCloud2
+rclpy.init(args=[])
+node = rclpy.create_node("empty")
+node.create_subscription(Imu, sys.argv[1], lambda _: None, 4000, raw=True)
+node.create_subscription(PointCloud2, sys.argv[2], lambda _: None, 100, raw=True)
+print("ready", flush=True)
+with contextlib.suppress(BaseException):
+    rclpy.spin(node)
+"""
 
 
-def _cpu_s(pid: int) -> float:
-    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+def _figures(environment: dict[str, str], messages: list[Message]) -> list[float]:
+    """The first two come from a run with a listener on ~/odometry alone."""
+    with started(NODE, environment) as node:
+        alone = play_to(node, messages)
+    with started(NODE, environment) as node:
+        diagnosed = play_to(node, messages, diagnosed=True)
+    return [100 * alone.core_share, float(np.median(alone.latencies_ms)), diagnosed.own_latency_ms]
 
 
-def tables(output: Path) -> Iterator[str]:
-    environment = local_ros_environment() | profile_variables({})
-    os.environ.clear()
-    os.environ.update(environment)
-    import rclpy
-    from diagnostic_msgs.msg import DiagnosticArray
-    from nav_msgs.msg import Odometry
-
-    rclpy.init(args=[])
-    listener, statuses, poses = rclpy.create_node("listener"), [], []
-    listener.create_subscription(
-        DiagnosticArray,
-        "/diagnostics",
-        lambda message: statuses.append({pair.key: pair.value for pair in message.status[0].values}),
-        10,
+def tables(folder: Path) -> Iterator[str]:
+    stay_on_this_machine()
+    rig = LIFELIKE_RIGS["handheld"]
+    messages = list(messages_of(Simulation(replace(rig, imu=replace(rig.imu, hertz=200)), seconds=_SECONDS)))
+    topics, rounds, empty = {each.type: each.topic for each in messages}, [], []
+    for _ in range(_ROUNDS):
+        rounds.append([_figures(environment, messages) for environment in environments(folder).values()])
+        with started(("-c", _EMPTY_NODE, topics[IMU], topics[POINT_CLOUD])) as node:
+            empty.append(100 * play_to(node, messages, has_poses=False).core_share)
+        print(rounds[-1], empty[-1], flush=True)
+    released, now = np.median(rounds, axis=0).tolist()
+    names = (
+        "Share of one core, %",
+        "From publishing a scan to receiving its odometry, ms",
+        "From a scan's arrival to its odometry, ms",
     )
-    listener.create_subscription(Odometry, "/slict2/odometry", poses.append, 100, raw=True)
-    with tempfile.TemporaryDirectory() as folder:
-        write_bag(
-            Path(folder, "bag"),
-            messages_of(
-                Simulation(
-                    replace(LIFELIKE_RIGS["handheld"], imu=replace(LIFELIKE_RIGS["handheld"].imu, hertz=200)),
-                    seconds=_SECONDS,
-                )
-            ),
-        )
-        node = subprocess.Popen([sys.executable, "-m", "slict2_ros.nodes.main"])
-        player = subprocess.Popen([sys.executable, "-m", "slict2_ros", "play", Path(folder, "bag")])
-        marks = []
-        try:
-            for count in (30, 10 * _SECONDS - 10):
-                while len(poses) < count and node.poll() is None and player.poll() is None:
-                    rclpy.spin_once(listener, timeout_sec=0.5)
-                marks.append((_cpu_s(node.pid), time.monotonic(), len(statuses)))
-        finally:
-            for process in (player, node):
-                process.send_signal(signal.SIGINT)
-                process.wait()
-    rclpy.shutdown()
-    (cpu_s, wall_s, _), steady = np.diff(marks, axis=0)[0], statuses[marks[0][2] : marks[1][2]]
-    latency_ms, core_ms = (
-        float(np.median([float(each[key]) for each in steady])) for key in ("latency_ms", "ms_per_scan")
+    rows = [[name, a, b, b / a] for name, a, b in zip(names, released, now, strict=True)]
+    yield table("The node", ["", "Released", "Now", "Ratio"], rows)
+    plain = float(np.median(empty))
+    yield table(
+        "Share of one core, %", ["A node with empty callbacks", "Ours", "Ratio"], [[plain, now[0], now[0] / plain]]
     )
-    header = [
-        "From a scan's arrival to its odometry message, ms",
-        "Of that, the core, ms",
-        "The node's share of one core, %",
-    ]
-    yield table("The node", header, [[latency_ms, core_ms, 100 * cpu_s / wall_s]])

@@ -20,7 +20,7 @@ from slict2_ros.core.solver.normal_equations import NormalEquations
 from slict2_ros.core.solver.prior import Prior
 from slict2_ros.core.trajectory import imu
 from slict2_ros.core.trajectory.global_states import DRIFTING_STATES, INERTIAL_STATES
-from slict2_ros.core.trajectory.imu_errors import error_jacobians
+from slict2_ros.core.trajectory.imu_errors import ERROR_STATES, fill_error_jacobian
 from slict2_ros.core.window import Window
 from slict2_ros.simulation.recorder import feed
 from slict2_ros.simulation.scenarios import LIFELIKE_RIGS, Simulation
@@ -46,7 +46,9 @@ class _Problem:
         curve, samples = window.spline, window.imu.samples
         self._samples = measurements(curve, window.global_states, samples)
         first_s = curve.start_s + curve.knot_s / 2
-        self._by_errors = error_jacobians(samples, window.imu.rest, first_s, curve.knot_s, curve.segments)
+        self._by_errors = np.zeros((curve.segments, DRIFTING_STATES, ERROR_STATES))
+        for k, jacobian in enumerate(self._by_errors):
+            fill_error_jacobian(samples, window.imu.rest, first_s + k * curve.knot_s, jacobian)
         system = NormalEquations.zeros(len(window.spline.control), window.spline.order, len(window.global_states))
         prior.add_to(system, window.spline.control, window.global_states)
         n, lower = len(system.band), np.zeros((self.size, self.size))

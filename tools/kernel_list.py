@@ -19,10 +19,10 @@ from slict2_ros.parameters.config import Config
 from slict2_ros.pipeline import compiling
 from slict2_ros.pipeline.warm_up import warm_up
 from slict2_ros.registration.reference_map import rigid_system
+from slict2_ros.sensors.scans import RawScan
 
 
-def found_a_map() -> None:
-    odometry = Odometry(np.eye(4))
+def found_a_map(odometry: Odometry) -> None:
     odometry.add_imu(10**7 * np.arange(12), np.zeros((12, 3)), np.tile((0.0, 0.0, 9.8), (12, 1)) + np.eye(12, 3) / 99)
     odometry.add_scan(0, np.random.default_rng(0).normal(0, 5, (2000, 3)), np.linspace(0.0, 0.07, 2000))
     assert odometry.process()
@@ -30,8 +30,15 @@ def found_a_map() -> None:
 
 def call_the_rare_ones() -> None:
     """Those that the warm-up's second at rest does not reach."""
-    current = warm_up(Config({})).current
-    list(map(current.sweeper().surfels_left, current.surfels()))
+    pipeline = warm_up(Config({}))
+    rays = np.random.default_rng(0).normal(0, 3, (2000, 3)).astype(np.float32)
+    for scan in range(13, 17):
+        rays.flags.writeable = scan % 2 == 0
+        pipeline.add_imu(10**7 * np.arange(10 * scan, 10 * scan + 10), np.zeros((10, 3)), np.tile((0, 0, 9.8), (10, 1)))
+        list(pipeline.current.predict())
+        pipeline.add_scan(RawScan(0, 10**8 * scan, rays, np.linspace(0.0, 0.07, len(rays))))
+        pipeline.process()
+    list(map(pipeline.current.sweeper().surfels_left, pipeline.current.surfels()))
     rigid_system(np.zeros((1, 3)), np.zeros((1, PLANE_COLUMNS)), np.zeros(3), 0.1)
     in_the_air(np.ones((1, 5), np.float32))
     applied = Applied(np.ones((0, 4), np.float32), np.ones((1, 2), np.float32))
@@ -47,13 +54,19 @@ def call_the_rare_ones() -> None:
 
 
 def main() -> None:
-    compiling.kernels.before_scan = lambda: None  # or the old list would be part of the new one
-    steps = (found_a_map, lambda: warm_up(Config({})), call_the_rare_ones)
+    compiling.kernels.load = lambda _: None  # or the old list would be part of the new one
+    odometry = Odometry(np.eye(4))
+    steps = (lambda: found_a_map(odometry), lambda: warm_up(Config({})), call_the_rare_ones)
     lines: list[str] = []
     for stage, step in zip(compiling.STAGES, steps, strict=True):
         step()
-        called = {f"{name} {text_of(types)}\n" for name, kernel in KERNELS.items() for types in kernel.signatures}
-        lines += [f"{stage} {each}" for each in sorted(called - {line.partition(" ")[2] for line in lines})]
+        sizes = {
+            f"{name} {text_of(types)}\n": kernel.cache.file_of(types).stat().st_size
+            for name, kernel in KERNELS.items()
+            for types in kernel.signatures
+        }
+        new = sizes.keys() - {line.partition(" ")[2] for line in lines}
+        lines += [f"{stage} {each}" for each in sorted(new, key=lambda each: (-sizes[each].bit_length(), each))]
     if "--print" in sys.argv:
         print(*lines, sep="", end="")
     else:

@@ -17,5 +17,7 @@ def main(_: Namespace) -> None:
     files = [kernel.cache.file_of(types) for kernel in KERNELS.values() for types in kernel.signatures]
     folders = sorted({str(file.parent) for file in files if file is not None})
     if None in files:
-        raise InputError("the machine code cannot be kept; set NUMBA_CACHE_DIR to a folder that is writable, and has 20 MB free")
+        raise InputError(
+            "the machine code cannot be kept; set NUMBA_CACHE_DIR to a folder that is writable, and has 20 MB free"
+        )
     print(f"compiled for {processor_name()}, and kept in {' and '.join(folders)}", file=sys.stderr)

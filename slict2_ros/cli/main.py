@@ -11,6 +11,7 @@ from .. import __version__
 from ..common.console import say
 from ..common.errors import InputError
 from ..common.import_failures import failed_import
+from ..common.memory import reuse_freed_memory
 
 REFUSED, INTERRUPTED = 2, 130
 
@@ -112,6 +113,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its threads only get in the way of systems this small.
+    reuse_freed_memory()
     try:
         parsed = _parser().parse_args(arguments)
         return int(import_module(f"{__package__}.{parsed.command}").main(parsed) or 0)

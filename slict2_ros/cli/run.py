@@ -25,7 +25,7 @@ def main(arguments: Namespace) -> int:
         signals = _catch_signals()
         for events in with_progress(recording, runner):
             _act_on(events, folder)
-            runner.update_dense_map()
+            runner.update_maps()
             if signals:
                 break
         if signals and not runner.current.scans:

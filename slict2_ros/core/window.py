@@ -158,7 +158,9 @@ class Window:
         own, at = self.spline, 6 * self.spline.order + self.first_state_of(lidar) + ROTATION
         rows = np.zeros((STATE_ROWS, 6 * own.order + len(self.global_states)))
         curve = (own.control, own.blending, own.knot_s, self.end_s - own.start_s)
-        _fill_end_jacobian(*curve, self.extrinsics[lidar], at * (self._states_per_lidar == LIDAR_STATES_CALIBRATED), rows)
+        _fill_end_jacobian(
+            *curve, self.extrinsics[lidar], at * (self._states_per_lidar == LIDAR_STATES_CALIBRATED), rows
+        )
         return rows
 
     def _lidar_blocks(self, scan: WindowScan) -> Blocks:

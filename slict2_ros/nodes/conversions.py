@@ -2,6 +2,7 @@
 
 import struct
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -18,11 +19,16 @@ from ..common.geometry import to_seven
 from ..sensors.messages import Transform
 
 _HEXAGON = np.exp(1j * np.pi / 3 * np.array([0, 1, 2, 2, 3, 4, 4, 5, 0, 0, 2, 4]))  # as four triangles
+_LITTLE_ENDIAN_CDR = b"\0\1\0\0"
 _MARK = -1234.5
 
 
+def _split(stamp_ns: int) -> tuple[int, int]:
+    return divmod(min(max(stamp_ns, 0), 2**31 * 10**9 - 1), 10**9)
+
+
 def time_of(stamp_ns: int) -> Any:
-    seconds, nanoseconds = divmod(min(max(stamp_ns, 0), 2**31 * 10**9 - 1), 10**9)
+    seconds, nanoseconds = _split(stamp_ns)
     return Time(sec=seconds, nanosec=nanoseconds)
 
 
@@ -38,6 +44,27 @@ def transform_of(header: Any, child: str, pose: Array) -> Any:
     message = TransformStamped(header=header, child_frame_id=child)
     put_pose(message.transform.translation, message.transform.rotation, pose)
     return message
+
+
+def odometry_of(
+    stamp_ns: int, frames: tuple[str, str], pose: Array, twist: Sequence[float], covariances: tuple[bytes, bytes]
+) -> bytes:
+    """A serialised Odometry, since filling in a message takes ten times as long.
+
+    `frames` are the parent and the child. The covariances are the pose's and the twist's, as little-endian float64.
+    """
+    start = _LITTLE_ENDIAN_CDR + struct.pack("<iI", *_split(stamp_ns)) + _names_of(*frames)
+    return start + struct.pack("<7d", *to_seven(pose)) + covariances[0] + struct.pack("<6d", *twist) + covariances[1]
+
+
+@lru_cache(maxsize=4)
+def _names_of(parent: str, child: str) -> bytes:
+    """Each is padded for what follows it: a length, and then float64."""
+    data = b""
+    for name, alignment in ((parent, 4), (child, 8)):
+        data += struct.pack("<I", len(name.encode()) + 1) + name.encode() + b"\0"
+        data += bytes(-len(data) % alignment)
+    return data
 
 
 def recorded_transform(transform: Transform) -> Any:

@@ -36,6 +36,11 @@ class Diagnostics:
     def count(self, latency_s: float, scan_s: float) -> None:
         self._timings.append((latency_s, scan_s))
 
+    def count_mapping(self, mapping_s: float) -> None:
+        """It comes after the newest scan's pose."""
+        if timings := self._timings:
+            timings[-1] = (timings[-1][0], timings[-1][1] + mapping_s)
+
     def publish(self, current: Pass | None, newest: Estimate | None, dropped: int) -> None:
         """`current` is None while the node is starting."""
         now_s = time.monotonic()

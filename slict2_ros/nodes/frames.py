@@ -13,6 +13,7 @@ from tf2_ros import TransformBroadcaster
 from ..common.arrays import Array
 from ..common.findings import Findings
 from ..common.geometry import inverse, pose_from, to_seven
+from ..core.trajectory.uncertainty import carrier
 from ..core.window import level_rotation
 from ..parameters.config import Config
 from ..sensors.frames import Chain
@@ -21,6 +22,7 @@ from ..sensors.reader import SensorReader
 from .conversions import header_of, transform_of
 
 _WATCH_S = 5.0  # after the first pose, for the rest of TF to arrive
+_SAME_FRAME = np.eye(4)
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ class RobotFrames:
         self._outputs, self._findings = config.outputs, findings
         self._base_was_set = "base_frame" in config.set_by_user
         self.child, self.T_imu_child, self.T_odom_world = "", np.eye(4), np.eye(4)
+        self.twist_child_imu = np.eye(6)  # from a twist along the IMU's axes to the child's, along its own
         self._mount: Mount | None = None
         self._root, self._T_child_root = "", np.eye(4)
         self._placed_s = math.inf
@@ -74,21 +77,30 @@ class RobotFrames:
             self.child = self._mount.frame
             self._find_root(reader)
         lidar = self._mount.lidar
-        T_imu_sensor = np.eye(4) if lidar is None else extrinsics[lidar]
-        self.T_imu_child = T_imu_sensor @ self._mount.chain.T_target_source
+        T_imu_sensor = _SAME_FRAME if lidar is None else extrinsics[lidar]
+        self.T_imu_child = T_imu_sensor.dot(self._mount.chain.T_target_source)
+        has_moved = self.T_imu_child.tobytes() != T_imu_earlier.tobytes()
+        if has_moved:
+            self.twist_child_imu = carrier(self.T_imu_child[:3, :3].T, self.T_imu_child[:3, 3])
         if not self._started:
             self._started, self._placed_s = True, min(self._placed_s, time.monotonic())
             self._place_odom(T_world_imu @ self.T_imu_child)
-        elif self.child == earlier_child and not np.array_equal(self.T_imu_child, T_imu_earlier):
+        elif self.child == earlier_child and has_moved:
             self._hold_still(T_world_imu @ T_imu_earlier, T_world_imu @ self.T_imu_child)
 
-    def broadcast(self, header: Any, stamp_ns: int, T_world_imu: Array, T_map_world: Array | None) -> None:
+    def broadcast(self, stamp_ns: int, T_world_imu: Array, T_map_world: Array | None) -> None:
         if self._broadcaster is None:
             return
         odom_frame, map_frame = self._outputs.odom_frame, self._outputs.map_frame
         links: list[tuple[Any, str, Array]] = []
         if self._is_free(self._root, odom_frame):
-            links.append((header, self._root, self.T_odom_world @ T_world_imu @ self.T_imu_child @ self._T_child_root))
+            links.append(
+                (
+                    header_of(stamp_ns, odom_frame),
+                    self._root,
+                    self.T_odom_world @ T_world_imu @ self.T_imu_child @ self._T_child_root,
+                )
+            )
         if T_map_world is not None and self._is_free(odom_frame, map_frame):
             links.append((header_of(stamp_ns, map_frame), odom_frame, T_map_world @ inverse(self.T_odom_world)))
         if links:

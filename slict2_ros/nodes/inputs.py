@@ -6,6 +6,7 @@ from contextlib import suppress
 from importlib import import_module
 from typing import Any
 
+from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.exceptions import InvalidTopicNameException
 from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
@@ -22,6 +23,7 @@ except ModuleNotFoundError:  # Humble
 
 _IMU_DEPTH, _LIDAR_DEPTH = 4000, 100
 _LONGEST_LOSS_S = 30.0  # A longer silence is a pause, not a loss.
+_PROMPT_NS, _LONGEST_WAIT_NS = 20 * 10**6, 10**9  # in the middleware, for a scan and for any message
 
 
 def message_class(type_name: str) -> Any:
@@ -50,11 +52,18 @@ def published_types(node: Node) -> dict[str, str]:
     return {topic: kind for topic, kind in types.items() if not topic.startswith((*ours, own_prefix))}
 
 
+class Unserved(ReentrantCallbackGroup):
+    """No executor waits on what is in this group; see intake.py."""
+
+    def can_execute(self, _: Any) -> bool:
+        return False
+
+
 class Input:
     """One sensor. Its messages stay bytes, so that the same code decodes them as decodes a bag's."""
 
-    def __init__(self, node: Node, parameter: str, wanted: str, deliver: Callable[[Message], None]) -> None:
-        self._node, self.parameter, self._deliver = node, parameter, deliver
+    def __init__(self, node: Node, parameter: str, wanted: str) -> None:
+        self._node, self.parameter = node, parameter
         self.is_imu = parameter == "imu_topic"
         try:
             self.topic = node.resolve_topic_name(wanted) if wanted else ""
@@ -69,9 +78,15 @@ class Input:
         self.heard_s = time.monotonic()
         self._stamp_ns = 0
         self._subscription: Any = None
+        self._group = Unserved()
 
-    def follow(self, types: Callable[[], dict[str, str]]) -> None:
-        """Find the topic, and subscribe as its publishers ask.
+    @property
+    def handle(self) -> Any:
+        """The subscription's, or None."""
+        return None if self._subscription is None else self._subscription.handle
+
+    def offer(self, types: Callable[[], dict[str, str]]) -> tuple[str, bool] | None:
+        """Finds the topic. Returns the type and the reliability that its publishers ask for, if those are news.
 
         A named topic is subscribed to at once, so that no message is missed.
         """
@@ -87,44 +102,50 @@ class Input:
                     publishers[0].topic_type,
                     all(each.qos_profile.reliability == ReliabilityPolicy.RELIABLE for each in publishers),
                 )
-            if self._subscription is None or offered != (self.type, self.reliable):
-                self._subscribe(*offered)
-            self.problem = ""
+            message_class(offered[0])
         except InputError as error:
             self.problem = str(error)
+            return None
+        self.problem = ""
+        return offered if self._subscription is None or offered != (self.type, self.reliable) else None
 
-    def drain(self) -> None:
-        """Take all that waits. The executor takes one message a round, which would let the scans overtake the IMU."""
-        if self._subscription is not None:
-            with self._subscription.handle:
-                while taken := self._subscription.handle.take_message(self._subscription.msg_type, True):
-                    self._receive(taken[0])
+    def take(self, now_ns: int) -> list[Message]:
+        """All that waits. `now_ns` is on the monotonic clock, as their times of arrival are."""
+        messages: list[Message] = []
+        if (subscription := self._subscription) is not None:
+            date_ns = time.time_ns() - (time.monotonic_ns() - now_ns)
+            with subscription.handle:
+                while taken := subscription.handle.take_message(subscription.msg_type, True):
+                    # Not every middleware says when a message came, and the date may have been set since.
+                    waited_ns = date_ns - (taken[1].get("received_timestamp") or 0)
+                    messages.append(self._received(taken[0], now_ns, waited_ns * (0 < waited_ns < _LONGEST_WAIT_NS)))
+            self.received += len(messages)
+            self.heard_s = now_ns / 1e9 if messages else self.heard_s
+        return messages
 
-    def _subscribe(self, type_name: str, reliable: bool) -> None:
+    def subscribe(self, type_name: str, reliable: bool) -> None:
         kind = message_class(type_name)
         if self._subscription is not None:
             self._node.destroy_subscription(self._subscription)
         self.type, self.reliable = type_name, reliable
         reliability = ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT
         qos = QoSProfile(depth=_IMU_DEPTH if self.is_imu else _LIDAR_DEPTH, reliability=reliability)
-        # `follow` mends a QoS mismatch, so rclpy need not warn of it.
+        # `offer` finds a QoS mismatch, so rclpy need not warn of it.
         quiet = SubscriptionEventCallbacks(use_default_callbacks=False)
         self._subscription = self._node.create_subscription(
-            kind, self.topic, self._on_message, qos, event_callbacks=quiet, raw=True
+            kind, self.topic, lambda _: None, qos, callback_group=self._group, event_callbacks=quiet, raw=True
         )
 
-    def _on_message(self, data: bytes) -> None:
-        self._receive(data)
+    def _received(self, data: bytes, now_ns: int, waited_ns: int) -> Message:
+        """A scan that is taken promptly has arrived once we hold it, since a middleware may time its first fragment."""
         if self.is_imu:
-            self.drain()
-
-    def _receive(self, data: bytes) -> None:
-        message = Message(self.topic, self.type, data, time.monotonic_ns())
-        self.received, self.heard_s = self.received + 1, message.arrival_ns / 1e9
-        if not self.is_imu:
-            with suppress(InputError):  # The reader reports it later.
-                earlier_ns, self._stamp_ns = self._stamp_ns, Cursor(message).header()[0]
-                step_s = (self._stamp_ns - earlier_ns) / 1e9
-                if self.period_s and 1.7 * self.period_s < step_s < _LONGEST_LOSS_S:
-                    self.lost += round(step_s / self.period_s) - 1
-        self._deliver(message)
+            return Message(self.topic, self.type, data, now_ns - waited_ns)
+        message = Message(
+            self.topic, self.type, data, time.monotonic_ns() if waited_ns < _PROMPT_NS else now_ns - waited_ns
+        )
+        with suppress(InputError):  # The reader reports it later.
+            earlier_ns, self._stamp_ns = self._stamp_ns, Cursor(message).header()[0]
+            step_s = (self._stamp_ns - earlier_ns) / 1e9
+            if self.period_s and 1.7 * self.period_s < step_s < _LONGEST_LOSS_S:
+                self.lost += round(step_s / self.period_s) - 1
+        return message

@@ -92,7 +92,7 @@ class LiveRun:
         self._publish_scans(runner, tracked)
         if at_imu_rate := self.poses.is_imu_rate_wanted:
             self.poses.publish_imu_rate(runner.current.predict())
-        runner.update_dense_map()
+        self.diagnostics.count_mapping(runner.update_maps())
         for lidar, span_s in zip(self._lidars, runner.scan_spans_s, strict=True):
             lidar.period_s = span_s
         return at_imu_rate or runner.current.is_waiting

@@ -2,20 +2,18 @@
 
 import time
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 from nav_msgs.msg import Odometry
 from rclpy.node import Node
 from sensor_msgs.msg import PointCloud2
 
 from ..common.arrays import Array
-from ..common.geometry import hat
 from ..core.trajectory import uncertainty
 from ..estimate import Estimate
 from ..pipeline.one_pass import Tracked
 from ..sensors.reader import SensorReader
-from .conversions import cloud_of, header_of, put_pose
+from .conversions import cloud_of, header_of, odometry_of
 from .frames import RobotFrames
 
 
@@ -32,7 +30,6 @@ class PosePublisher:
         self._odom_frame, self._frames = odom_frame, frames
         self._odometry = node.create_publisher(Odometry, "~/odometry", 100)
         self._imu_rate = node.create_publisher(Odometry, "~/odometry_imu_rate", 100)
-        self._reused = Odometry()  # Making a message takes longer than sending it.
         self.published_ns = 0  # when the newest odometry went out, on the monotonic clock
         self._scan = node.create_publisher(PointCloud2, "~/scan", 5)
         self.start_afresh()
@@ -49,7 +46,7 @@ class PosePublisher:
         self.newest: Estimate | None = None
         self.path: list[PathPose] = []  # thinned as it grows
         self._poses, self._stride = 0, 1
-        self._covariances: tuple[Estimate, Array, Array] | None = None
+        self._covariances: tuple[Estimate, tuple[bytes, bytes]] | None = None
         self._frames.start_afresh()
 
     def publish(self, tracked: Tracked, reader: SensorReader) -> None:
@@ -57,12 +54,12 @@ class PosePublisher:
         estimate = self.newest = tracked.estimate
         if not tracked.pose.is_good:
             return
-        frames, header = self._frames, header_of(estimate.stamp_ns, self._odom_frame)
+        frames = self._frames
         frames.update(reader, tracked.pose.record.calibration.extrinsics, estimate.pose)
         if self._odometry.get_subscription_count():
-            self._odometry.publish(self._message(header, estimate, estimate.pose, estimate.twist))
+            self._odometry.publish(self._message(estimate.stamp_ns, estimate, estimate.pose, estimate.twist))
         self.published_ns = time.monotonic_ns()
-        frames.broadcast(header, estimate.stamp_ns, estimate.pose, estimate.T_map_world)
+        frames.broadcast(estimate.stamp_ns, estimate.pose, estimate.T_map_world)
         if self._poses % self._stride == 0:
             record, T_odom_child = tracked.pose.record, frames.T_odom_world @ estimate.pose @ frames.T_imu_child
             in_saved = (record.pose @ frames.T_imu_child, record.time_s, record.part.segment)
@@ -79,27 +76,26 @@ class PosePublisher:
         """Stamps, T_world_imu and twists. They take the newest estimate's covariances."""
         if self.newest is not None:
             for stamp_ns, pose, twist in predicted:
-                self._imu_rate.publish(self._message(header_of(stamp_ns, self._odom_frame), self.newest, pose, twist))
+                self._imu_rate.publish(self._message(stamp_ns, self.newest, pose, twist))
 
-    def _message(self, header: Any, estimate: Estimate, T_world_imu: Array, twist: Array) -> Any:
+    def _message(self, stamp_ns: int, estimate: Estimate, T_world_imu: Array, twist: Array) -> bytes:
         """The child frame's pose in odom, and its twist along its own axes."""
         frames = self._frames
-        R_child_imu, lever = frames.T_imu_child[:3, :3].T, frames.T_imu_child[:3, 3]
         if self._covariances is None or self._covariances[0] is not estimate:
-            of_pose = uncertainty.turned(
-                uncertainty.moved(estimate.pose_covariance, T_world_imu[:3, :3] @ lever), frames.T_odom_world[:3, :3]
+            carry = uncertainty.carrier(frames.T_odom_world, T_world_imu[:3, :3].dot(frames.T_imu_child[:3, 3]))
+            self._covariances = (
+                estimate,
+                (
+                    _carried(estimate.pose_covariance, carry),
+                    _carried(estimate.twist_covariance, frames.twist_child_imu),
+                ),
             )
-            of_twist = uncertainty.turned(uncertainty.moved(estimate.twist_covariance, lever), R_child_imu)
-            self._covariances = (estimate, np.ravel(of_pose + of_pose.T) / 2, np.ravel(of_twist + of_twist.T) / 2)
-        message = self._reused
-        message.header, message.child_frame_id = header, frames.child
-        put_pose(
-            message.pose.pose.position,
-            message.pose.pose.orientation,
-            frames.T_odom_world @ T_world_imu @ frames.T_imu_child,
-        )
-        linear, angular = message.twist.twist.linear, message.twist.twist.angular
-        linear.x, linear.y, linear.z = (R_child_imu @ (twist[:3] + hat(twist[3:]) @ lever)).tolist()
-        angular.x, angular.y, angular.z = (R_child_imu @ twist[3:]).tolist()
-        message.pose.covariance[:], message.twist.covariance[:] = self._covariances[1:]
-        return message
+        T_odom_child = frames.T_odom_world.dot(T_world_imu).dot(frames.T_imu_child)
+        own_twist = frames.twist_child_imu.dot(twist).tolist()
+        return odometry_of(stamp_ns, (self._odom_frame, frames.child), T_odom_child, own_twist, self._covariances[1])
+
+
+def _carried(covariance: Array, jacobian: Array) -> bytes:
+    """Exactly symmetric."""
+    result = uncertainty.through(jacobian, covariance)
+    return bytes((0.5 * (result + result.T)).astype("<f8", copy=False))

@@ -39,16 +39,15 @@ class SynchronizerNode(Node):
         try:
             config = self._config = declare_parameters(self, findings)
         finally:
-            # The worker gives out later findings, but it may compile for a minute first.
+            # The worker gives out later findings, but it may have to compile first.
             warn_of(self, findings.take_new())
         if folder := output_folder(self):
             check_folder(folder, config.localisation.map_path)
-        self.worker = Worker(config.outputs.max_delay_s)
-        self._imu = Input(self, "imu_topic", config.imu.imu_topic, self.worker.put)
+        self._imu = Input(self, "imu_topic", config.imu.imu_topic)
         self._lidars = [
-            Input(self, f"{name}_topic", each.topic, self.worker.put)
-            for name, each in zip(LIDAR_NAMES, config.lidars, strict=False)
+            Input(self, f"{name}_topic", each.topic) for name, each in zip(LIDAR_NAMES, config.lidars, strict=False)
         ]
+        self.worker = Worker(self, self._imu, self._lidars, config.outputs.max_delay_s)
         self._live = LiveRun(self, config, findings, self._imu, self._lidars)
         self._maps = MapPublisher(self, config.outputs, self._live)
         self.create_subscription(
@@ -68,8 +67,6 @@ class SynchronizerNode(Node):
 
     def close(self) -> None:
         """Take in what has arrived, and save."""
-        for each in (self._imu, *self._lidars):
-            each.drain()
         self.worker.end()
         self._maps.end()
         self._live.close(finish=self.worker.failure is None)
@@ -93,9 +90,11 @@ class SynchronizerNode(Node):
             }
 
         for each in (self._imu, *self._lidars):
-            each.follow(types)
-        # Subscriptions are served on this thread, so none has delivered a message since it was made.
-        runner.sensors.set_topics(self._imu.topic, [each.topic for each in self._lidars])
+            if (offer := each.offer(types)) is not None:
+                with self.worker.intake.lock:  # The reader must know a topic before its first message.
+                    each.subscribe(*offer)
+                    runner.sensors.set_topics(self._imu.topic, [lidar.topic for lidar in self._lidars])
+                self.worker.intake.wake()
         if all(time.monotonic() - each.heard_s < 1.0 and each.received for each in (self._imu, *self._lidars)):
             self._discovery.cancel()
 

@@ -3,37 +3,43 @@
 import threading
 import time
 from collections import Counter, deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
-from ..sensors.messages import LIDARS, Message
+from rclpy.node import Node
 
+from ..sensors.messages import LIDARS, Message
+from .inputs import Input
+from .intake import Intake
+
+_WAIT_S, _UNPROCESSED_S = 0.03, 0.1  # Samples are decoded this often, so that few are left when a scan comes.
 _MOST_SCANS, _MOST_MESSAGES = 200, 1_000_000
 
 
 class Job(Protocol):
     def prepare(self) -> None:
-        """Called first. It may take a minute."""
+        """Called first. It may have to compile."""
 
     def add(self, message: Message) -> None:
         """Called with each message that is not dropped."""
 
     def process(self) -> bool:
-        """Called after each scan, and each batch of other messages.
+        """Called after each scan, and now and then after other messages.
 
         Returns whether the next IMU sample is wanted at once.
         """
 
 
 class Worker:
-    def __init__(self, max_delay_s: float) -> None:
+    def __init__(self, node: Node, imu: Input, lidars: Sequence[Input], max_delay_s: float) -> None:
+        self.intake = Intake(node, imu, lidars, self.put)
         self._max_delay_ns = max_delay_s * 1e9
         self._thread: threading.Thread | None = None
         self._queue: deque[Message | Callable[[], None]] = deque(maxlen=_MOST_MESSAGES)
-        self._wake = threading.Event()
-        self._queued: Counter[str] = Counter()  # scans by topic; each counter has one writer
+        self._queued: Counter[str] = Counter()  # scans by topic; each counter has one writer at a time
         self._taken: Counter[str] = Counter()
-        self._eager = self._ending = False
+        self._is_eager = self._ending = False
+        self._processed_s = 0.0
         self._dropped_on_arrival = self._dropped_late = 0
         self._ready = False
         self.failure: Exception | None = None
@@ -56,18 +62,17 @@ class Worker:
             return
         self._queued[message.topic] += is_scan
         self._queue.append(message)
-        if is_scan or self._eager:  # Waking for every IMU sample would cost more than the scans do.
-            self._wake.set()
 
     def call(self, task: Callable[[], None]) -> None:
         """Run `task` on this thread, after the messages that are waiting."""
         self._queue.append(task)
-        self._wake.set()
+        self.intake.wake()
 
     def end(self) -> None:
         """Work off the queue first. A thread that is still compiling is not waited for."""
+        self.intake.take()
         self._ending = True
-        self._wake.set()
+        self.intake.wake()
         if self._thread is not None and self._ready:
             self._thread.join()
 
@@ -76,27 +81,43 @@ class Worker:
             job.prepare()
             self._ready = True
             while self._queue or not self._ending:
-                self._wake.wait(0.1)
-                self._wake.clear()
-                self._eager = True  # A sample that comes during the work must not be left waiting.
+                if not self._queue:  # Waking for every IMU sample would cost more than the scans do.
+                    self.intake.wait(_WAIT_S, for_imu=self._is_eager)
+                self._take_in()
+                is_due = self._is_eager or time.monotonic() > self._processed_s + _UNPROCESSED_S
+                is_last_a_scan = False
                 while self._queue:
-                    self._take(job, self._queue.popleft())
-                self._eager = job.process()
+                    is_last_a_scan = self._take(job, self._queue.popleft())
+                if is_due and not is_last_a_scan:
+                    self._process(job)
         except Exception as error:  # The main thread saves what there is, then raises it.
             self.failure = error
 
-    def _take(self, job: Job, item: Message | Callable[[], None]) -> None:
+    def _take_in(self) -> None:
+        if not self._ending:
+            self.intake.take()
+
+    def _process(self, job: Job) -> None:
+        self._is_eager, self._processed_s = job.process(), time.monotonic()
+
+    def _take(self, job: Job, item: Message | Callable[[], None]) -> bool:
+        """Returns whether it was a scan, and has been processed."""
         if not isinstance(item, Message):
             item()
         elif item.type not in LIDARS:
             job.add(item)
+        elif self._is_outdated(item):
+            self._dropped_late += 1
         else:
-            self._taken[item.topic] += 1
-            if (
-                self._queued[item.topic] > self._taken[item.topic]
-                and time.monotonic_ns() - item.arrival_ns > self._max_delay_ns
-            ):
-                self._dropped_late += 1
-            else:
-                job.add(item)
-                job.process()
+            job.add(item)
+            self._process(job)
+            return True
+        return False
+
+    def _is_outdated(self, scan: Message) -> bool:
+        """Whether it has waited too long, and a newer one is there."""
+        self._taken[scan.topic] += 1
+        if time.monotonic_ns() - scan.arrival_ns <= self._max_delay_ns:
+            return False
+        self._take_in()
+        return self._queued[scan.topic] > self._taken[scan.topic]

@@ -16,7 +16,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from importlib import import_module
-from itertools import groupby, islice
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -44,7 +44,7 @@ class _Loader:
     """There is one, for the whole process. Any thread may use it."""
 
     def __init__(self) -> None:
-        self._left: deque[_Listed] | None = None  # in the order of their stages
+        self._left: deque[_Listed] | None = None  # by stage, and then the largest first, so that the cores end together
         self._others: list[subprocess.Popen[bytes]] = []
         self._lock = threading.Lock()
         atexit.register(self._dismiss_others)
@@ -106,9 +106,9 @@ def _other_cores_compiling() -> list["subprocess.Popen[bytes]"]:
     paths = os.pathsep.join([str(Path(__file__).parents[2]), *filter(None, sys.path)])
     environment = os.environ | {"PYTHONPATH": paths, "OPENBLAS_NUM_THREADS": "1"}
     quiet: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
-    for k in range(1, thread_count() if FOLDER else 1):
+    for _ in range(1, thread_count() if FOLDER else 1):
         with suppress(OSError, TypeError):  # An embedded Python may not know its executable.
-            others.append(subprocess.Popen([sys.executable, "-m", __name__, str(k)], env=environment, cwd="/", **quiet))
+            others.append(subprocess.Popen([sys.executable, "-m", __name__], env=environment, cwd="/", **quiet))
     return others
 
 
@@ -127,7 +127,5 @@ def _no_garbage_collection() -> Iterator[None]:
 kernels = _Loader()
 
 if __name__ == "__main__":
-    # Neighbours in the list have parts in common, so every second process begins each stage at its other end.
     with _no_garbage_collection():
-        for _, stage in groupby(_listed(), lambda each: each.stage):
-            _compile_unclaimed(list(stage)[:: (-1) ** int(sys.argv[1])])
+        _compile_unclaimed(_listed())

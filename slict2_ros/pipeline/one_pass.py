@@ -4,6 +4,7 @@ import math
 from array import array
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from time import perf_counter
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -162,6 +163,15 @@ class Pass:
             self._close_loops(last, is_last=True)
             self.T_odom_saved = tracker.T_odom_saved()
         return events
+
+    def finish_mapping(self) -> float:
+        """Wait for the map to take in the newest scan. Returns the time that this took, which counts as that scan's."""
+        began_s = perf_counter()
+        self._tracker.finish_mapping()
+        elapsed_s = perf_counter() - began_s
+        if self._stage_s:
+            self._stage_s[STAGES.index("map") - len(STAGES)] += elapsed_s
+        return elapsed_s
 
     def predict(self) -> Iterator[tuple[int, Array, Array]]:
         """The stamp, T_odom_imu and twist at each IMU sample since the last call. None while poses are not good."""

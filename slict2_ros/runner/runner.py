@@ -100,10 +100,11 @@ class Runner:
         points[:, :3], points[:, 3] = transform_points(T_wanted_own, points[:, :3]), intensities
         return points[:, :4]
 
-    def update_dense_map(self) -> None:
-        """Add the scans that have settled. It is slow, so call it once the poses are out."""
-        settled, self._not_yet_dense = self._not_yet_dense, []
-        self._add_to_dense_map(settled)
+    def update_maps(self) -> float:
+        """Call it once the poses are out. Returns the seconds that the surfels took, which are a part of a scan's time."""
+        mapping_s = self.current.finish_mapping()
+        self._update_dense_map()
+        return mapping_s
 
     def snapshot(self) -> Snapshot:
         """The results so far, to be saved."""
@@ -125,7 +126,7 @@ class Runner:
                 self._events.append(event)
 
     def _snapshot_of(self, one_pass: Pass) -> Snapshot:
-        self.update_dense_map()
+        self._update_dense_map()
         self._add_to_dense_map(one_pass.provisional())
         summary = one_pass.summary()
         report = make_report(summary, self.sensors, self.config, self.findings)
@@ -137,6 +138,10 @@ class Runner:
         if self._resolution_m and self.config.localisation.loop_closure:
             return DenseLog(self._resolution_m, self.loaded_map is not None)
         return DenseMap(self._resolution_m) if self._resolution_m else None
+
+    def _update_dense_map(self) -> None:
+        settled, self._not_yet_dense = self._not_yet_dense, []
+        self._add_to_dense_map(settled)
 
     def _add_to_dense_map(self, scans: list[Settled]) -> None:
         for each in scans:

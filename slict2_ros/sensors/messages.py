@@ -3,6 +3,7 @@
 import math
 import struct
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,6 +35,10 @@ _LIVOX_FIELDS = {
     "line": ("u1", 18),
 }
 _LIVOX_POINT_BYTES = 19
+_Field = tuple[str, int, int, int]  # its name, offset, datatype and count
+_FLOAT32 = np.dtype(np.float32).str
+_MOST_FORMS = 16
+_last_fields: dict[tuple[bool, str, int, int], tuple[bytes, list[_Field]]] = {}
 
 
 class Message(NamedTuple):
@@ -76,15 +81,12 @@ class Cursor:
         self._at = 0
 
     def take(self, size: int, alignment: int = 1) -> memoryview:
-        start = self._at if self.ros1 else -(-self._at // alignment) * alignment
-        if start + size > len(self._data):
-            raise InputError("it is shorter than its own header says")
-        self._at = start + size
+        start = self._pass(size, alignment)
         return self._data[start : self._at]
 
     def numbers(self, code: str, count: int = 1) -> tuple[Any, ...]:
-        size = struct.calcsize(code)
-        return struct.unpack(f"{self.order}{count}{code}", self.take(size * count, size))
+        form = _format(self.order, code, count)
+        return form.unpack_from(self._data, self._pass(form.size, form.size // count))
 
     def uint32(self) -> int:
         return int(self.numbers("I")[0])
@@ -96,6 +98,31 @@ class Cursor:
         """The stamp in nanoseconds, and the frame without ROS 1's leading slash."""
         seconds, nanoseconds = self.numbers("I", 3)[1:] if self.ros1 else self.numbers("i", 2)
         return seconds * 10**9 + nanoseconds, self.text().lstrip("/")
+
+    def fields(self, count: int) -> list[_Field]:
+        """A cloud's. They are nearly always those of the cloud before, which are then not parsed again."""
+        start, form = self._at, (self.ros1, self.order, self._at % 4, count)
+        data, fields = _last_fields.get(form, (b"", []))
+        if data and self._data[start : start + len(data)] == data:
+            self._at += len(data)
+            return fields
+        fields = [(self.text(), self.uint32(), self.numbers("B")[0], self.uint32()) for _ in range(count)]
+        if len(_last_fields) < _MOST_FORMS or form in _last_fields:
+            _last_fields[form] = bytes(self._data[start : self._at]), fields
+        return fields
+
+    def _pass(self, size: int, alignment: int) -> int:
+        """Returns where these bytes start."""
+        start = self._at if self.ros1 else -(-self._at // alignment) * alignment
+        if start + size > len(self._data):
+            raise InputError("it is shorter than its own header says")
+        self._at = start + size
+        return start
+
+
+@cache
+def _format(order: str, code: str, count: int) -> struct.Struct:
+    return struct.Struct(f"{order}{count}{code}")
 
 
 def decode_imu(message: Message) -> tuple[int, str, tuple[float, ...]]:
@@ -126,12 +153,39 @@ def decode_pose(message: Message) -> tuple[int, tuple[float, ...]]:
 def decode_cloud(message: Message) -> RawCloud:
     cursor = Cursor(message)
     stamp_ns, frame = cursor.header()
-    height, columns = (1, _livox_columns(cursor)) if message.type in LIVOX else _point_cloud_columns(cursor)
-    if not {"x", "y", "z"} <= set(columns):
-        if any(map(len, columns.values())):
-            raise InputError(f"it has no x, y and z among its fields ({', '.join(columns)})")
+    layout = _livox_layout(cursor) if message.type in LIVOX else _point_cloud_layout(cursor)
+    height, others = max(layout.shape[0], 1), [name for name in layout.fields if name not in ("x", "y", "z")]
+    if len(others) + 3 > len(layout.fields):
+        if layout.fields and math.prod(layout.shape):
+            raise InputError(f"it has no x, y and z among its fields ({', '.join(layout.fields)})")
         return RawCloud(stamp_ns, frame, 1, np.empty((0, 3), np.float32), {})
-    return RawCloud(stamp_ns, frame, height, _as_points(*(columns.pop(axis) for axis in "xyz")), columns)
+    return RawCloud(stamp_ns, frame, height, layout.points(), {name: layout.column(name) for name in others})
+
+
+class _Layout(NamedTuple):
+    """Where a cloud's numbers lie. It has been checked against the bytes that are there."""
+
+    data: memoryview
+    fields: dict[str, tuple[str, int]]  # each one's dtype and offset
+    shape: tuple[int, int]
+    strides: tuple[int, int]
+
+    def column(self, name: str) -> Array:
+        dtype, offset = self.fields[name]
+        if self.shape[0] * self.shape[1] == 0:
+            return np.empty(0, dtype)
+        return np.ndarray(self.shape, dtype, self.data, offset, self.strides).reshape(-1)
+
+    def points(self) -> Array:
+        """float32 where the three are neighbouring floats, as they nearly always are. That is then mostly a view."""
+        offset = self.fields["x"][1]
+        are_neighbours = [self.fields[axis] for axis in "xyz"] == [(_FLOAT32, offset + 4 * k) for k in range(3)]
+        if are_neighbours and self.shape[0] * self.shape[1]:
+            points = np.ndarray((*self.shape, 3), np.float32, self.data, offset, (*self.strides, 4)).reshape(-1, 3)
+            points.flags.writeable = False
+            return points
+        with np.errstate(invalid="ignore"):
+            return np.column_stack([self.column(axis) for axis in "xyz"]).astype(np.float64)
 
 
 def _counted(count: int) -> int:
@@ -140,23 +194,21 @@ def _counted(count: int) -> int:
     return count
 
 
-def _livox_columns(cursor: Cursor) -> dict[str, Array]:
+def _livox_layout(cursor: Cursor) -> _Layout:
     cursor.numbers("Q")  # The time base equals the stamp. The point count, id and spare bytes follow.
     cursor.numbers("I", 2)
     count = _counted(cursor.uint32())
     step = _LIVOX_POINT_BYTES + (not cursor.ros1)  # CDR pads all points but the last
     data = cursor.take(step * (count - 1) + _LIVOX_POINT_BYTES if count else 0)
-    return {
-        name: _column(data, cursor.order + kind, offset, (1, count), (0, step))
-        for name, (kind, offset) in _LIVOX_FIELDS.items()
-    }
+    fields = {name: (cursor.order + kind, offset) for name, (kind, offset) in _LIVOX_FIELDS.items()}
+    return _Layout(data, fields, (1, count), (0, step))
 
 
-def _point_cloud_columns(cursor: Cursor) -> tuple[int, dict[str, Array]]:
+def _point_cloud_layout(cursor: Cursor) -> _Layout:
     height, width, field_count = cursor.numbers("I", 3)
     if field_count > limits.FIELDS_PER_POINT:
         raise InputError(f"it claims {field_count} fields, and the limit is {limits.FIELDS_PER_POINT}")
-    fields = [(cursor.text(), cursor.uint32(), cursor.numbers("B")[0], cursor.uint32()) for _ in range(field_count)]
+    fields = cursor.fields(field_count)
     order = ">" if cursor.numbers("B")[0] else "<"
     point_step, row_step, size = cursor.numbers("I", 3)
     data = cursor.take(size)
@@ -167,30 +219,9 @@ def _point_cloud_columns(cursor: Cursor) -> tuple[int, dict[str, Array]]:
     columns = {}
     for name, offset, datatype, _ in fields:
         if datatype in _DATATYPES and offset + int(_DATATYPES[datatype][1]) <= point_step:
-            columns[name.lower()] = _column(
-                data, order + _DATATYPES[datatype], offset, (height, width), (row_step, point_step)
-            )
+            columns[name.lower()] = (order + _DATATYPES[datatype], offset)
         elif name in ("x", "y", "z") and size:
             raise InputError(f"its field {name} has an unknown type, or lies outside the point")
     if not columns and height * width:
         raise InputError("it has no usable fields")
-    return max(height, 1), columns
-
-
-def _column(data: memoryview, dtype: str, offset: int, shape: tuple[int, int], strides: tuple[int, int]) -> Array:
-    if shape[0] * shape[1] == 0:
-        return np.empty(0, dtype)
-    return np.ndarray(shape, dtype, data, offset, strides).reshape(-1)
-
-
-def _as_points(x: Array, y: Array, z: Array) -> Array:
-    """A view where the three are neighbouring floats in the message, as they nearly always are."""
-    start = x.ctypes.data
-    if (
-        x.dtype == y.dtype == z.dtype == np.float32
-        and x.strides[0] >= 12
-        and (y.ctypes.data, z.ctypes.data) == (start + 4, start + 8)
-    ):
-        return np.lib.stride_tricks.as_strided(x, (len(x), 3), (x.strides[0], 4), writeable=False)
-    with np.errstate(invalid="ignore"):
-        return np.column_stack((x, y, z)).astype(np.float64)
+    return _Layout(data, columns, (height, width), (row_step, point_step))

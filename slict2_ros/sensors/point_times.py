@@ -117,7 +117,8 @@ class PointTimes:
         offsets_s: Array = column.astype(float)
         if origin:
             offsets_s -= origin
-        offsets_s *= seconds
+        if unit != "s":
+            offsets_s *= seconds
         self.last_s = float(middle + span / 2 - origin) * seconds
         return offsets_s
 

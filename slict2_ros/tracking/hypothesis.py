@@ -192,7 +192,7 @@ class Hypothesis:
         return drift
 
     def _record_of(self, scan: Scan, step: Step, state: str, drift: Array) -> Record:
-        pose, offset_s = self.T_saved_own @ pose_of(step.state), self.estimator.window.time_offset_s(0)
+        pose, offset_s = self.T_saved_own.dot(pose_of(step.state)), self.estimator.window.time_offset_s(0)
         own_states = self.estimator.window.lidar_states(scan.cloud.lidar)
         doubted_because = self._doubt.cause if state == TRACKING else ""
         trust = (IMU_ONLY if doubted_because else state, doubted_because, drift, self._doubt.velocity_covariance)
@@ -201,7 +201,7 @@ class Hypothesis:
         )
 
     def _revise(self, record: Record, time_s: float, T_own_imu: Array) -> None:
-        record.time_s, record.pose = time_s, self.T_saved_own @ T_own_imu
+        record.time_s, record.pose = time_s, self.T_saved_own.dot(T_own_imu)
         record.lidar_offset_s = self.estimator.window.time_offset_s(0)
         record.own_states = self.estimator.window.lidar_states(record.lidar)
 

@@ -29,7 +29,7 @@ class LeverArm:
         """Takes each record whose pose is given out. Returns how far odom's contents must move for it, if at all."""
         if len(record.own_states) != LIDAR_STATES_CALIBRATED:
             return None
-        self._summed_R_odom_imu += R_odom_saved @ record.pose[:3, :3]
+        self._summed_R_odom_imu += R_odom_saved.dot(record.pose[:3, :3])
         self._poses += 1
         # What all the lidars' corrections have in common is a move of the IMU.
         corrections_m = record.lidar_states()[:, TRANSLATION:].T.tolist()

@@ -121,7 +121,7 @@ class OdomFrame:
         state = IMU_ONLY if record.state == TRACKING and not is_good else record.state
         # One scan cannot tell rest from a steady drive, and so cannot tell the vertical.
         tilt_variance = 0.0 if is_placed and live.scans > 1 else _UNKNOWN_TILT_RAD**2
-        T_odom_imu = self._placement.T_odom_saved @ record.pose
+        T_odom_imu = self._placement.T_odom_saved.dot(record.pose)
         pose = LivePose(record, self._placement, T_odom_imu, stamp_ns, state, is_good, tilt_variance)
         if is_good:
             self._last_good, self._last_good_s = pose, output_s
@@ -185,7 +185,7 @@ class OdomFrame:
 
     def _place(self, T_odom_saved: Array, record: Record, drift_offset: Array) -> None:
         self._T_saved_own = record.T_saved_own
-        self._placement = Placement(T_odom_saved, T_odom_saved @ record.T_saved_own, drift_offset)
+        self._placement = Placement(T_odom_saved, T_odom_saved.dot(record.T_saved_own), drift_offset)
 
 
 def _joined(T_odom_imu: Array, T_saved_imu: Array, gap_s: float) -> Array:

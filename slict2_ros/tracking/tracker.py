@@ -118,6 +118,12 @@ class Tracker:
         settled = history.settle(min(newest.time_s - limits.HISTORY_S, self._side_work.needs_from_s), _MOST_SETTLED)
         return Outcome(pose, self._misfits.settle(settled), postponed, history.oldest_s)
 
+    def finish_mapping(self) -> None:
+        """The map and the prior take in a scan in the background, or else when the next needs them. This waits."""
+        if self.hypothesis is not None:
+            self.hypothesis.finish_mapping()
+            self.hypothesis.estimator.prior.finish()
+
     def finish(self, periods_s: Sequence[float]) -> list[Record]:
         """The input has ended, so the side work is done at once, and all records settle."""
         if (history := self._history) is None:

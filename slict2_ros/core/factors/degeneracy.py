@@ -11,7 +11,19 @@ from ..kernels.jit import kernel
 from ..kernels.lanes import LANES, magnitude, spread, where
 from ..kernels.stack import scratch
 from ..kernels.threads import in_parallel
-from ..maps.planes import CROWDING, MU, NORMAL, PLANE_COLUMNS, RAY, TILT, VARIANCE, four_planes, four_points, principal_axes, residual_of
+from ..maps.planes import (
+    CROWDING,
+    MU,
+    NORMAL,
+    PLANE_COLUMNS,
+    RAY,
+    TILT,
+    VARIANCE,
+    four_planes,
+    four_points,
+    principal_axes,
+    residual_of,
+)
 
 _WEAK_SHARE = 0.05  # of the strongest direction's information
 _FACING_COSINE = 0.4

@@ -17,7 +17,18 @@ from ..kernels.lanes import LANES, rough_root, where
 from ..kernels.rows import add_rows
 from ..kernels.stack import scratch
 from ..kernels.threads import in_parallel
-from ..maps.planes import CROWDING, NORMAL, POINT, POINT_COLUMNS, RAY, VARIANCE, four_planes, four_points, residual_of, robust_weight
+from ..maps.planes import (
+    CROWDING,
+    NORMAL,
+    POINT,
+    POINT_COLUMNS,
+    RAY,
+    VARIANCE,
+    four_planes,
+    four_points,
+    residual_of,
+    robust_weight,
+)
 from ..solver.blocks import Blocks, add_product, clear
 from ..trajectory import spline
 from ..trajectory.global_states import LIDAR_STATES_CALIBRATED, ROTATION, TIME_OFFSET, TRANSLATION, corrected_extrinsic
@@ -83,21 +94,31 @@ def _deskew(
     control: Array, blending: Array, knot_s: float, first_s: float, slice_s: float,
     extrinsic: Array, lidar_states: Array, points: Array, bounds: Array, deskewed: Array,
 ) -> None:  # fmt: skip
+    _deskew_slices(
+        len(bounds) - 1,
+        (control, blending, knot_s, first_s, slice_s, extrinsic, lidar_states, points, bounds, deskewed),
+    )
+
+
+@in_parallel
+def _deskew_slices(
+    k: int, control: Array, blending: Array, knot_s: float, first_s: float, slice_s: float,
+    extrinsic: Array, lidar_states: Array, points: Array, bounds: Array, deskewed: Array,
+) -> None:  # fmt: skip
     """Within a slice, the lidar is taken to move with the velocity and angular velocity of the slice's middle."""
     R_imu_lidar, p_imu_lidar = corrected_extrinsic(extrinsic, lidar_states)
-    for k in range(len(bounds) - 1):
-        rotation, position, omega, velocity, _ = spline.evaluate(control, blending, knot_s, first_s + k * slice_s)
-        R_world_lidar, lever = so3.matmul(rotation, R_imu_lidar), so3.apply(rotation, p_imu_lidar)
-        omega = so3.apply(rotation, omega)
-        origin, velocity = so3.add(position, lever), so3.add(velocity, so3.cross(omega, lever))
-        for first in range(bounds[k], bounds[k + 1], LANES):
-            four = four_from(first, bounds[k + 1])
-            x, y, z, late_s = columns(points, 4, four, 0)
-            ray = so3.apply(R_world_lidar, (x, y, z))
-            ray = so3.add_scaled(ray, late_s, so3.cross(omega, ray))
-            x, y, z = so3.add(so3.add_scaled(origin, late_s, velocity), ray)
-            put_columns(deskewed, POINT_COLUMNS, four, POINT, (x, y, z, ray[0]))
-            put_columns(deskewed, POINT_COLUMNS, four, RAY - 1, (z, ray[0], ray[1], ray[2]))
+    rotation, position, omega, velocity, _ = spline.evaluate(control, blending, knot_s, first_s + k * slice_s)
+    R_world_lidar, lever = so3.matmul(rotation, R_imu_lidar), so3.apply(rotation, p_imu_lidar)
+    omega = so3.apply(rotation, omega)
+    origin, velocity = so3.add(position, lever), so3.add(velocity, so3.cross(omega, lever))
+    for first in range(bounds[k], bounds[k + 1], LANES):
+        four = four_from(first, bounds[k + 1])
+        x, y, z, late_s = columns(points, 4, four, 0)
+        ray = so3.apply(R_world_lidar, (x, y, z))
+        ray = so3.add_scaled(ray, late_s, so3.cross(omega, ray))
+        x, y, z = so3.add(so3.add_scaled(origin, late_s, velocity), ray)
+        put_columns(deskewed, POINT_COLUMNS, four, POINT, (x, y, z, ray[0]))
+        put_columns(deskewed, POINT_COLUMNS, four, RAY - 1, (z, ray[0], ray[1], ray[2]))
 
 
 @kernel
@@ -119,8 +140,14 @@ def sum_point_to_plane(
         normal = only(is_matched, so3.vector_at(plane, NORMAL))
         lever = so3.cross(only(is_matched, so3.sub(point, pivot)), normal)
         # The pose's uncertainty adds to the residual's variance.
-        spread = variance + so3.dot(normal, so3.apply(covariance, normal)) + rotation_variance[0] * so3.dot(lever, lever)
-        weight = ROBUST_GAIN * robust_weight(residual * residual, spread) / (spread + where(is_matched, plane[CROWDING], 0.0))
+        spread = (
+            variance + so3.dot(normal, so3.apply(covariance, normal)) + rotation_variance[0] * so3.dot(lever, lever)
+        )
+        weight = (
+            ROBUST_GAIN
+            * robust_weight(residual * residual, spread)
+            / (spread + where(is_matched, plane[CROWDING], 0.0))
+        )
         is_inlier = is_matched & (residual * residual < 4 * variance)
         fit = so3.add(fit, (is_matched, is_inlier, is_inlier / rough_root(variance)))
         turn, shift = so3.scale(weight, lever), so3.scale(weight, normal)
@@ -222,7 +249,28 @@ def _build(
     bounds: Array, fits: Array, products: Array, segments: Array,
 ) -> tuple[int, int, float]:  # fmt: skip
     """Returns the numbers of a Fit."""
-    _build_slices(len(products), (control, blending, knot_s, first_s, slice_s, extrinsic, lidar_states, deskewed, planes, position_covariance, rotation_variance, rates, axes, bounds, fits, products, segments))
+    _build_slices(
+        len(products),
+        (
+            control,
+            blending,
+            knot_s,
+            first_s,
+            slice_s,
+            extrinsic,
+            lidar_states,
+            deskewed,
+            planes,
+            position_covariance,
+            rotation_variance,
+            rates,
+            axes,
+            bounds,
+            fits,
+            products,
+            segments,
+        ),
+    )
     total = so3.ZERO
     for k in range(len(fits)):
         total = so3.add(total, so3.vector_at(fits[k], 0))

@@ -53,18 +53,22 @@ class Kernel(_core.registry.CPUDispatcher):
             self._parts[key] = compiled_part(self.py_func, key, self.targetoptions | inlining)
         return self._parts[key]
 
+    def call_from_kernel(self, argument_types: Sequence[Any]) -> tuple[Any, Callable[..., Any]]:
+        """The call's signature, and a function that writes its code."""
+        part = self.as_part(argument_types)
+
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            context.add_linking_libs([part.library])
+            return context.call_internal(builder, part.fndesc, signature, arguments)
+
+        return part.signature, generate
+
     @cached_property
     def _numba_type_(self) -> Any:
         """What a kernel that names this one gets."""
 
         def call(typing_context: Any, *argument_types: Any) -> Any:
-            part = self.as_part(argument_types)
-
-            def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-                context.add_linking_libs([part.library])
-                return context.call_internal(builder, part.fndesc, signature, arguments)
-
-            return part.signature, generate
+            return self.call_from_kernel(argument_types)
 
         context = inspect.Parameter("typing_context", inspect.Parameter.POSITIONAL_OR_KEYWORD)
         parameters = inspect.signature(self.py_func).parameters.values()

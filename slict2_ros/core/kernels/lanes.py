@@ -35,16 +35,16 @@ class _Model(_extending.models.PrimitiveModel):
         super().__init__(manager, kind, _VECTOR)
 
 
-_LANES = LanesType()
+LANES_TYPE = LanesType()
 
 
 def _shuffled(builder: Any, a: Any, b: Any, order: tuple[int, ...]) -> Any:
     return builder.shuffle_vector(a, b, ir.VectorType(_INDEX, LANES)(list(order)))
 
 
-def _as_lanes(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+def as_lanes(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     """A number goes in every lane."""
-    if kind == _LANES:
+    if kind == LANES_TYPE:
         return value
     first = builder.insert_element(_ZEROS, context.cast(builder, value, kind, _types.float64), _INDEX(0))
     return _shuffled(builder, first, first, (0,) * LANES)
@@ -54,7 +54,7 @@ def _by_lanes(make: Callable[..., Any]) -> Callable[..., Any]:
     """Code for numba, from a function of the builder and of vectors."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return make(builder, *(_as_lanes(context, builder, *each) for each in zip(signature.args, values, strict=True)))
+        return make(builder, *(as_lanes(context, builder, *each) for each in zip(signature.args, values, strict=True)))
 
     return generate
 
@@ -64,7 +64,7 @@ def _define(operation: Any, make: Callable[..., Any]) -> None:
     kinds = (LanesType, _types.Number)
 
     def type_of(a: Any, b: Any) -> Any:
-        return _LANES if _LANES in (a, b) and isinstance(a, kinds) and isinstance(b, kinds) else None
+        return LANES_TYPE if LANES_TYPE in (a, b) and isinstance(a, kinds) and isinstance(b, kinds) else None
 
     _extending.type_callable(operation)(lambda _: type_of)
     for pair in ((LanesType, LanesType), kinds, kinds[::-1]):
@@ -106,7 +106,7 @@ def _elementwise(builder: Any, name: str, vector: Any) -> Any:
 @_extending.intrinsic
 def spread(_: Any, number: Any) -> Any:
     """A number in every lane."""
-    return _LANES(number), _by_lanes(lambda _, vector: vector)
+    return LANES_TYPE(number), _by_lanes(lambda _, vector: vector)
 
 
 @_extending.intrinsic
@@ -117,18 +117,20 @@ def side_by_side(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
             vector = builder.insert_element(vector, number, _INDEX(k))
         return vector
 
-    return _LANES(*[_types.float64] * LANES), generate
+    return LANES_TYPE(*[_types.float64] * LANES), generate
 
 
 @_extending.intrinsic
 def lane(_: Any, lanes: Any, k: Any) -> Any:
-    return _types.float64(_LANES, _types.int64), lambda _, builder, __, values: builder.extract_element(*values)
+    return _types.float64(LANES_TYPE, _types.int64), lambda _, builder, __, values: builder.extract_element(*values)
 
 
 @_extending.intrinsic
 def where(_: Any, condition: Any, a: Any, b: Any) -> Any:
     """What is not chosen may be anything, NaN too."""
-    return _LANES(_LANES, a, b), _by_lanes(lambda builder, chosen, a, b: builder.select(_is_set(builder, chosen), a, b))
+    return LANES_TYPE(LANES_TYPE, a, b), _by_lanes(
+        lambda builder, chosen, a, b: builder.select(_is_set(builder, chosen), a, b)
+    )
 
 
 @_extending.intrinsic
@@ -137,22 +139,22 @@ def any_of(_: Any, condition: Any) -> Any:
         bits = builder.bitcast(_is_set(builder, vector), ir.IntType(LANES))
         return builder.icmp_unsigned("!=", bits, bits.type(0))
 
-    return _types.boolean(_LANES), _by_lanes(make)
+    return _types.boolean(LANES_TYPE), _by_lanes(make)
 
 
 @_extending.intrinsic
 def magnitude(_: Any, lanes: Any) -> Any:
-    return _LANES(_LANES), _by_lanes(lambda builder, vector: _elementwise(builder, "fabs", vector))
+    return LANES_TYPE(LANES_TYPE), _by_lanes(lambda builder, vector: _elementwise(builder, "fabs", vector))
 
 
 @_extending.intrinsic
 def floor(_: Any, lanes: Any) -> Any:
-    return _LANES(_LANES), _by_lanes(lambda builder, vector: _elementwise(builder, "floor", vector))
+    return LANES_TYPE(LANES_TYPE), _by_lanes(lambda builder, vector: _elementwise(builder, "floor", vector))
 
 
 @_extending.intrinsic
 def root(_: Any, lanes: Any) -> Any:
-    return _LANES(_LANES), _by_lanes(lambda builder, vector: _elementwise(builder, "sqrt", vector))
+    return LANES_TYPE(LANES_TYPE), _by_lanes(lambda builder, vector: _elementwise(builder, "sqrt", vector))
 
 
 @_extending.intrinsic
@@ -163,17 +165,21 @@ def rough_root(_: Any, lanes: Any) -> Any:
         short = builder.fptrunc(vector, ir.VectorType(ir.FloatType(), LANES))
         return builder.fpext(_elementwise(builder, "sqrt", short), _VECTOR)
 
-    return _LANES(_LANES), _by_lanes(make)
+    return LANES_TYPE(LANES_TYPE), _by_lanes(make)
 
 
 @_extending.intrinsic
 def transposed(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, rows: Any) -> Any:
-        halves = [_shuffled(builder, rows[k], rows[k + 2], order) for order in ((0, 1, 4, 5), (2, 3, 6, 7)) for k in (0, 1)]
-        columns = [_shuffled(builder, *halves[k : k + 2], order) for k in (0, 2) for order in ((0, 4, 2, 6), (1, 5, 3, 7))]
+        halves = [
+            _shuffled(builder, rows[k], rows[k + 2], order) for order in ((0, 1, 4, 5), (2, 3, 6, 7)) for k in (0, 1)
+        ]
+        columns = [
+            _shuffled(builder, *halves[k : k + 2], order) for k in (0, 2) for order in ((0, 4, 2, 6), (1, 5, 3, 7))
+        ]
         return context.make_tuple(builder, signature.return_type, columns)
 
-    return _types.UniTuple(_LANES, LANES)(*[_LANES] * LANES), generate
+    return _types.UniTuple(LANES_TYPE, LANES)(*[LANES_TYPE] * LANES), generate
 
 
 def _is_row(kind: Any) -> bool:
@@ -197,7 +203,7 @@ def load(_: Any, row: Any, first: Any) -> Any:
         vector = builder.load(_address(context, builder, row, *values), align=row.dtype.bitwidth // 8)
         return vector if row.dtype == _types.float64 else builder.fpext(vector, _VECTOR)
 
-    return (_LANES(row, _types.int64), generate) if _is_row(row) else None
+    return (LANES_TYPE(row, _types.int64), generate) if _is_row(row) else None
 
 
 @_extending.intrinsic
@@ -206,8 +212,12 @@ def store(_: Any, row: Any, first: Any, lanes: Any) -> Any:
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         address = _address(context, builder, row, *values[:2])
-        vector = values[2] if row.dtype == _types.float64 else builder.fptrunc(values[2], ir.VectorType(ir.FloatType(), LANES))
+        vector = (
+            values[2]
+            if row.dtype == _types.float64
+            else builder.fptrunc(values[2], ir.VectorType(ir.FloatType(), LANES))
+        )
         builder.store(vector, address, align=row.dtype.bitwidth // 8)
         return context.get_dummy_value()
 
-    return (_types.void(row, _types.int64, _LANES), generate) if _is_row(row) else None
+    return (_types.void(row, _types.int64, LANES_TYPE), generate) if _is_row(row) else None

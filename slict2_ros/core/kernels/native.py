@@ -80,7 +80,9 @@ def packed_call(task: Kernel, most_bytes: int) -> Any:
             code.linkage, inner = "internal", ir.IRBuilder(code.append_basic_block())
             unpacked = cgutils.unpack_tuple(inner, inner.load(inner.inttoptr(code.args[0], copy.type)))
             context.add_linking_libs([part.library])
-            status, _ = context.call_internal_no_propagate(inner, part.fndesc, part.signature, [code.args[1], *unpacked])
+            status, _ = context.call_internal_no_propagate(
+                inner, part.fndesc, part.signature, [code.args[1], *unpacked]
+            )
             inner.ret(inner.zext(status.is_error, _WORD))
             words = builder.ptrtoint(code, _WORD), builder.ptrtoint(copy, _WORD), _WORD(size)
             return context.make_tuple(builder, signature.return_type, words)

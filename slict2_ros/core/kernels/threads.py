@@ -11,6 +11,7 @@ for milliseconds.
 import atexit
 import ctypes
 import os
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -27,7 +28,7 @@ _MOST_THREADS = 4  # A scan is a millisecond of work. More threads cost more to 
 _PATIENCE_NS = 600_000  # A helper looks for work this long before it sleeps. That bridges the Python within one scan.
 
 # The board, in bytes: how many helpers sleep, whether they are to end, their semaphore, and a slot for each job.
-_ASLEEP, _ENDING, _SEMAPHORE, _FIRST_SLOT, _SLOTS, _SLOT_BYTES = 0, 8, 64, 128, 4, 2048
+_ASLEEP, _ENDING, _SEMAPHORE, _FIRST_SLOT, _SLOTS, _SLOT_BYTES = 0, 8, 64, 128, 8, 2048
 # A slot: the tasks not yet taken, as first + (stop << 32); whether it is in use; how many tasks are not finished;
 # whether one has raised; and the code to run, with its arguments.
 _UNTAKEN, _IN_USE, _UNFINISHED, _RAISED, _CODE, _ARGUMENTS = 0, 128, 136, 144, 152, 192
@@ -130,6 +131,24 @@ def _help(clock: Array) -> None:
             add(_board() + _ASLEEP, 1)
             _sleep(_board() + _SEMAPHORE)
             has_worked = True
+
+
+class Job:
+    """What `in_background` has returned to Python, with the arrays that its tasks use. One thread at a time may use it."""
+
+    def __init__(self, slot: int, arrays: object) -> None:
+        self._slot, self._arrays = slot, arrays
+
+    def finish(self) -> None:
+        if slot := self._slot:
+            self._slot = 0
+            finish(slot)
+        self._arrays = None
+
+    def __del__(self, is_finalizing: Callable[[], bool] = sys.is_finalizing) -> None:
+        """A helper must not outlast the memory that it writes to. When Python exits, they have ended already."""
+        if not is_finalizing():
+            self.finish()
 
 
 class _Helpers:

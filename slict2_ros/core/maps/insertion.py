@@ -62,22 +62,30 @@ def _insert_shards(
             points, (x, y, z) = four_points(deskewed, (indices[a], indices[b], indices[c], indices[d]))
             put_places(points, root_m, places, k)
             nearness = 1 / (1 + (x * x + y * y + z * z) * _HALF_WEIGHT_M**-2)
-            for row, values in enumerate((x, y, z, nearness, side_by_side(indices[a], indices[b], indices[c], indices[d]))):
+            for row, values in enumerate(
+                (x, y, z, nearness, side_by_side(indices[a], indices[b], indices[c], indices[d]))
+            ):
                 store(row_of(places, BATCH, _RAY + row), k, values)
         trace(table, children, planes, stale_until, places, paths, levels)
         for k in range(0, len(indices), LANES):
             _weigh(sums, planes, root_m, paths[VOXELS:], places, k, weights)
         for k in range(len(indices)):
-            root = _root_of(table[shard], children[shard], allocator, keyframe, stale_until, keys[np.uint64(indices[k])], paths[ROOT_ROW, k])
+            root = _root_of(
+                table[shard],
+                children[shard],
+                allocator,
+                keyframe,
+                stale_until,
+                keys[np.uint64(indices[k])],
+                paths[ROOT_ROW, k],
+            )
             if root != 0:
                 _descend(children[shard], sums[shard], allocator, root, paths[CELL, k], places, k, weights, due)
     _refit(children[shard], sums[shard], planes[shard], due)
 
 
 @inlined_kernel
-def _weigh(
-    sums: Array, planes: Array, root_m: float, voxels: Array, places: Array, first: int, weights: Array
-) -> None:
+def _weigh(sums: Array, planes: Array, root_m: float, voxels: Array, places: Array, first: int, weights: Array) -> None:
     """Four points' weights in the surfels on their paths, and the deepest level to which each goes.
 
     The weight is 0 for passers-by, stray returns, the next wall and a thin wall's other side, and otherwise the one
@@ -98,8 +106,12 @@ def _weigh(
         if any_of(plane_fit.are_planes(planes, own)):
             plane = plane_fit.four_surfels(planes, own)
             residual, variance = plane_fit.residual_and_variance(plane, point)
-            belongs = (so3.dot(so3.vector_at(plane, plane_fit.NORMAL), ray) < 0) & (residual * residual < GATE2 * variance)
-            weight = where(plane[THICKNESS] > 0, where(belongs, robust_weight(residual * residual, variance), 0.0), weight)
+            belongs = (so3.dot(so3.vector_at(plane, plane_fit.NORMAL), ray) < 0) & (
+                residual * residual < GATE2 * variance
+            )
+            weight = where(
+                plane[THICKNESS] > 0, where(belongs, robust_weight(residual * residual, variance), 0.0), weight
+            )
             stops = stops | (belongs & (plane[FINAL] > 0) & may_stop)
         store(row_of(weights, BATCH, level), first, weight)
         last = where(stops & (last > level), level, last)

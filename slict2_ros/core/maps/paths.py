@@ -8,6 +8,7 @@ import numpy as np
 
 from ...common.arrays import Array, Vector
 from ..kernels import so3
+from ..kernels.formulas import formula
 from ..kernels.fours import only
 from ..kernels.jit import inlined_kernel, kernel
 from ..kernels.lanes import Lanes, floor, magnitude, store, where
@@ -48,7 +49,7 @@ def put_places(points: Vector, root_m: float, places: Array, first: int) -> None
         store(row_of(places, BATCH, WITHIN + axis), first, points[axis] - (corner[axis] + 0.5) * root_m)
 
 
-@kernel
+@formula
 def _cell(x: Lanes, y: Lanes, z: Lanes) -> Lanes:
     return (x * 256 + y) * 256 + z
 

@@ -103,12 +103,16 @@ def fit(all_sums: Array, planes: Array, voxels: Four) -> None:
     # One sweep of one beam also looks flat, in a false plane that passes through the lidar. Such planes are refused.
     depth, aside, ahead = so3.apply((normal, across, along), ray)
     reach = (aside * aside / narrow + ahead * ahead / wide) / count
-    edge_on = depth * depth < _GRAZING_RAD**2 * so3.dot(ray, ray) + thickness * (_CLEAR_SIGMAS**2 + _EDGE_SIGMAS**2 * reach)
+    edge_on = depth * depth < _GRAZING_RAD**2 * so3.dot(ray, ray) + thickness * (
+        _CLEAR_SIGMAS**2 + _EDGE_SIGMAS**2 * reach
+    )
     is_plane = (count >= FEWEST_POINTS) & (narrow > _LEAST_FLATNESS * thickness) & (thickness < _THICKEST_M**2)
     is_plane = where(edge_on, 0.0, is_plane)
     error = _CORRELATED_POINTS / count
     row = only(is_plane, centroid) + only(is_plane, so3.scale(where(depth > 0, -1.0, 1.0), normal))
-    row_end = only(is_plane, so3.scale(root(error / narrow), across)) + only(is_plane, so3.scale(root(error / wide), along))
+    row_end = only(is_plane, so3.scale(root(error / narrow), across)) + only(
+        is_plane, so3.scale(root(error / wide), along)
+    )
     put_columns(planes, PLANE_COLUMNS, voxels, CENTROID, row[:4])
     put_columns(planes, PLANE_COLUMNS, voxels, 4, row[4:] + only(is_plane, (thickness, error, error))[:2])
     put_columns(planes, PLANE_COLUMNS, voxels, ACROSS, row_end[:4])

@@ -2,6 +2,7 @@
 
 from ...common.arrays import Array, Matrix, Vector
 from ..kernels import so3
+from ..kernels.formulas import formula
 from ..kernels.fours import Four, columns, either
 from ..kernels.jit import inlined_kernel, kernel
 from ..kernels.lanes import Lanes, any_of, lane, magnitude, root, spread, where
@@ -12,6 +13,12 @@ POINT, RAY, POINT_COLUMNS = 0, 3, 6
 # added to that in the point's weight, for the error that it shares with others. TILT is the normal's variance (rad^2).
 NORMAL, MU, VARIANCE, CROWDING, TILT, PLANE_COLUMNS = 0, 3, 4, 5, 6, 7
 _ROBUST_WIDTH2 = 5.0  # in variances
+
+
+def check_points(deskewed: Array) -> None:
+    """Before a kernel, which would take the rows' length on trust."""
+    if deskewed.shape[1:] != (POINT_COLUMNS,):
+        raise ValueError(f"deskewed points cannot have the shape {deskewed.shape}")
 
 
 @inlined_kernel
@@ -34,7 +41,7 @@ def residual_of(plane: Array, point: Vector) -> float:
     return residual
 
 
-@kernel
+@formula
 def robust_weight(residual2: float, variance: float) -> float:
     """The weight of a squared residual under the Geman-McClure loss, from 1 down to 0."""
     width2 = _ROBUST_WIDTH2 * variance

@@ -115,14 +115,19 @@ def _fit_nearest(
 
 @in_parallel
 def _associate_chunks(
-    chunk: int, table: Array, cells: Array, points: Array, cell_m: float, stale_until: int, deskewed: Array, planes: Array
+    chunk: int,
+    table: Array,
+    cells: Array,
+    points: Array,
+    cell_m: float,
+    stale_until: int,
+    deskewed: Array,
+    planes: Array,
 ) -> None:
     plane = scratch((plane_fit.PLANE_COLUMNS,), np.float32)
     for i in range(chunk * _CHUNK, min((chunk + 1) * _CHUNK, len(deskewed))):
         point = so3.vector_at(deskewed[i], POINT)
-        _fit_nearest(
-            table, cells, points, cell_m, stale_until, point, so3.vector_at(deskewed[i], RAY), plane
-        )
+        _fit_nearest(table, cells, points, cell_m, stale_until, point, so3.vector_at(deskewed[i], RAY), plane)
         planes[i, VARIANCE] = 0.0
         if plane[plane_fit.THICKNESS] > 0:
             normal = so3.vector_at(plane, plane_fit.NORMAL)

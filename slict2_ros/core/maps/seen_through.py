@@ -56,7 +56,9 @@ def seen_through(views: list[Array], positions: Array, normals: Array, sigmas_m:
         if len(some):
             most = math.ceil(_MOST_VIEWS * len(some) / total)
             near = np.empty(len(some), np.int64)
-            _vote(some["origin"].copy(), np.frombuffer(some, np.int16).reshape(len(some), -1), most, places, near, votes)
+            _vote(
+                some["origin"].copy(), np.frombuffer(some, np.int16).reshape(len(some), -1), most, places, near, votes
+            )
     gone: Array = votes[:, 1] >= np.maximum(_MISSES_PER_HIT * votes[:, 0] + 1, _FEWEST_MISSES)
     return gone
 

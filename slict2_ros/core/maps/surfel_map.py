@@ -11,14 +11,14 @@ import numpy as np
 from ...common.arrays import Array
 from ..inputs.settings import Settings
 from ..kernels.jit import kernel
-from ..kernels.threads import finish
+from ..kernels.threads import Job
 from ..trajectory.uncertainty import PoseUncertainty
 from .association import associate
 from .horizon import Horizon
 from .insertion import begin_insertion
 from .interface import NO_SURFELS, Insertion, as_surfels
 from .octrees import evict, evict_stale, export
-from .planes import PLANE_COLUMNS
+from .planes import PLANE_COLUMNS, check_points
 from .storage import SHARDS, Storage, blank_storage
 
 
@@ -33,6 +33,7 @@ class SurfelMap:
         self.horizon = Horizon()
 
     def associate(self, deskewed: Array, uncertainty: PoseUncertainty) -> Array:
+        check_points(deskewed)
         planes, chosen = np.empty((len(deskewed), PLANE_COLUMNS)), np.empty(len(deskewed), np.int32)
         trees = (self._table, self._children, self._planes, self._root_m, self._levels, self.horizon.stale_until)
         self._storage.settle()
@@ -43,6 +44,7 @@ class SurfelMap:
         return self.begin_insert(deskewed).evicted()
 
     def begin_insert(self, deskewed: Array) -> Insertion:
+        check_points(deskewed)
         with self._storage.lock:
             self._storage.settle()
             keyframes = (self.horizon.count_keyframe(), self.horizon.stale_until)
@@ -76,28 +78,26 @@ class _Insertion:
         self._storage, self._keyframe, self._stale_until = storage, keyframe, stale_until
         self._trees = (storage.table, storage.children, storage.sums, storage.planes, storage.allocator, root_m)
         routes, due = np.empty((SHARDS, count + 1), np.int32), np.empty((SHARDS, levels, count + 1), np.int32)
-        self._in_use: tuple[Array, ...] = (deskewed, np.empty(count, np.int64), routes, due)
-        self._evicted = NO_SURFELS
-        self._job = begin_insertion(*self._trees, keyframe, stale_until, *self._in_use)
+        self._keys = np.empty(count, np.int64)
+        arguments = (*self._trees, keyframe, stale_until, deskewed, self._keys, routes, due)
+        self._job, self._evicted = Job(begin_insertion(*arguments), arguments), NO_SURFELS
 
     def evicted(self) -> Array:
         with self._storage.lock:
-            if self._in_use:
-                (_, keys, *_), exported = self._in_use, self._storage.exported
-                in_use, self._in_use, self._storage.unfinished = self._in_use, (), None
-                count = _finish_and_evict(self._job, *self._trees, self._keyframe, self._stale_until, keys, exported)
-                self._evicted = as_surfels(exported[:count]) if count else NO_SURFELS
-                del in_use  # The helpers were reading these until now.
+            if self._storage.unfinished is self:
+                self._job.finish()
+                exported = self._storage.exported
+                count = _evict(*self._trees, self._keyframe, self._stale_until, self._keys, exported)
+                self._evicted, self._storage.unfinished = as_surfels(exported[:count]) if count else NO_SURFELS, None
             return self._evicted
 
 
 @kernel
-def _finish_and_evict(
-    job: int, table: Array, children: Array, sums: Array, planes: Array, allocator: Array, root_m: float,
+def _evict(
+    table: Array, children: Array, sums: Array, planes: Array, allocator: Array, root_m: float,
     keyframe: int, stale_until: int, keys: Array, out: Array,
 ) -> int:  # fmt: skip
     """Returns the count of the surfels in `out`."""
-    finish(job)
     trees = (table, children, sums, planes, allocator, root_m)
     count = evict_stale(*trees, stale_until, keys, out)
     return int(count + evict(*trees, keyframe, len(keys), out[count:]))

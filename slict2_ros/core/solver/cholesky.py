@@ -123,7 +123,9 @@ def _subtract_gram(rows: Array, square: Array) -> None:
 
 
 @kernel
-def _fill_covariance(band: Array, coupling: Array, schur: Array, rows: Array, whitened: Array, covariance: Array) -> None:
+def _fill_covariance(
+    band: Array, coupling: Array, schur: Array, rows: Array, whitened: Array, covariance: Array
+) -> None:
     """A H^-1 A^T = W^T W, where W = L^-1 A^T for the whole factor L. Only its last rows are not zero.
 
     `whitened` is for those. It and `covariance` must be zeros.

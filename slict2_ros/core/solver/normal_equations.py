@@ -36,7 +36,16 @@ class NormalEquations:
 
     def add(self, blocks: Blocks, first: int = 0, stop: int | None = None) -> None:
         chosen = (first, len(blocks.segments) if stop is None else stop)
-        _add(blocks.products, blocks.segments, blocks.first_global, blocks.combinations, *chosen, self.band, self.edge, self.corner)
+        _add(
+            blocks.products,
+            blocks.segments,
+            blocks.first_global,
+            blocks.combinations,
+            *chosen,
+            self.band,
+            self.edge,
+            self.corner,
+        )
 
     def copy(self) -> "NormalEquations":
         return NormalEquations(self.band.copy(), self.edge.copy(), self.corner.copy())
@@ -49,7 +58,9 @@ def _add(
 ) -> None:  # fmt: skip
     _scatter(products[first:stop], segments[first:stop], first_global, band, edge, corner)
     if len(combinations):
-        _scatter_combined(products[first:stop], combinations[first:stop], segments[first:stop], first_global, edge, corner)
+        _scatter_combined(
+            products[first:stop], combinations[first:stop], segments[first:stop], first_global, edge, corner
+        )
 
 
 @kernel
@@ -74,7 +85,11 @@ def _scatter_combined(
     products: Array, combinations: Array, segments: Array, first_global: int, edge: Array, corner: Array
 ) -> None:
     run, further = combinations.shape[1], combinations.shape[2]
-    width, first_further, row = products.shape[1] - run - 1, first_global + run, scratch((products.shape[1],), np.float64)
+    width, first_further, row = (
+        products.shape[1] - run - 1,
+        first_global + run,
+        scratch((products.shape[1],), np.float64),
+    )
     for k in range(len(segments)):
         first, weights = 6 * segments[k], combinations[k]
         for a in range(further if 0 <= first <= edge.shape[1] - width else 0):

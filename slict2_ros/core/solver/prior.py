@@ -4,43 +4,60 @@ It includes the paper's bias factors. Eliminating the oldest states of a band le
 prior is stored as normal equations, with the states at which they were linearised.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from ...common.arrays import Array
 from ..kernels.jit import kernel
 from ..kernels.rows import add_rows
 from ..kernels.stack import scratch
+from ..kernels.threads import Job, in_background
 from ..trajectory import spline
 from .normal_equations import NormalEquations
 
 
-@dataclass
 class Prior:
-    system: NormalEquations
-    control: Array
-    global_states: Array
+    def __init__(self, system: NormalEquations, control: Array, global_states: Array, job: Job | None = None) -> None:
+        """`job` is still filling in the system."""
+        self._system, self.control, self.global_states, self._job = system, control, global_states, job
+
+    @property
+    def system(self) -> NormalEquations:
+        self.finish()
+        return self._system
+
+    def finish(self) -> None:
+        if self._job is not None:
+            self._job.finish()
 
     def add_to(self, system: NormalEquations, control: Array, global_states: Array) -> None:
         """Add the prior's quadratic, centred on the present states."""
         own, states = self.system, (control, self.control, global_states, self.global_states)
-        _add_recentred(own.band, own.edge, own.corner, *states, np.empty(len(own.band)), system.band, system.edge, system.corner)
+        _add_recentred(
+            own.band, own.edge, own.corner, *states, np.empty(len(own.band)), system.band, system.edge, system.corner
+        )
 
 
 def marginalise(system: NormalEquations, control: Array, global_states: Array, leaving: int, walk: Array) -> Prior:
     """Eliminate the first `leaving` control points, then add the variances `walk` to the first global states.
 
     The first is a Schur complement, and the second the biases' random walk. `system` is overwritten.
+    No pose waits for this, so it goes on in the background.
     """
     n = 6 * leaving
     rest = NormalEquations(system.band[n:], np.empty((len(system.edge), len(system.band) - n)), system.corner)
-    _marginalise(system.band, system.edge, system.corner, n, walk, rest.edge)
-    return Prior(rest, control[leaving:], global_states)
+    arguments = (system.band, system.edge, system.corner, n, walk, rest.edge)
+    return Prior(rest, control[leaving:], global_states, Job(_begin_marginalising(*arguments), arguments))
 
 
 @kernel
-def _marginalise(band: Array, edge: Array, corner: Array, states: int, walk: Array, rest_of_edge: Array) -> None:
+def _begin_marginalising(band: Array, edge: Array, corner: Array, states: int, walk: Array, rest_of_edge: Array) -> int:
+    return int(_marginalise(1, (band, edge, corner, states, walk, rest_of_edge)))
+
+
+@in_background
+def _marginalise(
+    _: int, band: Array, edge: Array, corner: Array, states: int, walk: Array, rest_of_edge: Array
+) -> None:
     below = scratch((len(corner),), np.float64)
     _eliminate(band, edge, corner, states, below)
     for b in range(len(edge)):

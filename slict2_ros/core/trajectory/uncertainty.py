@@ -24,6 +24,8 @@ _MOST_PER_KEYFRAME = (0.01, 0.01, 0.01, 1e-3, 1e-3, 1e-3)
 # Errors that last for seconds look like errors of calibration, so the window's sigmas of those are this much too small.
 CALIBRATION_GAIN = 2.5
 _FIRST_SIGMAS = (0.0015, 0.0015, 0.0015, 4e-4, 4e-4, 4e-4)
+_NO_TURN, _NO_LEVER = np.eye(3), np.zeros(3)
+_TRANSLATION_FIRST = np.eye(6)[[3, 4, 5, 0, 1, 2]]  # from the order of an extrinsic's states to that of a pose's
 
 
 class PoseUncertainty(NamedTuple):
@@ -76,31 +78,37 @@ def first_drift(position: Array, sigmas: tuple[float, ...] = _FIRST_SIGMAS) -> A
     return moved(np.diag(np.square(sigmas)), -position)
 
 
-def moved(covariance: Array, lever: Array) -> Array:
-    """The covariance of a frame that is rigidly attached, `lever` away."""
-    carry = _carry(lever)
-    result: Array = carry @ covariance @ carry.T
+def carrier(R_a_b: Array, lever_b: Array) -> Array:
+    """(6, 6): from a small motion along b's axes to that of a rigidly attached frame `lever_b` away, along a's.
+
+    `R_a_b` may be a whole pose.
+    """
+    x, y, z = lever_b.tolist()
+    upper, lower = [], []
+    for u, v, w in R_a_b[:3, :3].tolist():
+        upper += (u, v, w, w * y - v * z, u * z - w * x, v * x - u * y)
+        lower += (0.0, 0.0, 0.0, u, v, w)
+    return np.array(upper + lower).reshape(6, 6)
+
+
+def through(jacobian: Array, covariance: Array) -> Array:
+    result: Array = jacobian.dot(covariance).dot(jacobian.T)  # For small arrays, dot is twice as quick as @.
     return result
 
 
-def _carry(lever: Array) -> Array:
-    x, y, z = lever
-    carry = np.eye(6)
-    carry[:3, 3:] = ((0.0, z, -y), (-z, 0.0, x), (y, -x, 0.0))
-    return carry
+def moved(covariance: Array, lever: Array) -> Array:
+    """The covariance of a frame that is rigidly attached, `lever` away."""
+    return through(carrier(_NO_TURN, lever), covariance)
 
 
 def turned(covariance: Array, rotation: Array) -> Array:
     """A covariance along the axes of frame b, given R_a_b, along those of frame a."""
-    both = np.zeros((6, 6))
-    both[:3, :3] = both[3:, 3:] = rotation
-    result: Array = both @ covariance @ both.T
-    return result
+    return through(carrier(rotation, _NO_LEVER), covariance)
 
 
 def carried(drift_b: Array, T_a_b: Array) -> Array:
     """A drift of frame b, as one of frame a."""
-    return moved(turned(drift_b, T_a_b[:3, :3]), -T_a_b[:3, 3])
+    return through(carrier(T_a_b, -T_a_b[:3, 3].dot(T_a_b[:3, :3])), drift_b)
 
 
 def drifted(drift: Array, window: Array, position: Vector) -> Array:
@@ -166,12 +174,12 @@ def from_extrinsic(extrinsic: Array, pose: Array, earlier: tuple[Array, Array] |
 
     Most of the error is the same at both times, so it shows only as far as the rig has turned or moved.
     """
-    jacobian, added = np.kron([[0.0, 1.0], [1.0, 0.0]], pose[:3, :3]), np.zeros((6, 6))
+    jacobian, added = carrier(pose, _NO_LEVER).dot(_TRANSLATION_FIRST), 0.0
     if earlier is not None:
-        then = _carry(pose[:3, 3] - earlier[1][:3, 3]) @ np.kron([[0.0, 1.0], [1.0, 0.0]], earlier[1][:3, :3])
+        then = carrier(earlier[1], (pose[:3, 3] - earlier[1][:3, 3]) @ earlier[1][:3, :3]) @ _TRANSLATION_FIRST
         # The estimate has moved meanwhile by about as much as its variance has fallen.
         jacobian, added = jacobian - then, then * np.maximum((earlier[0] - extrinsic).diagonal(), 0.0) @ then.T
-    result: Array = jacobian @ (CALIBRATION_GAIN**2 * extrinsic) @ jacobian.T + added
+    result: Array = through(jacobian, CALIBRATION_GAIN**2 * extrinsic) + added
     return result
 
 

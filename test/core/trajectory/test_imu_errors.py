@@ -3,11 +3,18 @@ import pytest
 from splines import central_differences
 
 from slict2_ros.core.trajectory.global_states import GYRO_SCALE, INERTIAL_STATES
-from slict2_ros.core.trajectory.imu_errors import corrected, error_jacobians
+from slict2_ros.core.trajectory.imu_errors import ERROR_STATES, corrected, fill_error_jacobian
 from slict2_ros.core.trajectory.imu_samples import binned
 from slict2_ros.core.trajectory.trust import Trust
 
 AMPLITUDES, PHASES = np.array([1.0, 1.5, 2, 8, 9, 10]), np.arange(6) * 0.1 + 0.3
+
+
+def error_jacobians(samples, rest, first_s, step_s, count):
+    jacobians = np.zeros((count, 8, ERROR_STATES))
+    for k, jacobian in enumerate(jacobians):
+        fill_error_jacobian(samples, rest, first_s + k * step_s, jacobian)
+    return jacobians
 
 
 def readings(times_s, hertz):

@@ -1,0 +1,59 @@
+"""Taking the sensors' messages from the middleware, in batches and on the thread that will use them.
+
+rclpy's executor builds a wait set and a task for every message, which for an IMU costs several times as much as the
+tracking does. So the sensors' subscriptions are kept from it. Their messages wait in the middleware's own queues.
+"""
+
+import threading
+import time
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from operator import attrgetter
+
+from rclpy.impl.implementation_singleton import rclpy_implementation
+from rclpy.node import Node
+
+from ..sensors.messages import Message
+from .inputs import Input, Unserved
+
+_NEGLECTED_S = 0.1
+
+
+class Intake:
+    """One thread waits. Any may take or wake."""
+
+    def __init__(self, node: Node, imu: Input, lidars: Sequence[Input], deliver: Callable[[Message], None]) -> None:
+        self._imu, self._lidars, self._deliver = imu, lidars, deliver
+        self._alarm = node.create_guard_condition(lambda: None, Unserved())
+        self._wait_set = rclpy_implementation.WaitSet(len(lidars) + 1, 1, 0, 0, 0, 0, node.context.handle)
+        self._taken_s = time.monotonic()
+        self.lock = threading.Lock()  # While it is held, no message is delivered.
+
+    def wait(self, timeout_s: float, for_imu: bool) -> None:
+        """Until a scan comes, or a sample if `for_imu`, or `wake` is called."""
+        with ExitStack() as in_use:  # A subscription that is replaced meanwhile is destroyed only afterwards.
+            self._wait_set.clear_entities()
+            self._wait_set.add_guard_condition(self._alarm.handle)
+            with self.lock:
+                for each in (self._imu, *self._lidars) if for_imu else self._lidars:
+                    if (handle := each.handle) is not None:
+                        in_use.enter_context(handle)
+                        self._wait_set.add_subscription(handle)
+            self._wait_set.wait(round(1e9 * timeout_s))
+
+    def wake(self) -> None:
+        self._alarm.trigger()
+
+    def take(self) -> None:
+        """Deliver all that has come, in that order. The IMU is read last, so that no scan overtakes its samples."""
+        with self.lock:
+            self._taken_s, now_ns = time.monotonic(), time.monotonic_ns()
+            scans = [message for lidar in self._lidars for message in lidar.take(now_ns)]
+            for message in sorted(self._imu.take(now_ns) + scans, key=attrgetter("arrival_ns")):
+                self._deliver(message)
+
+    def take_if_neglected(self) -> None:
+        """The middleware's queues are short, and the thread that waits may be compiling or saving."""
+        if time.monotonic() > self._taken_s + _NEGLECTED_S:
+            self.take()
+            self.wake()
