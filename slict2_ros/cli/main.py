@@ -11,7 +11,7 @@ from .. import __version__
 from ..common.console import say
 from ..common.errors import InputError
 from ..common.import_failures import failed_import
-from ..common.memory import reuse_freed_memory
+from ..common.memory import no_garbage_collection, tune_memory
 
 REFUSED, INTERRUPTED = 2, 130
 
@@ -113,10 +113,12 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its threads only get in the way of systems this small.
-    reuse_freed_memory()
+    tune_memory()
     try:
         parsed = _parser().parse_args(arguments)
-        return int(import_module(f"{__package__}.{parsed.command}").main(parsed) or 0)
+        with no_garbage_collection():
+            command = import_module(f"{__package__}.{parsed.command}")
+        return int(command.main(parsed) or 0)
     except InputError as error:
         say("error", error)
         return REFUSED

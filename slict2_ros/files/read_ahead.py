@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 T = TypeVar("T")
-MOST_AHEAD_BYTES, _MOST_AHEAD = 1 << 26, 64  # for each file that is being read
+MOST_AHEAD_BYTES, _MOST_AHEAD = 1 << 25, 64  # for each file that is being read
 _MOST_THREADS = 8  # These unpack bz2 faster than it can be tracked.
 
 

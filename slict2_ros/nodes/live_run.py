@@ -1,5 +1,6 @@
 """The worker's half of the node: it gives messages to the runner, and publishes and saves what comes back."""
 
+import gc
 import os
 import threading
 import time
@@ -55,6 +56,8 @@ class LiveRun:
 
     def prepare(self) -> None:
         warm_up(self._config)
+        gc.collect()
+        gc.freeze()  # Searching all that has been imported for garbage would hold up a pose.
         runner = Runner(self._config, self._findings, SensorReader(self._config, self._findings))
         for each in (self._imu, *self._lidars):
             each.heard_s = time.monotonic()

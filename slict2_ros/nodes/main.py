@@ -11,14 +11,14 @@ from importlib.util import find_spec
 
 from ..common.errors import InputError
 from ..common.import_failures import failed_import
-from ..common.memory import reuse_freed_memory
+from ..common.memory import tune_memory
 from ..common.text import one_line
 
 
 def run_with_ros(work: Callable[[threading.Event], None]) -> int:
     """`work` is to return soon after its event is set by Ctrl-C, SIGTERM or SIGHUP. ROS stays usable until it does."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    reuse_freed_memory()
+    tune_memory()
     stop = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: stop.set())

@@ -6,20 +6,20 @@ from the list, or is needed before its turn, is still compiled when it is first 
 """
 
 import atexit
-import gc
 import logging
 import os
 import subprocess
 import sys
 import threading
 from collections import deque
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable
+from contextlib import suppress
 from importlib import import_module
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ..common.memory import no_garbage_collection
 from ..core.kernels.cache import FOLDER
 from ..core.kernels.jit import KERNELS, Kernel
 from ..core.kernels.signatures import types_of
@@ -58,7 +58,7 @@ class _Loader:
 
     def load(self, needed: str) -> None:
         """Up to this stage. Of the rest, those that are ready, or that no other core is left to compile."""
-        with self._lock, _no_garbage_collection():
+        with self._lock, no_garbage_collection():
             if self._left is None:
                 self._left = self._begin()
             left, is_alone = self._left, all(other.poll() is not None for other in self._others)
@@ -112,20 +112,8 @@ def _other_cores_compiling() -> list["subprocess.Popen[bytes]"]:
     return others
 
 
-@contextmanager
-def _no_garbage_collection() -> Iterator[None]:
-    """numba makes millions of objects, and searching them for garbage would take a tenth of the time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
-
-
 kernels = _Loader()
 
 if __name__ == "__main__":
-    with _no_garbage_collection():
+    with no_garbage_collection():
         _compile_unclaimed(_listed())

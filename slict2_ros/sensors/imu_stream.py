@@ -75,8 +75,6 @@ class ImuStream:
         is_watching = self._suspects or self._bursts.is_spreading or self._copies.is_repeating
         if self._last is None or is_watching or len(rows) < 8 or self._last[0] != self._stored_until_s:
             return False
-        if not np.isfinite(rows).all():
-            return False
         shortest_s, longest_s, least, most, has_copy = irregularities(np.ascontiguousarray(rows), np.array(self._last))
         is_even = shortest_s >= TIGHT_S and longest_s <= min(_JUMP_S, UNEVEN * min(shortest_s, self._step_s))
         return is_even and not has_copy and least > 0 and most <= _BEYOND_ANY_SENSOR

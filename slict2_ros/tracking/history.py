@@ -41,6 +41,7 @@ class _Stretch:
 class History:
     def __init__(self, first: Hypothesis, imu: ImuHistory) -> None:
         self.imu = imu  # the newest samples
+        self.live = first  # the last stretch's hypothesis
         self._evicted, self._retired = Spool(SURFEL), Spool(SURFEL)
         # The stretches whose maps are in memory, oldest first, and the count of the older ones' surfels in `_retired`.
         # They are replaced together, because other threads read them.
@@ -48,10 +49,6 @@ class History:
         self._retired_segments = 0
         self._first_settled_s: float | None = None
         self._settled_in_motion = 0
-
-    @property
-    def live(self) -> Hypothesis:
-        return self._stretches[-1].hypothesis
 
     @property
     def segments(self) -> int:
@@ -107,7 +104,7 @@ class History:
     def restart_live(self, again: Hypothesis) -> None:
         """The live hypothesis has been run again over the same scans, from a better first guess."""
         again.account_for(self.live.part)
-        self._stretches[-1].hypothesis = again
+        self.live = self._stretches[-1].hypothesis = again
 
     def take_over(self, takeover: Takeover) -> list[Scan]:
         """Returns the newest scans, if the new hypothesis's time offsets have moved them past the IMU's samples."""
@@ -126,7 +123,7 @@ class History:
         stretch, carried_on = self.live.part.stretch + 1, takeover.map_of.part if takeover.map_of else records[at].part
         segment, leg = (stretch, stretch) if starts_segment else (carried_on.segment, records[at].part.leg)
         new.account_for(Part(stretch, segment, leg))
-        self._maps = (*kept, _Stretch(new, starts_segment)), self._maps[1]
+        self.live, self._maps = new, ((*kept, _Stretch(new, starts_segment)), self._maps[1])
         return [each.scan for each in records[at:] if each.scan not in taken and each.scan.cloud.end_s > newest_s]
 
     def settle(self, before_s: float, most: float) -> list[Record]:

@@ -88,8 +88,7 @@ def _add_weighted(block: Array, rows: Array, first_sigma: float, second_sigma: f
         weight = 1 / (first_sigma if a < 3 else second_sigma)
         for b in range(rows.shape[1]):
             rows[a, b] *= weight
-    add_product(block, rows[:3], rows[:3])
-    add_product(block, rows[3:], rows[3:])
+    add_product(block, rows, rows)
 
 
 @kernel

@@ -208,8 +208,7 @@ def _to_control_points(total: Array, rows: Array, block: Array) -> None:
         add_rows(rows[6 + a], so3.vector_at(total[a], 0), (rows[0], rows[1], rows[2]))
         add_rows(rows[6 + a], so3.vector_at(total[a], 3), (rows[3], rows[4], rows[5]))
         rows[6 + a, -1] = total[6, a]
-    add_product(block, rows[:3], rows[6:9])
-    add_product(block, rows[3:6], rows[9:])
+    add_product(block, rows, rows[6:])
 
 
 @kernel

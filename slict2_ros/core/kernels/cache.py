@@ -48,10 +48,11 @@ def _folders() -> tuple[list[Path], Path | None]:
     edition, readable = _edition(), []
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     shared_tmp = Path(tempfile.gettempdir(), f"slict2_ros-{os.getuid()}")
-    for root in filter(None, (os.environ.get("NUMBA_CACHE_DIR"), Path(user_cache, "slict2_ros"), shared_tmp)):
-        folder = Path(root, edition)
+    chosen = [Path(name)] if (name := os.environ.get("NUMBA_CACHE_DIR")) else []
+    for root in (*chosen, Path(user_cache, "slict2_ros"), shared_tmp):
+        folder = root / edition
         with suppress(OSError):
-            Path(root).mkdir(mode=0o700 if root == shared_tmp else 0o755, parents=True, exist_ok=True)
+            root.mkdir(mode=0o700 if root == shared_tmp else 0o755, parents=True, exist_ok=True)
             if root == shared_tmp and shared_tmp.lstat().st_uid != os.getuid():
                 continue  # Cached code gets executed, so another user's folder will not do.
             readable.append(folder)
@@ -101,7 +102,6 @@ class KernelCache(_core.caching.NullCache):
             packed = pickle.loads(path.read_bytes())
         except Exception:  # A power cut can leave a file short, and that may raise nearly anything.
             return None
-        _core.runtime.rtsys.initialize(target_context)
         return _Packer().rebuild(target_context, packed)
 
     def save_overload(self, argument_types: Sequence[Any], compiled: Any) -> None:

@@ -175,7 +175,9 @@ def transposed(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
             _shuffled(builder, rows[k], rows[k + 2], order) for order in ((0, 1, 4, 5), (2, 3, 6, 7)) for k in (0, 1)
         ]
         columns = [
-            _shuffled(builder, *halves[k : k + 2], order) for k in (0, 2) for order in ((0, 4, 2, 6), (1, 5, 3, 7))
+            _shuffled(builder, halves[k], halves[k + 1], order)
+            for k in (0, 2)
+            for order in ((0, 4, 2, 6), (1, 5, 3, 7))
         ]
         return context.make_tuple(builder, signature.return_type, columns)
 

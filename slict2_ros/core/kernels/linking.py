@@ -9,6 +9,8 @@ The methods below override numba's. If a later numba renames one, compiling is s
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from llvmlite import binding, ir
+
 from .numba_import import numba
 
 _core: Any = numba.core
@@ -43,6 +45,14 @@ class _Whole(_Library):
             if function.linkage.name == "linkonce_odr":
                 function.linkage = "internal"
         super()._optimize_final_module()
+
+    def _get_module_for_linking(self) -> Any:
+        """This is cached beside the machine code. Nothing links to a whole, so its names are enough, and load sooner."""
+        names, whole = ir.Module(), self._final_module
+        for symbol in (*whole.functions, *whole.global_variables):
+            if not symbol.is_declaration and symbol.linkage.name not in ("internal", "private"):
+                ir.GlobalVariable(names, ir.IntType(8), symbol.name).initializer = ir.IntType(8)(0)
+        return binding.parse_assembly(str(names))
 
 
 class _Compiler(_core.compiler.Compiler):

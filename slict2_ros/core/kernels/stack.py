@@ -20,7 +20,7 @@ def _scratch(_: Any, shape: Any, kind: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         item, sizes = context.get_data_type(array_type.dtype), cgutils.unpack_tuple(builder, arguments[0])
         item_bytes = count = context.get_constant(types.intp, context.get_abi_sizeof(item))
-        strides = []
+        strides: list[Any] = []
         for size in reversed(sizes):
             strides.insert(0, count)
             count = builder.mul(count, size)

@@ -165,7 +165,7 @@ def _descend(
         below, octant = row_of(children, CHILDREN, voxel), octant_of(cell, level)
         if below[octant] == 0:
             below[octant] = new_voxel(children, allocator)
-        voxel = np.int64(below[octant])
+        voxel = below[octant] + 0
         if voxel == 0:
             break
 

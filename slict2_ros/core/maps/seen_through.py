@@ -13,6 +13,7 @@ from ..kernels import so3
 from ..kernels.jit import kernel
 from ..kernels.rows import row_of
 from ..kernels.stack import scratch
+from ..kernels.threads import in_parallel
 from .planes import POINT, RAY
 
 _COLUMNS, _BANDS = 64, 32  # of azimuth, and of the elevation's sine, along the world's axes
@@ -51,13 +52,13 @@ def seen_through(views: list[Array], positions: Array, normals: Array, sigmas_m:
         raise ValueError("each position needs a normal and a sigma")
     places = np.column_stack((positions, normals, sigmas_m)).astype(float)
     votes = np.zeros((len(positions), 2), np.int64)
+    starts = np.empty(len(places) + 1, np.int64)
     total = sum(map(len, views))
     for some in views:
         if len(some):
             most = math.ceil(_MOST_VIEWS * len(some) / total)
-            near = np.empty(len(some), np.int64)
             _vote(
-                some["origin"].copy(), np.frombuffer(some, np.int16).reshape(len(some), -1), most, places, near, votes
+                some["origin"].copy(), np.frombuffer(some, np.int16).reshape(len(some), -1), most, places, starts, votes
             )
     gone: Array = votes[:, 1] >= np.maximum(_MISSES_PER_HIT * votes[:, 0] + 1, _FEWEST_MISSES)
     return gone
@@ -101,27 +102,38 @@ def _fill(chosen: Array, T_a_own: Array, origin: Array, firsts: Array, rays: Arr
 
 
 @kernel
-def _vote(origins: Array, views: Array, most: int, places: Array, near: Array, votes: Array) -> None:
-    """Add each place's hits and misses to `votes`, from an even choice of at most `most` of the views near it.
+def _vote(origins: Array, views: Array, most: int, places: Array, starts: Array, votes: Array) -> None:
+    """Add each place's hits and misses to `votes`. `starts` is scratch, for where each cluster of places begins."""
+    clusters = 0
+    for i in range(len(places)):
+        centre = so3.vector_at(places[starts[clusters - 1] if clusters else i], 0)
+        if not (clusters and _distance_m(so3.vector_at(places[i], 0), centre) < _CLUSTER_M):
+            starts[clusters], clusters = i, clusters + 1
+    starts[clusters] = len(places)
+    _vote_on_clusters(clusters, (origins, views, most, places, starts, votes))
 
-    `near` is scratch, for a number for each view.
-    """
-    first = 0
-    while first < len(places):
-        centre, stop, count = so3.vector_at(places[first], 0), first + 1, 0
-        while stop < len(places) and _distance_m(so3.vector_at(places[stop], 0), centre) < _CLUSTER_M:
-            stop += 1
-        for k in range(len(origins)):
-            near[count] = k
-            count += _distance_m(so3.vector_at(origins[k], 0), centre) < _FARTHEST_M
-        for choice in range(min(count, most)):
-            k = near[choice * count // min(count, most)]
-            for i in range(first, stop):
-                if votes[i, 0] * _MISSES_PER_HIT < _MOST_VIEWS - votes[i, 0]:
-                    verdict = _judge(so3.vector_at(origins[k], 0), views[k], places[i])
-                    votes[i, 0] += verdict > 0
-                    votes[i, 1] += verdict < 0
-        first = stop
+
+@in_parallel
+def _vote_on_clusters(
+    cluster: int, origins: Array, views: Array, most: int, places: Array, starts: Array, votes: Array
+) -> None:
+    """By an even choice of at most `most` of the views near it."""
+    centre, near = so3.vector_at(places[starts[cluster]], 0), 0
+    for k in range(len(origins)):
+        near += _distance_m(so3.vector_at(origins[k], 0), centre) < _FARTHEST_M
+    passed, choice, choices = 0, 0, min(near, most)
+    for k in range(len(origins)):
+        if choice == choices:
+            break
+        if _distance_m(so3.vector_at(origins[k], 0), centre) < _FARTHEST_M:
+            if passed == choice * near // choices:
+                choice += 1
+                for i in range(starts[cluster], starts[cluster + 1]):
+                    if votes[i, 0] * _MISSES_PER_HIT < _MOST_VIEWS - votes[i, 0]:
+                        verdict = _judge(so3.vector_at(origins[k], 0), views[k], places[i])
+                        votes[i, 0] += verdict > 0
+                        votes[i, 1] += verdict < 0
+            passed += 1
 
 
 @kernel

@@ -1,6 +1,6 @@
 """The block: what a group of factors adds to the normal equations.
 
-A block is the upper triangle of [J r]^T W [J r]. Its columns are the 6N states of one segment's
+A block is J^T W [J r], with a last row that is not read. Its columns are the 6N states of one segment's
 control points, then a run of global states, then the residual. The full Jacobian is never stored.
 """
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from ...common.arrays import Array
 from ..kernels.jit import kernel
-from ..kernels.rows import add_rows
+from ..kernels.rows import add_rows, row_of
 
 
 class Blocks(NamedTuple):
@@ -18,7 +18,7 @@ class Blocks(NamedTuple):
     segments: Array  # (n,) int64: each block's segment, or -1 for an empty block
     first_global: int  # the global state at which that run starts
     # (n, the run's length, m): the Jacobian of each of m further global states, as a combination of the run's. They
-    # follow the run, and cost far less this way. Blocks that have this must hold both triangles.
+    # follow the run, and cost far less this way.
     combinations: Array = np.empty((0, 0, 0))
 
 
@@ -31,9 +31,8 @@ def clear(rows: Array) -> None:
 
 @kernel
 def add_product(block: Array, left: Array, right: Array) -> None:
-    """block += left^T right, for three rows on each side."""
-    sources = right[0], right[1], right[2]
-    for a in range(len(block)):
-        u, v, w = left[0, a], left[1, a], left[2, a]
-        if u != 0 or v != 0 or w != 0:
-            add_rows(block[a], (u, v, w), sources)
+    """block += left^T right, for six rows on each side. The last row is left out."""
+    sources = right[0], right[1], right[2], right[3], right[4], right[5]
+    for a in range(len(block) - 1):
+        weights = left[0, a], left[1, a], left[2, a], left[3, a], left[4, a], left[5, a]
+        add_rows(row_of(block, block.shape[1], a), weights, sources)

@@ -56,7 +56,8 @@ def _factor_band(band: Array) -> bool:
     """In place. Returns whether it is positive definite."""
     for c in range(len(band)):
         column = band[c]
-        for back in range(1, min(band.shape[1], c + 1)):
+        # A state shares factors only within a segment, so the band's far end is zeros for most.
+        for back in range(1, min(band.shape[1] - 5 + c % 6, c + 1)):
             earlier = row_of(band, band.shape[1], c - back)[back:]
             add_rows(column, (-earlier[0],), (earlier,))
         if not column[0] > 0:

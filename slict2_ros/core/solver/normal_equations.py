@@ -12,7 +12,7 @@ import numpy as np
 
 from ...common.arrays import Array
 from ..kernels.jit import kernel
-from ..kernels.rows import add_rows, add_weighted_rows, fill
+from ..kernels.rows import add_rows, add_weighted_rows, fill, row_of
 from ..kernels.stack import scratch
 from .blocks import Blocks
 
@@ -70,14 +70,16 @@ def _scatter(products: Array, segments: Array, first_global: int, band: Array, e
         block, first = products[k], 6 * segments[k]
         if first < 0 or first + width > len(band):
             continue
+        gradient = edge[len(edge) - 1, first:]
         for a in range(width):
-            add_rows(band[first + a], (1.0,), (block[a, a:width],))
-        for b in range(width, columns):
-            row = first_global + b - width if b < columns - 1 else len(edge) - 1
-            for a in range(width):
-                edge[row, first + a] += block[a, b]
-            for a in range(width, min(b + 1, columns - 1)):
-                corner[row, first_global + a - width] += block[a, b]
+            own = row_of(block, columns, a)
+            add_rows(row_of(band, width, first + a), (1.0,), (own[a:width],))
+            gradient[a] += own[np.uint64(columns - 1)]
+        for b in range(columns - 1 - width):
+            own, row = row_of(block, columns, width + b), first_global + b
+            add_rows(edge[row, first : first + width], (1.0,), (own,))
+            add_rows(corner[row, first_global : row + 1], (1.0,), (own[width:],))
+            corner[-1, row] += own[-1]
 
 
 @kernel

@@ -4,10 +4,12 @@ It includes the paper's bias factors. Eliminating the oldest states of a band le
 prior is stored as normal equations, with the states at which they were linearised.
 """
 
+import math
+
 import numpy as np
 
 from ...common.arrays import Array
-from ..kernels.jit import kernel
+from ..kernels.jit import inlined_kernel, kernel
 from ..kernels.rows import add_rows
 from ..kernels.stack import scratch
 from ..kernels.threads import Job, in_background
@@ -59,7 +61,7 @@ def _marginalise(
     _: int, band: Array, edge: Array, corner: Array, states: int, walk: Array, rest_of_edge: Array
 ) -> None:
     below = scratch((len(corner),), np.float64)
-    _eliminate(band, edge, corner, states, below)
+    _eliminate(band, edge, corner, states)
     for b in range(len(edge)):
         for c in range(rest_of_edge.shape[1]):
             rest_of_edge[b, c] = edge[b, states + c]
@@ -111,13 +113,40 @@ def _subtract_outer(
 
 
 @kernel
-def _eliminate(band: Array, edge: Array, corner: Array, states: int, below: Array) -> None:
-    for c in range(states):
-        # A control point shares no factor with those more than a segment away, so the band's end is zeros.
-        column = band[c, 1 : min(band.shape[1] - c % 6, len(band) - c)]
-        for b in range(len(below)):
-            below[b] = edge[b, c]
-        _subtract_outer(band, edge, corner, c + 1, column, below, 1 / band[c, 0])
+def _eliminate(band: Array, edge: Array, corner: Array, states: int) -> None:
+    """A control point at a time. Taking its six states out of the rest in one pass saves most of the writing."""
+    width = band.shape[1]
+    columns, below = scratch((6, width), np.float64), scratch((6, len(corner)), np.float64)
+    for first in range(0, states, 6):
+        # Its states share no factor with any beyond `width` from the first. These are their columns of the factor L.
+        reach = min(width, len(band) - first)
+        for j in range(6):
+            own, own_below = columns[j], below[j]
+            for k in range(width):
+                own[k] = band[first + j, k - j] if j <= k < reach else 0.0
+            for b in range(len(corner)):
+                own_below[b] = edge[b, first + j]
+            for earlier in range(j):
+                add_rows(own_below, (-columns[earlier, j],), (below[earlier],))
+                add_rows(own, (-columns[earlier, j],), (columns[earlier],))
+            scale = 1 / math.sqrt(own[j])
+            for k in range(width):
+                own[k] *= scale
+            for b in range(len(corner)):
+                own_below[b] *= scale
+        for a in range(6, reach):
+            _subtract_six(band[first + a, : reach - a], columns, a, columns, a)
+        for b in range(len(corner)):
+            _subtract_six(edge[b, first + 6 : first + reach], below, b, columns, 6)
+            _subtract_six(corner[b, : b + 1], below, b, below, 0)
+
+
+@inlined_kernel
+def _subtract_six(row: Array, left: Array, column: int, right: Array, first: int) -> None:
+    """row -= left[:, column]^T right[:, first:], for six rows on each side."""
+    c, k = np.uint64(column), np.uint64(first)
+    weights = (-left[0, c], -left[1, c], -left[2, c], -left[3, c], -left[4, c], -left[5, c])
+    add_rows(row, weights, (right[0][k:], right[1][k:], right[2][k:], right[3][k:], right[4][k:], right[5][k:]))
 
 
 @kernel

@@ -144,10 +144,10 @@ def _weigh_and_fill(
 
 @kernel
 def irregularities(rows: Array, before: Array) -> tuple[float, float, float, float, bool]:
-    """Of (n, 7) finite samples that follow the (7,) one `before`.
+    """Of (n, 7) samples that follow the (7,) one `before`.
 
     The shortest and longest step in time; the least and most of each sample's largest reading; and whether any
-    sample repeats the readings of the last.
+    sample repeats the readings of the last. The most is infinite if any number is not finite.
     """
     shortest_s, longest_s, least, most, has_copy = 1e300, -1e300, 1e300, 0.0, False
     for i in range(len(rows)):
@@ -155,6 +155,8 @@ def irregularities(rows: Array, before: Array) -> tuple[float, float, float, flo
         for c in range(1, 7):
             size, is_copy = max(size, abs(rows[i, c])), is_copy and rows[i, c] == last[c]
         shortest_s, longest_s = min(shortest_s, rows[i, TIME] - last[TIME]), max(longest_s, rows[i, TIME] - last[TIME])
+        for c in range(7):
+            size = size if math.isfinite(rows[i, c]) else math.inf
         least, most, has_copy = min(least, size), max(most, size), has_copy or is_copy
     return shortest_s, longest_s, least, most, has_copy
 

@@ -84,7 +84,8 @@ def carrier(R_a_b: Array, lever_b: Array) -> Array:
     `R_a_b` may be a whole pose.
     """
     x, y, z = lever_b.tolist()
-    upper, lower = [], []
+    upper: list[float] = []
+    lower: list[float] = []
     for u, v, w in R_a_b[:3, :3].tolist():
         upper += (u, v, w, w * y - v * z, u * z - w * x, v * x - u * y)
         lower += (0.0, 0.0, 0.0, u, v, w)

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 from slict2_ros.common.geometry import from_seven
 from slict2_ros.core.inputs.settings import Settings
+from slict2_ros.core.kernels.jit import kernel
 from slict2_ros.core.maps import plane_fit, voxel_table
 from slict2_ros.core.maps.keyframes import Keyframes
 from slict2_ros.core.maps.planes import CROWDING, VARIANCE, principal_axes
@@ -25,13 +26,18 @@ def room(seed, centre=(0, 0, 0), count=4000):
     return np.hstack((rays + centre + rng.normal(0, 0.01, rays.shape), rays)), normals
 
 
+@kernel
+def add_and_fit(points, sums, plane):
+    for point in points:
+        plane_fit.add_point(sums, plane_fit.terms_of((point[0], point[1], point[2]), (0.0, 0.0, -5.0)), 1.0)
+    plane_fit.fit(sums, plane, (0, 0, 0, 0))
+
+
 def test_a_surfel_is_the_principal_plane_of_its_points():
     rng = np.random.default_rng(0)
     points = rng.normal(0, (0.5, 0.3, 0.02), (500, 3)) @ from_seven((0, 0, 0, 1, 2, 3, 9))[:3, :3] + (1, 2, 0)
     sums, plane = np.zeros(plane_fit.SUMS_COLUMNS), np.zeros(plane_fit.PLANE_COLUMNS, np.float32)
-    for point in points:
-        plane_fit.add_point(sums, tuple(point), (0.0, 0.0, -5.0), 1.0)
-    plane_fit.fit(sums, plane)
+    add_and_fit(points, sums, plane)
     variances, axes = np.linalg.eigh(np.cov(points.T))
     np.testing.assert_allclose(plane[:3], points.mean(axis=0), atol=1e-6)
     np.testing.assert_allclose(plane[3:6], axes[:, 0] * np.sign(axes[2, 0]), atol=1e-5)
