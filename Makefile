@@ -29,10 +29,9 @@ lint: env
 	$(BIN)/mypy
 
 # Two parts run at a time, but the tests that must keep up with a clock have the machine to themselves.
-# An idle OpenMP thread would spin on the core that the other part needs.
 test: env
-	OMP_WAIT_POLICY=passive $(MAKE) -j2 -O --no-print-directory test-offline test-checked
-	OMP_WAIT_POLICY=passive $(MAKE) -j2 -O --no-print-directory test-files test-nodes
+	$(MAKE) -j2 -O --no-print-directory test-offline test-checked
+	$(MAKE) -j2 -O --no-print-directory test-files test-nodes
 	$(PYTEST) $(NODE_TESTS) -m real_time
 ifeq ($(shell command -v ros2),)
 	@echo "Not run: make test-launch, which needs the ros2 command of a full ROS 2."

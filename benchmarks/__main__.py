@@ -5,12 +5,13 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
-PARTS = ("race", "paper", "scaling", "live", "calibration", "localisation", "loops", "node", "loops_live")
+SPEED = ("race", "bags", "first_run", "node")
+PARTS = (*SPEED, "paper", "scaling", "live", "calibration", "localisation", "loops", "loops_live")
 
 
 def main(parts: list[str]) -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    parts = list(PARTS) if parts == ["all"] else parts or ["race"]
+    parts = list(PARTS) if parts == ["all"] else parts or list(SPEED)
     if not set(parts) <= set(PARTS):
         sys.exit(f"the parts are {', '.join(PARTS)}, or all")
     folder = Path("benchmark_output")

@@ -3,6 +3,7 @@
 Each has settings that suit the rig, lightly chosen. Their authors might do better.
 """
 
+import os
 from collections.abc import Callable
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from slict2_ros.common.arrays import Array
 from slict2_ros.simulation.devices import Scan
 
 Peer = Callable[[Scan, Array], Array | None]
-THREADS = 2
+THREADS = int(os.environ.get("OMP_NUM_THREADS", 2))
 _INDOORS = ("handheld", "legged")
 _GENZ_CONFIGS = {"atv": "default/avia", "legged": "default/mid360", "drone": "experiments/ntu_viral/os16_spms_01"}
 

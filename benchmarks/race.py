@@ -13,14 +13,15 @@ from time import perf_counter
 import numpy as np
 from matplotlib.figure import Figure
 
+from slict2_ros.common.arrays import Array
 from slict2_ros.evaluation.plots import save_figure
 from slict2_ros.simulation.devices import Scan
 from slict2_ros.simulation.scenarios import LIFELIKE_RIGS, Simulation
 
 from .common import WARM_SCANS, aligned_error_m, run, table
-from .peers import PEERS, THREADS
+from .peers import PEERS
 
-OURS = "slict2_ros"
+OURS, _PACE = "slict2_ros", "GenZ-LIO"
 
 
 def _cleaned(scan: Scan) -> Scan:
@@ -52,22 +53,34 @@ def _enter(system: str, rig: str, recording: Path) -> tuple[float, float]:
     return 100 * aligned_error_m(np.array(list(positions.values())), truth), 1e3 * float(np.mean(seconds[WARM_SCANS:]))
 
 
+def _figures(system: str, rig: str, recording: Path, threads: int) -> tuple[float, float]:
+    os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"), str(threads))
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        try:
+            error_cm, ms = pool.submit(_enter, system, rig, recording).result()
+        except Exception as error:
+            print(f"{system} failed on {rig}: {error}")
+            return math.nan, math.nan
+    print(f"{rig}, {system}, threads {threads}: {error_cm:.2f} cm, {ms:.1f} ms", flush=True)
+    return error_cm, ms
+
+
+def _geometric_mean(shares: Array) -> float:
+    return float(np.exp(np.log(shares).mean()))
+
+
 def tables(folder: Path) -> Iterator[str]:
-    os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"), str(THREADS))
-    systems = [OURS, *PEERS]
-    figures = np.full((len(LIFELIKE_RIGS), len(systems), 2), math.nan)
+    systems, inherited = [OURS, *PEERS], dict(os.environ)
+    figures, alone_ms = np.empty((len(LIFELIKE_RIGS), len(systems), 2)), np.empty((len(LIFELIKE_RIGS), 2))
     for i, rig in enumerate(LIFELIKE_RIGS):
         with tempfile.NamedTemporaryFile() as file:
             Path(file.name).write_bytes(
                 pickle.dumps([_cleaned(scan) for scan in Simulation(LIFELIKE_RIGS[rig].with_lidar()).scans()])
             )
-            for j, system in enumerate(systems):
-                with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                    try:
-                        figures[i, j] = pool.submit(_enter, system, rig, Path(file.name)).result()
-                    except Exception as error:
-                        print(f"{system} failed on {rig}: {error}")
-                print(f"{rig}, {system}: {figures[i, j, 0]:.2f} cm, {figures[i, j, 1]:.1f} ms", flush=True)
+            alone_ms[i] = [_figures(system, rig, Path(file.name), 1)[1] for system in (_PACE, OURS)][::-1]
+            figures[i] = [_figures(system, rig, Path(file.name), 2) for system in systems]
+    os.environ.clear()
+    os.environ.update(inherited)
 
     figure = Figure(figsize=(11, 3.4), constrained_layout=True)
     for k, title in enumerate(("RMS position error, cm", "Mean time per scan, ms")):
@@ -76,7 +89,7 @@ def tables(folder: Path) -> Iterator[str]:
         yield table(
             title,
             ["Rig", *systems, "Ours / best peer"],
-            [*rows, ["geometric mean", *[""] * len(systems), float(np.exp(np.log(shares).mean()))]],
+            [*rows, ["geometric mean", *[""] * len(systems), _geometric_mean(shares)]],
         )
         axes = figure.add_subplot(1, 2, k + 1, yscale="log", title=f"{title} (simulated)")
         for j, system in enumerate(systems):
@@ -84,3 +97,7 @@ def tables(folder: Path) -> Iterator[str]:
         axes.set_xticks(range(len(LIFELIKE_RIGS)), list(LIFELIKE_RIGS))
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
     save_figure(figure, folder / "race.png")
+    percent = 100 * np.column_stack((alone_ms[:, 0], figures[:, 0, 1])) / alone_ms[:, 1:]
+    rows = [[rig, *alone_ms[i].tolist(), *percent[i].tolist()] for i, rig in enumerate(LIFELIKE_RIGS)]
+    header = ["Rig", f"{OURS}, ms", f"{_PACE}, ms", "Ours, % of that", "Ours on two threads, %"]
+    yield table("On one thread", header, [*rows, ["geometric mean", "", "", *map(_geometric_mean, percent.T)]])

@@ -1,23 +1,20 @@
-"""How time and memory follow the lidar's size, the threads, a long drive, a long rest and the bag reader."""
+"""How time and memory follow the lidar's size, the threads, a long drive and a long rest."""
 
 import itertools
 import os
 import subprocess
 import sys
-import tempfile
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
-from time import perf_counter
 
 import numba
 import numpy as np
-from rosbags.rosbag2 import Reader
 
 from slict2_ros import Odometry
 from slict2_ros.common.arrays import Array
 from slict2_ros.simulation.devices import Scan, spinning
-from slict2_ros.simulation.recorder import feed, messages_of, write_bag
+from slict2_ros.simulation.recorder import feed
 from slict2_ros.simulation.scenarios import LIFELIKE_RIGS, Simulation
 
 from .common import pass_of, resident_mb, run, table
@@ -62,34 +59,6 @@ def _ratios() -> Iterator[list[object]]:
             process.wait()
 
 
-def _bag_ratio() -> list[object]:
-    def seconds(bag: Path) -> float:
-        began = perf_counter()
-        subprocess.run(
-            [sys.executable, "-m", "slict2_ros", "run", bag, "-o", bag.with_name("out")],
-            capture_output=True,
-            check=True,
-        )
-        return perf_counter() - began
-
-    def reading(bag: Path) -> float:
-        began = perf_counter()
-        with Reader(bag) as reader:
-            for _ in reader.messages():
-                pass
-        return perf_counter() - began
-
-    with tempfile.TemporaryDirectory() as folder:
-        whole, short = Path(folder, "whole"), Path(folder, "short")
-        write_bag(whole, messages_of(Simulation(LIFELIKE_RIGS["handheld"])))
-        write_bag(short, messages_of(Simulation(LIFELIKE_RIGS["handheld"], seconds=1.6)))
-        run_s, start_s, read_s = np.min([(seconds(whole), seconds(short), reading(whole)) for _ in range(3)], axis=0)
-    return [
-        f"`slict2 run` less start-up ({run_s:.1f} - {start_s:.1f} s) / reading the bag ({read_s:.1f} s)",
-        float((run_s - start_s) / read_s),
-    ]
-
-
 def _by_fifths(name: str, simulation: Simulation, scans: Iterable[Scan], memory_mb: int) -> Iterator[list[object]]:
     assert simulation.scene is not None  # The first fifth still includes its ray tree.
     odometry, before_mb = Odometry(simulation.extrinsics, {"map_memory_mb": memory_mb}), resident_mb()
@@ -107,7 +76,7 @@ def _by_fifths(name: str, simulation: Simulation, scans: Iterable[Scan], memory_
 
 
 def tables(_: Path) -> Iterator[str]:
-    yield table("On `handheld`", ["What", "Ratio"], [*_ratios(), _bag_ratio()])
+    yield table("On `handheld`", ["What", "Ratio"], _ratios())
     drive = Simulation(
         replace(LIFELIKE_RIGS["atv"], seconds=900, style=replace(LIFELIKE_RIGS["atv"].style, route="line"))
     )

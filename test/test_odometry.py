@@ -54,12 +54,12 @@ def test_every_choice_of_map_solver_and_spline_tracks(walk, scans, parameters):
     assert error_m(walk, track(walk, scans, **parameters)[0]) < 0.012
 
 
-def test_the_thread_count_does_not_change_the_result(walk, scans, tracked, monkeypatch):
-    monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", 1)
-    alone = Odometry(walk.extrinsics)
-    monkeypatch.undo()
-    list(feed(alone, walk.imu, scans))
-    np.testing.assert_array_equal(alone.trajectory()[1], tracked[0].trajectory()[1])
+@pytest.mark.parametrize("threads", [1, 4])
+def test_the_thread_count_does_not_change_the_result(walk, scans, tracked, monkeypatch, threads):
+    monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", threads)
+    other = Odometry(walk.extrinsics)
+    list(feed(other, walk.imu, scans))
+    np.testing.assert_array_equal(other.trajectory()[1], tracked[0].trajectory()[1])
 
 
 @pytest.mark.parametrize(

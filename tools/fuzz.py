@@ -27,6 +27,7 @@ from slict2_ros.files import (  # noqa: E402
     bags,
     chunked,
     cloud_headers,
+    compression,
     database,
     las,
     maps,
@@ -75,9 +76,9 @@ def read_message(data, _file):
 
 
 def bag_seeds(container, compressions, folder):
-    for compression in compressions:
-        path = folder / f"{compression or 'plain'}.bag"
-        write_bag(path, small_recording(container == "ros1"), container, compression)
+    for kind in compressions:
+        path = folder / f"{kind or 'plain'}.bag"
+        write_bag(path, small_recording(container == "ros1"), container, kind)
         whole = next(each for each in (path, *path.glob("*")) if each.is_file() and each.suffix != ".yaml").read_bytes()
         yield from (whole, whole[: 3 * len(whole) // 4])
 
@@ -132,7 +133,7 @@ def from_file(read):
     return target
 
 
-BAGS = (bags, chunked, salvage, database)
+BAGS = (bags, chunked, compression, salvage, database)
 # For each target: what reads an input, what gives the first inputs, and the modules whose branches guide the search.
 TARGETS = {
     "messages": (read_message, message_seeds, (messages, reader, point_times, sweep, frames)),

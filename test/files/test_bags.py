@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from slict2_ros import InputError
 from slict2_ros.common.findings import Findings
 from slict2_ros.files.bags import Recording
+from slict2_ros.files.compression import LZ4_MAGIC, ZSTD_MAGIC
 from slict2_ros.simulation.devices import spinning
 from slict2_ros.simulation.recorder import messages_of, write_bag
 from slict2_ros.simulation.scenarios import SHORT_WALK, Simulation
@@ -151,3 +152,16 @@ def test_a_topic_with_two_leading_slashes_is_read_under_its_own_name(tmp_path, m
     write_bag(tmp_path / "bag", [each._replace(topic="//imu") for each in messages[1:6]])
     with Recording([tmp_path / "bag"], Findings()) as recording:
         assert [each.topic for each in recording.messages(recording.types)] == ["//imu"] * 5
+
+
+@pytest.mark.parametrize(("container", "compression"), [("mcap", "storage"), ("ros1", "lz4")])
+def test_a_chunk_without_wanted_messages_is_not_unpacked(tmp_path, streams, container, compression):
+    messages = streams[container == "ros1"]
+    file, findings = written(tmp_path, messages, container, compression), Findings()
+    data = bytearray(file.read_bytes())
+    at = data.rindex(ZSTD_MAGIC if container == "mcap" else LZ4_MAGIC)
+    data[at + 4 : at + 60] = bytes(56)
+    file.write_bytes(data)
+    with Recording([file], findings) as recording:
+        assert list(recording.messages([messages[0].topic])) == messages[:1] and not list(findings)
+    assert read(file)[1] == {"bag_truncated"}

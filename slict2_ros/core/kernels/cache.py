@@ -38,8 +38,7 @@ def _edition() -> str:
     tools = (sys.version_info[:2], numba.__version__, llvmlite.__version__, config.BOUNDSCHECK, int(config.OPT))
     digest = hashlib.sha256(repr((_processor(), tools)).encode())
     for source in sorted(Path(__file__).parents[1].rglob("*.py")):
-        if b"kernel" in (text := source.read_bytes()):
-            digest.update(text)
+        digest.update(source.read_bytes())
     return digest.hexdigest()[:16]
 
 
