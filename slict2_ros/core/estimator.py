@@ -15,7 +15,7 @@ from .inputs.cloud import Bundle, Cloud
 from .inputs.settings import Settings
 from .inputs.start import Start
 from .kernels import so3
-from .maps.interface import Map
+from .maps.interface import Insertion, Map
 from .maps.keyframes import Keyframes
 from .maps.point_map import PointMap
 from .maps.surfel_map import SurfelMap
@@ -57,6 +57,7 @@ class Estimator:
         self._keyframes = [
             Keyframes(settings.keyframe_distance_m, settings.keyframe_angle_deg) for _ in start.extrinsics
         ]
+        self._insertion: Insertion | None = None  # the newest, until it is known to be finished
         self._rings = [Rings() for _ in start.extrinsics]
         self._clocks = {
             lidar: ClockChange(start.time_offsets_s[lidar])
@@ -186,9 +187,17 @@ class Estimator:
             scan.deskewed = self.window.deskew(scan.cloud)
             self._watch.lap("deskew")
             if scan.planes is None or age < self._settings.reassociated_clouds:
+                self._wait_for_map()
                 scan.planes = self.map.associate(scan.deskewed, scan.uncertainty)
                 self._normal_spread = discount_weak_directions(scan.deskewed, scan.planes)
                 self._watch.lap("associate")
+
+    def _wait_for_map(self) -> None:
+        """Association would wait by itself, but the time is then charged to the right stage."""
+        if self._insertion is not None:
+            self._insertion.evicted()
+            self._insertion = None
+            self._watch.lap("map")
 
     def _solve_and_update(self, system: NormalEquations) -> tuple[BandedCholesky, float]:
         """Returns the Cholesky factor, which also gives the covariance, and how far the scan's end moved, in metres."""
@@ -285,7 +294,8 @@ class Estimator:
             self._rings[scan.cloud.lidar].learn(scan.ring_corrections, scan.deskewed, scan.planes, (x, y, z))
 
     def _add_keyframe(self, step: Step, cloud: Cloud) -> None:
-        step.insertions.append(self.map.begin_insert(self.window.deskew(cloud)))
+        self._insertion = self.map.begin_insert(self.window.deskew(cloud))
+        step.insertions.append(self._insertion)
         self.map.horizon.note_drift(step.covariance, step.state[1])
         step.added_keyframe = True
 

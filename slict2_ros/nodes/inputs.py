@@ -117,8 +117,8 @@ class Input:
             with subscription.handle:
                 while taken := subscription.handle.take_message(subscription.msg_type, True):
                     # Not every middleware says when a message came, and the date may have been set since.
-                    waited_ns = date_ns - (taken[1].get("received_timestamp") or 0)
-                    messages.append(self._received(taken[0], now_ns, waited_ns * (0 < waited_ns < _LONGEST_WAIT_NS)))
+                    waited_ns = date_ns - (taken[1].get("received_timestamp") or date_ns)
+                    messages.append(self._received(taken[0], now_ns, min(max(waited_ns, 0), _LONGEST_WAIT_NS)))
             self.received += len(messages)
             self.heard_s = now_ns / 1e9 if messages else self.heard_s
         return messages

@@ -4,6 +4,7 @@ rclpy's executor builds a wait set and a task for every message, which for an IM
 tracking does. So the sensors' subscriptions are kept from it. Their messages wait in the middleware's own queues.
 """
 
+import heapq
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -48,8 +49,9 @@ class Intake:
         """Deliver all that has come, in that order. The IMU is read last, so that no scan overtakes its samples."""
         with self.lock:
             self._taken_s, now_ns = time.monotonic(), time.monotonic_ns()
-            scans = [message for lidar in self._lidars for message in lidar.take(now_ns)]
-            for message in sorted(self._imu.take(now_ns) + scans, key=attrgetter("arrival_ns")):
+            scans = [lidar.take(now_ns) for lidar in self._lidars]
+            # Unlike sorting, merging keeps each topic's order, whatever the times say.
+            for message in heapq.merge(self._imu.take(now_ns), *scans, key=attrgetter("arrival_ns")):
                 self._deliver(message)
 
     def take_if_neglected(self) -> None:

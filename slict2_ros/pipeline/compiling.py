@@ -102,13 +102,15 @@ def _compile_unclaimed(listed: Iterable[_Listed]) -> None:
 
 def _other_cores_compiling() -> list["subprocess.Popen[bytes]"]:
     """They are processes, since numba compiles under the GIL. Whatever one fails to do is left for this one."""
-    others = []
-    paths = os.pathsep.join([str(Path(__file__).parents[2]), *filter(None, sys.path)])
-    environment = os.environ | {"PYTHONPATH": paths, "OPENBLAS_NUM_THREADS": "1"}
+    if FOLDER is None:
+        return []
+    others, top = [], Path(__file__).absolute().parents[2]
+    paths = os.pathsep.join(map(os.path.abspath, sys.path))
+    environment = os.environ | {"PYTHONPATH": paths, "NUMBA_CACHE_DIR": str(FOLDER.parent), "OPENBLAS_NUM_THREADS": "1"}
     quiet: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
-    for _ in range(1, thread_count() if FOLDER else 1):
+    for _ in range(1, thread_count()):
         with suppress(OSError, TypeError):  # An embedded Python may not know its executable.
-            others.append(subprocess.Popen([sys.executable, "-m", __name__], env=environment, cwd="/", **quiet))
+            others.append(subprocess.Popen([sys.executable, "-m", __name__], env=environment, cwd=top, **quiet))
     return others
 
 

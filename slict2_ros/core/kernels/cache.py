@@ -49,7 +49,7 @@ def _folders() -> tuple[list[Path], Path | None]:
     shared_tmp = Path(tempfile.gettempdir(), f"slict2_ros-{os.getuid()}")
     chosen = [Path(name)] if (name := os.environ.get("NUMBA_CACHE_DIR")) else []
     for root in (*chosen, Path(user_cache, "slict2_ros"), shared_tmp):
-        folder = root / edition
+        folder = root.absolute() / edition
         with suppress(OSError):
             root.mkdir(mode=0o700 if root == shared_tmp else 0o755, parents=True, exist_ok=True)
             if root == shared_tmp and shared_tmp.lstat().st_uid != os.getuid():

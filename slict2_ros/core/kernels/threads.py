@@ -4,7 +4,7 @@ A *job* is tasks 0 to n - 1 of one kernel, which write to separate memory. Its o
 from the front, and leaves those at the back to whichever helper is free. So nothing waits for a helper that is asleep,
 or whose core is taken. A job may also be left to the helpers alone, while its owner goes back to Python.
 
-numba's own parallel loops cannot do that. They also took a quarter of the time to compile, and their idle threads spin
+numba's own parallel loops cannot do that. They are also slow to compile, and their idle threads spin
 for milliseconds.
 """
 
@@ -27,8 +27,9 @@ from .numba_import import numba
 _MOST_THREADS = 4  # A scan is a millisecond of work. More threads cost more to wake than they save.
 _PATIENCE_NS = 600_000  # A helper looks for work this long before it sleeps. That bridges the Python within one scan.
 
-# The board, in bytes: how many helpers sleep, whether they are to end, their semaphore, and a slot for each job.
-_ASLEEP, _ENDING, _SEMAPHORE, _FIRST_SLOT, _SLOTS, _SLOT_BYTES = 0, 8, 64, 128, 8, 2048
+# The board, in bytes: how many helpers sleep, whether they are to end, how many slots have ever been used, the helpers'
+# semaphore, and a slot for each job. An idle estimator may keep two.
+_ASLEEP, _ENDING, _USED, _SEMAPHORE, _FIRST_SLOT, _SLOTS, _SLOT_BYTES = 0, 8, 16, 64, 128, 64, 1920
 # A slot: the tasks not yet taken, as first + (stop << 32); whether it is in use; how many tasks are not finished;
 # whether one has raised; and the code to run, with its arguments.
 _UNTAKEN, _IN_USE, _UNFINISHED, _RAISED, _CODE, _ARGUMENTS = 0, 128, 136, 144, 152, 192
@@ -70,15 +71,18 @@ def in_background(task: Callable[..., None]) -> Any:
 @kernel
 def _post(count: int, code: int, arguments: int, size: int) -> int:
     """Returns the job's slot. If none is free, the job is done here and now, and is 0."""
-    for job in range(_board() + _FIRST_SLOT, _board() + _BOARD_BYTES, _SLOT_BYTES):
-        if swap_if(job + _IN_USE, 0, 1):
+    for slot in range(_SLOTS):
+        job = _board() + _FIRST_SLOT + slot * _SLOT_BYTES
+        if not load(job + _IN_USE) and swap_if(job + _IN_USE, 0, 1):
+            for used in range(load(_board() + _USED), slot + 1):
+                swap_if(_board() + _USED, used, used + 1)
             _copy_bytes(job + _ARGUMENTS, arguments, size)
             swap(job + _CODE, code)
             swap(job + _UNFINISHED, count)
             swap(job + _UNTAKEN, count << 32)
             for _ in range(swap(_board() + _ASLEEP, 0)):
                 _wake(_board() + _SEMAPHORE)
-            return job
+            return int(job)
     for k in range(count):
         if call_at(code, arguments, k):
             raise IndexError(_OUT_OF_BOUNDS)
@@ -122,8 +126,8 @@ def _help(clock: Array) -> None:
         _read_clock(_MONOTONIC, clock.ctypes.data)
         now_ns = clock[0] * 1_000_000_000 + clock[1]
         worked_ns, has_worked = now_ns if has_worked else worked_ns, False
-        for job in range(_board() + _FIRST_SLOT, _board() + _BOARD_BYTES, _SLOT_BYTES):
-            while _do_a_task(job, False):
+        for slot in range(load(_board() + _USED)):
+            while _do_a_task(_board() + _FIRST_SLOT + slot * _SLOT_BYTES, False):
                 has_worked = True
         if not has_worked and now_ns - worked_ns < _PATIENCE_NS:
             _yield_core()
@@ -160,7 +164,7 @@ class _Helpers:
         self._libc, self._semaphore = ctypes.CDLL(None), ctypes.c_void_p(_words.ctypes.data + _SEMAPHORE)
         self._can_sleep = self._libc.sem_init(self._semaphore, 0, 0) == 0  # Not on macOS.
         atexit.register(self.keep, 0)
-        # A child has none of the threads, so no task may be half done when it is made. The next job's owner rehires.
+        # A child has none of the threads, so no task may be half done when it is made. The next scan hires them again.
         os.register_at_fork(before=lambda: self.keep(0))
 
     def keep(self, count: int) -> None:

@@ -58,30 +58,29 @@ def _insert_shards(
     for first in range(0, route[0], BATCH):
         indices = route[1 + first : 1 + min(first + BATCH, route[0])]
         for k in range(0, BATCH, LANES):  # A short batch is filled up with its last point.
-            a, b, c, d = four_from(min(k, len(indices) - 1), len(indices))
-            points, (x, y, z) = four_points(deskewed, (indices[a], indices[b], indices[c], indices[d]))
-            put_places(points, root_m, places, k)
-            nearness = 1 / (1 + (x * x + y * y + z * z) * _HALF_WEIGHT_M**-2)
-            for row, values in enumerate(
-                (x, y, z, nearness, side_by_side(indices[a], indices[b], indices[c], indices[d]))
-            ):
-                store(row_of(places, BATCH, _RAY + row), k, values)
+            _put_in_batch(deskewed, indices, root_m, places, k)
         trace(table, children, planes, stale_until, places, paths, levels)
         for k in range(0, len(indices), LANES):
             _weigh(sums, planes, root_m, paths[VOXELS:], places, k, weights)
         for k in range(len(indices)):
-            root = _root_of(
-                table[shard],
-                children[shard],
-                allocator,
-                keyframe,
-                stale_until,
-                keys[np.uint64(indices[k])],
-                paths[ROOT_ROW, k],
-            )
+            key, likely_row = keys[np.uint64(indices[k])], paths[ROOT_ROW, k]
+            root = _root_of(table[shard], children[shard], allocator, keyframe, stale_until, key, likely_row)
             if root != 0:
                 _descend(children[shard], sums[shard], allocator, root, paths[CELL, k], places, k, weights, due)
     _refit(children[shard], sums[shard], planes[shard], due)
+
+
+@inlined_kernel
+def _put_in_batch(deskewed: Array, indices: Array, root_m: float, places: Array, first: int) -> None:
+    """Four of the points that `indices` names."""
+    a, b, c, d = four_from(min(first, len(indices) - 1), len(indices))
+    four = (indices[a], indices[b], indices[c], indices[d])
+    points, ray = four_points(deskewed, four)
+    put_places(points, root_m, places, first)
+    for axis in range(3):
+        store(row_of(places, BATCH, _RAY + axis), first, ray[axis])
+    store(row_of(places, BATCH, _NEARNESS), first, 1 / (1 + so3.dot(ray, ray) * _HALF_WEIGHT_M**-2))
+    store(row_of(places, BATCH, _INDEX), first, side_by_side(*four))
 
 
 @inlined_kernel
@@ -106,12 +105,10 @@ def _weigh(sums: Array, planes: Array, root_m: float, voxels: Array, places: Arr
         if any_of(plane_fit.are_planes(planes, own)):
             plane = plane_fit.four_surfels(planes, own)
             residual, variance = plane_fit.residual_and_variance(plane, point)
-            belongs = (so3.dot(so3.vector_at(plane, plane_fit.NORMAL), ray) < 0) & (
-                residual * residual < GATE2 * variance
-            )
-            weight = where(
-                plane[THICKNESS] > 0, where(belongs, robust_weight(residual * residual, variance), 0.0), weight
-            )
+            is_facing = so3.dot(so3.vector_at(plane, plane_fit.NORMAL), ray) < 0
+            belongs = is_facing & (residual * residual < GATE2 * variance)
+            on_plane = where(belongs, robust_weight(residual * residual, variance), 0.0)
+            weight = where(plane[THICKNESS] > 0, on_plane, _NO_PLANE)
             stops = stops | (belongs & (plane[FINAL] > 0) & may_stop)
         store(row_of(weights, BATCH, level), first, weight)
         last = where(stops & (last > level), level, last)
@@ -165,7 +162,7 @@ def _descend(
         below, octant = row_of(children, CHILDREN, voxel), octant_of(cell, level)
         if below[octant] == 0:
             below[octant] = new_voxel(children, allocator)
-        voxel = below[octant] + 0
+        voxel = below[octant]
         if voxel == 0:
             break
 

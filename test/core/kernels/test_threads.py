@@ -52,7 +52,7 @@ def test_each_task_is_done_once_however_many_threads_post_jobs(threads):
 
 
 def test_more_jobs_may_be_open_than_the_board_holds_and_one_that_is_dropped_is_finished(threads):
-    counts = np.zeros((30, 50))
+    counts = np.zeros((100, 50))
     jobs = [Job(begin(row, WEIGHTS), row) for row in counts]
     for job in jobs[::2] * 2:
         job.finish()
