@@ -7,8 +7,8 @@ tracking does. So the sensors' subscriptions are kept from it. Their messages wa
 import heapq
 import threading
 import time
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from operator import attrgetter
 
 from rclpy.impl.implementation_singleton import rclpy_implementation
@@ -21,33 +21,44 @@ _NEGLECTED_S = 0.1
 
 
 class Intake:
-    """One thread waits. Any may take or wake."""
+    """One thread waits. Any may take, wake or pause."""
 
     def __init__(self, node: Node, imu: Input, lidars: Sequence[Input], deliver: Callable[[Message], None]) -> None:
         self._imu, self._lidars, self._deliver = imu, lidars, deliver
         self._alarm = node.create_guard_condition(lambda: None, Unserved())
         self._wait_set = rclpy_implementation.WaitSet(len(lidars) + 1, 1, 0, 0, 0, 0, node.context.handle)
         self._taken_s = time.monotonic()
-        self.lock = threading.Lock()  # While it is held, no message is delivered.
+        self._in_use = threading.Lock()  # the subscriptions
+        self._turn = threading.Lock()  # for that. Without it the waiting thread would take it again and again.
 
     def wait(self, timeout_s: float, for_imu: bool) -> None:
         """Until a scan comes, or a sample if `for_imu`, or `wake` is called."""
-        with ExitStack() as in_use:  # A subscription that is replaced meanwhile is destroyed only afterwards.
+        with self._turn:
+            self._in_use.acquire()
+        try:
             self._wait_set.clear_entities()
             self._wait_set.add_guard_condition(self._alarm.handle)
-            with self.lock:
-                for each in (self._imu, *self._lidars) if for_imu else self._lidars:
-                    if (handle := each.handle) is not None:
-                        in_use.enter_context(handle)
-                        self._wait_set.add_subscription(handle)
+            for each in (self._imu, *self._lidars) if for_imu else self._lidars:
+                if each.handle is not None:
+                    self._wait_set.add_subscription(each.handle)
             self._wait_set.wait(round(1e9 * timeout_s))
+        finally:
+            self._in_use.release()
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """Nothing is awaited or delivered meanwhile, so that a subscription may be replaced."""
+        with self._turn:
+            self.wake()
+            with self._in_use:
+                yield
 
     def wake(self) -> None:
         self._alarm.trigger()
 
     def take(self) -> None:
         """Deliver all that has come, in that order. The IMU is read last, so that no scan overtakes its samples."""
-        with self.lock:
+        with self._turn, self._in_use:
             self._taken_s, now_ns = time.monotonic(), time.monotonic_ns()
             scans = [lidar.take(now_ns) for lidar in self._lidars]
             # Unlike sorting, merging keeps each topic's order, whatever the times say.

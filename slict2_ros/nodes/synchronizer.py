@@ -91,10 +91,9 @@ class SynchronizerNode(Node):
 
         for each in (self._imu, *self._lidars):
             if (offer := each.offer(types)) is not None:
-                with self.worker.intake.lock:  # The reader must know a topic before its first message.
+                with self.worker.intake.paused():  # The reader must know a topic before its first message.
                     each.subscribe(*offer)
                     runner.sensors.set_topics(self._imu.topic, [lidar.topic for lidar in self._lidars])
-                self.worker.intake.wake()
         if all(time.monotonic() - each.heard_s < 1.0 and each.received for each in (self._imu, *self._lidars)):
             self._discovery.cancel()
 
