@@ -16,7 +16,7 @@ from slict2_ros.simulation.scenarios import RIGS, Simulation
 from .common import table
 from .released import environments
 
-_ROUNDS = 3
+_ROUNDS = 5
 
 
 def _seconds(bag: Path, environment: dict[str, str]) -> float:

@@ -14,6 +14,7 @@ import threading
 from collections import deque
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import cache
 from importlib import import_module
 from itertools import islice
 from pathlib import Path
@@ -68,9 +69,6 @@ class _Loader:
             for each in due or [each for each in islice(left, 1) if each.is_cached()]:
                 each.kernel.compile(each.types)
                 left.popleft()
-            if needed != FOUNDING or is_alone:
-                for module in ("scipy.fft", "scipy.spatial"):  # Repairs and recoveries need these.
-                    import_module(module)
 
     def _begin(self) -> deque[_Listed]:
         listed = _listed()
@@ -84,6 +82,13 @@ class _Loader:
         for other in self._others:
             other.kill()
             other.wait()
+
+
+@cache
+def import_for_recovery() -> None:
+    """A search of the map needs these. They take a quarter of a second, which no pose should wait for."""
+    for module in ("scipy.fft", "scipy.spatial"):
+        import_module(module)
 
 
 def _listed() -> list[_Listed]:

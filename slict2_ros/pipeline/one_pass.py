@@ -113,6 +113,11 @@ class Pass:
         return self._synchronizer.is_waiting
 
     @property
+    def fits_poorly(self) -> bool:
+        """Whether the newest scan did, so that a repair or a recovery may follow."""
+        return self._newest is not None and self._newest.record.misses_map
+
+    @property
     def extrinsics(self) -> Array:
         """(lidars, 4, 4): each T_imu_lidar, as given or as last repaired."""
         return self._tracker.calibration.extrinsics

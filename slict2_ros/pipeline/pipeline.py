@@ -14,7 +14,7 @@ from ..parameters.config import Config
 from ..registration.reference_map import ReferenceMap
 from ..sensors.preprocessor import Preprocessor
 from ..sensors.scans import RawScan, Scan
-from .compiling import kernels
+from .compiling import import_for_recovery, kernels
 from .one_pass import Pass, Settled, Summary, Tracked
 from .saved_map import SavedMap
 
@@ -32,8 +32,9 @@ Event = Tracked | Settled | Restarted | Finding
 class Pipeline:
     """Add samples and scans in any interleaving, and call `process`. Use it from one thread."""
 
-    def __init__(self, config: Config, findings: Findings) -> None:
-        self._config, self._findings = config, findings
+    def __init__(self, config: Config, findings: Findings, may_pause: bool = False) -> None:
+        """`may_pause`: nobody waits for the poses, or all is loaded already. So what is seldom needed is put off."""
+        self._config, self._findings, self._may_pause = config, findings, may_pause
         self._preprocessor = Preprocessor(config, findings)
         map_path = config.localisation.map_path
         self.loaded_map: ReferenceMap | None = None
@@ -68,6 +69,8 @@ class Pipeline:
 
     def process(self, finished: bool = False) -> list[Event]:
         """`finished`: the input has ended, so the last scans are tracked even if the IMU does not quite cover them."""
+        if self.current.fits_poorly if self._may_pause else self.current.scans:
+            import_for_recovery()
         return [*self.current.process(finished), *self._findings.take_new()]
 
     def restart(self) -> list[Event]:

@@ -42,7 +42,7 @@ class Runner:
         """`dense` is False where no dense map is wanted, whatever the config says."""
         self.config, self.findings, self.sensors = config, findings, sensors
         check_format(config.outputs.cloud_format)
-        self._pipeline = Pipeline(config, findings)
+        self._pipeline = Pipeline(config, findings, may_pause=True)  # The node has warmed up before.
         self.loaded_map = self._pipeline.loaded_map
         self._resolution_m = config.outputs.dense_resolution_m if dense else 0.0
         self._dense = self._new_dense_map()
