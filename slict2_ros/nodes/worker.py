@@ -65,6 +65,7 @@ class Worker:
 
     def call(self, task: Callable[[], None]) -> None:
         """Run `task` on this thread, after the messages that are waiting."""
+        self.intake.take()
         self._queue.append(task)
         self.intake.wake()
 
@@ -103,6 +104,7 @@ class Worker:
     def _take(self, job: Job, item: Message | Callable[[], None]) -> bool:
         """Returns whether it was a scan, and has been processed."""
         if not isinstance(item, Message):
+            self._process(job)  # A reset must not find samples that came before it still held back.
             item()
         elif item.type not in LIDARS:
             job.add(item)
