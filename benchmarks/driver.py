@@ -21,6 +21,7 @@ from slict2_ros.simulation.demo import local_ros_environment
 from .common import WARM_SCANS
 
 NODE = ("-m", "slict2_ros.nodes.main")
+_MOST_LATE_S = 30
 
 
 class Played(NamedTuple):
@@ -105,7 +106,10 @@ def play_to(
             if len(sent_s) == WARM_SCANS and not marks:
                 marks, reports[:] = [_processor_s(process.pid), time.monotonic()], []
         share = (_processor_s(process.pid) - marks[0]) / (time.monotonic() - marks[1])
-        wait_until(time.monotonic() + 0.5)
+        for _ in range(_MOST_LATE_S):  # A node that has fallen behind is measured too.
+            wait_until(time.monotonic() + 1.0)
+            if not has_poses or len(received_s) >= len(sent_s):
+                break
     finally:
         driver.destroy_node()
         rclpy.shutdown()
