@@ -32,11 +32,8 @@ def main(arguments: Namespace) -> None:
     if arguments.from_fast_lio is not None:
         taken_over = _take_over(Path(arguments.from_fast_lio).expanduser(), output)
     config, findings = config_of(arguments, taken_over.values), Findings()
-    origins = {
-        name: f"from {origin}"
-        for name, origin in taken_over.origins.items()
-        if name not in config_of(arguments).set_by_user
-    }
+    overridden = config_of(arguments).set_by_user if taken_over.origins else ()
+    origins = {name: f"from {origin}" for name, origin in taken_over.origins.items() if name not in overridden}
     if not arguments.bags:
         _write(output, _as_given(config), origins)
         return

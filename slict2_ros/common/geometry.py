@@ -1,4 +1,4 @@
-"""Single poses as 4x4 matrices. scipy's Rotation does this too, but is slow to import and to call once a sample."""
+"""Points, and single poses as 4x4 matrices. scipy's Rotation does poses too, but is slow to import and call."""
 
 import math
 from collections.abc import Sequence
@@ -57,6 +57,12 @@ def transform_points(T_a_b: Array, points_b: Array) -> Array:
     """Points (n, 3), or one point (3,), from frame b to frame a."""
     points_a: Array = points_b @ T_a_b[:3, :3].T + T_a_b[:3, 3]
     return points_a
+
+
+def cell_keys(points: Array, cell_m: float) -> Array:
+    """One integer for each point, of two axes or three, that it shares with the others in its cell of a grid."""
+    keys: Array = np.floor(points / cell_m).astype(np.int64) @ np.array([1 << 42, 1 << 21, 1])[: points.shape[1]]
+    return keys
 
 
 def angle_of(pose: Array) -> float:

@@ -35,6 +35,11 @@ def read_text(path: Path, most_bytes: int) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
 
 
+def first_sentence(message: str) -> str:
+    """Without its full stop, if others follow."""
+    return message.partition(". ")[0]
+
+
 def one_line(text: object) -> str:
     """With control characters escaped, so that a name in a bag cannot forge a line or steer the terminal."""
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in str(text))

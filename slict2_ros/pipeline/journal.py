@@ -24,10 +24,10 @@ _NOT_LOCALISED = np.full((3, 4), math.nan)
 
 
 def row_of(record: Record, stamp_ns: int, T_saved_imu: Array, T_map_saved: Array | None) -> bytes:
-    fit, weak = record.step.fit, record.step.normal_spread.degenerate_directions()
+    weak = record.step.normal_spread.degenerate_directions()
     numbers = [POSE_STATES.index(record.state), *record.step.global_states[:6].tolist()]
     numbers += [
-        fit.inliers / max(fit.matched, 1),
+        record.step.fit.inlier_share,
         len(weak),
         *(record.T_saved_own[:3, :3] @ weak[0] if len(weak) else (0, 0, 0)),
         record.part.segment,

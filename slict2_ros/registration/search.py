@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common.arrays import Array
-from ..common.geometry import transform_points
+from ..common.geometry import cell_keys, transform_points
 from ..common.work import Work
 from ..core.maps.planes import MU, NORMAL
 from .reference_map import ReferenceMap, rigid_system, stepped
@@ -97,15 +97,10 @@ def search(
     return best
 
 
-def _cell_keys(points: Array, cell_m: float) -> Array:
-    keys: Array = np.floor(points / cell_m).astype(np.int64) @ np.array([1 << 42, 1 << 21, 1])[: points.shape[1]]
-    return keys
-
-
 def even_sample(points: Array, chosen: Array, cell_m: float, count: int) -> Array:
     """Indices of `chosen` points, spread evenly over space so that the many near ones do not outweigh the rest."""
     indices = np.flatnonzero(chosen)
-    indices = indices[np.unique(_cell_keys(points[indices], cell_m), return_index=True)[1]]
+    indices = indices[np.unique(cell_keys(points[indices], cell_m), return_index=True)[1]]
     return np.random.default_rng(0).permutation(indices)[:count]
 
 
@@ -163,7 +158,7 @@ def _places(
             np.hypot(np.arange(shape[0])[:, None] * cell_m - x, np.arange(shape[1]) * cell_m - y)
             > guess.radius_m + cell_m
         ] = np.inf
-    kept = np.unique(_cell_keys(points, cell_m / 2), return_index=True)[1]
+    kept = np.unique(cell_keys(points, cell_m / 2), return_index=True)[1]
     kept = kept[np.hypot(*points[kept, :2].T) < 1.5 * radius_m]
     flat, bearings, peaks = points[kept, 0] + 1j * points[kept, 1], _bearings(normals[kept]), []
     for yaw in yaws:
@@ -197,7 +192,7 @@ class _Floors:
 
         level = near & (np.abs(reference.normals[:, 2]) > _LEVEL)
         points = reference.positions[level if level.sum() > 10 else near]
-        self._points = points[np.unique(_cell_keys(points - points[0], 0.7), return_index=True)[1]]
+        self._points = points[np.unique(cell_keys(points - points[0], 0.7), return_index=True)[1]]
         self._tree = cKDTree(self._points[:, :2], balanced_tree=False, compact_nodes=False)
 
     def lifted(self, pose: Array, points: Array, normals: Array) -> Array:

@@ -16,6 +16,7 @@ from ..common.console import has_screen, say
 from ..common.errors import InputError
 from ..common.extras import import_extra
 from ..common.findings import Finding
+from ..common.geometry import cell_keys
 from ..common.scenery import LOOP_COLOUR, STATE_COLOURS, height_colours, height_range_m, without_ceiling
 from ..files.atomic import all_or_nothing
 from ..pipeline.one_pass import Tracked
@@ -109,7 +110,7 @@ class RerunLog:
         if estimate.state == LOST:
             log(f"{_LIVE}/scan", rerun.Clear(recursive=False))
         else:
-            log("health/fit", rerun.Scalars(step.fit.inliers / max(step.fit.matched, 1)))
+            log("health/fit", rerun.Scalars(step.fit.inlier_share))
             log("health/weak_directions", rerun.Scalars(len(estimate.degenerate_directions)))
             log("health/position_sigma_m", rerun.Scalars(math.sqrt(abs(estimate.pose_covariance[:3, :3].trace()))))
             if estimate.T_map_world is not None:
@@ -171,7 +172,7 @@ class _SeenVoxels:
         self._older: set[int] = set()
 
     def new_among(self, points: Array) -> Array:
-        keys = np.floor(points / _VOXEL_M).astype(np.int64) @ (1, 1 << 21, 1 << 42)
+        keys = cell_keys(points, _VOXEL_M)
         index_of = dict(zip(keys.tolist(), range(len(keys)), strict=True))
         new = [key for key in index_of if key not in self._newer and key not in self._older]
         self._newer.update(new)

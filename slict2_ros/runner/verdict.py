@@ -7,7 +7,7 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..common.catalogue import CATALOGUE, Effect
-from ..common.text import one_line
+from ..common.text import first_sentence, one_line
 
 GOOD, REMARKS, UNTRUSTED = "good", "remarks", "untrusted"
 _TITLES = {GOOD: "Good", REMARKS: "Usable with remarks", UNTRUSTED: "Not to be trusted"}
@@ -81,7 +81,7 @@ def _remarks(report: Mapping[str, Any], retraced_share: float) -> Iterator[str]:
 def _findings(report: Mapping[str, Any], effect: Effect, of_this_pass: bool = False) -> list[str]:
     """The first sentence of each that has this effect."""
     return [
-        each["message"].partition(". ")[0]
+        first_sentence(each["message"])
         for each in report["findings"]
         if CATALOGUE[each["code"]].effect is effect and (each["spans_s"] or not of_this_pass)
     ]

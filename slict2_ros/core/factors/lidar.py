@@ -52,6 +52,10 @@ class Fit(NamedTuple):
         return self.matched >= FEWEST_MATCHES
 
     @property
+    def inlier_share(self) -> float:
+        return self.inliers / max(self.matched, 1)
+
+    @property
     def is_misfit(self) -> bool:
         """Whether the cloud lies in mapped space, and yet disagrees with the map."""
         return self.has_matches and self.inliers < _FEWEST_INLIERS * self.matched

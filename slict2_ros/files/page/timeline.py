@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...common.catalogue import CATALOGUE, Effect
+from ...common.text import first_sentence
 from .course import STATE_WORDS, STATES, Axis, Course
 from .markup import bullets, legend, place_link, sentence, spread, text, when
 
@@ -41,11 +42,8 @@ def timeline(report: Mapping[str, Any], course: Course, axis: Axis) -> str:
     if not report["parameters"].get("loop_closure"):
         drawn["Loops"] = "<em>loop closure is off</em>"
     rows = (f'<span>{name}</span><div class="lane">{lane}</div>' for name, lane in drawn.items())
-    return f'<div class="timeline">{"".join(rows)}<span></span>{axis.labels()}</div>' + state_legend()
-
-
-def state_legend() -> str:
-    return legend(zip(STATES, STATE_WORDS, strict=True))
+    key = legend(zip(STATES, STATE_WORDS, strict=True))
+    return f'<div class="timeline">{"".join(rows)}<span></span>{axis.labels()}</div>{key}'
 
 
 def findings_list(findings: Sequence[Mapping[str, Any]]) -> str:
@@ -73,7 +71,7 @@ def _kind(finding: Mapping[str, Any]) -> str:
 
 def _finding_marks(findings: Sequence[Mapping[str, Any]]) -> Iterator[_Mark]:
     for each in findings:
-        about = each["message"].partition(". ")[0][:150]
+        about = first_sentence(each["message"])[:150]
         yield from (_Mark(from_s, to_s, _kind(each), about) for from_s, to_s in each["spans_s"])
 
 
