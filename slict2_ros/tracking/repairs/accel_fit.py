@@ -59,36 +59,45 @@ class AccelSpans(NamedTuple):
         self, unknown: int | None = None, accel: float = 1.0, cloud: float = 1.0, has_gravity: bool = True
     ) -> AccelFit:
         """With these known factors of the two sensors. Without `has_gravity`, g may have any size."""
-        felt = accel * self.by_axis
-        known = felt.sum(axis=2) - cloud * self.lidar - self.lever
-        scaled = {None: 0 * known, ALL_AXES: felt.sum(axis=2), CLOUD: -cloud * self.lidar}.get(unknown)
-        scaled = felt[:, :, unknown] if scaled is None else scaled
-        sigma = (_NOISE_M_S2 + _NOISE_SHARE * self.felt_m_s2) * math.sqrt(self.overlap)
+        return self.fits(np.ones((1, 3)), unknown, accel, cloud, has_gravity)[0]
+
+    def fits(
+        self, signs: Array, unknown: int | None = None, accel: float = 1.0, cloud: float = 1.0, has_gravity: bool = True
+    ) -> list[AccelFit]:
+        """`fit` for each of (k, 3) signs of the accelerometer's axes. Together they take little longer than one."""
+        signed = self.by_axis * signs[:, None, None]
+        felt_m_s2 = np.sqrt(signed.sum(axis=3).var(axis=1).sum(axis=1))
+        felt = accel * signed
+        known = felt.sum(axis=3) - cloud * self.lidar - self.lever
+        sigma = (_NOISE_M_S2 + _NOISE_SHARE * felt_m_s2) * math.sqrt(self.overlap)
         # The columns are for the bias, gravity and the factor less 1. The last rows are their priors.
-        rows, targets = np.zeros((known.size + 5, 7)), np.append(known.ravel() / sigma, np.zeros(5))
-        rows[:-5] = (
-            np.column_stack((self.rotations.reshape(-1, 3), np.tile(np.eye(3), (len(known), 1)), -scaled.ravel()))
-            / sigma
-        )
-        rows[-5:-2, :3], rows[-2, 6] = np.eye(3) / _BIAS_SIGMA_M_S2, 0.01
-        gravity = known.mean(axis=0)
+        rows, targets = np.zeros((len(signs), self.lidar.size + 5, 7)), np.zeros((len(signs), self.lidar.size + 5))
+        rows[:, :-5, :3], rows[:, :-5, 3:6] = self.rotations.reshape(-1, 3), np.tile(np.eye(3), (len(self.lidar), 1))
+        if unknown == CLOUD:
+            rows[:, :-5, 6] = cloud * self.lidar.ravel()
+        elif unknown is not None:
+            scaled = felt.sum(axis=3) if unknown == ALL_AXES else felt[..., unknown]
+            rows[:, :-5, 6] = -scaled.reshape(len(signs), -1)
+        rows /= sigma[:, None, None]
+        targets[:, :-5] = known.reshape(len(signs), -1) / sigma[:, None]
+        rows[:, -5:-2, :3], rows[:, -2, 6] = np.eye(3) / _BIAS_SIGMA_M_S2, 0.01
+        gravity, columns = known.mean(axis=1), rows.swapaxes(1, 2)  # `columns` is a view, and follows `rows`.
         for _ in range(3):  # Gravity's size is known, and its direction is found in rounds.
             if has_gravity:
-                rows[-1, 3:6] = gravity / (math.hypot(*gravity) + 1e-9) / _GRAVITY_SIGMA_M_S2
-                targets[-1] = GRAVITY_M_S2 / _GRAVITY_SIGMA_M_S2
-            covariance = np.linalg.inv(rows.T @ rows + 1e-9 * np.eye(7))
-            solution = covariance @ (rows.T @ targets)
-            gravity = solution[3:6]
-        errors = rows @ solution - targets
-        error_m_s2 = sigma * math.sqrt(errors[:-5] @ errors[:-5] / len(known))
-        freedom, factor = known.size / self.overlap, 1 + float(solution[6])
-        inflation = 1 + errors @ errors / freedom
-        is_sound = error_m_s2 < _SOUND_M_S2 + _SOUND_SHARE * self.felt_m_s2 * (
-            1 if unknown == CLOUD else min(factor, 1)
-        )
-        is_sound &= math.hypot(*solution[:3]) < _SOUND_BIAS_M_S2
-        factor_sigma = math.sqrt(abs(covariance[6, 6]) * inflation)
-        return AccelFit(freedom * math.log(inflation), factor, factor_sigma, error_m_s2, math.hypot(*gravity), is_sound)
+                up = gravity / (np.linalg.norm(gravity, axis=1, keepdims=True) + 1e-9)
+                rows[:, -1, 3:6], targets[:, -1] = up / _GRAVITY_SIGMA_M_S2, GRAVITY_M_S2 / _GRAVITY_SIGMA_M_S2
+            covariance = np.linalg.inv(columns @ rows + 1e-9 * np.eye(7))
+            solution = covariance @ (columns @ targets[..., None])
+            gravity = solution[:, 3:6, 0]
+        squares = np.square((rows @ solution)[..., 0] - targets)
+        error_m_s2 = sigma * np.sqrt(squares[:, :-5].sum(axis=1) / len(self.lidar))
+        freedom, factor = self.lidar.size / self.overlap, 1 + solution[:, 6, 0]
+        inflation = 1 + squares.sum(axis=1) / freedom
+        is_sound = error_m_s2 < _SOUND_M_S2 + _SOUND_SHARE * felt_m_s2 * (1 if unknown == CLOUD else factor.clip(max=1))
+        is_sound &= np.linalg.norm(solution[:, :3, 0], axis=1) < _SOUND_BIAS_M_S2
+        factor_sigma, gravity_m_s2 = np.sqrt(np.abs(covariance[:, 6, 6]) * inflation), np.linalg.norm(gravity, axis=1)
+        figures = (freedom * np.log(inflation), factor, factor_sigma, error_m_s2, gravity_m_s2, is_sound)
+        return [AccelFit(*each) for each in zip(*(figure.tolist() for figure in figures), strict=True)]
 
 
 def accel_spans(path: LidarPath, imu: ImuHistory, calibration: Calibration, lidar: int) -> AccelSpans | None:

@@ -52,9 +52,11 @@ class Explanation(NamedTuple):
 
 def explanations(alignments: list[Alignment], path: LidarPath, evidence: Evidence) -> Work[list[Explanation]]:
     """The cheapest first. If none satisfies the accelerometer, the path may be at fault, and the gyro decides alone."""
-    frames = sorted((each for alignment in alignments for each in _frames(alignment, evidence)), key=_PRICE)
-    del frames[_MOST_FRAMES:]
-    yield 0.5 * len(alignments)
+    frames: list[Explanation] = []
+    for alignment in alignments:
+        frames += _frames(alignment, evidence)
+        yield 2.5 if evidence.doubts_signs_and_scales else 0.5
+    frames = sorted(frames, key=_PRICE)[:_MOST_FRAMES]
     if not evidence.doubts_signs_and_scales:
         return frames
     found: list[Explanation] = []
@@ -63,13 +65,13 @@ def explanations(alignments: list[Alignment], path: LidarPath, evidence: Evidenc
         spans = accel_spans(path.mirrored(mirror), evidence.history.imu, frame.calibration, evidence.lidar)
         frames[k] = frame._replace(spans=spans)
         found += _with_signs(frames[k], evidence)
-        yield 0.7
+        yield 1.5
     # A wrong scale spoils every fit, so the simplest faults are tried with one as well as the best.
     simplest = sorted(found, key=lambda each: each.price - each.misfit)
     bases = {id(each): each for ranked in (sorted(found, key=_PRICE), simplest) for each in ranked[:_MOST_WITH_SCALES]}
     for base in bases.values():
         found += _with_scales(base, evidence)
-        yield 0.4
+        yield 1.0
     return sorted((each for each in found if each.fit is not None and each.fit.is_sound), key=_PRICE) or frames
 
 
@@ -94,9 +96,10 @@ def _frames(alignment: Alignment, evidence: Evidence) -> Iterator[Explanation]:
 def _with_signs(frame: Explanation, evidence: Evidence) -> Iterator[Explanation]:
     if frame.spans is None:
         return
-    for signs in _SIGNS if frame.may_flip else _SIGNS[:1]:
+    choices = np.array(_SIGNS if frame.may_flip else _SIGNS[:1])
+    for signs, fit in zip(choices, frame.spans.fits(choices), strict=True):
         spans = frame.spans._replace(by_axis=frame.spans.by_axis * signs)
-        yield _changed(frame._replace(spans=spans), _accel_times(frame.calibration, signs), spans.fit(), evidence)
+        yield _changed(frame._replace(spans=spans), _accel_times(frame.calibration, signs), fit, evidence)
 
 
 def _with_scales(base: Explanation, evidence: Evidence) -> Iterator[Explanation]:
