@@ -42,5 +42,11 @@ def _row(name: str, simulation: Simulation, scans: list[Scan]) -> list[object]:
 
 
 def tables(_: Path) -> Iterator[str]:
-    header = ["Run", "Slowest scan / median", "Worst step, cm", "Median tilt, degrees", "Poses not `tracking`"]
+    header = [
+        "Run",
+        "Slowest scan / median",
+        "Worst error of a step, cm",
+        "Median tilt, degrees",
+        "Poses not `tracking`",
+    ]
     yield table("On `handheld`, unless another rig is named", header, (_row(*case) for case in _cases()))
