@@ -25,7 +25,11 @@ from slict2_ros.core.window import Window
 from slict2_ros.simulation.recorder import feed
 from slict2_ros.simulation.scenarios import LIFELIKE_RIGS, Simulation
 
-from .common import pass_of, run, table
+from .common import Outcome, pass_of, run, table
+
+_ROUNDS = 3
+_SETTINGS = {"defaults": None, "paper": "paper", "knn": {"map_type": "knn"}}
+_ABLATIONS = {f"{clouds} clouds": ["paper", {"reassociated_clouds": clouds}] for clouds in (0, 1, 3)}
 
 
 class _Problem:
@@ -171,26 +175,29 @@ def _solver_comparison(simulation: Simulation, scans: list) -> list[object]:
     return np.median(results, axis=0).tolist()
 
 
+def _fastest_runs(simulation: Simulation, scans: list) -> dict[str, Outcome]:
+    """The settings take turns, so that a slow spell of a virtual machine does not fall on all runs of one."""
+    fastest: dict[str, Outcome] = {}
+    for _ in range(_ROUNDS):
+        for name, config in (_SETTINGS | _ABLATIONS).items():
+            outcome = run(simulation, scans, config)
+            fastest[name] = min(fastest.get(name, outcome), outcome, key=lambda each: each.ms.mean())
+    return fastest
+
+
 def tables(_: Path) -> Iterator[str]:
     stages, ablation, solvers, choices = [], [], [], []
     for rig, scenario in LIFELIKE_RIGS.items():
         simulation = Simulation(scenario.with_lidar())
         scans = list(simulation.scans())
-        outcomes = {
-            "defaults": run(simulation, scans),
-            "paper": run(simulation, scans, "paper"),
-            "knn": run(simulation, scans, {"map_type": "knn"}),
-        }
+        outcomes = _fastest_runs(simulation, scans)
         for name in ("defaults", "paper"):
             stages.append(
                 [rig, name, *(1e3 * pass_of(outcomes[name].odometry).summary().stage_seconds.mean(axis=0)).tolist()]
             )
-        choices.append([rig, *(f"{100 * each.error_m:.2f} / {each.ms.mean():.1f}" for each in outcomes.values())])
-        runs = [
-            outcomes["paper"] if clouds == 2 else run(simulation, scans, ["paper", {"reassociated_clouds": clouds}])
-            for clouds in range(4)
-        ]
-        ablation.append([rig, *(f"{100 * each.error_m:.2f} / {each.ms.mean():.1f}" for each in runs)])
+        cells = {name: f"{100 * each.error_m:.2f} / {each.ms.mean():.1f}" for name, each in outcomes.items()}
+        choices.append([rig, *(cells[name] for name in _SETTINGS)])
+        ablation.append([rig, *(cells[name] for name in ("0 clouds", "1 clouds", "paper", "3 clouds"))])
         solvers.append([rig, *_solver_comparison(simulation, scans)])
     yield table(
         "Time by stage, ms a scan. PDA is the first three, and BSU the next two.", ["Rig", "Settings", *STAGES], stages
