@@ -48,12 +48,12 @@ class AccelSpans(NamedTuple):
     @property
     def motion_m_s2(self) -> float:
         """How much the lidar's acceleration varies, RMS."""
-        return math.sqrt(self.lidar.var(axis=0).sum())
+        return float(_spread(self.lidar))
 
     @property
     def felt_m_s2(self) -> float:
         """Likewise the accelerometer's."""
-        return math.sqrt(self.by_axis.sum(axis=2).var(axis=0).sum())
+        return float(_spread(self.by_axis.sum(axis=2)))
 
     def fit(
         self, unknown: int | None = None, accel: float = 1.0, cloud: float = 1.0, has_gravity: bool = True
@@ -66,7 +66,7 @@ class AccelSpans(NamedTuple):
     ) -> list[AccelFit]:
         """`fit` for each of (k, 3) signs of the accelerometer's axes. Together they take little longer than one."""
         signed = self.by_axis * signs[:, None, None]
-        felt_m_s2 = np.sqrt(signed.sum(axis=3).var(axis=1).sum(axis=1))
+        felt_m_s2 = _spread(signed.sum(axis=3))
         felt = accel * signed
         known = felt.sum(axis=3) - cloud * self.lidar - self.lever
         sigma = (_NOISE_M_S2 + _NOISE_SHARE * felt_m_s2) * math.sqrt(self.overlap)
@@ -135,6 +135,12 @@ def accel_spans(path: LidarPath, imu: ImuHistory, calibration: Calibration, lida
         np.tensordot(weights, rotations, 1),
         reach,
     )
+
+
+def _spread(vectors: Array) -> Array:
+    """(...): the RMS distance of (..., n, 3) vectors from their mean."""
+    spread: Array = np.sqrt(vectors.var(axis=-2).sum(axis=-1))
+    return spread
 
 
 def _carried_on(rotations: Array, times_s: Array, samples: Array, wanted_s: Array) -> Array:

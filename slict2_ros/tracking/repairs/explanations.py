@@ -26,7 +26,7 @@ from .lidar_path import LidarPath
 FAULT = 16.0  # as a chi-square: a fault must be worth four sigmas
 # In faults. Axes that are mixed up are the most common, and what the user set is the least likely to be wrong.
 _TURN, _MIRROR, _SIGN, _SCALE, _ODD_UNIT, _SET_BY_USER = 1.0, 1.05, 1.1, 1.2, 1.0, 0.4
-_SIGNS = [np.array(signs) for signs in itertools.product((1.0, -1.0), repeat=3)]
+_SIGNS = np.array(list(itertools.product((1.0, -1.0), repeat=3)))
 _MIRRORS = [np.ones(3), *(1 - 2 * np.eye(3))]
 _NO_TURN_RAD = math.radians(5)
 _MOST_FRAMES, _MOST_WITH_SCALES = 24, 3
@@ -96,7 +96,7 @@ def _frames(alignment: Alignment, evidence: Evidence) -> Iterator[Explanation]:
 def _with_signs(frame: Explanation, evidence: Evidence) -> Iterator[Explanation]:
     if frame.spans is None:
         return
-    choices = np.array(_SIGNS if frame.may_flip else _SIGNS[:1])
+    choices = _SIGNS if frame.may_flip else _SIGNS[:1]
     for signs, fit in zip(choices, frame.spans.fits(choices), strict=True):
         spans = frame.spans._replace(by_axis=frame.spans.by_axis * signs)
         yield _changed(frame._replace(spans=spans), _accel_times(frame.calibration, signs), fit, evidence)
