@@ -27,7 +27,7 @@ setup(
     install_requires=[
         "numpy>=1.21.5",
         "scipy>=1.8",
-        "numba>=0.57",
+        "numba>=0.57,<0.69",  # the newest that is tested
         "rosbags>=0.9.23",  # ouster-sdk insists on that release, and reading works with it. The demo needs 0.11.9.
         "mcap>=1.6",
         "lz4",
@@ -43,7 +43,6 @@ setup(
         "las": ["laspy[lazrs]>=2.5"],
         "bz2": ["indexed_bzip2>=1.6"],
         "rerun": ["rerun-sdk>=0.47"],
-        "loops": [],  # Loop closure needs nothing that odometry does not.
         "test": ["pytest", "hypothesis"],
     },
     entry_points={"console_scripts": [f"slict2 = {NAME}.cli.main:main", f"synchronizer = {NAME}.nodes.main:main"]},

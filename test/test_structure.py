@@ -6,10 +6,12 @@ import runpy
 import subprocess
 import sys
 from graphlib import TopologicalSorter
+from importlib.metadata import version
 from xml.etree import ElementTree
 
 import pytest
 from helpers import ROOT
+from packaging.requirements import Requirement
 
 from slict2_ros import __version__
 from slict2_ros.common.catalogue import CATALOGUE
@@ -104,6 +106,25 @@ def test_a_function_imports_one_of_our_modules_only_to_put_off_a_slow_or_optiona
 def test_the_source_makes_no_exception_from_the_rule_against_using_private_members():
     assert not [path for path in PACKAGE.rglob("*.py") if "SLF" in path.read_text(encoding="utf-8")]
     assert '"SLF001"' in re.search(r"^select = .*", (ROOT / "pyproject.toml").read_text(), re.MULTILINE)[0]
+
+
+def test_numba_is_used_by_its_published_names_and_only_up_to_the_release_that_is_tested():
+    source = "".join(path.read_text(encoding="utf-8") for path in modules_of("core.kernels"))
+    assert set(re.findall(r"numba\.core[\w.]*", source)) == {"numba.core.cgutils"}
+    assert not re.search(r"\b_nrt\b|_numba_type_|pipeline_class", source)
+    major, minor = map(int, version("numba").split(".")[:2])
+    ceilings = re.findall(r"numba>=[\d.]+,<([\d.]+)", (ROOT / "requirements.txt").read_text())
+    assert f"{major}.{minor + 1}" in ceilings and f'"numba>=0.57,<{ceilings[-1]}"' in (ROOT / "setup.py").read_text()
+
+
+@pytest.mark.parametrize(
+    ("python", "numpy"), [("3.10", "1.21.5"), ("3.12", "1.26.4"), ("3.13", "2.2"), ("3.14", "2.3")]
+)
+def test_the_requirements_leave_each_python_a_numpy_that_was_built_for_it(python, numpy):
+    lines = [line for line in (ROOT / "requirements.txt").read_text().splitlines() if line.startswith("numpy")]
+    asked = [each for each in map(Requirement, lines) if each.marker.evaluate({"python_version": python})]
+    assert all(numpy in each.specifier for each in asked)
+    assert numpy.startswith("2") or not all("2.0" in each.specifier for each in asked)
 
 
 @pytest.mark.parametrize(

@@ -61,7 +61,7 @@ def main() -> None:
     for stage, step in zip(compiling.STAGES, steps, strict=True):
         step()
         sizes = {
-            f"{name} {text_of(types)}\n": kernel.cache.file_of(types).stat().st_size
+            f"{name} {text_of(types)}\n": max(map(len, kernel.cache.kept().values()))
             for name, kernel in KERNELS.items()
             for types in kernel.signatures
         }

@@ -27,7 +27,7 @@ from ..core.kernels.signatures import types_of
 from ..core.kernels.threads import thread_count
 
 KERNEL_LIST = Path(__file__).with_name("kernels.txt")
-COMPILING = "compiling the estimator for this machine. That takes about half a minute, on the first run only."
+COMPILING = "compiling the estimator for this machine. That takes under a minute on two cores, on the first run only."
 # When a kernel is first needed: by the first scan, by those after it, or only by a repair, a saved map and the like.
 FOUNDING, TRACKING, SELDOM = STAGES = ("founding", "tracking", "seldom")
 
@@ -35,10 +35,10 @@ FOUNDING, TRACKING, SELDOM = STAGES = ("founding", "tracking", "seldom")
 class _Listed(NamedTuple):
     stage: str
     kernel: Kernel
-    types: tuple[Any, ...]
+    signatures: list[tuple[Any, ...]]
 
     def is_cached(self) -> bool:
-        return self.kernel.cache.file_of(self.types) is not None
+        return bool(self.kernel.cache.kept())
 
 
 class _Loader:
@@ -67,7 +67,7 @@ class _Loader:
             _compile_unclaimed(due)
             # A scan that waits for none loads one, which takes some milliseconds.
             for each in due or [each for each in islice(left, 1) if each.is_cached()]:
-                each.kernel.compile(each.types)
+                each.kernel.compile(each.signatures)
                 left.popleft()
 
     def _begin(self) -> deque[_Listed]:
@@ -92,17 +92,19 @@ def import_for_recovery() -> None:
 
 
 def _listed() -> list[_Listed]:
-    listed = []
+    """A kernel with several lines is compiled for all of them at its first."""
+    listed: dict[str, _Listed] = {}
     for line in KERNEL_LIST.read_text(encoding="utf-8").splitlines():
         stage, name, types = line.split(" ", 2)
         import_module(f"..core.{name.rpartition('.')[0]}", __package__)
-        listed.append(_Listed(stage, KERNELS[name], types_of(types)))
-    return listed
+        listed.setdefault(name, _Listed(stage, KERNELS[name], [])).signatures.append(types_of(types))
+    return list(listed.values())
 
 
 def _compile_unclaimed(listed: Iterable[_Listed]) -> None:
     for each in listed:
-        each.kernel.compile_if_unclaimed(each.types)
+        if not each.is_cached():
+            each.kernel.compile(each.signatures, wait=False)
 
 
 def _other_cores_compiling() -> list["subprocess.Popen[bytes]"]:

@@ -12,7 +12,8 @@ import numpy as np
 from ...common.arrays import Array, Vector
 from ..inputs.cloud import Cloud
 from ..kernels import so3
-from ..kernels.jit import kernel
+from ..kernels.jit import kernel, ordered_kernel
+from ..kernels.rows import row_of
 from ..maps.planes import CROWDING, NORMAL, POINT, RAY, VARIANCE, residual_of, robust_weight
 
 _BINS = 1024  # of the elevation's sine, so 0.11 degrees each at the horizon
@@ -94,13 +95,14 @@ def corrected_points(measured: Array, corrections: Array) -> Array:
     return points
 
 
-@kernel
+@ordered_kernel
 def _correct(measured: Array, corrections: Array, points: Array) -> None:
     for i in range(len(points)):
         range_m, sine, k = _locate(measured[i])
         lift, gain = corrections[k, 0], np.float32(1) + corrections[k, 1] / range_m - corrections[k, 0] * sine
+        points[i, 2] = lift * range_m  # Stored first, so that this is the product that gets rounded.
         points[i, 0], points[i, 1] = gain * measured[i, 0], gain * measured[i, 1]
-        points[i, 2], points[i, 3] = gain * measured[i, 2] + lift * range_m, measured[i, 3]
+        points[i, 2], points[i, 3] = points[i, 2] + gain * measured[i, 2], measured[i, 3]
 
 
 @kernel
@@ -116,14 +118,16 @@ def _add_residuals(
     measured: Array, corrections: Array, deskewed: Array, planes: Array, lidar_z: Vector, stride: int, sums: Array
 ) -> None:
     for i in range(0, len(measured), stride):
-        own_bin = _locate(measured[i])[2]
-        own, applied, variance = sums[own_bin], corrections[own_bin], planes[i, VARIANCE]
+        own_bin = _locate(row_of(measured, measured.shape[1], i))[2]
+        own, applied = row_of(sums, sums.shape[1], own_bin), row_of(corrections, corrections.shape[1], own_bin)
+        point, plane = row_of(deskewed, deskewed.shape[1], i), row_of(planes, planes.shape[1], i)
+        variance = plane[VARIANCE]
         own[_COUNT] += 1
         if variance > 0:
-            normal = so3.vector_at(planes[i], NORMAL)
-            residual = residual_of(planes[i], so3.vector_at(deskewed[i], POINT))
-            weight = _INDEPENDENT_SHARE * robust_weight(residual**2, variance) / (variance + planes[i, CROWDING])
-            a, b = residual_jacobian(normal, so3.vector_at(deskewed[i], RAY), lidar_z)
+            normal = so3.vector_at(plane, NORMAL)
+            residual = residual_of(plane, so3.vector_at(point, POINT))
+            weight = _INDEPENDENT_SHARE * robust_weight(residual**2, variance) / (variance + plane[CROWDING])
+            a, b = residual_jacobian(normal, so3.vector_at(point, RAY), lidar_z)
             wanted = a * applied[0] + b * applied[1] - residual  # the shift that would put the raw point on its plane
             terms = (a * a, a * b, b * b, a * wanted, b * wanted)
             for k in range(len(terms)):

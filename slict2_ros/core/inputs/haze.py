@@ -11,7 +11,7 @@ import numpy as np
 
 from ...common.arrays import Array
 from ..kernels.jit import kernel
-from ..kernels.rows import fill
+from ..kernels.rows import fill, row_of
 from ..kernels.stack import scratch
 
 _FARTHEST_M = 20.0  # The air's echo is weak, and foliage farther away looks like it.
@@ -55,7 +55,11 @@ def _judge(points: Array, run: int, every: int, least_share: float, found: Array
     fill(in_sector, -least_share * _FEW)
     fill(in_shell, 0.0)
     for i in range(count):  # Each gets its surplus of spikes.
-        place, is_compared, is_spike = found[i, _PLACE], found[i, _COMPARED] > 0, _is_spike(found[i])
+        place, is_compared, is_spike = (
+            found[i, _PLACE],
+            found[i, _COMPARED] > 0,
+            _is_spike(row_of(found, found.shape[1], i)),
+        )
         in_sector[place // _SHELLS] += is_compared * (is_spike - least_share)
         in_shell[place] += is_compared * (is_spike - _FILLED_SHARE)
     for i in range(len(is_air)):
@@ -65,7 +69,9 @@ def _judge(points: Array, run: int, every: int, least_share: float, found: Array
             is_filled = False
             for nearer in range(max(shell - 2, 0), shell + 1):
                 is_filled |= in_shell[sector * _SHELLS + nearer] > 1
-            is_air[i] = found[i, _PARTNERS] < _SOLID_PARTNERS if is_filled else _is_spike(found[i])
+            is_air[i] = (
+                found[i, _PARTNERS] < _SOLID_PARTNERS if is_filled else _is_spike(row_of(found, found.shape[1], i))
+            )
     is_hazy = False
     for surplus in in_sector:
         is_hazy |= surplus > 0
@@ -83,7 +89,8 @@ def _compare(points: Array, run: int, every: int, found: Array, ranges_m: Array,
     last_in_cell, i = scratch((_BANDS * _COLUMNS,), np.int32), 0
     fill(last_in_cell, -1)
     for first in range(0, len(points), every):
-        for point in points[first : first + run]:
+        for at in range(first, min(first + run, len(points))):
+            point = row_of(points, points.shape[1], at)
             ranges_m[i], azimuths[i], cell, found[i, _PLACE] = _place_of(point)
             j = found[i, _EARLIER] = last_in_cell[cell]
             last_in_cell[cell], tolerance_m = i, _NOISE_M + _NOISE_SHARE * ranges_m[i]

@@ -1,50 +1,51 @@
-"""Where machine code is kept between runs: one file for each kernel and each choice of argument types.
+"""Where machine code is kept between runs. Each kernel has a folder for numba's own cache, and a checked copy of that.
 
-numba's own cache notices neither a change in a file that a kernel calls into, nor one in bounds checking. It is lost
-when an image changes its files' times, cannot be read-only, and lets two processes compile the same thing at once.
+Left to itself, numba's cache notices neither a change in a file that a kernel calls into, nor one in bounds checking,
+nor damage. It is lost when the package moves or an image changes its files' times, it cannot be read-only, and it lets
+two processes compile the same thing at once. So before numba reads the folder, it is made to match the copy.
 """
 
 import fcntl
 import hashlib
+import inspect
 import os
 import pickle
+import shutil
 import sys
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import llvmlite
+from llvmlite import binding
 
 from .numba_import import numba
 
-_core: Any = numba.core
-
-
-def _processor() -> tuple[str, str, str]:
-    """The machine code's target: its triple, its name and its features."""
-    target: tuple[str, str, str] = _core.registry.cpu_target.target_context.codegen().magic_tuple()
-    return target
+_config: Any = numba.config
+_SOURCE = "source.py"
 
 
 def processor_name() -> str:
-    return _processor()[1]
+    return str(_config.CPU_NAME or binding.get_host_cpu_name())
 
 
 def _edition() -> str:
     """A name for all that the machine code depends on."""
-    config = _core.config
-    tools = (sys.version_info[:2], numba.__version__, llvmlite.__version__, config.BOUNDSCHECK, int(config.OPT))
-    digest = hashlib.sha256(repr((_processor(), tools)).encode())
+    features = binding.get_host_cpu_features().flatten() if _config.CPU_FEATURES is None else _config.CPU_FEATURES
+    processor = (binding.get_process_triple(), processor_name(), features)
+    tools = (sys.version_info[:2], numba.__version__, llvmlite.__version__, _config.BOUNDSCHECK, int(_config.OPT))
+    digest = hashlib.sha256(repr((processor, tools)).encode())
     for source in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(source.read_bytes())
     return digest.hexdigest()[:16]
 
 
 def _folders() -> tuple[list[Path], Path | None]:
-    """Those to read from, and the one to write to, if there is any."""
-    edition, readable = _edition(), []
+    """Those that can only be read, and the one to write to, if there is any."""
+    edition, read_only = _edition(), list[Path]()
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     shared_tmp = Path(tempfile.gettempdir(), f"slict2_ros-{os.getuid()}")
     chosen = [Path(name)] if (name := os.environ.get("NUMBA_CACHE_DIR")) else []
@@ -54,62 +55,86 @@ def _folders() -> tuple[list[Path], Path | None]:
             root.mkdir(mode=0o700 if root == shared_tmp else 0o755, parents=True, exist_ok=True)
             if root == shared_tmp and shared_tmp.lstat().st_uid != os.getuid():
                 continue  # Cached code gets executed, so another user's folder will not do.
-            readable.append(folder)
+            read_only.append(folder)
             folder.mkdir(mode=0o755, exist_ok=True)
             tempfile.TemporaryFile(dir=folder).close()
-            return readable, folder
-    return readable, None
+            return read_only[:-1], folder
+    return read_only, None
 
 
-_READABLE, FOLDER = _folders()
+_READ_ONLY, FOLDER = _folders()
 
 
-class _Packer(_core.caching.CompileResultCacheImpl):
-    """numba's way from compiled code to bytes and back, without its search for a folder."""
-
-    def __init__(self) -> None:
-        pass
+def _contents(folder: Path) -> dict[str, bytes]:
+    return {str(path.relative_to(folder)): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
-class KernelCache(_core.caching.NullCache):
-    """Of one kernel. numba calls the methods whose names end in `overload`."""
+class KernelCache:
+    """Of one kernel. Without a name, or with nowhere to write, it keeps nothing."""
 
-    def __init__(self, name: str) -> None:
-        self._name = name
+    def __init__(self, name: str | None) -> None:
+        self._folder = None if name is None or FOLDER is None else FOLDER / name
 
-    def file_of(self, argument_types: Sequence[Any]) -> Path | None:
-        paths = (folder / self._file_name(argument_types) for folder in _READABLE)
-        return next((path for path in paths if os.access(path, os.R_OK)), None)
+    def kept(self) -> dict[str, bytes]:
+        """numba's files by their names, from the first copy that is undamaged. Empty if there is none."""
+        if self._folder is not None:
+            for root in (self._folder.parent, *_READ_ONLY):
+                with suppress(OSError):
+                    checksum, _, files = (root / f"{self._folder.name}.kept").read_bytes().partition(b"\n")
+                    if checksum == _checksum(files):
+                        return dict(pickle.loads(files))
+        return {}
+
+    def keep(self) -> None:
+        """Copy what numba has written."""
+        with suppress(OSError):  # With a full disk, the next run compiles it again.
+            if self._folder is not None and (contents := _contents(self._folder)) != self.kept():
+                files, unfinished = pickle.dumps(contents), Path(f"{self._folder}.partial")
+                unfinished.write_bytes(_checksum(files) + b"\n" + files)
+                unfinished.replace(f"{self._folder}.kept")
+
+    def give_up(self) -> None:
+        self._folder = None
 
     @contextmanager
-    def claimed(self, argument_types: Sequence[Any], wait: bool) -> Iterator[bool]:
-        """Keeps other processes from compiling the same. Gives False if one is at it, and we are not to wait."""
+    def claimed(self, wait: bool) -> Iterator[bool]:
+        """Keeps other processes out. Gives False if one is in, and we are not to wait."""
         with ExitStack() as stack:
             is_ours = True
-            if FOLDER is not None and self.file_of(argument_types) is None:
+            if self._folder is not None:
                 try:
-                    lock = stack.enter_context(open(FOLDER / f"{self._file_name(argument_types)}.lock", "a"))
+                    lock = stack.enter_context(open(f"{self._folder}.lock", "a"))
                     fcntl.flock(lock, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
                 except OSError as error:  # Where a file system has no locks, both compile it.
                     is_ours = not isinstance(error, BlockingIOError)
             yield is_ours
 
-    def load_overload(self, argument_types: Sequence[Any], target_context: Any) -> Any:
-        if (path := self.file_of(argument_types)) is None:
-            return None
+    def dispatcher(self, function: Callable[..., Any], options: Mapping[str, Any]) -> Any:
+        """`njit` of the function, with its cache in this kernel's folder."""
+        if self._folder is None:
+            return numba.njit(**options)(function)
+        source, users_choice = self._folder / _SOURCE, _config.CACHE_DIR
         try:
-            packed = pickle.loads(path.read_bytes())
-        except Exception:  # A power cut can leave a file short, and that may raise nearly anything.
-            return None
-        return _Packer().rebuild(target_context, packed)
+            _restore(self._folder, self.kept() or {_SOURCE: Path(inspect.getfile(function)).read_bytes()})
+            # Without CACHE_DIR, numba keeps a function's code beside its source, until that file's time changes.
+            os.utime(source, (0, 0))
+            _config.CACHE_DIR = ""
+            moved = FunctionType(function.__code__.replace(co_filename=str(source)), function.__globals__)
+            return numba.njit(cache=True, **options)(moved)
+        except OSError:  # The disk is full.
+            self.give_up()
+            return numba.njit(**options)(function)
+        finally:
+            _config.CACHE_DIR = users_choice
 
-    def save_overload(self, argument_types: Sequence[Any], compiled: Any) -> None:
-        if FOLDER is not None:
-            path = FOLDER / self._file_name(argument_types)
-            unfinished = path.with_name(f"{path.name}.{os.getpid()}")
-            with suppress(OSError):  # With a full disk, the next run compiles it again.
-                unfinished.write_bytes(_core.serialize.dumps(_Packer().reduce(compiled)))
-                unfinished.replace(path)
 
-    def _file_name(self, argument_types: Sequence[Any]) -> str:
-        return f"{self._name}-{hashlib.sha256(str(list(map(str, argument_types))).encode()).hexdigest()[:12]}"
+def _checksum(data: bytes) -> bytes:
+    return hashlib.sha256(data).hexdigest().encode()
+
+
+def _restore(folder: Path, files: Mapping[str, bytes]) -> None:
+    if _contents(folder) != files:
+        shutil.rmtree(folder, ignore_errors=True)
+        (folder / "__pycache__").mkdir(parents=True, exist_ok=True)
+        for name, content in files.items():
+            (folder / name).write_bytes(content)

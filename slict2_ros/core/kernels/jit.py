@@ -1,87 +1,79 @@
-"""How every kernel is compiled."""
+"""How every kernel is compiled: by numba's `njit` where Python calls it, and as an overload where a kernel does."""
 
-import inspect
+import atexit
+import threading
 from collections.abc import Callable, Sequence
-from functools import cached_property
-from typing import Any
+from operator import attrgetter
+from typing import Any, cast
 
 from .cache import KernelCache
-from .linking import WholeCompiler, compiled_part
 from .numba_import import numba
 
-_core: Any = numba.core
 # The compiler may reorder arithmetic. It may not assume that values are finite, because kernels test for NaN.
-_OPTIONS: dict[str, Any] = {
-    "nopython": True,
-    "nogil": True,
-    "error_model": "numpy",
-    "fastmath": {"contract", "reassoc", "arcp", "nsz"},
-    "no_cfunc_wrapper": True,
-    # A kernel cannot allocate. In return numba counts no references to arrays, which is slow to run and to compile.
-    "_nrt": False,
-}
+_FASTMATH = {"contract", "reassoc", "arcp", "nsz"}
+# Inlining lets the compiler drop most of numba's counting of references to arrays, and keep Lanes in registers.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "forceinline": True, "no_cfunc_wrapper": True}
+_CORE = __name__.rpartition(".kernels")[0]
 KERNELS: dict[str, "Kernel"] = {}  # of the modules imported so far, by their names within the core
 
 
-class Kernel(_core.registry.CPUDispatcher):
-    """To Python it is a numba function like any other. To another kernel it is a part; see linking.py."""
+class Kernel:
+    """Python calls it as it would the function, and so may another kernel."""
 
-    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
-        super().__init__(function, locals={}, targetoptions=_OPTIONS | options, pipeline_class=WholeCompiler)
-        name = f"{function.__module__.rpartition('.core.')[2]}.{function.__qualname__}"
-        self._parts: dict[tuple[Any, ...], Any] = {}
-        self.cache = KernelCache(name)
-        if function.__module__.startswith(__name__.rpartition(".kernels")[0]):  # Only the core's source is watched.
-            KERNELS[name], self._cache = self, self.cache
+    # After the first call this leads straight to numba. A method in between would cost a scan 4 % of its time.
+    __call__: Any = property(attrgetter("_callee"))
 
-    def compile(self, argument_types: Sequence[Any]) -> Any:
-        """Or load it, or wait for the process that is compiling it."""
-        with _core.compiler_lock.global_compiler_lock, self.cache.claimed(argument_types, wait=True):
-            return super().compile(argument_types)
+    def __init__(self, function: Callable[..., Any], fastmath: set[str]) -> None:
+        self._function, self.__name__ = function, function.__name__
+        self._options: Any = _OPTIONS | {"fastmath": fastmath}
+        self._callee, self._dispatcher = self._first_call, cast(Any, None)
+        self._signatures_kept = 0
+        self._lock = threading.Lock()
+        name = f"{function.__module__.removeprefix(f'{_CORE}.')}.{function.__qualname__}"
+        # The cache notices changes in the core's source alone, so it keeps no other code.
+        self.cache = KernelCache(name if function.__module__.startswith(_CORE) else None)
+        KERNELS[name] = self
+        # An overload gets no wrapper for Python, and is compiled once for each type and not for each constant.
+        numba.extending.overload(self, jit_options=self._options, strict=False)(lambda *_: function)
 
-    def compile_if_unclaimed(self, argument_types: Sequence[Any]) -> None:
-        with self.cache.claimed(argument_types, wait=False) as is_ours:
-            if is_ours and self.cache.file_of(argument_types) is None:
-                super().compile(argument_types)
+    @property
+    def signatures(self) -> list[tuple[Any, ...]]:
+        """The argument types that Python can call it with by now."""
+        return [] if self._dispatcher is None else self._dispatcher.signatures
 
-    def as_part(self, argument_types: Sequence[Any]) -> Any:
-        """numba would compile it again for each constant that it is given. This does so once for each type."""
-        key = tuple(map(numba.types.unliteral, argument_types))
-        if key not in self._parts:
-            # Lanes would have to go through memory for a call.
-            inlining = {"forceinline": True} if "Lanes" in str(key) else {}
-            self._parts[key] = compiled_part(self.py_func, key, self.targetoptions | inlining)
-        return self._parts[key]
+    def compile(self, signatures: Sequence[tuple[Any, ...]], wait: bool = True) -> None:
+        """Or load it. If another process is compiling it, wait for that, or without `wait` do nothing."""
+        with self._lock, self.cache.claimed(wait) as is_ours:
+            if is_ours:
+                self._dispatcher = self._dispatcher or self.cache.dispatcher(self._function, self._options)
+                for argument_types in signatures:
+                    try:
+                        self._dispatcher.compile(argument_types)
+                    except OSError:  # It is compiled, but the disk is full. The next run compiles it again.
+                        self.cache.give_up()
+                self.cache.keep()
+                self._callee, self._signatures_kept = self._dispatcher, len(self.signatures)
 
-    def call_from_kernel(self, argument_types: Sequence[Any]) -> tuple[Any, Callable[..., Any]]:
-        """The call's signature, and a function that writes its code."""
-        part = self.as_part(argument_types)
+    def keep_additions(self) -> None:
+        """numba compiles by itself when a later call has other types, and the cache does not hear of that."""
+        if len(self.signatures) > self._signatures_kept and not self._lock.locked():
+            self.compile([], wait=False)
 
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            context.add_linking_libs([part.library])
-            return context.call_internal(builder, part.fndesc, signature, arguments)
+    def _first_call(self, *arguments: Any) -> Any:
+        self.compile([tuple(map(numba.typeof, arguments))])
+        return self(*arguments)
 
-        return part.signature, generate
 
-    @cached_property
-    def _numba_type_(self) -> Any:
-        """What a kernel that names this one gets."""
-
-        def call(typing_context: Any, *argument_types: Any) -> Any:
-            return self.call_from_kernel(argument_types)
-
-        context = inspect.Parameter("typing_context", inspect.Parameter.POSITIONAL_OR_KEYWORD)
-        parameters = inspect.signature(self.py_func).parameters.values()
-        call.__signature__ = inspect.Signature([context, *parameters])  # type: ignore[attr-defined]
-        self._intrinsic = numba.extending.intrinsic(call)  # numba keeps only a weak reference to it.
-        self.typingctx.refresh()
-        return self.typingctx.resolve_value_type(self._intrinsic)
+@atexit.register
+def _keep_additions() -> None:
+    for each in list(KERNELS.values()):
+        each.keep_additions()
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    return Kernel(function)
+    return Kernel(function, _FASTMATH)
 
 
-def inlined_kernel(function: Callable[..., Any]) -> Any:
-    """One that is always copied into its caller, since it is run for each point."""
-    return Kernel(function, forceinline=True)
+def ordered_kernel(function: Callable[..., Any]) -> Any:
+    """One whose sums are taken in the order written. In single precision, the order shows in the poses."""
+    return Kernel(function, _FASTMATH - {"reassoc"})

@@ -11,12 +11,11 @@ from typing import Any, TypeAlias
 
 from llvmlite import ir
 
-from .numba_import import numba
+from .numba_import import cgutils, numba
 
 Lanes: TypeAlias = Any
 LANES = 4
 
-cgutils: Any = numba.core.cgutils
 _types: Any = numba.types
 _extending: Any = numba.extending
 _VECTOR, _INDEX = ir.VectorType(ir.DoubleType(), LANES), ir.IntType(32)

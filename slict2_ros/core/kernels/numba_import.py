@@ -4,6 +4,7 @@ import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from typing import Any
 
 _OLDEST = (0, 57)
@@ -32,4 +33,6 @@ else:
 if tuple(map(int, numba.__version__.split(".")[:2])) < _OLDEST:
     raise ImportError(f"version {numba.__version__} is older than {_OLDEST[0]}.{_OLDEST[1]}", name="numba")
 
-__all__ = ["numba"]
+cgutils: Any = import_module("numba.core.cgutils")  # the helpers that its guide to extensions uses
+
+__all__ = ["cgutils", "numba"]

@@ -10,10 +10,9 @@ from llvmlite import ir
 
 from ...common.arrays import Array
 from .jit import kernel
-from .numba_import import numba
+from .numba_import import cgutils, numba
 from .stack import value_of
 
-cgutils: Any = numba.core.cgutils
 _LANES = 4  # a power of two
 
 
@@ -37,7 +36,8 @@ def _row_of(_: Any, array: Any, width: Any, index: Any) -> Any:
 
 
 # In a kernel, row_of(array, width, index) is array.reshape(-1, width)[index], for an index that is not negative. With a
-# constant width it is one instruction, where numba's own indexing takes five and holds two more registers.
+# constant width it is one instruction, where numba's own indexing takes five, holds two more registers, and may count a
+# reference to the array.
 row_of: Any = numba.extending.intrinsic(_row_of)
 
 

@@ -3,7 +3,6 @@
 import math
 
 from ...common.arrays import Array, Matrix, Vector
-from .formulas import formula
 from .jit import kernel
 
 IDENTITY = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
@@ -33,57 +32,57 @@ def put_matrix(rows: Array, first: int, m: Matrix) -> None:
     put_vector(rows[2], first, m[2])
 
 
-@formula
+@kernel
 def add(a: Vector, b: Vector) -> Vector:
     return (a[0] + b[0], a[1] + b[1], a[2] + b[2])
 
 
-@formula
+@kernel
 def sub(a: Vector, b: Vector) -> Vector:
     return (a[0] - b[0], a[1] - b[1], a[2] - b[2])
 
 
-@formula
+@kernel
 def scale(k: float, a: Vector) -> Vector:
     return (k * a[0], k * a[1], k * a[2])
 
 
-@formula
+@kernel
 def add_scaled(a: Vector, k: float, b: Vector) -> Vector:
     return (a[0] + k * b[0], a[1] + k * b[1], a[2] + k * b[2])
 
 
-@formula
+@kernel
 def dot(a: Vector, b: Vector) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
-@formula
+@kernel
 def cross(a: Vector, b: Vector) -> Vector:
     return (a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0])
 
 
-@formula
+@kernel
 def apply(m: Matrix, v: Vector) -> Vector:
     return (dot(m[0], v), dot(m[1], v), dot(m[2], v))
 
 
-@formula
+@kernel
 def apply_transposed(m: Matrix, v: Vector) -> Vector:
     return add_scaled(add_scaled(scale(v[0], m[0]), v[1], m[1]), v[2], m[2])
 
 
-@formula
+@kernel
 def transpose(m: Matrix) -> Matrix:
     return ((m[0][0], m[1][0], m[2][0]), (m[0][1], m[1][1], m[2][1]), (m[0][2], m[1][2], m[2][2]))
 
 
-@formula
+@kernel
 def matmul(a: Matrix, b: Matrix) -> Matrix:
     return (apply_transposed(b, a[0]), apply_transposed(b, a[1]), apply_transposed(b, a[2]))
 
 
-@formula
+@kernel
 def combine(j: float, a: Matrix, k: float, b: Matrix) -> Matrix:
     """j a + k b."""
     return (
@@ -93,22 +92,22 @@ def combine(j: float, a: Matrix, k: float, b: Matrix) -> Matrix:
     )
 
 
-@formula
+@kernel
 def scale_matrix(k: float, m: Matrix) -> Matrix:
     return (scale(k, m[0]), scale(k, m[1]), scale(k, m[2]))
 
 
-@formula
+@kernel
 def add_outer(m: Matrix, a: Vector, b: Vector) -> Matrix:
     return (add_scaled(m[0], a[0], b), add_scaled(m[1], a[1], b), add_scaled(m[2], a[2], b))
 
 
-@formula
+@kernel
 def hat(v: Vector) -> Matrix:
     return ((0.0, -v[2], v[1]), (v[2], 0.0, -v[0]), (-v[1], v[0], 0.0))
 
 
-@formula
+@kernel
 def _quadratic(v: Vector, a: float, b: float) -> Matrix:
     """I + a hat(v) + b hat(v)^2, the form of Exp and of both its Jacobians."""
     x, y, z = v
@@ -171,7 +170,7 @@ def turn_between(R_world_a: Matrix, R_world_b: Matrix) -> Vector:
     return log(matmul(R_world_b, transpose(R_world_a)))
 
 
-@formula
+@kernel
 def orthonormalised(m: Matrix) -> Matrix:
     """One Newton step, which removes the rounding errors that build up in a long product of rotations."""
     return combine(1.5, m, -0.5, matmul(m, matmul(transpose(m), m)))

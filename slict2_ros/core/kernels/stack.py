@@ -1,10 +1,8 @@
-"""Small arrays on the stack, for kernels, which cannot allocate."""
+"""Small arrays on the stack, for kernels, which are not to allocate."""
 
 from typing import Any
 
-from .numba_import import numba
-
-cgutils: Any = numba.core.cgutils
+from .numba_import import cgutils, numba
 
 
 def value_of(builder: Any, array: Any) -> Any:

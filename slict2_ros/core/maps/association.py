@@ -7,7 +7,7 @@ import numpy as np
 from ...common.arrays import Array, Vector
 from ..kernels import so3
 from ..kernels.fours import Four, four_from, four_in, only, put_columns, vectors_in
-from ..kernels.jit import inlined_kernel, kernel
+from ..kernels.jit import kernel
 from ..kernels.lanes import LANES, Lanes, any_of, lane, spread, where
 from ..kernels.rows import row_of
 from ..kernels.stack import scratch
@@ -66,7 +66,7 @@ def _associate_parts(
                 chosen[np.uint64(four[j])] = number * (best[j] != 0)
 
 
-@inlined_kernel
+@kernel
 def _at(paths: Array, levels: Lanes, first: int, j: int) -> int:
     """The voxel on path first + j, at lane j's level."""
     return int(row_of(paths, BATCH, VOXELS + int(lane(levels, j)))[np.uint64(first + j)])

@@ -5,7 +5,7 @@ import numpy as np
 from ...common.arrays import Array
 from ..kernels import so3
 from ..kernels.fours import four_from, four_in, vectors_in
-from ..kernels.jit import inlined_kernel, kernel
+from ..kernels.jit import kernel
 from ..kernels.lanes import LANES, any_of, floor, load, side_by_side, spread, store, where
 from ..kernels.prefetch import prefetch
 from ..kernels.rows import row_of
@@ -70,7 +70,7 @@ def _insert_shards(
     _refit(children[shard], sums[shard], planes[shard], due)
 
 
-@inlined_kernel
+@kernel
 def _put_in_batch(deskewed: Array, indices: Array, root_m: float, places: Array, first: int) -> None:
     """Four of the points that `indices` names."""
     a, b, c, d = four_from(min(first, len(indices) - 1), len(indices))
@@ -83,7 +83,7 @@ def _put_in_batch(deskewed: Array, indices: Array, root_m: float, places: Array,
     store(row_of(places, BATCH, _INDEX), first, side_by_side(*four))
 
 
-@inlined_kernel
+@kernel
 def _weigh(sums: Array, planes: Array, root_m: float, voxels: Array, places: Array, first: int, weights: Array) -> None:
     """Four points' weights in the surfels on their paths, and the deepest level to which each goes.
 
@@ -117,7 +117,7 @@ def _weigh(sums: Array, planes: Array, root_m: float, voxels: Array, places: Arr
     store(row_of(places, BATCH, _DEEPEST), first, last)
 
 
-@inlined_kernel
+@kernel
 def _root_of(
     table: Array, children: Array, allocator: Array, keyframe: int, stale_until: int, key: int, likely_row: int
 ) -> int:
@@ -138,7 +138,7 @@ def _root_of(
     return int(root[VALUE])
 
 
-@inlined_kernel
+@kernel
 def _descend(
     children: Array, sums: Array, allocator: Array, voxel: int, cell: int, places: Array, k: int, weights: Array,
     due: Array,

@@ -8,9 +8,8 @@ import numpy as np
 
 from ...common.arrays import Array, Vector
 from ..kernels import so3
-from ..kernels.formulas import formula
 from ..kernels.fours import only
-from ..kernels.jit import inlined_kernel, kernel
+from ..kernels.jit import kernel
 from ..kernels.lanes import Lanes, floor, magnitude, store, where
 from ..kernels.prefetch import prefetch
 from ..kernels.rows import row_of
@@ -29,7 +28,7 @@ CELL, SHARD, ROOT_ROW, NO_VOXEL, VOXELS = 0, 1, 2, 3, 4
 _CELL_BITS = 24
 
 
-@inlined_kernel
+@kernel
 def octant_of(cell: int, level: int) -> int:
     """The multiplication brings one bit of each byte together."""
     return (cell >> 7 - level & 0x010101) * 0x4081 >> 14 & 7
@@ -49,7 +48,7 @@ def put_places(points: Vector, root_m: float, places: Array, first: int) -> None
         store(row_of(places, BATCH, WITHIN + axis), first, points[axis] - (corner[axis] + 0.5) * root_m)
 
 
-@formula
+@kernel
 def _cell(x: Lanes, y: Lanes, z: Lanes) -> Lanes:
     return (x * 256 + y) * 256 + z
 

@@ -7,7 +7,7 @@ however far the run goes.
 from ...common.arrays import Array, Vector
 from ..kernels import so3
 from ..kernels.fours import Four, columns, only, put_columns
-from ..kernels.jit import inlined_kernel, kernel
+from ..kernels.jit import kernel
 from ..kernels.lanes import Lanes, load, root, side_by_side, spread, store, where
 from ..kernels.rows import row_of
 from .planes import four_principal_axes
@@ -31,7 +31,7 @@ _EDGE_SIGMAS = 10.0  # The lidar must be this many sigmas off a plane, because a
 _CORRELATED_POINTS = 3.0
 
 
-@inlined_kernel
+@kernel
 def terms_of(point: Vector, ray: Vector) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """What a point adds to the sums, for each unit of its weight."""
     x, y, z = point
@@ -39,7 +39,7 @@ def terms_of(point: Vector, ray: Vector) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     return first, side_by_side(x * x, x * y, x * z, y * y), side_by_side(y * z, z * z, ray[0], ray[1]), last
 
 
-@inlined_kernel
+@kernel
 def add_point(sums: Array, terms: tuple[Lanes, Lanes, Lanes, Lanes], weight: float) -> None:
     """With a weight of 0 it is only counted as seen."""
     counted, seen = side_by_side(1.0, 0.0, 0.0, 0.0) & (spread(weight) > 0), side_by_side(0.0, 1.0, 0.0, 0.0)
@@ -49,21 +49,21 @@ def add_point(sums: Array, terms: tuple[Lanes, Lanes, Lanes, Lanes], weight: flo
     store(sums, 12, load(sums, 12) + (weight * terms[3] + seen))
 
 
-@inlined_kernel
+@kernel
 def are_planes(planes: Array, voxels: Four) -> Lanes:
     a, b = row_of(planes, PLANE_COLUMNS, voxels[0]), row_of(planes, PLANE_COLUMNS, voxels[1])
     c, d = row_of(planes, PLANE_COLUMNS, voxels[2]), row_of(planes, PLANE_COLUMNS, voxels[3])
     return side_by_side(a[THICKNESS], b[THICKNESS], c[THICKNESS], d[THICKNESS]) > 0
 
 
-@inlined_kernel
+@kernel
 def four_surfels(planes: Array, voxels: Four) -> tuple[Lanes, ...]:
     """Like one voxel's plane, but of Lanes. The functions below take either."""
     row: tuple[Lanes, ...] = _sixteen_columns(planes, voxels)
     return row
 
 
-@inlined_kernel
+@kernel
 def _sixteen_columns(rows: Array, four: Four) -> tuple[Lanes, ...]:
     low, high = columns(rows, 16, four, 0) + columns(rows, 16, four, 4), columns(rows, 16, four, 8)
     row: tuple[Lanes, ...] = low + high + columns(rows, 16, four, 12)

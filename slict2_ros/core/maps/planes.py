@@ -2,9 +2,8 @@
 
 from ...common.arrays import Array, Matrix, Vector
 from ..kernels import so3
-from ..kernels.formulas import formula
 from ..kernels.fours import Four, columns, either
-from ..kernels.jit import inlined_kernel, kernel
+from ..kernels.jit import kernel
 from ..kernels.lanes import Lanes, any_of, lane, magnitude, root, spread, where
 
 # A deskewed point is a row of six: its position in the world, and the ray from the lidar to it, in metres.
@@ -21,13 +20,13 @@ def check_points(deskewed: Array) -> None:
         raise ValueError(f"deskewed points cannot have the shape {deskewed.shape}")
 
 
-@inlined_kernel
+@kernel
 def four_points(deskewed: Array, four: Four) -> tuple[Vector, Vector]:
     """Their positions and their rays, as Lanes."""
     return columns(deskewed, POINT_COLUMNS, four, POINT)[:3], columns(deskewed, POINT_COLUMNS, four, RAY - 1)[1:]
 
 
-@inlined_kernel
+@kernel
 def four_planes(planes: Array, four: Four) -> tuple[Lanes, ...]:
     """Like one plane's row, but of Lanes."""
     row: tuple[Lanes, ...] = columns(planes, PLANE_COLUMNS, four, NORMAL)[:3] + columns(planes, PLANE_COLUMNS, four, MU)
@@ -41,7 +40,7 @@ def residual_of(plane: Array, point: Vector) -> float:
     return residual
 
 
-@formula
+@kernel
 def robust_weight(residual2: float, variance: float) -> float:
     """The weight of a squared residual under the Geman-McClure loss, from 1 down to 0."""
     width2 = _ROBUST_WIDTH2 * variance

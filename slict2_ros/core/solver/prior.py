@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from ...common.arrays import Array
-from ..kernels.jit import inlined_kernel, kernel
+from ..kernels.jit import kernel
 from ..kernels.rows import add_rows
 from ..kernels.stack import scratch
 from ..kernels.threads import Job, in_background
@@ -141,7 +141,7 @@ def _eliminate(band: Array, edge: Array, corner: Array, states: int) -> None:
             _subtract_six(corner[b, : b + 1], below, b, below, 0)
 
 
-@inlined_kernel
+@kernel
 def _subtract_six(row: Array, left: Array, column: int, right: Array, first: int) -> None:
     """row -= left[:, column]^T right[:, first:], for six rows on each side."""
     c, k = np.uint64(column), np.uint64(first)

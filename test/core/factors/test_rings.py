@@ -26,7 +26,7 @@ def keyframe(rings, rng, elevations, elevation_errors, range_errors_m):
     planes, rays = np.zeros((len(points), PLANE_COLUMNS)), turn.apply(cloud.points[:, :3])
     planes[every, NORMAL + walls] = -np.sign(world_rays[every, walls])
     planes[:, MU], planes[:, VARIANCE] = HALF_SIZES_M[walls], 0.02**2
-    rings.learn(applied, np.hstack((origin + rays, rays)), planes, tuple(turn.apply((0, 0, 1)).tolist()))
+    rings.learn(applied, np.hstack((origin + rays, rays)).copy("C"), planes, tuple(turn.apply((0, 0, 1)).tolist()))
     return points[:, :3], cloud.points[:, :3], true_rays * ranges_m[:, None]
 
 
