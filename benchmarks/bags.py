@@ -11,7 +11,7 @@ from time import perf_counter
 import numpy as np
 
 from slict2_ros.common.findings import Findings
-from slict2_ros.files.atomic import all_or_nothing
+from slict2_ros.files.atomic import staging_in
 from slict2_ros.files.bags import Recording
 from slict2_ros.files.page.scene import MOST_SURFELS
 from slict2_ros.parameters.config import Config
@@ -41,8 +41,8 @@ def _report_s(bag: Path) -> float:
     for _ in range(_ROUNDS):
         began, snapshot, sample = perf_counter(), runner.snapshot(), SurfelSample(MOST_SURFELS // 2)
         snapshot.report["surfels"] = sum(len(sample.take(piece)) for piece in pieces)
-        with all_or_nothing(bag.with_name("out")) as path_for:
-            snapshot.write_report(path_for("report.json"), path_for("report.html"), sample.widened())
+        with staging_in(bag.with_name("out")) as folder:
+            snapshot.write_report(folder, sample.widened())
         seconds.append(perf_counter() - began)
     return min(seconds)
 

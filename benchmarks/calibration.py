@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from slict2_ros.common.arrays import Array
 from slict2_ros.common.geometry import angle_of, pose_from
+from slict2_ros.parameters.config import ROUGH_EXTRINSIC
 from slict2_ros.simulation.devices import spinning
 from slict2_ros.simulation.scenarios import LIFELIKE_RIGS, Simulation
 
@@ -41,11 +42,7 @@ def _extrinsics() -> Iterator[list[object]]:
             Rotation.random(random_state=seed).as_matrix()[:2],
         )
         wrong = simulation.extrinsics @ pose_from(0.05 * shift, Rotation.from_rotvec(np.radians(3) * axis).as_quat())
-        found = (
-            pass_of(run(simulation, simulation.scans(), {"estimate_extrinsic": True}, wrong).odometry)
-            .summary()
-            .calibration
-        )
+        found = pass_of(run(simulation, simulation.scans(), ROUGH_EXTRINSIC, wrong).odometry).summary().calibration
         left = np.linalg.inv(HANDHELD.lidars[0].true_extrinsic) @ found.extrinsics[0]
         yield [
             seed,

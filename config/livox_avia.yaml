@@ -2,7 +2,7 @@
 # Leave the extrinsic in the driver's own config at zero: it moves the points, but not the IMU.
 /**:
   ros__parameters:
-    config_version: 1
+    config_version: 2
     imu_topic: /livox/imu
     accel_unit: g
     lidar_topic: /livox/lidar

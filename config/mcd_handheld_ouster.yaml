@@ -1,7 +1,7 @@
 # MCD's hand-held rig (kth_ and tuhh_ sequences): the VN200 and the Ouster.
 /**:
   ros__parameters:
-    config_version: 1
+    config_version: 2
     imu_topic: /vn200/imu
     lidar_topic: /os_cloud_node/points
     lidar_extrinsic: [-0.048945, -0.031269, -0.017555, 0.99988055, -0.00563136, -0.00339643, 0.01398704]

@@ -2,7 +2,7 @@
 # The vertical lidar's z is published as both 0.05 and 0.09; estimate_extrinsic refines it.
 /**:
   ros__parameters:
-    config_version: 1
+    config_version: 2
     imu_topic: /imu/imu
     lidar_topic: /os1_cloud_node1/points
     lidar_extrinsic: [-0.05, 0.0, 0.055, 0.0, 0.0, 0.0, 1.0]

@@ -1,7 +1,7 @@
 # The paper's settings. Lay this over a rig's preset.
 /**:
   ros__parameters:
-    config_version: 1
+    config_version: 2
     spline_order: 4
     knot_length_s: 0.01
     window_size: 3

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from ament_index_python.packages import get_package_prefix, get_package_share_directory
-from launch.actions import DeclareLaunchArgument, ExecuteProcess, GroupAction, LogInfo, OpaqueFunction
+from launch.actions import DeclareLaunchArgument, ExecuteProcess, GroupAction, OpaqueFunction
 from launch.conditions import IfCondition
 from launch.events import Shutdown
 from launch_ros.actions import Node
@@ -23,7 +23,6 @@ ARGUMENTS = {
     "namespace": ("", "The node's namespace."),
     "output_folder": ("", "Where the trajectory, map and report are left at the end."),
     "map_path": ("", "A map to localise in."),
-    "map": ("", "The same as map_path, unless it is Nav2's .yaml."),
     "loop_closure": ("", "true: close loops, and with a map, extend it. Empty: as the config says."),
     "rviz": ("true", "Open RViz."),
     "use_sim_time": ("", "Follow /clock. Empty: only with a bag."),
@@ -39,10 +38,6 @@ def processes(context):
     texts, namespace = launching.text_parameters(given), launching.own_namespace(given)
     clock = {"use_sim_time": launching.uses_sim_time(given)}
     return [
-        LogInfo(
-            msg=f"slict2 leaves map:={given['map']} to Nav2; its own map is given with map_path:=",
-            condition=IfCondition(str(launching.is_grid_map(given["map"]) and "map_path" not in texts)),
-        ),
         Node(
             package=PACKAGE,
             executable="synchronizer",
@@ -84,5 +79,5 @@ def generate_launch_description():
         DeclareLaunchArgument(name, default_value=default, description=about)
         for name, (default, about) in ARGUMENTS.items()
     ]
-    # The group keeps our defaults from whatever is included next, such as Nav2 with its own `map` and `use_sim_time`.
+    # The group keeps our defaults from whatever is included next, such as Nav2 with its own `namespace` and `use_sim_time`.
     return LaunchDescription([GroupAction([*declared, OpaqueFunction(function=processes)])])

@@ -3,9 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .common.errors import InputError
+from .common.errors import InputError, importing
 from .common.findings import Finding
-from .common.import_failures import failed_import
 
 if TYPE_CHECKING:
     from .estimate import Estimate
@@ -20,8 +19,6 @@ def __getattr__(name: str) -> Any:
     """Import on first use, so that `slict2 --help` does not wait for numba."""
     if name not in _SLOW_TO_IMPORT:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    try:
+    with importing():  # Python would take an AttributeError to mean that this package lacks the name.
         module = import_module(_SLOW_TO_IMPORT[name], __name__)
-    except Exception as error:  # Python would take an AttributeError to mean that this package lacks the name.
-        raise ImportError(failed_import(error) or f"{name} cannot be imported ({error!r})") from error
     return getattr(module, name)

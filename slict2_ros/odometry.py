@@ -11,6 +11,7 @@ from .common import limits
 from .common.arrays import Array
 from .common.errors import InputError
 from .common.findings import Finding, Findings
+from .common.interrupts import DeferredInterrupt
 from .core.maps.interface import joined, transform_surfels
 from .estimate import Estimate
 from .parameters.config import LIDAR_NAMES, Config
@@ -32,7 +33,7 @@ class Odometry:
         combined = _combined(T_imu_lidar, config)
         self._lidars, self._findings = len(combined.lidars), Findings()
         self._pipeline = Pipeline(combined, self._findings)
-        self._events: list[Event] = []  # of a pass that `add_imu` has ended
+        self._events: list[Event] = []  # of a pass that `add_imu` has ended, or of a call that was interrupted
 
     def add_imu(self, stamps_ns: ArrayLike, gyro: ArrayLike, accel: ArrayLike) -> None:
         """(n,) int64, (n, 3) rad/s, (n, 3) m/s^2 with gravity."""
@@ -77,7 +78,10 @@ class Odometry:
         self._pipeline.add_scan(RawScan(lidar, stamp_ns, xyz, np.asarray(times_s, float)))
 
     def process(self) -> list[Estimate]:
-        """One estimate for each scan that the IMU now covers."""
+        """One estimate for each scan that the IMU now covers.
+
+        Ctrl-C stops it between two scans. The next call carries on, and returns this one's estimates too.
+        """
         return self._estimates(finished=False)
 
     def finish(self) -> list[Estimate]:
@@ -114,7 +118,9 @@ class Odometry:
         return surfels["position"], surfels["normal"]
 
     def _estimates(self, finished: bool) -> list[Estimate]:
-        events, self._events = self._events + self._pipeline.process(finished), []
+        with DeferredInterrupt() as interrupt:
+            self._events += self._pipeline.process(finished, lambda: interrupt.is_pending)
+        events, self._events = self._events, []
         return [event.estimate for event in events if isinstance(event, Tracked)]
 
 

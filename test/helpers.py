@@ -232,6 +232,10 @@ def copy_of_the_source(workspace):
     return shutil.copytree(ROOT, workspace / "src/slict2_ros", ignore=unwanted)
 
 
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
+
+
 def slict2(*arguments, **options):
     command = [sys.executable, "-m", "slict2_ros", *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=400, **options)

@@ -1,15 +1,17 @@
 """The Python interface, from arrays to poses."""
 
+import signal
 from dataclasses import replace
 
 import numba
 import numpy as np
 import pytest
-from helpers import codes, error_m, rms, track, truth_at
+from helpers import codes, error_m, pass_of, rms, track, truth_at
 
 from slict2_ros import InputError, Odometry
+from slict2_ros.core.estimator import Estimator
 from slict2_ros.parameters.sources import load_config
-from slict2_ros.simulation.recorder import feed
+from slict2_ros.simulation.recorder import feed, stamps_of
 from slict2_ros.simulation.scenarios import RIGS, SHORT_WALK, Simulation
 
 
@@ -95,3 +97,23 @@ def test_nonsense_ends_in_findings_and_finite_poses(walk, scans):
 def test_wrong_arguments_are_refused_by_name(call, said):
     with pytest.raises(InputError, match=said):
         call(Odometry(np.eye(4)))
+
+
+def test_ctrl_c_inside_process_loses_no_estimate_and_changes_none(walk, scans, monkeypatch):
+    expected, plain_step = [each.pose for each in track(walk, scans[:40])[1]], Estimator.step
+
+    def step(*arguments, **options):
+        signal.raise_signal(signal.SIGINT)
+        return plain_step(*arguments, **options)
+
+    odometry = Odometry(walk.extrinsics)
+    odometry.add_imu(stamps_of(walk.imu[:, 0]), walk.imu[:, 1:4], walk.imu[:, 4:])
+    for scan in scans[:40]:
+        odometry.add_scan(int(stamps_of(scan.start_s)), scan.points, scan.offsets_s)
+    with monkeypatch.context() as patch:
+        patch.setattr(Estimator, "step", step)
+        for _ in range(20):
+            with pytest.raises(KeyboardInterrupt):
+                odometry.process()
+    assert 0 < pass_of(odometry).scans < 25 and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    np.testing.assert_allclose([each.pose for each in odometry.finish()], expected, atol=1e-9)

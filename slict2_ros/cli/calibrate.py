@@ -61,7 +61,7 @@ def main(arguments: Namespace) -> None:
     for entry in describe_lidars(summary, runner.sensors, earlier.settings):
         comments |= _report(entry)
     path = config_path(arguments.output, "calibration")
-    write_text(path, format_config(values, comments))
+    write_text(path, format_config(values, comments), keep_earlier=True)
     print(f"Wrote {path}")
 
 

@@ -32,6 +32,6 @@ def with_progress(recording: Recording, runner: Runner) -> Iterator[list[RunEven
 
 
 def config_path(given: str | None, stem: str) -> Path:
-    """Unless the user names a file, none is overwritten."""
+    """The one that the user names, or else a name that is free."""
     names = (Path(f"{stem}{f'_{number}' * (number > 1)}.yaml") for number in itertools.count(1))
     return Path(given) if given else next(name for name in names if not name.exists())

@@ -7,7 +7,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from ..common.console import say, spoken_findings
-from ..common.errors import InputError
+from ..common.errors import InputError, importing
 from ..common.text import one_line
 from ..evaluation.scoring import score
 from ..files.bags import Recording, is_recording
@@ -35,7 +35,8 @@ def main(arguments: Namespace) -> None:
             )
         )
     if arguments.plot:
-        from ..evaluation.plots import draw_score
+        with importing():
+            from ..evaluation.plots import draw_score
 
         draw_score(Path(arguments.plot), result)
 

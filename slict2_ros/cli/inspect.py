@@ -2,6 +2,7 @@
 
 import itertools
 from argparse import Namespace
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -14,15 +15,19 @@ from ..files.atomic import write_text
 from ..files.bags import Recording
 from ..parameters.config import Config
 from ..parameters.fast_lio import Translation, from_fast_lio
-from ..parameters.sources import format_config
+from ..parameters.sources import format_config, presets_for
 from ..pipeline.one_pass import Summary
 from ..runner.playback import play, run_through, runner_for
 from ..runner.report import describe_lidars, learnt_parameters
+from ..runner.runner import Runner
+from ..runner.verdict import UNTRUSTED
+from ..sensors.extrinsics import ASSUMED
 from ..sensors.messages import IMU, LIDARS, decode_cloud
 from ..sensors.reader import SensorReader, layout_of
 from .common import config_of, config_path
 
 _SCANS = 150  # enough to get past the rest that most recordings begin with
+_EXTRINSIC = "x y z qx qy qz qw of the lidar in the IMU's frame, as a list; slict2 calibrate finds it"
 
 
 def main(arguments: Namespace) -> None:
@@ -32,14 +37,19 @@ def main(arguments: Namespace) -> None:
     if arguments.from_fast_lio is not None:
         taken_over = _take_over(Path(arguments.from_fast_lio).expanduser(), output)
     config, findings = config_of(arguments, taken_over.values), Findings()
-    overridden = config_of(arguments).set_by_user if taken_over.origins else ()
-    origins = {name: f"from {origin}" for name, origin in taken_over.origins.items() if name not in overridden}
+    origins = {
+        name: f"from {origin}"
+        for name, origin in taken_over.origins.items()
+        if config.values[name] == taken_over.values[name]
+    }
     if not arguments.bags:
-        _write(output, _as_given(config), origins)
+        _print_presets(arguments, config, config.topics)
+        _write(output, config.changed(), origins)
         return
     print(end="\n" if taken_over.values else "")
     with Recording(arguments.bags, findings, config.topics) as recording:
         _print_topics(recording)
+        _print_presets(arguments, config, recording.types)
         try:
             runner = runner_for(recording, config, findings, dense=False)
             run_through(runner, itertools.islice(play(recording, runner), _SCANS * len(config.lidars)))
@@ -51,13 +61,28 @@ def main(arguments: Namespace) -> None:
     _print_sensors(summary, runner.sensors, runner.config.settings)
     print("\nFindings")
     print("\n".join(f"  {one_line(finding.message)}" for finding in findings) or "  none")
-    _write(output, _as_given(config) | learnt_parameters(summary, runner.sensors, config), {})
+    _write(output, *_found_config(runner))
 
 
-def _as_given(config: Config) -> dict[str, Any]:
-    """With what was set to its default, since that can mean more than leaving it out: `estimate_extrinsic` does."""
-    changed = config.changed()
-    return {name: value for name, value in config.values.items() if name in changed or name in config.set_by_user}
+def _found_config(runner: Runner) -> tuple[dict[str, Any], dict[str, str]]:
+    """What the run has shown. What it only assumed stays at auto, so that the next run questions it again."""
+    config, sensors, snapshot = runner.config, runner.sensors, runner.snapshot()
+    if snapshot.report["verdict"] == UNTRUSTED:
+        print(f"\n{snapshot.report['verdict_line']} So only the topics are taken from this run.")
+        topics = {f"{lidar.name}_topic": lidar.topic for lidar in sensors.lidars}
+        return config.changed() | {"imu_topic": sensors.imu_topic} | topics, {}
+    values = learnt_parameters(snapshot.summary, sensors, config)
+    if any(finding.code == "accel_scale" for finding in runner.findings):  # No unit fits.
+        values["accel_unit"] = config.imu.accel_unit
+    assumed = [f"{lidar.name}_extrinsic" for lidar in sensors.lidars if lidar.extrinsic_source in ASSUMED]
+    return values | dict.fromkeys(assumed), dict.fromkeys(assumed, _EXTRINSIC)
+
+
+def _print_presets(arguments: Namespace, config: Config, topics: Collection[str]) -> None:
+    if config.lidars[0].extrinsic is None and (
+        names := [each for each in presets_for(topics) if each not in arguments.config]
+    ):
+        print(f"\nPresets for these topics\n  {', '.join(names)}\n  Give the one for your rig with --config")
 
 
 def _take_over(path: Path, output: Path) -> Translation:
@@ -118,16 +143,14 @@ def _print_sensors(summary: Summary, sensors: SensorReader, settings: Settings) 
 def _blank_config(recording: Recording, config: Config) -> tuple[dict[str, Any], dict[str, str]]:
     """For a recording that cannot run as it is: the choices that are to be made."""
     values: dict[str, Any] = {}
-    comments = {
-        "lidar_extrinsic": "x y z qx qy qz qw of the lidar in the IMU's frame, as a list; slict2 calibrate finds it"
-    }
+    comments = {"lidar_extrinsic": _EXTRINSIC}
     for name, kinds in (("imu_topic", (IMU,)), ("lidar_topic", LIDARS)):
         candidates = sorted(topic for topic, kind in recording.types.items() if kind in kinds)
         values[name] = candidates[0] if len(candidates) == 1 else ""
         comments[name] = one_line(f"one of: {', '.join(candidates) or 'there is none'}")
-    return values | {"lidar_extrinsic": None} | _as_given(config), comments
+    return values | {"lidar_extrinsic": None} | config.changed(), comments
 
 
 def _write(path: Path, values: dict[str, Any], comments: dict[str, str]) -> None:
-    write_text(path, format_config(values, comments))
+    write_text(path, format_config(values, comments), keep_earlier=True)
     print(f"\nWrote a config to start from: {path}", flush=True)

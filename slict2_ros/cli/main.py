@@ -2,18 +2,18 @@
 
 import argparse
 import os
-import sys
+import signal
 from collections.abc import Sequence
 from importlib import import_module
 from typing import NoReturn
 
 from .. import __version__
-from ..common.console import say
-from ..common.errors import InputError
-from ..common.import_failures import failed_import
+from ..common.console import outlive_readers, say
+from ..common.errors import InputError, cause_of, importing
 from ..common.memory import no_garbage_collection, tune_memory
 
-REFUSED, INTERRUPTED = 2, 130
+REFUSED, NOT_TRUSTED, INTERRUPTED = 2, 3, 130
+_ENDLESS = ("play", "view")  # Every other command finishes its work when its terminal is closed.
 
 
 class _Parser(argparse.ArgumentParser):
@@ -120,24 +120,18 @@ def _parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its threads only get in the way of systems this small.
     tune_memory()
+    outlive_readers()
     try:
         parsed = _parser().parse_args(arguments)
-        with no_garbage_collection():
+        if parsed.command not in _ENDLESS:
+            signal.signal(signal.SIGHUP, signal.SIG_IGN)
+        with no_garbage_collection(), importing():
             command = import_module(f"{__package__}.{parsed.command}")
         return int(command.main(parsed) or 0)
-    except InputError as error:
-        say("error", error)
-        return REFUSED
     except KeyboardInterrupt:
         return INTERRUPTED
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 0
     except Exception as error:
-        cause = failed_import(error)
-        if cause is None and isinstance(error, OSError):
-            cause = f"{error.filename or 'a file'}: {error.strerror or error}; check the path, its permissions and the free space"
-        if cause is None:
+        if (cause := cause_of(error)) is None:
             raise
         say("error", cause)
         return REFUSED

@@ -12,7 +12,6 @@ from pathlib import Path
 from .. import __version__
 from ..common.console import say, spoken_findings
 from ..common.errors import InputError
-from ..common.import_failures import failed_import
 from ..common.text import one_line
 from ..evaluation.datasets import PUBLISHED, Sequence, find_sequences
 from ..evaluation.scoring import PROTOCOLS, score
@@ -21,6 +20,8 @@ from ..files.bags import Recording
 from ..files.trajectories import Trajectory, read_trajectory
 from ..files.truth import NTU_VIRAL_TRUTH, choose_truth_topic, read_truth
 from ..parameters.sources import load_config, parse_assignments
+from ..runner.verdict import UNTRUSTED
+from .main import NOT_TRUSTED
 
 _DONE_VERSION = 1
 
@@ -78,13 +79,14 @@ class _Sequences:
             if truth is None:
                 return None, "it ran, but its ground truth was not found"
             result = score(read_trajectory(out / "trajectory.tum"), truth, self._arguments.dataset)
-            codes = [finding["code"] for finding in json.loads((out / "report.json").read_text())["findings"]]
-            return result.ape_rmse_m, ", ".join([sequence.preset, *codes])
+            report = json.loads((out / "report.json").read_text())
+            codes = [finding["code"] for finding in report["findings"]]
+            failure = [UNTRUSTED] * (report.get("verdict") == UNTRUSTED)
+            return result.ape_rmse_m, ", ".join([sequence.preset, *failure, *codes])
         except (ValueError, OSError) as error:
-            cause = failed_import(error) or error
             if not self._stopped:
-                say("warning", f"{sequence.name}: {cause}")
-            return None, f"failed: {cause}"
+                say("warning", f"{sequence.name}: {error}")
+            return None, f"failed: {error}"
 
     def _truth(self, sequence: Sequence) -> Trajectory | None:
         """From the topic that was asked for, or else the data set's CSV, or else the topic in NTU VIRAL's bags."""
@@ -115,7 +117,8 @@ class _Sequences:
             command = [sys.executable, "-m", "slict2_ros", "run", *map(str, sequence.bags), f"--output={out}", *options]
             process = subprocess.Popen(command, env=environment, stderr=subprocess.PIPE, text=True)
             self._running.append(process)
-        lines = ["", *process.communicate()[1].strip().split("\n")]
-        if process.returncode or not lines[-2].endswith(f"saved in {out}"):  # The verdict comes after that line.
-            raise InputError(lines[-1].removeprefix("error: ") or f"it ended with status {process.returncode}")
-        write_text(done, inputs)
+        last_line = process.communicate()[1].strip().rpartition("\n")[2]
+        if process.returncode not in (0, NOT_TRUSTED):
+            raise InputError(last_line.removeprefix("error: ") or f"it ended with status {process.returncode}")
+        if process.returncode == 0:  # One that failed is scored, and tried again next time.
+            write_text(done, inputs)

@@ -125,6 +125,10 @@ CATALOGUE = {
         "Check the cable, the recorder's load and the topic's QoS.",
         counts="gap",
     ),
+    "sensor_stopped": Entry(
+        "{name} stops at {at_s:.1f} s, though the recording goes on for another {seconds:.1f} s",
+        "Check its cable, its power and its driver.",
+    ),
     "few_points": Entry(
         "{lidar} has too few valid points, so the IMU carries on alone",
         "Uncover the lidar, or check min_range_m and max_range_m.",
@@ -223,10 +227,14 @@ CATALOGUE = {
     ),
     "extrinsic_bounded": Entry(
         "the extrinsic of {lidar} is kept within its tolerance of what was set, but the data ask for more than {degrees:.1f} degrees and {cm:.1f} cm",
-        "Check {lidar}_extrinsic, run slict2 calibrate, or set estimate_extrinsic to true.",
+        "Check {lidar}_extrinsic, run slict2 calibrate, or raise extrinsic_sigma_deg and extrinsic_sigma_m.",
     ),
     "extrinsic_assumed": Entry(
         "no extrinsic is known for {lidar}, so {what} is assumed", "Set {lidar}_extrinsic, or choose the rig's preset."
+    ),
+    "extrinsic_contradicted": Entry(
+        "the extrinsic of {lidar} is kept as it was set, but /tf_static gives one that differs by {degrees:.0f} degrees and {cm:.0f} cm",
+        "Set {lidar}_extrinsic to auto if TF is right, and otherwise correct TF.",
     ),
     "extrinsic_moved": Entry(
         "the extrinsic of {lidar} was taken from /tf, where the link from {parent} to {child} has since changed, so poses may be wrong",
@@ -305,6 +313,12 @@ CATALOGUE = {
     ),
     "bag_truncated": Entry(
         "{path} is truncated or damaged, and is read as far as it goes", "Its recorder was probably killed."
+    ),
+    "interrupted": Entry(
+        "the run was interrupted, so the rest of the recording is missing", "Run it again for all of it."
+    ),
+    "run_failed": Entry(
+        "the run broke off, and what is saved is probably wrong or incomplete", "The cause: {why}.", Effect.RUIN
     ),
     "unknown_parameter": Entry("there is no parameter {name!r}, so it is ignored", "Did you mean {nearest!r}?"),
     "base_unlinked": Entry(

@@ -1,20 +1,13 @@
 """Reading text files as people save them, and printing other people's text."""
 
-import codecs
+import json
 from pathlib import Path
 
 from .errors import InputError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-
 
 def read_text(path: Path, most_bytes: int) -> str:
-    """The file's text with plain line ends, whatever its encoding."""
+    """The file's text with plain line ends. In a code page, whatever is not ASCII becomes U+FFFD."""
     try:
         with open(path, "rb") as file:
             raw = file.read(most_bytes + 1) if path.stat().st_size <= most_bytes else None
@@ -22,14 +15,7 @@ def read_text(path: Path, most_bytes: int) -> str:
         raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
     if raw is None or len(raw) > most_bytes:
         raise InputError(f"{path} is larger than the limit of {most_bytes >> 20} MB; is it the right file?")
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and raw.count(0) > len(raw) / 3:
-        encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        # Names and numbers are ASCII in every code page, so only comments can come out wrong.
-        text = raw.decode("cp1252", "replace")
+    text = raw.decode(json.detect_encoding(raw), "replace")  # UTF-8, 16 or 32, by the rule that YAML shares with JSON
     if "\0" in text:
         raise InputError(f"{path} is not a text file; is it the right one?")
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
@@ -43,3 +29,8 @@ def first_sentence(message: str) -> str:
 def one_line(text: object) -> str:
     """With control characters escaped, so that a name in a bag cannot forge a line or steer the terminal."""
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in str(text))
+
+
+def brief(value: object) -> str:
+    """As `repr`, but short enough for a message."""
+    return text if len(text := repr(value)) <= 200 else f"{text[:200]}..."

@@ -5,15 +5,15 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from ..common.errors import InputError
-from ..files.atomic import all_or_nothing
+from ..files.atomic import new_file
 from .scoring import Score
 
 
 def save_figure(figure: Figure, path: Path, dpi: int = 110, margin_inches: float = 0.1) -> None:
     if path.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise InputError(f"cannot draw {path}; its name must end in .png, .svg or .pdf")
-    with all_or_nothing(path.parent) as path_for:
-        figure.savefig(path_for(path.name), dpi=dpi, bbox_inches="tight", pad_inches=margin_inches)
+    with new_file(path) as written:
+        figure.savefig(written, dpi=dpi, bbox_inches="tight", pad_inches=margin_inches)
 
 
 def draw_score(path: Path, score: Score) -> None:

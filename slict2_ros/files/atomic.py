@@ -1,15 +1,15 @@
 """Writing files so that none is ever half there under its final name."""
 
+import filecmp
+import itertools
 import os
-import signal
 import tempfile
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
+from ..common.console import tell
 from ..common.errors import InputError
-from ..common.import_failures import failed_import
 
 
 def check_writable(folder: Path) -> None:
@@ -22,41 +22,38 @@ def check_writable(folder: Path) -> None:
 
 
 @contextmanager
-def all_or_nothing(folder: Path) -> Iterator[Callable[[str], Path]]:
-    """Gives a function from a file's name to a temporary path to write.
-
-    All are renamed at the end, unless there is an error.
-    """
+def staging_in(folder: Path) -> Iterator[Path]:
+    """A hidden folder to write in. What has not been moved out of it by the end is deleted."""
     check_writable(folder)
-    pending: dict[Path, Path] = {}
-
-    def path_for(name: str) -> Path:
-        if (folder / name).is_dir():
-            raise InputError(f"{folder / name} is a folder; move it, or choose another place")
-        return pending.setdefault(folder / name, folder / f".partial-{os.getpid()}-{threading.get_ident()}-{name}")
-
     try:
-        yield path_for
-        for temporary in pending.values():
-            with open(temporary, "rb") as file:
-                os.fsync(file.fileno())
-        held = signal.pthread_sigmask(signal.SIG_BLOCK, (signal.SIGINT, signal.SIGTERM))
-        try:
-            for final, temporary in pending.items():
-                temporary.replace(final)
-        finally:
-            signal.pthread_sigmask(signal.SIG_SETMASK, held)
-    except OSError as error:  # It may be a failed import, since matplotlib imports its writer only as it saves.
+        with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as staging:
+            yield Path(staging)
+    except OSError as error:
         raise InputError(
-            failed_import(error)
-            or f"cannot write in {folder}: {error.strerror}; free some space, or choose another folder"
+            f"cannot write in {folder}: {error.strerror or error}; free some space, or choose another folder"
         ) from None
-    finally:
-        for temporary in pending.values():
-            with suppress(OSError):
-                temporary.unlink()
 
 
-def write_text(path: Path, text: str) -> None:
-    with all_or_nothing(path.parent) as path_for:
-        path_for(path.name).write_text(text, encoding="utf-8")
+def flush_to_disk(path: Path) -> None:
+    with open(path, "rb") as file:
+        os.fsync(file.fileno())
+
+
+@contextmanager
+def new_file(path: Path, keep_earlier: bool = False) -> Iterator[Path]:
+    """Gives a temporary path to write, which is renamed at the end, unless there is an error."""
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; move it, or choose another place")
+    with staging_in(path.parent) as staging:
+        yield (written := staging / path.name)
+        flush_to_disk(written)
+        if keep_earlier and path.exists() and not filecmp.cmp(path, written, shallow=False):
+            names = (path.with_stem(f"{path.stem}_earlier_{number}") for number in itertools.count(1))
+            aside = path.rename(next(name for name in names if not os.path.lexists(name)))
+            tell(f"the earlier {path.name} is moved to {aside}")
+        written.replace(path)
+
+
+def write_text(path: Path, text: str, keep_earlier: bool = False) -> None:
+    with new_file(path, keep_earlier) as written:
+        written.write_text(text, encoding="utf-8")

@@ -14,7 +14,6 @@ import yaml
 
 from ..common.errors import InputError
 from ..common.findings import Findings
-from ..common.import_failures import failed_import
 from ..common.text import read_text
 from ..sensors.messages import Message
 from ..sensors.topics import absolute
@@ -84,6 +83,12 @@ class Recording:
         for decoder in decoders.values():
             yield from decoder.finish(arrival_ns)
 
+    def other_arrivals_ns(self, topics: Collection[str], from_ns: int) -> Iterator[int]:
+        """From that time on, of the messages on all other topics that are sent more than once."""
+        ours = {*topics, *(driver.packets_topic for driver in self._drivers)}
+        others = [topic for topic, count in self.counts.items() if count > 1 and topic not in ours]
+        return (message.arrival_ns for message in self._stored(others, from_ns))
+
     def _list(self, topic: str, kind: str, count: int, file_bytes: int) -> None:
         if count:
             self.types[topic] = kind
@@ -125,8 +130,7 @@ def _opened(files: list[Path], metadata: list[Path], stack: ExitStack, findings:
             storages.append(open_storage(file, metadata, stack, on_damage))
         except OSError as error:
             raise InputError(
-                failed_import(error)
-                or f"cannot read {file}: {error.strerror}; check its permissions and the free space"
+                f"cannot read {file}: {error.strerror}; check its permissions and the free space"
             ) from None
         except InputError:
             if len(files) == 1 or file.stat().st_size > 4096:

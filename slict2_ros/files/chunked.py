@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..common import limits
-from ..common.import_failures import failed_import
+from ..common.errors import importing, is_out_of_memory
 from ..sensors.messages import Message
 from . import salvage
 from .compression import BZ2_MAGIC, LZ4_MAGIC, unpacked
@@ -43,9 +43,10 @@ class _Chunked(Storage):
         self._disorder_ns: int | None = None  # the most that a message is behind one before it in the file
         try:
             self.counts = self._counts_by_index()
-        except Exception as error:  # A broken index may raise nearly any exception.
-            if failed_import(error):
-                raise
+        except ImportError:
+            raise
+        except Exception:  # A broken index may raise nearly any other exception.
+            self.counts = Counter()
         self._has_index = self.counts.total() > 0
         if not self._has_index:
             self.counts = self._survey()
@@ -63,7 +64,9 @@ class _Chunked(Storage):
                     given[message.topic] += 1
                     yield message
                 return
-            except Exception:  # A broken chunk may raise nearly any exception too.
+            except Exception as error:  # A broken chunk may raise nearly any exception too.
+                if is_out_of_memory(error):
+                    raise
                 self._on_damage()
         if self._disorder_ns is None:
             self._survey()
@@ -148,7 +151,8 @@ class Mcap(_Chunked):
     """Every part of the index is optional. A file without chunks is read from the front."""
 
     def _counts_by_index(self) -> Counter[tuple[str, str]]:
-        from mcap.reader import SeekingReader
+        with importing("mcap"):
+            from mcap.reader import SeekingReader
 
         counts: Counter[tuple[str, str]] = Counter()
         summary = self._summary = SeekingReader(self._file, record_size_limit=self.file_bytes).get_summary()
@@ -203,7 +207,8 @@ class Mcap(_Chunked):
 
 class Ros1Bag(_Chunked):
     def _counts_by_index(self) -> Counter[tuple[str, str]]:
-        from rosbags.rosbag1 import Reader
+        with importing("rosbags"):
+            from rosbags.rosbag1 import Reader
 
         self._reader: Any = self._stack.enter_context(Reader(self._path))
         counts: Counter[tuple[str, str]] = Counter()

@@ -3,14 +3,14 @@
 import bz2
 import io
 import sys
-from contextlib import suppress
-from functools import cache
+from collections.abc import Iterator
+from functools import cache, partial
 from typing import Any
 
 import lz4.frame
 
 from ..common import limits
-from ..common.errors import InputError
+from ..common.errors import InputError, is_out_of_memory
 from ..common.extras import import_extra
 
 if sys.version_info >= (3, 14):
@@ -24,47 +24,41 @@ _DECOMPRESSORS: dict[str, Any] = {
     "lz4": lz4.frame.LZ4FrameDecompressor,
     "bz2": bz2.BZ2Decompressor,
 }
-_STRIDE, _PIECE_BYTES, _USUAL_BYTES = 1 << 16, 1 << 28, 1 << 24
+_STRIDE_BYTES, _PIECE_BYTES = 1 << 18, 1 << 22  # of packed and of plain data at a time. A fault costs one piece.
 
 
 def unpacked(packed: bytes | memoryview, compression: str) -> tuple[memoryview, bool]:
     """As much as can be decompressed, and whether that was all of it."""
     if compression in ("", "none"):
         return memoryview(packed), True
-    if compression not in _DECOMPRESSORS:
-        return memoryview(b""), False
-    if (plain := _at_once(packed, compression)) is not None:
-        return memoryview(plain), True
-    return _bit_by_bit(packed, compression)
-
-
-def _at_once(packed: bytes | memoryview, compression: str) -> bytes | None:
-    """None if it is damaged, or very large."""
-    if compression == "bz2" and (library := _fast_bz2()) is not None:
-        # With a single thread of its own, it would hold the GIL. Whatever it refuses gets a second opinion.
-        with suppress(Exception), library.open(io.BytesIO(packed), parallelization=2) as file:
-            if 0 < len(quick := file.read(_USUAL_BYTES)) < _USUAL_BYTES:
-                return bytes(quick)
-    decompressor = _DECOMPRESSORS[compression]()
-    with suppress(OSError, RuntimeError, zstd.ZstdError):
-        plain: bytes = decompressor.decompress(packed, _PIECE_BYTES)
-        return plain if decompressor.eof else None
-    return None
-
-
-def _bit_by_bit(packed: bytes | memoryview, compression: str) -> tuple[memoryview, bool]:
-    """This keeps what came before a fault."""
-    decompressor, plain = _DECOMPRESSORS[compression](), bytearray()
+    pieces, size, is_whole = [], 0, False
     try:
-        for at in range(0, len(packed), _STRIDE):
-            if decompressor.eof or len(plain) >= limits.RECORD_BYTES:
+        for piece in _pieces(packed, compression):
+            pieces.append(piece)
+            if (size := size + len(piece)) >= limits.RECORD_BYTES:
                 break
-            plain += decompressor.decompress(
-                bytes(packed[at : at + _STRIDE]), min(limits.RECORD_BYTES - len(plain), _PIECE_BYTES)
-            )
-    except (OSError, RuntimeError, zstd.ZstdError):
-        return memoryview(plain), False
-    return memoryview(plain), decompressor.eof
+        else:
+            is_whole = True
+    except Exception as error:  # Each library has its own for damage.
+        if is_out_of_memory(error):
+            raise
+    return memoryview(b"".join(pieces)), is_whole
+
+
+def _pieces(packed: bytes | memoryview, compression: str) -> Iterator[bytes]:
+    """Raises at the first fault."""
+    if compression == "bz2" and packed and (library := _fast_bz2()) is not None:
+        # With a single thread of its own, it would hold the GIL.
+        with library.open(io.BytesIO(packed), parallelization=2) as file:
+            yield from iter(partial(file.read, _STRIDE_BYTES), b"")
+        return
+    decompressor, rest = _DECOMPRESSORS[compression](), memoryview(packed)
+    while not decompressor.eof:
+        if decompressor.needs_input and not rest:
+            raise EOFError
+        stride = _STRIDE_BYTES if decompressor.needs_input else 0
+        yield decompressor.decompress(bytes(rest[:stride]), _PIECE_BYTES)
+        rest = rest[stride:]
 
 
 @cache

@@ -19,7 +19,8 @@ from ..sensors.topics import describe
 from ..tracking.states import LOST, TRACKING
 from .inputs import Input, published_types
 
-_SILENT_S, _REMINDER_S = 3.0, 4.0
+_SILENT_SCANS, _LEAST_SILENCE_S = 3.5, 0.3  # A sensor that has sent nothing for so many periods of a scan is silent.
+_AWAITED_S, _REMINDER_S = 3.0, 4.0  # The log names it after the first, and again after each of the second.
 _NOTABLE_LOSS = 0.05
 
 
@@ -31,6 +32,7 @@ class Diagnostics:
         self._received = [0] * len(inputs)
         self._timings: list[tuple[float, float]] = []
         self._dropped = 0
+        self._silent: list[Input] = []  # as last published
         self._cure = cure_for_lost_clouds(get_rmw_implementation_identifier())
 
     def count(self, latency_s: float, scan_s: float) -> None:
@@ -41,14 +43,18 @@ class Diagnostics:
         if timings := self._timings:
             timings[-1] = (timings[-1][0], timings[-1][1] + mapping_s)
 
+    def has_news(self) -> bool:
+        """Whether a sensor has stopped or resumed since the last `publish`."""
+        return self._silent != self._now_silent()
+
     def publish(self, current: Pass | None, newest: Estimate | None, dropped: int) -> None:
         """`current` is None while the node is starting."""
         now_s = time.monotonic()
-        silent = [each for each in self._inputs if now_s - each.heard_s > _SILENT_S] if current else []
-        if silent and now_s - self._reminded_s >= _REMINDER_S:
-            self._reminded_s, awaited = now_s, ". ".join(map(self._why_silent, silent))
-            topics = describe(published_types(self._node))
-            self._node.get_logger().warning(one_line(f"{awaited}. The topics are {topics}"))
+        silent = self._silent = self._now_silent() if current else []
+        awaited = [each for each in silent if now_s - each.heard_s > _AWAITED_S]
+        if awaited and now_s - self._reminded_s >= _REMINDER_S:
+            self._reminded_s, why = now_s, ". ".join(map(self._why_silent, awaited))
+            self._node.get_logger().warning(one_line(f"{why}. The topics are {describe(published_types(self._node))}"))
         self._note_losses(dropped)
 
         starved = any(each.is_imu for each in silent) or len(silent) >= len(self._inputs) - 1
@@ -67,9 +73,11 @@ class Diagnostics:
         }
         if not self._publisher.get_subscription_count():
             return
-        well = state == TRACKING and not weak and localisation in (None, LocalisationState.LOCALISED)
-        level = DiagnosticStatus.OK if well else DiagnosticStatus.ERROR if state == LOST else DiagnosticStatus.WARN
+        well = state == TRACKING and not (weak or silent) and localisation in (None, LocalisationState.LOCALISED)
+        has_no_poses = state == LOST or (starved and newest is not None)
+        level = DiagnosticStatus.OK if well else DiagnosticStatus.ERROR if has_no_poses else DiagnosticStatus.WARN
         words = [state, *([localisation.value] if localisation else []), *(f"degenerate along {axis}" for axis in weak)]
+        words += [f"{each.topic} is silent" for each in silent if each.received]
         statuses = [self._status("odometry", level, ", ".join(words), values)]
         statuses += [
             self._status(each.code, DiagnosticStatus.WARN, each.message, {"count": each.count})
@@ -78,6 +86,10 @@ class Diagnostics:
         message = DiagnosticArray(status=statuses)
         message.header.stamp = self._node.get_clock().now().to_msg()
         self._publisher.publish(message)
+
+    def _now_silent(self) -> list[Input]:
+        now_s, period_s = time.monotonic(), max(each.interval_s for each in self._inputs)
+        return [each for each in self._inputs if now_s - each.heard_s > max(_SILENT_SCANS * period_s, _LEAST_SILENCE_S)]
 
     def _take_rates_and_timings(self, now_s: float) -> dict[str, float]:
         """Since the last call."""

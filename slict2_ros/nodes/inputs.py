@@ -22,6 +22,7 @@ except ModuleNotFoundError:  # Humble
     from rclpy.qos_event import SubscriptionEventCallbacks
 
 _IMU_DEPTH, _LIDAR_DEPTH = 4000, 100
+_USUAL_INTERVAL_S = 0.1
 _LONGEST_LOSS_S = 30.0  # A longer silence is a pause, not a loss.
 _PROMPT_NS, _LONGEST_WAIT_NS = 20 * 10**6, 10**9  # in the middleware, for a scan and for any message
 
@@ -76,6 +77,7 @@ class Input:
         self.received = self.lost = 0
         self.period_s = 0.0  # of a lidar's scans, once known
         self.heard_s = time.monotonic()
+        self.interval_s = 0.0  # between arrivals, once known. A bag may be played at any rate.
         self._stamp_ns = 0
         self._subscription: Any = None
         self._group = Unserved()
@@ -119,8 +121,11 @@ class Input:
                     # Not every middleware says when a message came, and the date may have been set since.
                     waited_ns = date_ns - (taken[1].get("received_timestamp") or date_ns)
                     messages.append(self._received(taken[0], now_ns, min(max(waited_ns, 0), _LONGEST_WAIT_NS)))
-            self.received += len(messages)
-            self.heard_s = now_ns / 1e9 if messages else self.heard_s
+        if messages:
+            if self.received:
+                interval_s = min((now_ns / 1e9 - self.heard_s) / len(messages), 2 * self.interval_s + _USUAL_INTERVAL_S)
+                self.interval_s += 0.2 * (interval_s - self.interval_s)
+            self.received, self.heard_s = self.received + len(messages), now_ns / 1e9
         return messages
 
     def subscribe(self, type_name: str, reliable: bool) -> None:

@@ -8,20 +8,12 @@ from collections.abc import Callable, Mapping
 
 from ..parameters.sources import load_config
 
-_TEXT_PARAMETERS = ("lidar_topic", "imu_topic", "output_folder", "loop_closure")
-
-
-def is_grid_map(path: str) -> bool:
-    """Whether `map` is Nav2's, which a bring-up passes on to every launch file that it includes."""
-    return path.lower().endswith((".yaml", ".yml"))
+_TEXT_PARAMETERS = ("lidar_topic", "imu_topic", "output_folder", "map_path", "loop_closure")
 
 
 def text_parameters(given: Mapping[str, str]) -> dict[str, str]:
     """The node's parameters, from the launch arguments that were given."""
-    texts = {name: given[name] for name in _TEXT_PARAMETERS} | {
-        "config": f"{given['preset']},{given['config']}",
-        "map_path": given["map_path"] or ("" if is_grid_map(given["map"]) else given["map"]),
-    }
+    texts = {name: given[name] for name in _TEXT_PARAMETERS} | {"config": f"{given['preset']},{given['config']}"}
     return {name: text for name, text in texts.items() if text}
 
 

@@ -1,23 +1,19 @@
 """The worker's half of the node: it gives messages to the runner, and publishes and saves what comes back."""
 
 import gc
-import os
-import threading
 import time
-from collections.abc import Callable, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 
 from rclpy.node import Node
 
 from ..common.arrays import Array
-from ..common.errors import InputError
+from ..common.errors import InputError, cause_of
 from ..common.findings import Finding, Findings
 from ..common.geometry import inverse
 from ..common.text import one_line
 from ..parameters.config import Config
 from ..pipeline.one_pass import Tracked
 from ..pipeline.warm_up import warm_up
-from ..runner.results import Snapshot, check_folder, unused_folder
 from ..runner.runner import PassEnded, Runner
 from ..sensors.messages import LIDARS, TF_DYNAMIC, Message, decode_transforms
 from ..sensors.reader import SensorReader
@@ -25,14 +21,9 @@ from .diagnostics import Diagnostics
 from .frames import RobotFrames
 from .inputs import Input
 from .poses import PosePublisher
+from .saver import Saver
 
 _REPEAT_REFUSAL_S = 5.0
-
-
-def output_folder(node: Node) -> Path | None:
-    """It is the one parameter that may change while the node runs."""
-    name = node.get_parameter("output_folder").value
-    return Path(os.path.expanduser(name)) if name else None
 
 
 def warn_of(node: Node, findings: Sequence[Finding]) -> None:
@@ -46,11 +37,11 @@ class LiveRun:
     def __init__(self, node: Node, config: Config, findings: Findings, imu: Input, lidars: Sequence[Input]) -> None:
         self._node, self._config, self._findings = node, config, findings
         self._imu, self._lidars = imu, lidars
+        self.saver = Saver(node, config.localisation.map_path)
         self.frames = RobotFrames(node, config, findings)
         self.poses = PosePublisher(node, config.outputs.odom_frame, self.frames)
         self.diagnostics = Diagnostics(node, [imu, *lidars], findings)
         self.runner: Runner | None = None  # until the kernels are compiled and the map is loaded
-        self._savers: list[threading.Thread] = []
         self._scan_arrival_ns = 0
         self._refusal, self._refused_s = "", 0.0
 
@@ -98,6 +89,8 @@ class LiveRun:
         self.diagnostics.count_mapping(runner.update_maps())
         for lidar, span_s in zip(self._lidars, runner.scan_spans_s, strict=True):
             lidar.period_s = span_s
+        if not finished:
+            self.saver.save_if_asked(runner)
         return at_imu_rate or runner.current.is_waiting
 
     def reset(self) -> None:
@@ -111,23 +104,19 @@ class LiveRun:
         T_world_imu = None if self.poses.newest is None else self.poses.newest.pose
         self.runner.current.suggest_pose(T_map_child @ inverse(self.frames.T_imu_child), T_world_imu)
 
-    def save(self, folder: Path, done: Callable[[tuple[bool, str]], None]) -> None:
-        """On a thread of its own, which then calls `done` with whether it worked, and a message."""
-        assert self.runner is not None
-        self._save_in_background(self.runner.snapshot(), folder, done)
-
-    def close(self, finish: bool) -> None:
-        """Save the run, after tracking its last scans if `finish` is set."""
-        try:
-            if self.runner is not None and finish:
+    def close(self, failure: Exception | None) -> None:
+        """Save the run, after tracking its last scans unless the worker has failed. Raises any failure."""
+        if self.runner is not None and failure is None:
+            try:
                 self.process(finished=True)
-        finally:
-            self._wait_for_savers()
-            warn_of(self._node, self._findings.take_new())
-        if self.runner is not None and self.runner.current.scans and (folder := output_folder(self._node)):
-            (snapshot := self.runner.snapshot()).save(folder)
-            self._node.get_logger().info(f"saved the trajectory, map and report in {folder}")
-            self._node.get_logger().info(snapshot.report["verdict_line"])
+            except Exception as error:
+                failure = error
+        if failure is not None and self.runner is not None:
+            self._findings.note("run_failed", why=cause_of(failure) or repr(failure))
+        warn_of(self._node, self._findings.take_new())
+        self.saver.close(self.runner)
+        if failure is not None:
+            raise failure
 
     def _publish_scans(self, runner: Runner, tracked: list[Tracked]) -> None:
         """Empties the list."""
@@ -140,25 +129,6 @@ class LiveRun:
                 self.poses.publish_scan(pose.stamp_ns, points)
 
     def _end_pass(self, event: PassEnded) -> None:
-        if event.snapshot is not None and (folder := output_folder(self._node)):
-            self._wait_for_savers()  # An earlier pass must have taken its folder's name.
-            self._save_in_background(event.snapshot, unused_folder(folder, "pass"), lambda _: None)
+        if event.snapshot is not None:
+            self.saver.save_pass(event.snapshot)
         self.poses.start_afresh()
-
-    def _save_in_background(self, snapshot: Snapshot, folder: Path, done: Callable[[tuple[bool, str]], None]) -> None:
-        def write() -> None:
-            try:
-                check_folder(folder, self._config.localisation.map_path)
-                snapshot.save(folder)
-                self._node.get_logger().info(f"saved in {folder}")
-                done((True, f"saved in {folder}"))
-            except InputError as error:
-                self._node.get_logger().error(one_line(error))
-                done((False, str(error)))
-
-        self._savers = [*(each for each in self._savers if each.is_alive()), threading.Thread(target=write)]
-        self._savers[-1].start()
-
-    def _wait_for_savers(self) -> None:
-        for saver in self._savers:
-            saver.join()

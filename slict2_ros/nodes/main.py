@@ -9,16 +9,16 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
 
-from ..common.errors import InputError
-from ..common.import_failures import failed_import
+from ..common.console import outlive_readers, say
+from ..common.errors import InputError, cause_of, importing
 from ..common.memory import tune_memory
-from ..common.text import one_line
 
 
 def run_with_ros(work: Callable[[threading.Event], None]) -> int:
     """`work` is to return soon after its event is set by Ctrl-C, SIGTERM or SIGHUP. ROS stays usable until it does."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     tune_memory()
+    outlive_readers()
     stop = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: stop.set())
@@ -28,10 +28,9 @@ def run_with_ros(work: Callable[[threading.Event], None]) -> int:
         with _ros_context():
             work(stop)
     except Exception as error:
-        cause = error if isinstance(error, InputError) else failed_import(error)
-        if cause is None:
+        if (cause := cause_of(error)) is None:
             raise
-        print(f"error: {one_line(cause)}", file=sys.stderr)
+        say("error", cause)
         return 2
     return 0
 
@@ -40,8 +39,9 @@ def run_with_ros(work: Callable[[threading.Event], None]) -> int:
 def _ros_context() -> Iterator[None]:
     if find_spec("rclpy") is None:
         raise InputError("ROS 2 is not available (there is no rclpy); source its setup.bash")
-    import rclpy
-    from rclpy.signals import SignalHandlerOptions
+    with importing("rclpy"):
+        import rclpy
+        from rclpy.signals import SignalHandlerOptions
 
     try:
         rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
@@ -56,9 +56,10 @@ def _ros_context() -> Iterator[None]:
 
 
 def _spin(stop: threading.Event) -> None:
-    from rclpy.executors import SingleThreadedExecutor
+    with importing():
+        from rclpy.executors import SingleThreadedExecutor
 
-    from .synchronizer import SynchronizerNode
+        from .synchronizer import SynchronizerNode
 
     node, executor = SynchronizerNode(), SingleThreadedExecutor()
     executor.add_node(node)
@@ -76,7 +77,8 @@ def main() -> int:
 
 def play(bags: list[str], rate: float, loop: bool, wait: bool) -> int:
     def work(stop: threading.Event) -> None:
-        from . import player
+        with importing():
+            from . import player
 
         player.play(bags, rate, loop, wait, stop)
 

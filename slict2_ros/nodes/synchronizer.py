@@ -18,16 +18,17 @@ from ..common.findings import Findings
 from ..common.geometry import from_seven
 from ..common.text import one_line
 from ..parameters.config import LIDAR_NAMES
-from ..runner.results import check_folder
 from ..sensors.messages import LIDARS, TF, TF_DYNAMIC, TF_STATIC, Message
 from .inputs import Input, published_types
-from .live_run import LiveRun, output_folder, warn_of
+from .live_run import LiveRun, warn_of
 from .maps import MapPublisher
 from .parameters import declare_parameters
+from .saver import NO_MAP
 from .worker import Worker
 
 STATIC_QOS = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-_DISCOVERY_PERIOD_S = 0.05
+_REQUESTS_QOS = QoSProfile(depth=1000)  # With the usual ten, most of a burst of requests would never be answered.
+_DISCOVERY_PERIOD_S, _WATCH_PERIOD_S = 0.05, 0.1
 
 
 class SynchronizerNode(Node):
@@ -41,8 +42,6 @@ class SynchronizerNode(Node):
         finally:
             # The worker gives out later findings, but it may have to compile first.
             warn_of(self, findings.take_new())
-        if folder := output_folder(self):
-            check_folder(folder, config.localisation.map_path)
         self._imu = Input(self, "imu_topic", config.imu.imu_topic)
         self._lidars = [
             Input(self, f"{name}_topic", each.topic) for name, each in zip(LIDAR_NAMES, config.lidars, strict=False)
@@ -57,11 +56,14 @@ class SynchronizerNode(Node):
         if config.localisation.map_path:
             self.create_subscription(PoseWithCovarianceStamped, "initialpose", self._on_initial_pose, 1)
         # The services wait for other threads. A reentrant group lets the executor go on meanwhile.
-        self.create_service(Trigger, "~/save_map", self._on_save_map, callback_group=ReentrantCallbackGroup())
+        self.create_service(
+            Trigger, "~/save_map", self._on_save_map, qos_profile=_REQUESTS_QOS, callback_group=ReentrantCallbackGroup()
+        )
         self.create_service(Trigger, "~/reset", self._on_reset, callback_group=ReentrantCallbackGroup())
         steady = Clock(clock_type=ClockType.STEADY_TIME)  # Simulated time may stand still.
         self._discovery = self.create_timer(_DISCOVERY_PERIOD_S, self._discover, clock=steady)
         self.create_timer(1.0, self._report, clock=steady)
+        self.create_timer(_WATCH_PERIOD_S, self._watch, clock=steady)
         self.worker.begin(self._live)
         self._maps.start()
 
@@ -69,9 +71,7 @@ class SynchronizerNode(Node):
         """Take in what has arrived, and save."""
         self.worker.end()
         self._maps.end()
-        self._live.close(finish=self.worker.failure is None)
-        if self.worker.failure is not None:
-            raise self.worker.failure
+        self._live.close(self.worker.failure)
 
     def _discover(self) -> None:
         if (runner := self._live.runner) is None:
@@ -107,17 +107,24 @@ class SynchronizerNode(Node):
         if self._tf is not None and live.runner and not (live.runner.sensors.needs_tf or live.frames.needs_tf):
             self.destroy_subscription(self._tf)  # /tf is busy on a robot, and each message wakes the executor.
             self._tf = None
+        self._publish_diagnostics()
+
+    def _watch(self) -> None:
+        """A robot must hear at once that a sensor has stopped, and not with the next report."""
+        self.worker.intake.take_if_neglected()
+        if self._live.runner is not None and self._live.diagnostics.has_news():
+            self._publish_diagnostics()
+
+    def _publish_diagnostics(self) -> None:
+        live = self._live
         live.diagnostics.publish(live.runner.current if live.runner else None, live.poses.newest, self.worker.dropped)
 
     async def _on_save_map(self, _: Any, response: Any) -> Any:
-        folder = output_folder(self)
-        if self._live.poses.newest is None:
-            response.message = "there is no map yet"
-        elif folder is None:
-            response.message = "there is no folder to save in; set the parameter output_folder"
+        if self._live.runner is None:
+            response.message = NO_MAP
         else:
             done = Future(executor=self.executor)
-            self.worker.call(partial(self._live.save, folder, done.set_result))
+            self.worker.call(partial(self._live.saver.ask, done.set_result))
             response.success, response.message = await done
         return response
 

@@ -9,13 +9,15 @@ from typing import Any
 
 from ..common import limits
 from ..common.errors import InputError
+from ..common.text import brief
 from ..core.inputs.settings import Settings, parameter
 from .extrinsic import parse_extrinsic
 from .scale import parse_scale
 
-CONFIG_VERSION = 1
+CONFIG_VERSION = 2
 AUTO = "auto"
-ROUGH_EXTRINSIC = {"extrinsic_sigma_deg": 3.0, "extrinsic_sigma_m": 0.05}  # for one who asks to have it estimated
+_LONGEST_NAME = 100  # that is compared with ours. That takes quadratic time.
+ROUGH_EXTRINSIC = {"extrinsic_sigma_deg": 3.0, "extrinsic_sigma_m": 0.05}  # for one that was measured with a ruler
 LIDAR_NAMES = ("lidar", *(f"lidar{number}" for number in range(2, limits.LIDARS + 1)))
 
 
@@ -152,13 +154,14 @@ DEFINITIONS = {name: definition for group in GROUPS.values() for name, definitio
 
 
 class Config:
-    """Checked values. `set_by_user` names those that the user set, and not a preset. No repair overrides them."""
+    """Checked values. `set_by_user` names those that the user set, and not a preset. No repair overrides them.
+
+    A value that is its parameter's default never counts as set, so writing one out changes nothing.
+    """
 
     def __init__(self, values: Mapping[str, Any] | None = None, set_by_user: frozenset[str] = frozenset()) -> None:
-        defaults, values = {name: definition.default for name, definition in DEFINITIONS.items()}, dict(values or {})
-        is_asked = "estimate_extrinsic" in set_by_user and values.get("estimate_extrinsic", False)
-        self.values = defaults | (ROUGH_EXTRINSIC if is_asked else {}) | values
-        self.set_by_user = frozenset(name for name in set_by_user if self.values[name] not in (None, AUTO))
+        self.values = {name: definition.default for name, definition in DEFINITIONS.items()} | dict(values or {})
+        self.set_by_user = set_by_user.intersection(self.changed())
         self.settings: Settings = self._group(Settings)
         self.imu: Imu = self._group(Imu)
         self.localisation: Localisation = self._group(Localisation)
@@ -181,11 +184,8 @@ class Config:
         return [topic for topic in (self.imu.imu_topic, *(lidar.topic for lidar in self.lidars)) if topic]
 
     def bounds_extrinsic(self, lidar: int) -> bool:
-        """Whether the user gave it, and did not ask to have it estimated.
-
-        It is then refined only within its tolerance.
-        """
-        return f"{LIDAR_NAMES[lidar]}_extrinsic" in self.set_by_user and "estimate_extrinsic" not in self.set_by_user
+        """Whether the user gave it. It is then refined only within its tolerance."""
+        return f"{LIDAR_NAMES[lidar]}_extrinsic" in self.set_by_user
 
     def with_values(self, **values: Any) -> "Config":
         return Config(self.values | values, self.set_by_user)
@@ -195,14 +195,16 @@ class Config:
 
 
 def nearest_name(name: str) -> str:
-    return difflib.get_close_matches(name.lower(), DEFINITIONS, n=1, cutoff=0.0)[0]
+    return difflib.get_close_matches(name[:_LONGEST_NAME].lower(), DEFINITIONS, n=1, cutoff=0.0)[0]
 
 
 def checked(name: str, value: Any) -> Any:
     """The value in its parameter's type. It may be text, as typed."""
     if name not in DEFINITIONS:
-        raise InputError(f"there is no parameter {name!r}; did you mean {nearest_name(name)!r}?")
+        raise InputError(f"there is no parameter {brief(name)}; did you mean {nearest_name(name)!r}?")
     definition = DEFINITIONS[name]
+    if "\N{REPLACEMENT CHARACTER}" in str(value):
+        raise InputError(f"{name} has a character that is not in UTF-8; save the file in that encoding")
     if definition.default is None and (
         value is None or (isinstance(value, str) and value.strip().lower() in (AUTO, ""))
     ):
@@ -214,7 +216,7 @@ def checked(name: str, value: Any) -> Any:
     if definition.kind is bool:
         words = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(("false", "no", "off", "0"), False)
         if str(value).strip().lower() not in words:
-            raise InputError(f"{name} must be true or false, not {value!r}")
+            raise InputError(f"{name} must be true or false, not {brief(value)}")
         return words[str(value).strip().lower()]
     if definition.kind is str:
         return _text(name, value, definition.choices)
@@ -223,13 +225,13 @@ def checked(name: str, value: Any) -> Any:
 
 def _text(name: str, value: Any, choices: tuple[str, ...]) -> str:
     if isinstance(value, (list, tuple, Mapping, bool)):
-        raise InputError(f"{name} must be one piece of text, not {value!r}")
+        raise InputError(f"{name} must be one piece of text, not {brief(value)}")
     text = "" if value is None else str(value).strip()
     if not choices:
         return text
     plain = text.lower().replace("²", "^2").replace("s2", "s^2").replace("µ", "u")
     if plain not in choices:
-        raise InputError(f"{name} must be one of {', '.join(choices)}, not {text!r}")
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {brief(text)}")
     return plain
 
 
@@ -242,5 +244,5 @@ def _number(name: str, value: Any, definition: Definition) -> float:
     whole = definition.kind is int
     if not low <= number <= high or (whole and not number.is_integer()):
         kind = "a whole number" if whole else "a number, with a decimal point and no unit,"
-        raise InputError(f"{name} must be {kind} from {low:g} to {high:g}, not {value!r}")
+        raise InputError(f"{name} must be {kind} from {low:g} to {high:g}, not {brief(value)}")
     return int(number) if whole else number

@@ -5,15 +5,22 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..common.errors import InputError
-from .config import DEFINITIONS, checked
+from .config import DEFINITIONS, ROUGH_EXTRINSIC, checked
 from .extrinsic import parse_extrinsic
 from .sources import read_yaml
 
-_SAME = {"lid_topic": "lidar_topic", "imu_topic": "imu_topic", "extrinsic_est_en": "estimate_extrinsic"}
+_SAME = {"lid_topic": "lidar_topic", "imu_topic": "imu_topic"}
+# Their configs for an Ouster and a Velodyne come with these, which are no facts about the user's rig.
+_PLACEHOLDERS = ((0, 0, 0, 0, 0, 0, 1), (0, 0, 0.28, 0, 0, 0, 1))
+_LONGEST_DELAY_S = 1.0  # A longer time offset is between two clocks, and changes whenever one of them starts.
 _NOT_NEEDED = {
     "found from the messages": "lidar_type scan_line scan_rate timestamp_unit fov_degree",
-    "the clocks are aligned, and the time offset is estimated": "time_sync_en time_offset_lidar_to_imu",
+    "the stock file's placeholder; the extrinsic is taken from TF, unless you choose a preset or set lidar_extrinsic": "extrinsic_T extrinsic_R",
+    "there is no extrinsic of yours for it to apply to": "extrinsic_est_en",
+    "the clocks are aligned, and the time offset is estimated; one of a second or more holds for one power-on only": "time_sync_en time_offset_lidar_to_imu",
     "the IMU's noise is measured from its samples": "acc_cov gyr_cov b_acc_cov b_gyr_cov",
     "tuning of another estimator": "feature_extract_enable point_filter_num max_iteration filter_size_surf filter_size_map cube_side_length",
     "max_range_m already reaches as far": "det_range",
@@ -84,7 +91,12 @@ def _carried(theirs: Mapping[str, Any]) -> Iterator[tuple[str, Any, str]]:
         parts = {"translation": theirs["extrinsic_T"], "rotation": theirs["extrinsic_R"]}
         if not isinstance(parts["rotation"], list) or len(parts["rotation"]) not in (3, 9):
             raise InputError("extrinsic_R must be a list of 9 numbers: the rotation's matrix, by rows")
-        yield "lidar_extrinsic", parse_extrinsic("extrinsic_T with extrinsic_R", parts), "extrinsic_T and extrinsic_R"
+        extrinsic = parse_extrinsic("extrinsic_T with extrinsic_R", parts)
+        if not any(np.allclose(extrinsic, each) for each in _PLACEHOLDERS):
+            yield "lidar_extrinsic", extrinsic, "extrinsic_T and extrinsic_R"
+            if (name := "extrinsic_est_en") in theirs:
+                meaning = ROUGH_EXTRINSIC if read(name, "estimate_extrinsic") else {"estimate_extrinsic": False}
+                yield from ((ours, value, name) for ours, value in meaning.items())
     if "blind" in theirs:
         least_m = (DEFINITIONS["min_range_m"].limits or (0.0,))[0]
         yield "min_range_m", least_m if 0 <= number("blind") < least_m else read("blind", "min_range_m"), "blind"
@@ -92,5 +104,8 @@ def _carried(theirs: Mapping[str, Any]) -> Iterator[tuple[str, Any, str]]:
     if not number("det_range") <= DEFINITIONS["max_range_m"].default:
         yield "max_range_m", read("det_range", "max_range_m"), "det_range"
     # They take it from the IMU's stamps, and we add it to the lidar's. Their 0 means that it is not known.
-    if number(name := "time_offset_lidar_to_imu"):
-        yield "lidar_time_offset_s", read(name, "lidar_time_offset_s"), name
+    if (
+        number(name := "time_offset_lidar_to_imu")
+        and abs(offset_s := read(name, "lidar_time_offset_s")) < _LONGEST_DELAY_S
+    ):
+        yield "lidar_time_offset_s", offset_s, name

@@ -1,11 +1,13 @@
 """What each ROS middleware needs to carry clouds of several megabytes. docs/sensors.md has the details."""
 
 from collections.abc import Mapping
+from importlib.metadata import distributions
 
 from .presets import config_folder
 
-# Fast DDS 2, in Humble and Jazzy, reads the first. Fast DDS 3 reads the second.
+# Fast DDS 2 reads only the first. Fast DDS 3, which came with Kilted and its rclpy 9, warns if that one is set.
 _PROFILE_VARIABLES = ("FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE")
+_KILTEDS_RCLPY = 9
 _CYCLONE_BUFFER = '<Internal><SocketReceiveBufferSize min="16MB"/></Internal>'
 
 
@@ -13,7 +15,8 @@ def profile_variables(environment: Mapping[str, str]) -> dict[str, str]:
     """What to add to a process's environment for our Fast DDS profile. The user's own profile wins."""
     if any(environment.get(name) for name in _PROFILE_VARIABLES):
         return {}
-    return dict.fromkeys(_PROFILE_VARIABLES, str(config_folder() / "fastdds_large_clouds.xml"))
+    release = next((int(each.version.partition(".")[0]) for each in distributions(name="rclpy")), 0)
+    return {_PROFILE_VARIABLES[release >= _KILTEDS_RCLPY]: str(config_folder() / "fastdds_large_clouds.xml")}
 
 
 def cure_for_lost_clouds(rmw: str) -> str:

@@ -2,20 +2,21 @@
 
 import difflib
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import yaml
 
 from ..common import limits
 from ..common.errors import InputError
-from ..common.text import read_text
-from .config import CONFIG_VERSION, DEFINITIONS, Config, checked
+from ..common.text import brief, read_text
+from .config import CONFIG_VERSION, DEFINITIONS, ROUGH_EXTRINSIC, Config, checked
 from .presets import config_folder, presets
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
 _NODE_ONLY = ("use_sim_time",)  # ROS's own, which any parameter file may hold
+_DEEPEST = 50  # levels of nesting
 
 
 def load_config(sources: Iterable[Source]) -> Config:
@@ -30,6 +31,11 @@ def load_config(sources: Iterable[Source]) -> Config:
         values |= layer
         set_by_user = set_by_user - set(layer) if is_preset else set_by_user | set(layer)
     return Config(values, frozenset(set_by_user))
+
+
+def presets_for(topics: Collection[str]) -> list[str]:
+    """Those that name sensors' topics, and only such as are among these."""
+    return [name for name in presets() if (named := load_config([name]).topics) and set(named) <= set(topics)]
 
 
 def parse_assignments(assignments: Iterable[str]) -> dict[str, str]:
@@ -53,12 +59,14 @@ def check_layer(raw: Mapping[str, Any]) -> dict[str, Any]:
             if not isinstance(level, dict):
                 raise InputError(f"{parent} is given both whole and in parts; keep one")
         level[leaf] = value
-    version = str(folded.pop("config_version", CONFIG_VERSION))
-    if version not in (str(CONFIG_VERSION), f"{CONFIG_VERSION}.0"):
+    version = str(folded.pop("config_version", CONFIG_VERSION)).removesuffix(".0")
+    if version not in map(str, range(1, CONFIG_VERSION + 1)):
         raise InputError(
-            f"config_version is {version}, but this release reads only {CONFIG_VERSION}; upgrade slict2_ros"
+            f"config_version is {brief(version)}, but this release reads up to {CONFIG_VERSION}; upgrade slict2_ros"
         )
-    return {name: checked(name, value) for name, value in folded.items() if name not in _NODE_ONLY}
+    layer = {name: checked(name, value) for name, value in folded.items() if name not in _NODE_ONLY}
+    # In version 1, giving this as true also said that the extrinsic was only roughly known.
+    return ROUGH_EXTRINSIC | layer if version == "1" and layer.get("estimate_extrinsic") else layer
 
 
 def _existing(source: Any) -> Path:
@@ -74,7 +82,7 @@ def _existing(source: Any) -> Path:
     return path
 
 
-class _Loader(yaml.BaseLoader):
+class _Loader(yaml.CBaseLoader):
     """Leaves every value as text, for its parameter to read. YAML's own guesses make 010 eight, and 1e-3 a word."""
 
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
@@ -85,10 +93,15 @@ class _Loader(yaml.BaseLoader):
             seen.add(str(key.value))
         return super().construct_mapping(node, deep)
 
-    def compose_node(self, parent: Any, index: Any) -> Any:
-        if self.check_event(yaml.AliasEvent):  # They can expand without bound, and ROS refuses them too.
-            raise yaml.MarkedYAMLError(problem="aliases (*name) are not supported", problem_mark=self.get_mark())
-        return super().compose_node(parent, index)
+
+def _check_shape(text: str) -> None:
+    """Aliases can expand without bound, and ROS refuses them too. Deep nesting would overflow libyaml's stack."""
+    depth = 0
+    for event in yaml.parse(text, _Loader):
+        depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+        if depth > _DEEPEST or isinstance(event, yaml.AliasEvent):
+            problem = "it is nested too deeply" if depth > _DEEPEST else "aliases (*name) are not supported"
+            raise yaml.MarkedYAMLError(problem=problem, problem_mark=cast(Any, event.start_mark))
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
@@ -100,8 +113,9 @@ def read_yaml(path: Path) -> dict[str, Any]:
         .expandtabs(4)
     )
     try:
+        _check_shape(text)
         document = yaml.load(text, _Loader)
-    except (yaml.YAMLError, RecursionError) as error:
+    except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         where = f", line {mark.line + 1}" if mark else ""
         raise InputError(

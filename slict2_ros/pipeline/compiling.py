@@ -20,6 +20,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ..common.errors import importing
 from ..common.memory import no_garbage_collection
 from ..core.kernels.cache import FOLDER
 from ..core.kernels.jit import KERNELS, Kernel
@@ -87,8 +88,9 @@ class _Loader:
 @cache
 def import_for_recovery() -> None:
     """A search of the map needs these. They take a quarter of a second, which no pose should wait for."""
-    for module in ("scipy.fft", "scipy.spatial"):
-        import_module(module)
+    with importing("scipy"):
+        import_module("scipy.fft")
+        import_module("scipy.spatial")
 
 
 def _listed() -> list[_Listed]:

@@ -2,7 +2,7 @@
 
 import math
 from array import array
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import NamedTuple
@@ -146,12 +146,14 @@ class Pass:
         self._newest_scans[scan.cloud.lidar] = scan
         self._synchronizer.add_scan(scan)
 
-    def process(self, finished: bool) -> list[Tracked | Settled]:
+    def process(self, finished: bool, should_stop: Callable[[], bool]) -> list[Tracked | Settled]:
         """Take each scan that the IMU covers through tracking and mapping."""
         synchronizer, tracker = self._synchronizer, self._tracker
         events: list[Tracked | Settled] = []
         synchronizer.bound_imu()
         while True:
+            if should_stop():
+                return events
             self._watch.resume()
             if (bundle := synchronizer.next_bundle(tracker.time_offsets_s(), finished)) is None:
                 break

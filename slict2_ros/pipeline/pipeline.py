@@ -1,5 +1,6 @@
 """The one way from stamped arrays to estimates. What happens on the way is returned as events, in order."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -67,11 +68,14 @@ class Pipeline:
         self.current.add_scan(scan, raw.T_imu_lidar)
         return scan
 
-    def process(self, finished: bool = False) -> list[Event]:
-        """`finished`: the input has ended, so the last scans are tracked even if the IMU does not quite cover them."""
+    def process(self, finished: bool = False, should_stop: Callable[[], bool] = lambda: False) -> list[Event]:
+        """`finished`: the input has ended, so the last scans are tracked even if the IMU does not quite cover them.
+
+        Once `should_stop` says so, the scans that are left wait for the next call.
+        """
         if self.current.fits_poorly if self._may_pause else self.current.scans:
             import_for_recovery()
-        return [*self.current.process(finished), *self._findings.take_new()]
+        return [*self.current.process(finished, should_stop), *self._findings.take_new()]
 
     def restart(self) -> list[Event]:
         """Finish the pass, and start another with its extrinsics."""

@@ -19,7 +19,7 @@ def runner_for(
     sensors = SensorReader(config, findings, bool(tf_topics(recording.types, TF_DYNAMIC)), assume_identity)
     sensors.set_topics(*choose_topics(config, recording.types))
     runner = Runner(config, findings, sensors, dense)
-    if sensors.needs_tf:
+    if sensors.needs_tf or any(lidar.users_extrinsic for lidar in sensors.lidars):
         for message in recording.messages(tf_topics(recording.types, TF_STATIC)):
             runner.add(message)
     return runner
@@ -30,11 +30,16 @@ def play(recording: Recording, runner: Runner) -> Iterator[list[RunEvent]]:
     sensors = runner.sensors
     lidar_topics = [lidar.topic for lidar in sensors.lidars]
     on_tf = tf_topics(recording.types, TF_DYNAMIC) if sensors.needs_tf else []
-    for message in recording.messages([sensors.imu_topic, *lidar_topics, *on_tf]):
+    topics, last_ns = [sensors.imu_topic, *lidar_topics], 0
+    for message in recording.messages([*topics, *on_tf]):
+        last_ns = last_ns if message.topic in on_tf else message.arrival_ns
         if message.topic not in on_tf or sensors.needs_tf:
             runner.add(message)
         if message.topic in lidar_topics:
             yield runner.process()
+    # A lidar with an IMU of its own takes that with it when it dies. Only the other topics then show what is missing.
+    for arrival_ns in recording.other_arrivals_ns(topics, last_ns):
+        sensors.timeline.tick("other topics", arrival_ns)
 
 
 def run_through(runner: Runner, scans: Iterable[list[RunEvent]]) -> None:

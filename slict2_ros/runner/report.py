@@ -21,6 +21,7 @@ from ..parameters.scale import UNSCALED
 from ..pipeline.one_pass import Summary
 from ..sensors.clocks import means_stamp_at_end
 from ..sensors.reader import SensorReader
+from ..sensors.timeline import LONGEST_STEP_S
 from ..tracking.states import POSE_STATES
 from .verdict import drift_sigmas_m, verdict_of
 
@@ -33,13 +34,16 @@ def make_report(summary: Summary, sensors: SensorReader, config: Config, finding
     if not len(milliseconds):
         milliseconds = np.zeros((1, len(STAGES)))
     total, biases = milliseconds.sum(axis=1), rows["biases"][-1] if len(rows) else np.zeros(6)
-    retraced = retraced_share(poses[:, :3, 3])
+    retraced, steps_s = retraced_share(poses[:, :3, 3]), np.diff(np.sort(rows["time_s"]))
     report = {
         "scans": len(rows),
         "poses": len(poses),
         "scans_by_state": {state: int((rows["state"] == index).sum()) for index, state in enumerate(POSE_STATES)},
         "segments": summary.segments,
         "duration_s": round(float(np.ptp(rows["time_s"])), 3) if len(rows) else 0.0,
+        "recording_s": round(sensors.timeline.now_s, 3),
+        "scanned_s": round(float(steps_s[steps_s <= LONGEST_STEP_S].sum()), 3),
+        "silent_end_s": round(sensors.silent_end_s, 3),
         "length_m": round(float(np.linalg.norm(np.diff(poses[:, :3, 3], axis=0), axis=1).sum()), 3),
         "localised": bool(len(poses)) if config.localisation.map_path else None,
         "loops": _loops(summary),
@@ -193,8 +197,8 @@ def learnt_parameters(
         name, instant_s = lidar.name, summary.instants_s[lidar.index]
         offset_s = entry["time_offset_s"] + instant_s
         values |= {f"{name}_topic": lidar.topic, f"{name}_extrinsic": tuple(entry["extrinsic"])}
-        if entry["point_times"] == "one instant" or lidar.times.guessed:
-            values[f"{name}_time_field"] = "none" if entry["point_times"] == "one instant" else "sweep"
+        if entry["point_times"] == "one instant":
+            values[f"{name}_time_field"] = "none"
         if (
             lidar.setup.stamp == AUTO
             and not instant_s

@@ -18,7 +18,7 @@ from ..common.extras import import_extra
 from ..common.findings import Finding
 from ..common.geometry import cell_keys
 from ..common.scenery import LOOP_COLOUR, STATE_COLOURS, height_colours, height_range_m, without_ceiling
-from ..files.atomic import all_or_nothing
+from ..files.atomic import new_file
 from ..pipeline.one_pass import Tracked
 from ..tracking.states import LOST, POSE_STATES, TRACKING
 from .results import Snapshot
@@ -42,12 +42,15 @@ def rerun_log(show: bool, file: Path | None) -> Iterator["RerunLog | None"]:
         raise InputError(f"Rerun would not open {file}; give --rerun-file a name that ends in .rrd")
     # The viewer shares our terminal, and its chatter would bury the findings.
     os.environ.setdefault("RUST_LOG", "error")
-    rerun = import_extra("rerun", "--rerun" if show else "--rerun-file", needed="TransformAxes3D")
+    # The library and the viewer send usage data to their makers, unless they take the machine for a build server.
+    os.environ["CI"] = "true"
+    os.environ.pop("FORCE_RERUN_ANALYTICS", None)
+    rerun = import_extra("rerun", "--rerun" if show else "--rerun-file", needed="Viewer")
     stream = rerun.RecordingStream("slict2")
     with ExitStack() as stack:
-        sinks = [rerun.FileSink(stack.enter_context(all_or_nothing(file.parent))(file.name))] if file else []
+        sinks = [rerun.FileSink(stack.enter_context(new_file(file, keep_earlier=True)))] if file else []
         if show:
-            _open_viewer(rerun, stream)
+            _open_viewer(rerun)
             sinks.append(rerun.GrpcSink())
         stream.set_sinks(*sinks, default_blueprint=_layout(rerun.blueprint))
         stack.callback(stream.disconnect)
@@ -181,14 +184,15 @@ class _SeenVoxels:
         return points[[index_of[key] for key in new]]
 
 
-def _open_viewer(rerun: Any, stream: Any) -> None:
+def _open_viewer(rerun: Any) -> None:
     if not has_screen():
         raise InputError("--rerun can open no window here; save the run with --rerun-file FILE.rrd, and open that")
     # pip puts the viewer beside this Python, or in the user's own folder, and neither need be on PATH.
     folders = [*os.get_exec_path(), str(Path(sys.executable).parent), os.path.expanduser("~/.local/bin")]
     viewer = shutil.which("rerun", path=os.pathsep.join(folders))
     try:
-        rerun.spawn(connect=False, hide_welcome_screen=True, executable_path=viewer, recording=stream)
+        # An older viewer would listen on all interfaces.
+        rerun.Viewer.spawn(hide_welcome_screen=True, executable_path=viewer, extra_args=["--bind", "127.0.0.1"])
     except RuntimeError as error:
         raise InputError(f"Rerun's viewer cannot be started ({error}); save the run with --rerun-file") from None
 

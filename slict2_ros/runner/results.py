@@ -1,6 +1,5 @@
 """What a run leaves behind: its trajectory, its maps and its report."""
 
-import itertools
 import json
 from dataclasses import dataclass
 from functools import partial
@@ -10,12 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..common.arrays import Array
-from ..common.errors import InputError
 from ..core.maps.interface import joined
-from ..files.atomic import all_or_nothing, check_writable
 from ..files.clouds import DENSE_VERTEX, MAP_VERTEX, write_cloud
 from ..files.dense import DenseMap
-from ..files.maps import map_file
 from ..files.page.course import Course
 from ..files.page.layout import render_page
 from ..files.page.scene import MOST_SURFELS
@@ -28,22 +24,6 @@ from .dense_log import PlacedDense
 from .verdict import drift_sigmas_m
 
 
-def check_folder(folder: Path, map_path: str) -> None:
-    if (
-        map_path
-        and map_file(map_path).resolve().parent == folder.resolve()
-        and map_file(map_path).stem in ("map", "dense")
-    ):
-        raise InputError(
-            f"the loaded map is in the output folder {folder}, where it would be overwritten; choose another folder"
-        )
-    check_writable(folder)
-
-
-def unused_folder(parent: Path, stem: str) -> Path:
-    return next(folder for number in itertools.count(1) if not (folder := parent / f"{stem}_{number}").exists())
-
-
 @dataclass(frozen=True)
 class Snapshot:
     """Any thread may save this while tracking goes on. The maps are read only then."""
@@ -54,27 +34,27 @@ class Snapshot:
     dense: DenseMap | PlacedDense | None
     config: Config
 
-    def save(self, folder: Path) -> Array:
-        """Returns the sample of the map that the report shows."""
+    def write(self, folder: Path) -> Array:
+        """Into a folder that holds no run; see `OutputFolder`. Returns the sample of the map that the report shows."""
         summary, sample, ending = self.summary, SurfelSample(MOST_SURFELS // 2), self.config.outputs.cloud_format
         write = partial(write_cloud, reach_m=float(np.abs(summary.poses[:, :3, 3]).max(initial=0.0)))
-        with all_or_nothing(folder) as path_for:
-            write_tum(path_for("trajectory.tum"), summary.stamps_ns, summary.poses)
-            if self.config.localisation.loop_closure:
-                write_tum(path_for("odometry.tum"), *trajectory_of(summary.rows, in_map=False))
-            pieces = (sample.take(piece).view(MAP_VERTEX) for piece in self.map.surfels())
-            self.report["surfels"] = write(path_for("map.ply"), MAP_VERTEX, pieces)
-            if ending != "ply":
-                write(path_for(f"map.{ending}"), MAP_VERTEX, (piece.view(MAP_VERTEX) for piece in self.map.surfels()))
-            if self.dense is not None:
-                write(path_for(f"dense.{ending}"), DENSE_VERTEX, self.map.cleared(self.dense.pieces()))
-            self.write_report(path_for("report.json"), path_for("report.html"), shown := sample.widened())
+        folder.mkdir(exist_ok=True)
+        write_tum(folder / "trajectory.tum", summary.stamps_ns, summary.poses)
+        if self.config.localisation.loop_closure:
+            write_tum(folder / "odometry.tum", *trajectory_of(summary.rows, in_map=False))
+        pieces = (sample.take(piece).view(MAP_VERTEX) for piece in self.map.surfels())
+        self.report["surfels"] = write(folder / "map.ply", MAP_VERTEX, pieces)
+        if ending != "ply":
+            write(folder / f"map.{ending}", MAP_VERTEX, (piece.view(MAP_VERTEX) for piece in self.map.surfels()))
+        if self.dense is not None:
+            write(folder / f"dense.{ending}", DENSE_VERTEX, self.map.cleared(self.dense.pieces()))
+        self.write_report(folder, shown := sample.widened())
         return shown
 
-    def write_report(self, json_path: Path, html_path: Path, surfels: Array) -> None:
-        json_path.write_text(json.dumps(self.report, indent=2) + "\n")
+    def write_report(self, folder: Path, surfels: Array) -> None:
+        (folder / "report.json").write_text(json.dumps(self.report, indent=2) + "\n")
         page = render_page(self.report, self.course(), self.summary.stage_seconds, surfels)
-        html_path.write_text(page, encoding="utf-8", errors="replace")
+        (folder / "report.html").write_text(page, encoding="utf-8", errors="replace")
 
     def course(self) -> Course:
         rows = self.summary.rows

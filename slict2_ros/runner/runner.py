@@ -75,6 +75,8 @@ class Runner:
             scan = self._pipeline.add_scan(raw)
             if keep_points or self._dense is not None:
                 self._raw_scans[scan] = raw
+        if finished:
+            self.sensors.note_stopped_sensors()
         self._take(self._pipeline.process(finished))
         events, self._events = self._events, []
         return events

@@ -8,6 +8,7 @@ import numpy as np
 from ..common.arrays import Array
 from ..common.catalogue import CATALOGUE, Effect
 from ..common.text import first_sentence, one_line
+from ..sensors.timeline import LONGEST_STEP_S
 
 GOOD, REMARKS, UNTRUSTED = "good", "remarks", "untrusted"
 _TITLES = {GOOD: "Good", REMARKS: "Usable with remarks", UNTRUSTED: "Not to be trusted"}
@@ -17,6 +18,7 @@ _NOTABLE_DRIFT_M = 1.0
 _DOUBLING_DRIFT_M, _DOUBLING_SHARE = 0.3, 0.15
 _RUINOUS_DRIFT_SHARE = 0.05  # of the way travelled
 _LEFT_BY_A_LOOP = 0.25  # A random walk that is tied at both ends has at most this share of its variance.
+_NOTABLE_SHARE = 0.1  # of the recording. Drivers never start and stop quite together.
 _SENTENCE_CHARACTERS = 160  # A second reason is given only if both fit in so many.
 
 
@@ -56,6 +58,10 @@ def _ruinous(report: Mapping[str, Any]) -> Iterator[str]:
     yield from _findings(report, Effect.RUIN, of_this_pass=True)
     if 2 * (tracked := report["scans_by_state"]["tracking"]) <= report["scans"]:
         yield f"only {tracked:,} of {report['scans']:,} scans could be tracked"
+    elif _is_notable(report["silent_end_s"], report) or (
+        _is_notable(_unscanned_s(report), report) and 2 * _tracked_s(report) <= report["recording_s"]
+    ):
+        yield _coverage(report)
     if report["segments"] > 1 and not report["localised"]:
         yield f"the path and the map are in {report['segments']} segments that are not aligned with each other"
     if not report["drift_sigma_m"] <= max(_NOTABLE_DRIFT_M, _RUINOUS_DRIFT_SHARE * report["length_m"]):
@@ -68,6 +74,8 @@ def _remarks(report: Mapping[str, Any], retraced_share: float) -> Iterator[str]:
     yield from _findings(report, Effect.REMARK)
     if states["lost"] or states["imu_only"] > _BRIDGED_SCANS:
         yield f"{scans - states['tracking']:,} of {scans:,} scans could not be tracked"
+    if report["silent_end_s"] > LONGEST_STEP_S or _is_notable(_unscanned_s(report), report):
+        yield _coverage(report)
     if report["drift_sigma_m"] > _NOTABLE_DRIFT_M:
         yield _drift(report)
     if retraced_share > _DOUBLING_SHARE and report["drift_sigma_m"] > _DOUBLING_DRIFT_M and not report["loops"]:
@@ -85,6 +93,22 @@ def _findings(report: Mapping[str, Any], effect: Effect, of_this_pass: bool = Fa
         for each in report["findings"]
         if CATALOGUE[each["code"]].effect is effect and (each["spans_s"] or not of_this_pass)
     ]
+
+
+def _is_notable(missing_s: float, report: Mapping[str, Any]) -> bool:
+    return bool(missing_s > max(LONGEST_STEP_S, _NOTABLE_SHARE * report["recording_s"]))
+
+
+def _unscanned_s(report: Mapping[str, Any]) -> float:
+    return float(report["recording_s"] - report["scanned_s"])
+
+
+def _tracked_s(report: Mapping[str, Any]) -> float:
+    return float(report["scanned_s"] * report["scans_by_state"]["tracking"] / report["scans"])
+
+
+def _coverage(report: Mapping[str, Any]) -> str:
+    return f"only {_tracked_s(report):.0f} s of the recording's {report['recording_s']:.0f} s were tracked"
 
 
 def _drift(report: Mapping[str, Any]) -> str:

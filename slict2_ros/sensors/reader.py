@@ -9,15 +9,18 @@ import numpy as np
 from ..common.arrays import Array
 from ..common.errors import InputError
 from ..common.findings import Findings
+from ..common.geometry import from_seven
 from ..parameters.config import LIDAR_NAMES, Config
 from .clocks import ImuClock, LidarClock
-from .extrinsics import SCANS_TO_WAIT_FOR_TF, Extrinsic, find_extrinsic
+from .extrinsics import SCANS_TO_WAIT_FOR_TF, Extrinsic, compare_with_tf, find_extrinsic
 from .frames import FrameTree, Link
 from .livox_tags import without_tagged_noise
 from .messages import TF, Message, RawCloud, decode_cloud, decode_imu
 from .point_times import PointTimes
 from .scans import RawScan
+from .timeline import LONGEST_STEP_S, Timeline
 
+_IMU = "the IMU"
 _FAILURES_TO_REFUSE = 20
 _NOTABLE_NOISE = 0.5  # of a scan's points
 _INTENSITY_NAMES = ("intensity", "reflectivity", "signal", "i")
@@ -33,11 +36,14 @@ class LidarReader:
         self.clock = LidarClock(self.name, self.setup.time_offset_s is not None, imu_clock, findings)
         self.topic, self.frame, self.layout = self.setup.topic, "", ""
         self.extrinsic_source = "" if self.setup.extrinsic is None else "the config"  # empty while it is unknown
+        self.users_extrinsic = self.setup.extrinsic if config.bounds_extrinsic(index) else None
+        self.compared_with: object = None  # what was known of TF when that was last compared with it
         self.links_on_tf: tuple[Link, ...] = ()  # that the extrinsic was taken from
         self.ready: deque[RawScan] = deque(maxlen=2 * SCANS_TO_WAIT_FOR_TF)  # once the extrinsic is known
         self.scans = self.failures = 0
 
-    def add(self, message: Message, spent_s: float) -> None:
+    def add(self, message: Message, spent_s: float) -> int:
+        """Returns the cloud's stamp."""
         cloud = decode_cloud(message)
         began_s = perf_counter()
         offsets_s = self.times.offsets_s(cloud)
@@ -52,6 +58,7 @@ class LidarReader:
         scan.cost_s = spent_s + perf_counter() - began_s
         last_s = self.times.last_s * (self.setup.stamp != "end") + (self.setup.time_offset_s or 0.0)
         self.ready += self.clock.add(scan, cloud.stamp_ns + round(last_s * 1e9), message.arrival_ns)
+        return cloud.stamp_ns
 
 
 class SensorReader:
@@ -64,6 +71,7 @@ class SensorReader:
         self._findings, self._wait_for_tf, self._assume_identity = findings, wait_for_tf, assume_identity
         self.frames = FrameTree((config.outputs.odom_frame, config.outputs.map_frame))
         self.imu_frame = ""
+        self.timeline = Timeline()  # of the current pass
         self._imu_clock = ImuClock()
         self.lidars = [LidarReader(index, config, self._imu_clock, findings) for index in range(len(config.lidars))]
         self.set_topics(config.imu.imu_topic, [lidar.topic for lidar in config.lidars])
@@ -78,6 +86,11 @@ class SensorReader:
     @property
     def held_samples(self) -> int:
         return len(self._stamps_ns)
+
+    @property
+    def silent_end_s(self) -> float:
+        """How long the recording has gone on without the IMU, or without any lidar."""
+        return max(self.timeline.silence_s(_IMU), min(self.timeline.silence_s(lidar.name) for lidar in self.lidars))
 
     def set_topics(self, imu_topic: str, lidar_topics: Sequence[str]) -> None:
         self.imu_topic = imu_topic
@@ -97,7 +110,7 @@ class SensorReader:
             elif lidar is None:
                 self._add_imu(message)
             else:
-                lidar.add(message, spent_s)
+                self.timeline.tick(lidar.name, lidar.add(message, spent_s))
         except InputError as error:
             if lidar is not None and not lidar.scans:
                 lidar.failures += 1
@@ -119,6 +132,10 @@ class SensorReader:
             if lidar.ready and not lidar.extrinsic_source and (found := self._find_extrinsic(lidar, finished)):
                 lidar.ready[0].T_imu_lidar = found.T_imu_lidar
                 lidar.extrinsic_source, lidar.links_on_tf = found.source, found.on_tf
+            known = (self.frames.revision, self.imu_frame, lidar.frame)
+            if lidar.users_extrinsic and known != lidar.compared_with:
+                lidar.compared_with, given = known, from_seven(lidar.users_extrinsic)
+                compare_with_tf(self.frames, self.imu_frame, lidar.frame, given, lidar.name, self._findings)
         scans = []
         for lidar in self.lidars:
             while lidar.ready and lidar.extrinsic_source:
@@ -128,12 +145,20 @@ class SensorReader:
 
     def restart(self) -> None:
         """Time has jumped back, so earlier stamps say nothing about the next ones."""
+        self.timeline = Timeline()
         for lidar in self.lidars:
             lidar.clock.restart()
+
+    def note_stopped_sensors(self) -> None:
+        """At the end of the input."""
+        for name in (_IMU, *(lidar.name for lidar in self.lidars)):
+            if (seconds := self.timeline.silence_s(name)) > LONGEST_STEP_S:
+                self._findings.note("sensor_stopped", name=name, at_s=self.timeline.now_s - seconds, seconds=seconds)
 
     def _add_imu(self, message: Message) -> None:
         stamp_ns, self.imu_frame, reading = decode_imu(message)
         self._imu_clock.tick(stamp_ns, message.arrival_ns)
+        self.timeline.tick(_IMU, stamp_ns)
         self._stamps_ns.append(stamp_ns)
         self._readings.append(reading)
 

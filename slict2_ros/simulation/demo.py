@@ -67,7 +67,6 @@ def main(folder: Path) -> int:
     bag, truth_file = folder / "bag", folder / "truth.tum"
     shutil.rmtree(bag, ignore_errors=True)
     folder.mkdir(parents=True, exist_ok=True)
-    (folder / "trajectory.tum").unlink(missing_ok=True)
     print(f"Simulating {_SECONDS} s of walking through an office with a hand-held Ouster", flush=True)
     scenario = LIFELIKE_RIGS["handheld"].with_lidar(pattern=spinning(32, 1024, 22.5))
     simulation = Simulation(replace(scenario, seconds=_SECONDS, style=replace(scenario.style, speed=2.0)))
@@ -83,7 +82,9 @@ def main(folder: Path) -> int:
         print("Playing it to the node over DDS, in real time", flush=True)
         _run_over_dds(bag, folder)
 
-    estimate, report = read_trajectory(folder / "trajectory.tum"), json.loads((folder / "report.json").read_text())
+    if not (saved := folder / "trajectory.tum").exists() or saved.stat().st_mtime < truth_file.stat().st_mtime:
+        raise InputError("the run has failed, and the lines above say why")
+    estimate, report = read_trajectory(saved), json.loads((folder / "report.json").read_text())
     result = score(estimate, read_trajectory(truth_file), "nearest")
     draw_map(
         folder / "demo.png",

@@ -12,14 +12,15 @@ import sys
 import numpy as np
 import open3d
 import pytest
-from helpers import refusal, restamped, slict2
+from helpers import contents, during, refusal, restamped, slict2
 from scipy.spatial import cKDTree
 
 from slict2_ros.cli.view import geometries
 from slict2_ros.files.maps import load_surfels
 from slict2_ros.parameters.sources import load_config
 from slict2_ros.sensors.messages import IMU, POINT_CLOUD
-from slict2_ros.simulation.recorder import write_bag
+from slict2_ros.simulation.recorder import messages_of, write_bag
+from slict2_ros.simulation.scenarios import RIGS, Simulation
 
 
 @pytest.fixture(scope="module")
@@ -28,10 +29,6 @@ def run(bag, tmp_path_factory):
     process = slict2("run", bag, "-o", out, "--set", "dense_resolution_m=0.05")
     assert process.returncode == 0, process.stderr
     return out, process.stderr
-
-
-def contents(folder):
-    return {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
 
 
 def test_a_healthy_bag_runs_quietly_and_accurately(run, bag):
@@ -63,7 +60,7 @@ def test_a_run_localises_in_an_earlier_runs_folder_and_leaves_it_alone(run, bag,
     assert slict2("run", bag, "-o", tmp_path, "--map", run[0]).returncode == 0
     second, first = np.loadtxt(tmp_path / "trajectory.tum"), np.loadtxt(run[0] / "trajectory.tum")
     assert len(second) > 80 and np.abs(second - first[-len(second) :])[:, :4].max() < 0.02
-    assert "overwritten" in refusal(slict2("run", bag, "-o", run[0], "--map", run[0]))
+    assert "loaded map" in refusal(slict2("run", bag, "-o", run[0], "--map", run[0]))
     assert contents(run[0]) == before
 
 
@@ -93,28 +90,51 @@ def test_a_full_disk_leaves_the_earlier_run_as_it_was(run, bag, tmp_path):
     assert "cannot write" in refusal(process) and contents(out) == contents(run[0])
 
 
-def test_ctrl_c_saves_the_output_so_far_beside_the_earlier_run(run, bag, tmp_path):
+def started(bag, out, **options):
+    """A slow run, once it is under way."""
+    slow = ("--set=points_per_scan=16000", "--set=window_size=10", "--set=reassociated_clouds=10")
+    command = [sys.executable, "-m", "slict2_ros", "run", bag, "-o", out, *slow]
+    process = subprocess.Popen(command, stderr=subprocess.PIPE, text=True, **options)
+    next(line for line in process.stderr if "%" in line)
+    return process
+
+
+def test_ctrl_c_saves_the_output_so_far_and_keeps_the_earlier_run(run, bag, tmp_path):
     out = shutil.copytree(run[0], tmp_path / "out")
-    command = [
-        sys.executable,
-        "-m",
-        "slict2_ros",
-        "run",
-        bag,
-        "-o",
-        out,
-        "--set",
-        "points_per_scan=16000",
-        "--set",
-        "window_size=10",
-        "--set",
-        "reassociated_clouds=10",
-    ]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
-        next(line for line in process.stderr if "%" in line)
+    with started(bag, out) as process:
         process.send_signal(signal.SIGINT)
         assert "interrupted" in process.stderr.read() and process.wait() == 130
-    assert contents(out) == contents(run[0]) and len(np.loadtxt(out / "incomplete_1/trajectory.tum")) >= 9
+    assert contents(out / "earlier_1") == contents(run[0]) and len(np.loadtxt(out / "trajectory.tum")) >= 9
+    assert "interrupted" in json.loads((out / "report.json").read_text())["verdict_line"]
+
+
+def test_a_run_outlives_its_terminal_and_whoever_reads_it(bag, tmp_path):
+    with started(bag, tmp_path / "hung_up", preexec_fn=lambda: signal.signal(signal.SIGHUP, signal.SIG_DFL)) as process:
+        process.stderr.close()
+        process.send_signal(signal.SIGHUP)
+        assert process.wait() == 0
+    assert slict2("run", bag, "-o", tmp_path / "mute", preexec_fn=lambda: os.closerange(1, 3)).returncode == 0
+    assert [len(np.loadtxt(each / "trajectory.tum")) for each in tmp_path.iterdir()] == [99, 99]
+
+
+def test_running_out_of_memory_is_said_in_a_line_and_is_no_success(bag, tmp_path):
+    with started(bag, tmp_path) as process:
+        resource.prlimit(process.pid, resource.RLIMIT_AS, (1, 1))
+        said = process.stderr.read()
+    assert process.returncode in (2, 3) and "not enough memory" in said and "Traceback" not in said, said
+
+
+def test_a_rerun_whose_sensors_die_fails_and_takes_the_good_ones_place_without_destroying_it(run, messages, tmp_path):
+    """Both stop, as when one cable serves them, and only another topic shows that the recording goes on."""
+    out = shutil.copytree(run[0], tmp_path / "out")
+    other = [each._replace(topic="/camera/imu") for each in messages if each.type == IMU][::50]
+    sensors = [each for each in messages if during(each, 0, 4)]
+    write_bag(tmp_path / "bag", sorted(sensors + other, key=lambda each: each.arrival_ns))
+    process = slict2("run", tmp_path / "bag", "-o", out, "--config", "ouster")
+    assert process.returncode == 3 and f"moved to {out / 'earlier_1'}" in process.stderr
+    assert process.stderr.splitlines()[-1].startswith("Not to be trusted: only 4 s of the recording's 10 s")
+    assert json.loads((out / "report.json").read_text())["verdict"] == "untrusted" and "dense.ply" not in contents(out)
+    assert contents(out / "earlier_1") == contents(run[0])
 
 
 def test_names_from_a_bag_stay_text(messages, tmp_path):
@@ -139,3 +159,25 @@ def test_inspect_says_what_it_found_and_its_config_runs_quietly(messages, tmp_pa
         assert fact in said
     process = slict2("run", "bag", "-o", "out", "--config", "slict2.yaml", cwd=tmp_path)
     assert process.returncode == 0 and "warning" not in process.stderr
+
+
+def test_inspect_writes_no_guess_and_names_the_presets_that_fit(tmp_path):
+    write_bag(tmp_path / "bag", messages_of(Simulation(RIGS["legged"], seconds=3)))
+    (tmp_path / "rig.yaml").write_text("mine")
+    process = slict2("inspect", "bag", "-o", "rig.yaml", cwd=tmp_path)
+    assert "livox_mid360" in process.stdout and "ntu_viral" not in process.stdout
+    assert load_config([tmp_path / "rig.yaml"]).lidars[0].extrinsic is None
+    assert (tmp_path / "rig_earlier_1.yaml").read_text() == "mine"
+    assert "is assumed" in slict2("run", "bag", "-o", "out", "--config", "rig.yaml", cwd=tmp_path).stderr
+
+
+def test_inspect_learns_nothing_from_a_run_that_has_failed(messages, tmp_path):
+    write_bag(tmp_path / "bag", [each for each in messages if each.type != POINT_CLOUD or during(each, 0, 2)])
+    assert "Not to be trusted" in slict2("inspect", "bag", cwd=tmp_path).stdout
+    assert set(load_config([tmp_path / "slict2.yaml"]).changed()) == {"imu_topic", "lidar_topic"}
+
+
+def test_an_extrinsic_that_beats_tf_static_is_questioned_first(messages, tmp_path):
+    write_bag(tmp_path / "bag", [each for each in messages if during(each, 0, 1)])
+    said = slict2("run", "bag", "-o", "out", "--set", "lidar_extrinsic=0 0 0 0 0 0 1", cwd=tmp_path).stderr
+    assert "/tf_static gives one that differs by 180 degrees" in said.partition("warning: ")[2].splitlines()[0]

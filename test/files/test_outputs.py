@@ -9,7 +9,7 @@ from helpers import ROOT
 
 from slict2_ros import InputError
 from slict2_ros.files import dense
-from slict2_ros.files.atomic import all_or_nothing
+from slict2_ros.files.atomic import new_file, write_text
 from slict2_ros.files.clouds import DENSE_VERTEX, MAP_VERTEX, check_format, write_cloud
 from slict2_ros.files.maps import load_surfels
 from slict2_ros.files.trajectories import read_trajectory
@@ -31,9 +31,18 @@ def test_a_map_of_each_version_opens(name):
     ]
 
 
-def test_the_other_files_that_version_1_stored_still_open():
+def test_a_trajectory_of_version_1_opens():
     assert read_trajectory(SAMPLES / "trajectory_v1.tum").positions[2].tolist() == [2.0, 0.0, 0.5]
-    assert load_config([SAMPLES / "config_v1.yaml"]).lidars[0].extrinsic == (0.1, 0.0, 0.25, 0.0, 0.0, 0.0, 1.0)
+
+
+@pytest.mark.parametrize("name", ["config_v1.yaml", "config_v2.yaml"])
+def test_a_config_of_each_version_opens(name):
+    extrinsic = (0.1, 0.0, 0.25, 0.0, 0.0, 0.0, 1.0)
+    assert load_config([SAMPLES / name]).changed() == {
+        "imu_topic": "/imu/data",
+        "lidar_extrinsic": extrinsic,
+        "min_range_m": 1.5,
+    }
 
 
 @pytest.mark.parametrize(
@@ -161,8 +170,15 @@ def test_the_dense_map_has_one_point_a_cube_however_often_it_spills(monkeypatch)
 )
 def test_a_failed_save_leaves_the_earlier_files_and_nothing_else(tmp_path, failure, raised):
     (tmp_path / "a").write_text("earlier")
-    with pytest.raises(raised), all_or_nothing(tmp_path) as path_for:
-        path_for("a").write_text("later")
-        path_for("b").write_text("hal")
+    with pytest.raises(raised), new_file(tmp_path / "a", keep_earlier=True) as written:
+        written.write_text("lat")
         raise failure
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"a": "earlier"}
+
+
+def test_a_file_that_is_to_be_kept_moves_aside_unless_it_is_the_same(tmp_path, capsys):
+    for text in ("first", "second", "second", "third"):
+        write_text(tmp_path / "rig.yaml", text, keep_earlier=True)
+    kept = {"rig_earlier_1.yaml": "first", "rig_earlier_2.yaml": "second", "rig.yaml": "third"}
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == kept
+    assert "rig_earlier_2.yaml" in capsys.readouterr().err

@@ -47,5 +47,5 @@ def test_a_finding_says_what_was_counted():
 
 
 def test_a_run_of_one_scan_has_a_page(messages, tmp_path):
-    (snapshot := pipe(until_s(messages, 0.2)).snapshot()).save(tmp_path)
+    (snapshot := pipe(until_s(messages, 0.2)).snapshot()).write(tmp_path)
     assert snapshot.report["scans"] == 1 and "too few scans" in (tmp_path / "report.html").read_text()

@@ -1,11 +1,18 @@
 import bz2
 from functools import partial
 
+import lz4.frame
 import numpy as np
 import pytest
 
 from slict2_ros.files import compression
 from slict2_ros.files.read_ahead import MOST_AHEAD_BYTES, read_ahead
+
+PACKERS = {
+    "zstd": partial(compression.zstd.compress, options={compression.zstd.CompressionParameter.checksum_flag: 1}),
+    "lz4": partial(lz4.frame.compress, content_checksum=True),
+    "bz2": partial(bz2.compress, compresslevel=1),
+}
 
 
 def test_pieces_come_in_order_each_is_read_once_and_only_so_much_is_read_ahead():
@@ -29,15 +36,19 @@ def test_a_piece_that_fails_does_so_in_its_turn():
     assert given == [2, 3, 6]
 
 
-def test_the_fast_bz2_decoder_gives_what_pythons_does_whatever_the_damage(monkeypatch):
-    rng = np.random.default_rng(0)
-    plain = rng.integers(0, 20, 250_000, np.uint8).tobytes()
-    whole = bz2.compress(plain, 1)
-    cases = [whole, whole[:-1], whole[:-11], whole[: len(whole) // 2], whole[:4], b"", whole + b"more"]
-    for at in (*range(0, 40, 3), *rng.integers(0, len(whole), 20), -2, -8):
-        cases.append(bytearray(whole))
-        cases[-1][at] ^= 16
+@pytest.mark.parametrize("decoder", ["zstd", "lz4", "bz2", "indexed_bzip2"])
+def test_each_decoder_gives_the_start_of_what_is_cut_off_and_never_calls_damage_whole(monkeypatch, decoder):
+    rng, kind = np.random.default_rng(0), "bz2" if decoder == "indexed_bzip2" else decoder
     assert compression._fast_bz2() is not None
-    fast = [compression.unpacked(memoryview(case), "bz2") for case in cases]
-    monkeypatch.setattr(compression, "_fast_bz2", lambda: None)
-    assert fast[0] == (plain, True) and fast == [compression.unpacked(memoryview(case), "bz2") for case in cases]
+    if decoder == "bz2":
+        monkeypatch.setattr(compression, "_fast_bz2", lambda: None)
+    plain = rng.integers(0, 20, 2_400_000, np.uint8).tobytes() + bytes(9_000_000)
+    whole = PACKERS[kind](plain)
+    assert compression.unpacked(memoryview(whole), kind) == (plain, True)
+    for size, least in ((len(whole) - 1, 500_000), (len(whole) * 3 // 4, 500_000), (4, 0), (0, 0)):
+        start, is_whole = compression.unpacked(whole[:size], kind)
+        assert plain.startswith(start) and len(start) >= least and (not is_whole or start == plain)
+    for at in (*range(0, 40, 7), *rng.integers(0, len(whole), 6), -2, -8):
+        (damaged := bytearray(whole))[at] ^= 16
+        got, is_whole = compression.unpacked(memoryview(damaged), kind)
+        assert got == plain or not is_whole

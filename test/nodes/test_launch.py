@@ -72,11 +72,10 @@ def test_by_the_time_that_launch_has_ended_everything_is_saved(ros, launch, bag,
         os.killpg(process.popen.pid, 0)
 
 
-@pytest.mark.parametrize("argument", ["map_path", "map"])
-def test_our_map_is_taken_under_either_name(ros, launch, messages, tmp_path, argument):
+def test_our_map_reaches_the_node(ros, launch, messages, tmp_path):
     write_bag(tmp_path / "bag", until_s(messages, 3))
     assert slict2("run", tmp_path / "bag", "-o", tmp_path / "mapped").returncode == 0
-    process = launch("slict2_ros", "slict2.launch.py", f"{argument}:={tmp_path / 'mapped'}")
+    process = launch("slict2_ros", "slict2.launch.py", f"map_path:={tmp_path / 'mapped'}")
     assert map_path_of(ros, "/slict2") == str(tmp_path / "mapped")
     ros.until(lambda: "ready" in process.log)
     process.stop(signal.SIGTERM)
@@ -88,7 +87,7 @@ def test_in_a_nav2_bring_up_neither_side_takes_the_others_arguments(ros, launch,
     assert map_path_of(ros, "/robot/slict2") == ""
     ros.until(lambda: "ready" in process.log)
     process.stop(signal.SIGTERM)
-    assert "afterwards: theirs theirs" in process.log and "map_path:=" in process.log
+    assert "afterwards: theirs theirs" in process.log
 
 
 @pytest.mark.parametrize("file", sorted(path.name for path in (ROOT / "launch").glob("*.launch.py")))

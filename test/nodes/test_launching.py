@@ -14,18 +14,9 @@ def given(**arguments):
     return defaultdict(str, arguments)
 
 
-@pytest.mark.parametrize(
-    ("arguments", "map_path"),
-    [
-        ({"map_path": "out"}, "out"),
-        ({"map": "out"}, "out"),
-        ({"map": "site.pcd"}, "site.pcd"),
-        ({"map": "office.yaml"}, None),
-        ({"map": "OFFICE.YML", "map_path": "out"}, "out"),
-    ],
-)
-def test_map_is_ours_unless_it_is_nav2s(arguments, map_path):
-    assert text_parameters(given(**arguments)).get("map_path") == map_path
+def test_only_map_path_is_our_map_since_map_is_nav2s():
+    assert text_parameters(given(map="office.yaml", map_path="out"))["map_path"] == "out"
+    assert "map_path" not in text_parameters(given(map="out"))
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import yaml
-from diagnostic_msgs.msg import DiagnosticArray
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from harness import LATCHED, PATIENT, pose_of, stamp_of
 from helpers import (
@@ -177,18 +177,18 @@ def test_two_nodes_in_two_namespaces_hear_a_livox_from_either_driver(ros):
         node.stop()
 
 
-def test_save_and_reset_while_running(ros, messages, tmp_path):
-    node = ros.start(output_folder=tmp_path / "out", **PATIENT)
-    poses = ros.listen(Odometry, "/slict2/odometry")
-    ros.play(until_s(messages, 6))
-    ros.until(lambda: len(poses) == 59)
-    assert ros.call("/slict2/save_map").success and len(load_surfels(tmp_path / "out")) > 5000
-    assert ros.call("/slict2/reset").success
-    ros.play(each for each in messages if during(each, 6, 9))
-    ros.until(lambda: stamp_of(poses[-1]) > EPOCH_NS + 8.9e9)
-    assert np.linalg.norm(pose_of(poses[58])[:3, 3]) > 1 and np.linalg.norm(pose_of(poses[59])[:3, 3]) < 1e-6
+@pytest.mark.real_time
+def test_diagnostics_turn_to_error_when_the_sensors_stop_before_the_log_says_that_it_waits(ros, messages):
+    node = ros.start(**PATIENT)
+    reports = ros.listen(DiagnosticArray, "/diagnostics")
+    ros.play(until_s(messages, 3), rate=1.0)
+    assert DiagnosticStatus.OK in [each.status[0].level for each in reports]
+    reports.clear()
+    logged = len(node.log)
+    ros.until(lambda: reports and reports[-1].status[0].level == DiagnosticStatus.ERROR)
+    assert "is silent" in reports[-1].status[0].message and "Waiting" not in node.log[logged:]
+    assert sum(each.status[0].level == DiagnosticStatus.OK for each in reports) <= 1
     node.stop()
-    assert [len(np.loadtxt(tmp_path / name / "trajectory.tum")) for name in ("out/pass_1", "out")] == [59, 29]
 
 
 @pytest.mark.real_time

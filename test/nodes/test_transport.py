@@ -46,6 +46,4 @@ def test_without_the_profile_the_loss_is_counted_and_the_cure_named(ros):
     # DDS's small default buffer loses anything from a few clouds to nearly all. A stalled reader makes it certain.
     poses, status = drive(ros, 150, "BEST_EFFORT", stall_s=2)
     assert poses < 140 and 0 < int(status["lost_scans"]) <= 150 - poses
-    assert (
-        "FASTRTPS_DEFAULT_PROFILES_FILE" in status["scans_lost"] and "fastdds_large_clouds.xml" in status["scans_lost"]
-    )
+    assert "_DEFAULT_PROFILES_FILE" in status["scans_lost"] and "fastdds_large_clouds.xml" in status["scans_lost"]

@@ -3,6 +3,7 @@ import pytest
 
 from slict2_ros import InputError
 from slict2_ros.common.geometry import from_seven
+from slict2_ros.parameters.config import DEFINITIONS
 from slict2_ros.parameters.presets import presets
 from slict2_ros.parameters.sources import format_config, load_config
 
@@ -17,7 +18,8 @@ def loaded(tmp_path, content):
 @pytest.mark.parametrize(
     "content",
     [
-        *(TEXT.encode(encoding) for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252")),
+        *(TEXT.encode(encoding) for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")),
+        TEXT.replace("café", "激光雷达").encode("gbk"),
         TEXT.replace("\n", "\r\n"),
         TEXT.replace("  ", "\t"),
         TEXT.replace("/**", "other:\n  ros__parameters:\n    speed: 3\nslict2"),
@@ -53,7 +55,12 @@ def test_an_extrinsic_in_any_form_is_made_exact(tmp_path, text):
         ("window_size: 2.5", "whole number"),
         ("solver: fast", "banded, sparse"),
         ("solver: banded\nsolver: sparse", "line 2.*twice"),
-        ("config_version: 2", "upgrade"),
+        ("config_version: 3", "upgrade"),
+        ("a: &a [1]\nb: *a", "line 2.*aliases"),
+        ("map_path: café".encode("cp1252"), "map_path .* not in UTF-8"),
+        pytest.param("a: " + "[" * 10**6, "line 1: .*nest", id="deep"),
+        pytest.param("? " + "ab" * 500_000 + "\n: 1", "^.{,500}did you mean", id="long name"),
+        pytest.param("window_size: [" + "1," * 100_000 + "]", "^.{,500}whole number.{,300}$", id="long value"),
         ("", "no parameters"),
     ],
 )
@@ -94,3 +101,18 @@ def test_later_configs_win_and_only_the_users_own_values_count_as_set():
     config = load_config(["livox_mid360", "paper", {"window_size": 4}])
     assert (config.imu.accel_unit, config.settings.reassociated_clouds, config.settings.window_size) == ("g", 2, 4)
     assert config.set_by_user == {"window_size"}
+
+
+def test_writing_out_every_default_changes_nothing(tmp_path):
+    mine = {"lidar_extrinsic": (1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0)}
+    plain = load_config([mine])
+    for defaults in ({name: each.default} for name, each in DEFINITIONS.items()):
+        written = loaded(tmp_path, format_config(defaults | mine))
+        assert (written.values, written.set_by_user) == (plain.values, plain.set_by_user), defaults
+
+
+def test_a_config_of_version_1_that_asked_for_the_extrinsic_to_be_estimated_keeps_its_rough_prior(tmp_path):
+    asked = "config_version: 1\nestimate_extrinsic: true\n"
+    assert loaded(tmp_path, asked).changed() == {"extrinsic_sigma_deg": 3.0, "extrinsic_sigma_m": 0.05}
+    assert loaded(tmp_path, asked + "extrinsic_sigma_deg: 1").settings.extrinsic_sigma_deg == 1
+    assert loaded(tmp_path, asked.replace("true", "false")).changed() == {"estimate_extrinsic": False}

@@ -40,7 +40,7 @@ def test_the_facts_of_the_rig_carry_over_and_all_else_is_accounted_for(tmp_path,
     # The lidar's x axis lies along the IMU's y axis.
     np.testing.assert_allclose(from_seven(translation.values.pop("lidar_extrinsic")) @ (1, 0, 0, 1), (0.1, 0.8, 0.3, 1))
     topics = {"lidar_topic": "/ouster/points", "imu_topic": "/ouster/imu"}
-    assert translation.values == topics | {"estimate_extrinsic": True, "min_range_m": 0.7}
+    assert translation.values == topics | {"extrinsic_sigma_deg": 3.0, "extrinsic_sigma_m": 0.05, "min_range_m": 0.7}
     assert [name for names in translation.left_out.values() for name in names] == [
         *("time_offset_lidar_to_imu", "lidar_type", "gyr_cov", "det_range", "invented")
     ]
@@ -80,12 +80,26 @@ def test_a_fault_is_named_in_their_words(tmp_path, old, new, said):
         from_fast_lio(written(tmp_path, THEIRS.replace(old, new)))
 
 
+@pytest.mark.parametrize("translation", ["0.0, 0.0, 0.0", "0, 0, 0.28"])
+@pytest.mark.parametrize("estimated", ["true", "false"])
+def test_a_placeholder_extrinsic_and_the_offset_of_one_power_on_are_left_out(tmp_path, translation, estimated):
+    stock = (
+        THEIRS.replace("0.1, -0.2, 0.3", translation)
+        .replace("0, -1, 0,", "1, 0, 0,")
+        .replace(" 1, 0, 0,\n                   0", " 0, 1, 0,\n                   0")
+    )
+    taken = from_fast_lio(written(tmp_path, stock.replace("imu: 0.0", "imu: -37.2").replace("true", estimated)))
+    assert set(taken.values) == {"lidar_topic", "imu_topic", "min_range_m"}
+    why = {name: why for why, names in taken.left_out.items() for name in names}
+    assert "placeholder" in why["extrinsic_T"] and "power-on" in why["time_offset_lidar_to_imu"]
+
+
 def test_the_command_writes_a_config_with_or_without_a_bag_and_never_over_theirs(bag, tmp_path):
     theirs = written(tmp_path)
     assert "invented: not known" in slict2("inspect", "--from-fast-lio", theirs, cwd=tmp_path).stdout
     config = load_config([tmp_path / "slict2.yaml"])
     assert config.lidars[0].extrinsic == pytest.approx((0.1, -0.2, 0.3, 0, 0, 0.5**0.5, 0.5**0.5))
-    assert config.lidars[0].topic == "/ouster/points" and not config.bounds_extrinsic(0)
+    assert config.lidars[0].topic == "/ouster/points" and config.settings.extrinsic_sigma_deg == 3
     assert "overwritten" in refusal(slict2("inspect", "--from-fast-lio", theirs, "-o", theirs))
     assert theirs.read_text() == THEIRS and "name a BAG" in refusal(slict2("inspect"))
 

@@ -13,7 +13,7 @@ def test_passers_by_leave_the_map_and_the_dense_cloud_and_the_walls_stay(long_wa
     simulation, scans = long_walk
     runner = pipe(messages_of(simulation, scans), dense_resolution_m=0.1)
     snapshot = runner.snapshot()
-    snapshot.save(tmp_path)
+    snapshot.write(tmp_path)
     T_true_saved = truth_at(simulation, snapshot.summary.stamps_ns[-1:])[0] @ np.linalg.inv(snapshot.summary.poses[-1])
 
     def counts(positions):

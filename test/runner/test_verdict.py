@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
-from helpers import during, pipe, until_s
+from helpers import during, pipe, restamped, until_s
 
 from slict2_ros.common.catalogue import CATALOGUE, Effect
 from slict2_ros.pipeline.journal import ROW
 from slict2_ros.runner.verdict import drift_sigmas_m, verdict_of
-from slict2_ros.sensors.messages import IMU
+from slict2_ros.sensors.messages import IMU, POINT_CLOUD
 
 
 @pytest.fixture(scope="module")
@@ -33,6 +33,11 @@ def test_a_sound_run_is_good(sound):
         (states(imu_only=9), "remarks", "9 of 99 scans could not be tracked"),
         (states(lost=1), "remarks", "1 of 99"),
         (states(imu_only=30, lost=30), "untrusted", "only 39 of 99"),
+        ({"recording_s": 11.5, "silent_end_s": 1.5}, "good", "all 99"),
+        ({"recording_s": 13.0}, "remarks", "only 10 s of the recording's 13 s"),
+        ({"recording_s": 30.0}, "untrusted", "only 10 s of the recording's 30 s"),
+        ({"recording_s": 13.0, "silent_end_s": 3.0}, "untrusted", "only 10 s of the recording's 13 s"),
+        ({"recording_s": 100.0, "scanned_s": 97.0, "silent_end_s": 3.0}, "remarks", "only 97 s"),
         ({"segments": 2}, "untrusted", "2 segments"),
         ({"localised": False}, "untrusted", "never found in the loaded map"),
         ({"drift_sigma_m": 2.0, "length_m": 2000}, "remarks", "drifted by 2.0 m"),
@@ -82,3 +87,24 @@ def test_a_finding_has_its_times_in_its_own_pass_alone(messages):
     np.testing.assert_allclose(found["spans_s"], [[4.1, 4.1], [7.1, 7.1]], atol=0.3)
     later = pipe(until_s(gapped, 5) + until_s(messages, 1)).snapshot().report["findings"]
     assert {each["code"]: each["spans_s"] for each in later} == {"imu_gap": [], "time_jumped_back": []}
+
+
+@pytest.mark.parametrize(("kind", "name"), [(POINT_CLOUD, "lidar"), (IMU, "the IMU")])
+def test_a_sensor_that_dies_ruins_the_run_and_is_named(messages, kind, name):
+    report = pipe(each for each in messages if each.type != kind or during(each, 0, 7)).snapshot().report
+    assert report["verdict"] == "untrusted" and "only 7 s of the recording's 10 s" in report["verdict_line"]
+    (stopped,) = (each for each in report["findings"] if each["code"] == "sensor_stopped")
+    assert stopped["message"].startswith(f"{name} stops at") and stopped["spans_s"][0][0] == pytest.approx(7, abs=0.2)
+
+
+def test_stray_stamps_and_a_ragged_end_add_nothing_to_the_recording(walk, messages):
+    strays = [
+        restamped(each, lambda ns: ns + 3600 * 10**9) if each.type == IMU and k % 500 == 499 else each
+        for k, each in enumerate(messages)
+        if each.type != POINT_CLOUD or during(each, 0, 9)
+    ]
+    report = pipe(strays).snapshot().report
+    assert (
+        report["recording_s"] == pytest.approx(np.ptp(walk.imu[:, 0]), abs=0.05)
+        and "recording" not in report["verdict_line"]
+    )

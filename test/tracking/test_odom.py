@@ -19,6 +19,7 @@ from helpers import (
 from scipy.spatial import cKDTree
 
 from slict2_ros.common.geometry import from_seven, transform_points
+from slict2_ros.parameters.config import ROUGH_EXTRINSIC
 from slict2_ros.pipeline.one_pass import Tracked
 from slict2_ros.simulation.recorder import messages_of, stamps_of
 
@@ -28,7 +29,7 @@ SLIP = from_seven((0.03, -0.03, 0.027, 0.016, -0.013, 0.017, 1))
 @pytest.fixture(scope="module")
 def repaired_run(walk, scans):
     """The extrinsic is 3 degrees and 5 cm off, so the first map is smeared, and a replay takes over."""
-    return track(walk, scans, walk.extrinsics @ SLIP, estimate_extrinsic=True, own_map_frame=True)
+    return track(walk, scans, walk.extrinsics @ SLIP, **ROUGH_EXTRINSIC, own_map_frame=True)
 
 
 def test_a_takeover_moves_map_to_odom_and_not_the_pose(walk, repaired_run):
@@ -56,9 +57,7 @@ def test_the_saved_past_is_the_better_one_and_the_map_agrees_with_it(walk, repai
 
 
 def test_map_to_odom_is_left_to_others_by_default(walk, scans):
-    assert all(
-        each.T_map_world is None for each in track(walk, scans, walk.extrinsics @ SLIP, estimate_extrinsic=True)[1]
-    )
+    assert all(each.T_map_world is None for each in track(walk, scans, walk.extrinsics @ SLIP, **ROUGH_EXTRINSIC)[1])
 
 
 def test_after_a_blackout_the_output_goes_on_from_the_last_good_pose_and_admits_the_gap(long_walk):

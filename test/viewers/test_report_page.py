@@ -53,7 +53,7 @@ def snapshot(messages):
 
 @pytest.fixture(scope="module")
 def report(snapshot, tmp_path_factory):
-    snapshot.save(folder := tmp_path_factory.mktemp("report"))
+    snapshot.write(folder := tmp_path_factory.mktemp("report"))
     return folder / "report.html"
 
 

@@ -64,12 +64,12 @@ class Settings:
     )
     extrinsic_sigma_deg: float = parameter(
         0.4,
-        "How well an extrinsic's rotation is known. The default is a drawing's, or 3 if estimate_extrinsic is given as true.",
+        "How well an extrinsic's rotation is known. The default is a drawing's. For a rough one, give 3.",
         "deg",
         (0.001, 10.0),
     )
     extrinsic_sigma_m: float = parameter(
-        0.015, "Likewise its translation; 0.05 if estimate_extrinsic is given as true.", "m", (0.0001, 0.5)
+        0.015, "Likewise its translation. For a rough one, give 0.05.", "m", (0.0001, 0.5)
     )
 
     @property

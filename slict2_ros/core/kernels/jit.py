@@ -25,7 +25,7 @@ class Kernel:
 
     def __init__(self, function: Callable[..., Any], fastmath: set[str]) -> None:
         self._function, self.__name__ = function, function.__name__
-        self._options: Any = _OPTIONS | {"fastmath": fastmath}
+        self._options = cast(Any, _OPTIONS | {"fastmath": fastmath})
         self._callee, self._dispatcher = self._first_call, cast(Any, None)
         self._signatures_kept = 0
         self._lock = threading.Lock()

@@ -3,9 +3,11 @@
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from importlib import import_module
 from typing import Any
+
+from ...common.errors import importing
 
 _OLDEST = (0, 57)
 
@@ -23,12 +25,9 @@ def _hidden(name: str) -> Iterator[None]:
         modules.update(earlier)
 
 
-if os.environ.get("NUMBA_JIT_COVERAGE", "0") != "0":
+# numba uses coverage if it finds it, and raises if it is as old as the one that colcon brings on Ubuntu.
+with importing("numba"), _hidden("coverage") if os.environ.get("NUMBA_JIT_COVERAGE", "0") == "0" else nullcontext():
     import numba
-else:
-    # numba uses coverage if it finds it, and raises if it is as old as the one that colcon brings on Ubuntu.
-    with _hidden("coverage"):
-        import numba
 
 if tuple(map(int, numba.__version__.split(".")[:2])) < _OLDEST:
     raise ImportError(f"version {numba.__version__} is older than {_OLDEST[0]}.{_OLDEST[1]}", name="numba")

@@ -66,7 +66,7 @@ def share_on_surfaces(simulation, T_true_map, positions):
 
 
 def test_without_it_the_run_stays_in_pieces_and_the_report_suggests_it(laps, unclosed, tmp_path):
-    unclosed.snapshot().save(tmp_path)
+    unclosed.snapshot().write(tmp_path)
     report = json.loads((tmp_path / "report.json").read_text())
     assert report["segments"] == 2 and report["loops"] == [] and error_m(laps[0], unclosed) > 1
     assert "loop_closure" in report["suggestions"][0] and "loop_closure" in (tmp_path / "report.html").read_text()
@@ -148,7 +148,7 @@ def test_a_loaded_map_is_extended_and_its_file_is_not_changed(laps, out, tmp_pat
     before = loaded.read_bytes()
     visit = Simulation(laps[0].scenario, visit=Visit(1, aside_m=0.2), seconds=14)
     runner = pipe(messages_of(visit), map_path=str(loaded), loop_closure=True, dense_resolution_m=0.2)
-    runner.snapshot().save(tmp_path / "both")
+    runner.snapshot().write(tmp_path / "both")
     stamps_ns, poses = stamps_and_poses_in(tmp_path / "both/trajectory.tum")
     assert len(poses) > 130 and rms((T_true_map @ poses - truth_at(visit, stamps_ns))[:, :3, 3]) < 0.03
     both = load_surfels(tmp_path / "both")

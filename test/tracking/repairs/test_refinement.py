@@ -8,6 +8,7 @@ from helpers import pass_of, slict2, track
 from scipy.spatial.transform import Rotation
 
 from slict2_ros.common.geometry import angle_of, from_seven, pose_from
+from slict2_ros.parameters.config import ROUGH_EXTRINSIC
 from slict2_ros.parameters.sources import load_config
 from slict2_ros.runner.report import uncertainties
 from slict2_ros.simulation import worlds
@@ -25,7 +26,7 @@ def assert_calibrated(found, true):
 
 def test_a_slipped_extrinsic_is_put_right(long_walk):
     simulation, scans = long_walk
-    odometry, _ = track(simulation, scans, simulation.extrinsics @ SLIP, estimate_extrinsic=True)
+    odometry, _ = track(simulation, scans, simulation.extrinsics @ SLIP, **ROUGH_EXTRINSIC)
     assert_calibrated(pass_of(odometry).summary().calibration.extrinsics[0], simulation.extrinsics[0])
 
 
@@ -37,9 +38,9 @@ def test_on_flat_ground_the_unseen_height_stays_and_is_named():
     )
     guess = simulation.extrinsics.copy()
     guess[0, 2, 3] += 0.05
-    summary = pass_of(track(simulation, simulation.scans(), guess, estimate_extrinsic=True)[0]).summary()
+    summary = pass_of(track(simulation, simulation.scans(), guess, **ROUGH_EXTRINSIC)[0]).summary()
     assert summary.calibration.extrinsics[0, 2, 3] == pytest.approx(guess[0, 2, 3], abs=0.01)
-    settings = load_config([{"estimate_extrinsic": True}]).settings
+    settings = load_config([ROUGH_EXTRINSIC]).settings
     assert any(
         axis[2] > 0.95 for axis in uncertainties(summary.lidar_covariances[0], settings)["unseen_translation_axes"]
     )

@@ -1,0 +1,101 @@
+"""The one rule for saving: the top of the folder holds the newest run, and what was there is moved aside whole."""
+
+import fcntl
+import os
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from ..common.arrays import Array
+from ..common.errors import InputError
+from ..common.interrupts import DeferredInterrupt
+from ..files.atomic import check_writable, flush_to_disk, staging_in
+from ..files.maps import map_file
+from .results import Snapshot
+from .verdict import UNTRUSTED
+
+# All that a run may leave. Anything else in the folder is the user's own, as the bag may be, and stays where it is.
+_OF_A_RUN = re.compile(
+    r"(trajectory|odometry)\.tum|(map|dense)\.(ply|pcd|las|laz)|report\.(json|html)|done\.json|.*\.rrd|(pass|incomplete)_\d+"
+)
+
+
+class OutputFolder:
+    """Of one run, which may be saved many times. Use it from one thread at a time."""
+
+    def __init__(self, path: Path, map_path: str, tell: Callable[[str], None]) -> None:
+        """Raises InputError if the run could not be saved there. `tell` is given a line when something is moved."""
+        self.path, self._tell = path, tell
+        self._left: dict[str, tuple[int, ...]] = {}  # the top as this run left it
+        self._was_trusted = False
+        loaded, folder = map_file(map_path).resolve() if map_path else None, path.resolve()
+        if loaded and folder in loaded.parents and _OF_A_RUN.fullmatch(loaded.relative_to(folder).parts[0]):
+            raise InputError(
+                f"the loaded map is in the output folder {path}, where this run would take its place; choose another folder"
+            )
+        check_writable(path)
+
+    def save(self, snapshot: Snapshot) -> Array:
+        """Returns the sample of the map that the report shows.
+
+        It replaces this run's own last save, of which it holds everything, unless the run has failed since.
+        """
+        is_trusted = snapshot.report["verdict"] != UNTRUSTED
+        with staging_in(self.path) as staging:
+            surfels = _written(snapshot, staging)
+            with self._top(replace_own=is_trusted or not self._was_trusted):
+                for file in list(staging.iterdir()):
+                    file.replace(self.path / file.name)
+        self._was_trusted = is_trusted
+        return surfels
+
+    def save_pass(self, snapshot: Snapshot) -> Path:
+        """A pass that has ended. Returns the folder that it is given."""
+        left, self._left = self._left, {}  # Should this fail, the pass's last save is all that there is of it.
+        with staging_in(self.path) as staging:
+            _written(snapshot, staging / "pass")
+            self._left = left
+            with self._top(replace_own=True):
+                return (staging / "pass").rename(self._next("pass"))
+
+    @contextmanager
+    def _top(self, replace_own: bool) -> Iterator[None]:
+        """Clears the top of any other run, and keeps other processes out while this one's files are put there."""
+        with _locked(self.path), DeferredInterrupt():
+            left, self._left = self._left, {}
+            if (found := self._run_files()) and (found != left or not replace_own):
+                (aside := self._next("earlier")).mkdir()
+                for name in found:
+                    (self.path / name).rename(aside / name)
+                self._tell(f"what was in {self.path} is moved to {aside}")
+            yield
+            self._left = self._run_files()
+
+    def _run_files(self) -> dict[str, tuple[int, ...]]:
+        """With what shows that a file has been replaced or edited."""
+        found = {each.name: each.lstat() for each in self.path.iterdir() if _OF_A_RUN.fullmatch(each.name)}
+        return {name: (each.st_ino, each.st_mtime_ns, each.st_size) for name, each in found.items()}
+
+    def _next(self, stem: str) -> Path:
+        """The highest number is always the latest, whichever folders have been deleted."""
+        taken = (re.fullmatch(rf"{stem}_(\d+)", name) for name in os.listdir(self.path))
+        return self.path / f"{stem}_{1 + max((int(each[1]) for each in taken if each), default=0)}"
+
+
+def _written(snapshot: Snapshot, folder: Path) -> Array:
+    surfels = snapshot.write(folder)
+    for file in folder.iterdir():
+        flush_to_disk(file)
+    return surfels
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        with suppress(OSError):  # Some file systems have no locks.
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(descriptor)
