@@ -4,9 +4,7 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_MORE_MEMORY = (
-    "raise the limit (ulimit -v, or the container's), or lower map_memory_mb and leave dense_resolution_m at 0"
-)
+_OUT_OF_MEMORY = "there is not enough memory; raise its limit (as ulimit -v), or lower map_memory_mb and leave dense_resolution_m at 0"
 # Under a cap on memory, this is all that is said of a thread, a library or a mapped file.
 _NO_ROOM = ("can't start new thread", "failed to map segment", "Cannot allocate memory")
 
@@ -31,13 +29,16 @@ def importing(library: str = "a library") -> Iterator[None]:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    return isinstance(error, MemoryError) or any(words in str(error) for words in _NO_ROOM)
+    """A library may have raised an error of its own in answer to that."""
+    if isinstance(error, MemoryError) or any(words in str(error) for words in _NO_ROOM):
+        return True
+    return error.__context__ is not None and is_out_of_memory(error.__context__)
 
 
 def cause_of(error: BaseException) -> str | None:
     """What went wrong, and the remedy. None if it is a fault of ours, for which a traceback is the best report."""
     if is_out_of_memory(error):
-        return f"there is not enough memory ({str(error.__cause__ or error) or 'none is left'}); {_MORE_MEMORY}"
+        return _OUT_OF_MEMORY
     if isinstance(error, (InputError, BrokenLibrary)):
         return str(error)
     if isinstance(error, ImportError):

@@ -16,7 +16,7 @@ from .presets import config_folder, presets
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
 _NODE_ONLY = ("use_sim_time",)  # ROS's own, which any parameter file may hold
-_DEEPEST = 50  # levels of nesting
+_DEEPEST, _MOST_ITEMS = 50, 100_000  # A whole robot's parameter file has a few thousand names and values.
 
 
 def load_config(sources: Iterable[Source]) -> Config:
@@ -95,13 +95,17 @@ class _Loader(yaml.CBaseLoader):
 
 
 def _check_shape(text: str) -> None:
-    """Aliases can expand without bound, and ROS refuses them too. Deep nesting would overflow libyaml's stack."""
+    """Before anything is built from it. Aliases can expand without bound, and ROS refuses them too."""
     depth = 0
-    for event in yaml.parse(text, _Loader):
+    for count, event in enumerate(yaml.parse(text, _Loader)):
         depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
-        if depth > _DEEPEST or isinstance(event, yaml.AliasEvent):
-            problem = "it is nested too deeply" if depth > _DEEPEST else "aliases (*name) are not supported"
-            raise yaml.MarkedYAMLError(problem=problem, problem_mark=cast(Any, event.start_mark))
+        if isinstance(event, yaml.AliasEvent):
+            problem = "aliases (*name) are not supported"
+        elif depth > _DEEPEST or count > _MOST_ITEMS:
+            problem = "it is too long or too deeply nested for a config"
+        else:
+            continue
+        raise yaml.MarkedYAMLError(problem=problem, problem_mark=cast(Any, event.start_mark))
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
@@ -149,7 +153,9 @@ def _our_parameters(document: dict[str, Any]) -> dict[str, Any]:
         name for name in sections if name.rsplit("/", 1)[-1] == "slict2"
     ]
     if not ours and len(sections) > 1:
-        raise InputError(f"none of its sections ({', '.join(sections)}) is for this node; name one slict2 or /**")
+        raise InputError(
+            f"none of its sections ({', '.join(list(sections)[:20])}) is for this node; name one slict2 or /**"
+        )
     return {key: value for name in ours or sections for key, value in sections[name].items()}
 
 

@@ -8,6 +8,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import open3d
@@ -122,6 +123,11 @@ def test_running_out_of_memory_is_said_in_a_line_and_is_no_success(bag, tmp_path
         resource.prlimit(process.pid, resource.RLIMIT_AS, (1, 1))
         said = process.stderr.read()
     assert process.returncode in (2, 3) and "not enough memory" in said and "Traceback" not in said, said
+    for cap in (380 << 20, 1000 << 20):  # Too little for the libraries, and then for the map.
+        capped = slict2(
+            "run", bag, "-o", tmp_path, preexec_fn=partial(resource.setrlimit, resource.RLIMIT_AS, (cap, cap))
+        )
+        assert "not enough memory" in refusal(capped)
 
 
 def test_a_rerun_whose_sensors_die_fails_and_takes_the_good_ones_place_without_destroying_it(run, messages, tmp_path):

@@ -59,8 +59,9 @@ def test_an_extrinsic_in_any_form_is_made_exact(tmp_path, text):
         ("a: &a [1]\nb: *a", "line 2.*aliases"),
         ("map_path: café".encode("cp1252"), "map_path .* not in UTF-8"),
         pytest.param("a: " + "[" * 10**6, "line 1: .*nest", id="deep"),
+        pytest.param("a: [" + "1," * 500_000, "too long", id="long"),
         pytest.param("? " + "ab" * 500_000 + "\n: 1", "^.{,500}did you mean", id="long name"),
-        pytest.param("window_size: [" + "1," * 100_000 + "]", "^.{,500}whole number.{,300}$", id="long value"),
+        pytest.param("window_size: [" + "1," * 10_000 + "]", "^.{,500}whole number.{,300}$", id="long value"),
         ("", "no parameters"),
     ],
 )

@@ -1,5 +1,9 @@
 import os
+import shutil
+import signal
+import sys
 from collections import defaultdict
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -73,3 +77,22 @@ def test_what_cannot_be_shown_or_saved_is_refused_before_the_run(bag, tmp_path):
     assert "ends in .rrd" in refusal(slict2(*run, "--rerun-file", bag))
     assert "cannot write" in refusal(slict2(*run, "--rerun-file", tmp_path / "rerun.py/run.rrd"))
     assert not list((tmp_path / "out").iterdir())
+
+
+def test_the_viewer_is_started_for_this_machine_alone_and_with_its_usage_data_off(bag, tmp_path):
+    """There is no screen, so a script in the viewer's place starts the real one without its window."""
+    real, heard = shutil.which("rerun", path=Path(sys.executable).parent), tmp_path / "heard"
+    (script := tmp_path / "rerun").write_text(
+        f'#!/bin/sh\n[ "$1" = --version ] && exec {real} "$@"\necho "$$ CI=$CI FORCE=$FORCE_RERUN_ANALYTICS $*" > {heard}\n'
+        f'exec {real} --serve-relay "$@" > /dev/null 2>&1\n'
+    )
+    script.chmod(0o755)
+    environment = {name: value for name, value in os.environ.items() if name != "CI"}
+    environment |= {"PATH": f"{tmp_path}:{os.environ['PATH']}", "DISPLAY": ":99", "FORCE_RERUN_ANALYTICS": "1"}
+    try:
+        process = slict2("run", bag, "-o", tmp_path / "out", "--rerun", env=environment)
+    finally:
+        group, _, given = heard.read_text().partition(" ")
+        os.killpg(int(group), signal.SIGKILL)
+    assert process.returncode == 0 and "warning" not in process.stderr, process.stderr
+    assert given.startswith("CI=true FORCE= ") and "--bind 127.0.0.1" in given

@@ -1,6 +1,7 @@
 """numba, imported in a way that works on a ROS machine. The rest of the package takes it from here."""
 
 import os
+import resource
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
@@ -10,6 +11,9 @@ from typing import Any
 from ...common.errors import importing
 
 _OLDEST = (0, 57)
+_LEAST_ADDRESS_SPACE = (
+    480 << 20
+)  # With less, LLVM and OpenBLAS abort or hang as they load, and Python never hears of it.
 
 
 @contextmanager
@@ -24,6 +28,9 @@ def _hidden(name: str) -> Iterator[None]:
         del modules[name]
         modules.update(earlier)
 
+
+if 0 <= resource.getrlimit(resource.RLIMIT_AS)[0] < _LEAST_ADDRESS_SPACE:
+    raise MemoryError
 
 # numba uses coverage if it finds it, and raises if it is as old as the one that colcon brings on Ubuntu.
 with importing("numba"), _hidden("coverage") if os.environ.get("NUMBA_JIT_COVERAGE", "0") == "0" else nullcontext():

@@ -181,9 +181,10 @@ class _Helpers:
             _help(np.zeros(2, np.int64))  # It returns at once, and is then loaded.
             _words[_ENDING // 8] = _words[_ASLEEP // 8] = 0
             clocks = np.zeros((count, 2, 16), np.int64)
-            self._threads = [threading.Thread(target=_help, args=(clock[0],), daemon=True) for clock in clocks]
-            for thread in self._threads:
-                thread.start()
+            self._threads = []
+            for clock in clocks:
+                (thread := threading.Thread(target=_help, args=(clock[0],), daemon=True)).start()
+                self._threads.append(thread)
 
 
 _helpers = _Helpers()
