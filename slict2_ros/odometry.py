@@ -37,17 +37,16 @@ class Odometry:
 
     def add_imu(self, stamps_ns: ArrayLike, gyro: ArrayLike, accel: ArrayLike) -> None:
         """(n,) int64, (n, 3) rad/s, (n, 3) m/s^2 with gravity."""
-        stamps = np.atleast_1d(_array("stamps_ns", stamps_ns))
-        readings = [np.atleast_2d(_array(name, values)) for name, values in (("gyro", gyro), ("accel", accel))]
+        stamps, gyro, accel = _array("stamps_ns", stamps_ns, 1), _array("gyro", gyro, 2), _array("accel", accel, 2)
         if not stamps.size:
             return
         if stamps.dtype.kind not in "iu" or stamps.ndim != 1:
             raise InputError("stamps_ns must be a row of whole nanoseconds; convert seconds with round(seconds * 1e9)")
-        if any(values.shape != (len(stamps), 3) for values in readings):
+        if not gyro.shape == accel.shape == (len(stamps), 3):
             raise InputError(
-                f"gyro and accel must have the shape ({len(stamps)}, 3), not {readings[0].shape} and {readings[1].shape}"
+                f"gyro and accel must have the shape ({len(stamps)}, 3), not {gyro.shape} and {accel.shape}"
             )
-        self._events += self._pipeline.add_imu(stamps, *readings)
+        self._events += self._pipeline.add_imu(stamps, gyro, accel)
 
     def add_scan(self, stamp_ns: int, points: ArrayLike, offsets_s: ArrayLike, lidar: int = 0) -> None:
         """(n, 3) metres in the lidar's frame, and (n,) seconds after `stamp_ns`. NaN and zero points are ignored."""
@@ -124,14 +123,14 @@ class Odometry:
         return [event.estimate for event in events if isinstance(event, Tracked)]
 
 
-def _array(name: str, values: ArrayLike) -> Array:
+def _array(name: str, values: ArrayLike, least_axes: int = 0) -> Array:
     try:
         array = np.asarray(values)
     except ValueError:
         array = np.array(None)
     if array.dtype.kind not in "fiu":
         raise InputError(f"{name} must be a plain array of numbers")
-    return array
+    return array if array.ndim >= least_axes else np.array(array, ndmin=least_axes)
 
 
 def _combined(T_imu_lidar: Any, config: Any) -> Config:

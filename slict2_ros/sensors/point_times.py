@@ -138,7 +138,7 @@ def scan_span(offsets_s: Array, usual_s: float) -> tuple[float, float, bool]:
     """
     if not len(offsets_s):
         return 0.0, usual_s, False
-    first, last = float(offsets_s.min()), float(offsets_s.max())
+    first, last = offsets_s.item(offsets_s.argmin()), offsets_s.item(offsets_s.argmax())  # quicker than min and max
     if last - first <= min(1.6 * usual_s, limits.SCAN_SPAN_S) and abs(first) < 1e9:
         return first, last, False
     times = np.sort(offsets_s[np.abs(offsets_s) < 1e9])

@@ -27,7 +27,7 @@ class Preprocessor:
     def imu_rows(self, stamps_ns: Array, gyro: Array, accel: Array) -> Array:
         """(n, 7): time, gyro and accelerometer, from (n,), (n, 3) and (n, 3), with n at least 1."""
         rows = np.empty((len(stamps_ns), 7))
-        rows[:, 0] = (stamps_ns.astype(np.int64) - self.epoch.origin_ns(int(stamps_ns[0]))) / 1e9
+        rows[:, 0] = (stamps_ns.astype(np.int64, copy=False) - self.epoch.origin_ns(int(stamps_ns[0]))) / 1e9
         rows[:, 1:4], rows[:, 4:] = gyro, accel
         return rows
 

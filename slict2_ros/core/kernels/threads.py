@@ -93,8 +93,7 @@ def _post(count: int, code: int, arguments: int, size: int) -> int:
 def finish(job: int) -> None:
     """Do the tasks that no helper has taken, and wait for the others."""
     if job != 0:
-        while _do_a_task(job, True):
-            pass
+        _do_tasks(job, True)
         while load(job + _UNFINISHED) > 0:
             _yield_core()
         has_raised = swap(job + _RAISED, 0)
@@ -104,18 +103,25 @@ def finish(job: int) -> None:
 
 
 @kernel
-def _do_a_task(job: int, from_front: bool) -> bool:
-    """Returns whether there was one. The slot is read only once a task is taken, since its job then cannot end."""
+def _do_tasks(job: int, from_front: bool) -> bool:
+    """All that are left. Returns whether there were any.
+
+    The slot is read only once a task is taken, since its job then cannot end. They are counted as finished all at
+    once, because each count takes a cache line from the other cores.
+    """
+    done = 0
     while True:
         untaken = load(job + _UNTAKEN)
         first, stop = untaken & _LOW_HALF, untaken >> 32
         if first >= stop:
-            return False
+            break
         if swap_if(job + _UNTAKEN, untaken, untaken + 1 if from_front else untaken - (1 << 32)):
             if call_at(load(job + _CODE), job + _ARGUMENTS, first if from_front else stop - 1):
                 swap(job + _RAISED, 1)
-            add(job + _UNFINISHED, -1)
-            return True
+            done += 1
+    if done:
+        add(job + _UNFINISHED, -done)
+    return done > 0
 
 
 @kernel
@@ -127,8 +133,7 @@ def _help(clock: Array) -> None:
         now_ns = clock[0] * 1_000_000_000 + clock[1]
         worked_ns, has_worked = now_ns if has_worked else worked_ns, False
         for slot in range(load(_board() + _USED)):
-            while _do_a_task(_board() + _FIRST_SLOT + slot * _SLOT_BYTES, False):
-                has_worked = True
+            has_worked |= _do_tasks(_board() + _FIRST_SLOT + slot * _SLOT_BYTES, False)
         if not has_worked and now_ns - worked_ns < _PATIENCE_NS:
             _yield_core()
         elif not has_worked:
