@@ -5,7 +5,7 @@ BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest -q
 KERNEL_TESTS := test/core test/registration test/test_odometry.py
 # These run with the kernels' tests, which then take about as long as all the other parts together.
-OTHER_HALF := test/cli test/mapping test/pipeline test/test_estimate.py test/tracking/test_hard_places.py test/tracking/test_several_lidars.py
+OTHER_HALF := test/cli test/common/test_interrupts.py test/mapping test/pipeline test/test_estimate.py test/tracking/test_hard_places.py test/tracking/test_several_lidars.py
 FILE_TESTS := test/test_packaging.py test/files test/sensors
 VIEWER_TESTS := test/viewers
 NODE_TESTS := test/nodes --ignore test/nodes/test_launch.py
@@ -68,6 +68,7 @@ test-launch: env
 check-install:
 	python3 tools/check_install.py humble
 	python3 tools/check_install.py jazzy
+	python3 tools/check_install.py kilted
 
 benchmark: env
 	$(BIN)/python -m pip install -q --disable-pip-version-check -r benchmarks/requirements.txt

@@ -112,8 +112,9 @@ def test_ctrl_c_inside_process_loses_no_estimate_and_changes_none(walk, scans, m
         odometry.add_scan(int(stamps_of(scan.start_s)), scan.points, scan.offsets_s)
     with monkeypatch.context() as patch:
         patch.setattr(Estimator, "step", step)
+        earlier = signal.signal(signal.SIGINT, signal.default_int_handler)  # A job in the background ignores it.
         for _ in range(20):
             with pytest.raises(KeyboardInterrupt):
                 odometry.process()
-    assert 0 < pass_of(odometry).scans < 25 and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert signal.signal(signal.SIGINT, earlier) is signal.default_int_handler and 0 < pass_of(odometry).scans < 25
     np.testing.assert_allclose([each.pose for each in odometry.finish()], expected, atol=1e-9)

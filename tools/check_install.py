@@ -1,4 +1,4 @@
-"""Follows the README on a likeness of a Humble or a Jazzy machine, and runs a bag there.
+"""Follows the README on a likeness of a Humble, Jazzy or Kilted machine, and runs a bag there.
 
 The likeness is conda-forge's Python with Ubuntu's own versions of the packages that apt and rosdep would have brought,
 and the ROS 2 wheels in a folder of their own, which is sourced as /opt/ros would be. It needs micromamba.
@@ -16,7 +16,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 ROOT = Path(__file__).resolve().parents[1]
-PYTHONS = {"humble": "3.10", "jazzy": "3.12"}
+PYTHONS = {"humble": "3.10", "jazzy": "3.12", "kilted": "3.12"}
 # The versions in Ubuntu 22.04 and 24.04. colcon brings pytest and coverage.
 APT = {
     "coverage": ("6.2", "7.4.4"),
@@ -62,7 +62,7 @@ def rosdep_python_packages() -> set[str]:
 class Machine:
     def __init__(self, distro: str, folder: Path) -> None:
         self.distro, self.folder, self.workspace = distro, folder, folder / "workspace"
-        self.apt = {name: versions[list(PYTHONS).index(distro)] for name, versions in APT.items()}
+        self.apt = {name: versions[distro != "humble"] for name, versions in APT.items()}
         self._site = f"lib/python{PYTHONS[distro]}/site-packages"
         self._environment = {name: value for name, value in os.environ.items() if not name.startswith(_INHERITED)} | {
             "PATH": f"{folder}/usr/bin:{os.environ['PATH']}",
@@ -97,7 +97,8 @@ class Machine:
             f"micromamba create -qy -p ../usr -c conda-forge python={PYTHONS[self.distro]} pip pyyaml={self.apt['pyyaml']}",
             f"../usr/bin/python3 -m pip install -r ../apt.txt {COLCON}",
             "python3 -m venv --system-site-packages --without-pip ../ros",
-            "PIP_CONSTRAINT=../apt.txt ../ros/bin/python src/slict2_ros/tools/wheel_ros/install.py",
+            # Humble has no wheels, so Jazzy's stand in.
+            f"PIP_CONSTRAINT=../apt.txt ../ros/bin/python src/slict2_ros/tools/wheel_ros/install.py {self.distro.replace('humble', 'jazzy')}",
         )
         ros = self.folder / "ros"
         libraries = ":".join(map(str, (ros / "lib", *ros.glob(f"{self._site}/ros_*.libs"))))
@@ -106,7 +107,7 @@ class Machine:
             f"export ROS_DISTRO={self.distro}\n"
             + "".join(f"export {name}={shlex.quote(str(value))}\n" for name, value in variables.items())
         )
-        if self.distro == "jazzy":  # Ubuntu 24.04's pip refuses to install unless it is told to.
+        if self.distro != "humble":  # Ubuntu 24.04's pip refuses to install unless it is told to.
             (self.folder / "usr" / self._site).with_name("EXTERNALLY-MANAGED").write_text("[externally-managed]\n")
 
 
@@ -124,6 +125,8 @@ def check(machine: Machine) -> None:
     demo = machine.shell(source_ros, "make -C src/slict2_ros demo")
     if "to the node over DDS" not in demo or "Error against the simulated truth" not in demo:
         sys.exit(f"{demo[-4000:]}\nerror: the demo did not end with the node's result")
+    if "DEFAULT_PROFILES_FILE" in demo:
+        sys.exit(f"{demo[-4000:]}\nerror: the demo gave Fast DDS its profile under the wrong name")
     said = machine.shell(
         source_ros,
         source_ours,

@@ -8,7 +8,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        distro: [humble, jazzy]
+        distro: [humble, jazzy, kilted]
     container:
       image: ros:${{ matrix.distro }}-ros-base
     defaults:
@@ -24,7 +24,7 @@ jobs:
           sudo apt update && rosdep update && rosdep install --from-paths src --ignore-src -y
           PIP_BREAK_SYSTEM_PACKAGES=1 python3 -m pip install -r src/slict2_ros/requirements.txt
           colcon build && source install/setup.bash
-          slict2 --version
+          slict2 compile
       - name: Test
         run: |
           source /opt/ros/${{ matrix.distro }}/setup.bash

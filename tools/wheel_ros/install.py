@@ -71,10 +71,10 @@ def build_messages(name: str) -> None:
         run("cmake", "--build", build, "--target", "install", "--parallel", "2", **environment)
 
 
-def main() -> None:
+def main(wheels: str = "jazzy") -> None:
     if not importable("rclpy") or (SITE / "rclpy").exists():
         print("Installing ROS 2 from wheels", flush=True)
-        run(sys.executable, "-m", "pip", "install", "-q", "-r", HERE / "requirements.txt")
+        run(sys.executable, "-m", "pip", "install", "-q", "-r", HERE / f"{wheels}.txt")
         shutil.copytree(HERE / "stand_ins", SITE, dirs_exist_ok=True)
         for export in Path(sys.prefix).glob("share/*/cmake/export_*__rosidl_generator_pyExport.cmake"):
             # These name folders of the machine that built the wheels.
@@ -87,4 +87,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])
