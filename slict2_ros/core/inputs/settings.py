@@ -64,7 +64,7 @@ class Settings:
     )
     extrinsic_sigma_deg: float = parameter(
         0.4,
-        "How well an extrinsic's rotation is known. The default is a drawing's. For a rough one, give 3.",
+        "How well an extrinsic's rotation is known. The default suits one from a CAD drawing. For a rough one, give 3.",
         "deg",
         (0.001, 10.0),
     )

@@ -1,4 +1,4 @@
-"""Lanes and formulas, against numpy."""
+"""Lanes and the functions that take them, against numpy."""
 
 import numpy as np
 import pytest
