@@ -1,13 +1,17 @@
 """Reading text files as people save them, and printing other people's text."""
 
+import codecs
 import json
 from pathlib import Path
 
 from .errors import InputError
 
+# Stored configs must go on opening, and some were saved in Windows's code page.
+codecs.register_error("as_cp1252", lambda bad: (bad.object[bad.start : bad.end].decode("cp1252", "replace"), bad.end))  # type: ignore[attr-defined]
+
 
 def read_text(path: Path, most_bytes: int) -> str:
-    """The file's text with plain line ends. In a code page, whatever is not ASCII becomes U+FFFD."""
+    """The file's text with plain line ends."""
     try:
         with open(path, "rb") as file:
             raw = file.read(most_bytes + 1) if path.stat().st_size <= most_bytes else None
@@ -15,7 +19,7 @@ def read_text(path: Path, most_bytes: int) -> str:
         raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
     if raw is None or len(raw) > most_bytes:
         raise InputError(f"{path} is larger than the limit of {most_bytes >> 20} MB; is it the right file?")
-    text = raw.decode(json.detect_encoding(raw), "replace")  # UTF-8, 16 or 32, by the rule that YAML shares with JSON
+    text = raw.decode(json.detect_encoding(raw), "as_cp1252")  # UTF-8, 16 or 32, by the rule that YAML shares with JSON
     if "\0" in text:
         raise InputError(f"{path} is not a text file; is it the right one?")
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")

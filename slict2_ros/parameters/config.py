@@ -203,8 +203,6 @@ def checked(name: str, value: Any) -> Any:
     if name not in DEFINITIONS:
         raise InputError(f"there is no parameter {brief(name)}; did you mean {nearest_name(name)!r}?")
     definition = DEFINITIONS[name]
-    if "\N{REPLACEMENT CHARACTER}" in str(value):
-        raise InputError(f"{name} has a character that is not in UTF-8; save the file in that encoding")
     if definition.default is None and (
         value is None or (isinstance(value, str) and value.strip().lower() in (AUTO, ""))
     ):

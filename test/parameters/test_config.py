@@ -57,7 +57,6 @@ def test_an_extrinsic_in_any_form_is_made_exact(tmp_path, text):
         ("solver: banded\nsolver: sparse", "line 2.*twice"),
         ("config_version: 3", "upgrade"),
         ("a: &a [1]\nb: *a", "line 2.*aliases"),
-        ("map_path: café".encode("cp1252"), "map_path .* not in UTF-8"),
         pytest.param("a: " + "[" * 10**6, "line 1: .*nest", id="deep"),
         pytest.param("a: [" + "1," * 500_000, "too long", id="long"),
         pytest.param("? " + "ab" * 500_000 + "\n: 1", "^.{,500}did you mean", id="long name"),
@@ -117,3 +116,9 @@ def test_a_config_of_version_1_that_asked_for_the_extrinsic_to_be_estimated_keep
     assert loaded(tmp_path, asked).changed() == {"extrinsic_sigma_deg": 3.0, "extrinsic_sigma_m": 0.05}
     assert loaded(tmp_path, asked + "extrinsic_sigma_deg: 1").settings.extrinsic_sigma_deg == 1
     assert loaded(tmp_path, asked.replace("true", "false")).changed() == {"estimate_extrinsic": False}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252"])
+def test_a_value_keeps_its_accents(tmp_path, encoding):
+    config = loaded(tmp_path, "map_path: Büro/café\naccel_unit:\N{NO-BREAK SPACE}m/s²".encode(encoding))
+    assert config.changed() == {"map_path": "Büro/café", "accel_unit": "m/s^2"}
