@@ -3,11 +3,17 @@
 import codecs
 import json
 from pathlib import Path
+from typing import Any
 
 from .errors import InputError
 
-# Stored configs must go on opening, and some were saved in Windows's code page.
-codecs.register_error("as_cp1252", lambda bad: (bad.object[bad.start : bad.end].decode("cp1252", "replace"), bad.end))  # type: ignore[attr-defined]
+
+def _as_cp1252(error: Any) -> tuple[str, int]:
+    """Stored configs must go on opening, and some were saved in Windows's code page."""
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("as_cp1252", _as_cp1252)
 
 
 def read_text(path: Path, most_bytes: int) -> str:

@@ -181,7 +181,9 @@ class _Layout(NamedTuple):
         offset = self.fields["x"][1]
         are_neighbours = [self.fields[axis] for axis in "xyz"] == [(_FLOAT32, offset + 4 * k) for k in range(3)]
         if are_neighbours and self.shape[0] * self.shape[1]:
-            points = np.ndarray((*self.shape, 3), np.float32, self.data, offset, (*self.strides, 4)).reshape(-1, 3)
+            points: Array = np.ndarray((*self.shape, 3), np.float32, self.data, offset, (*self.strides, 4)).reshape(
+                -1, 3
+            )
             points.flags.writeable = False
             return points
         with np.errstate(invalid="ignore"):
