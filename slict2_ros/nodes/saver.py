@@ -18,6 +18,7 @@ from ..runner.runner import Runner
 from ..runner.verdict import UNTRUSTED
 
 Answer = Callable[[tuple[bool, str]], None]  # It is told whether saving worked, and a message.
+_BETWEEN_ANSWERS_S = 0.02  # A client keeps only ten replies that it has yet to read.
 NO_MAP = "there is no map yet"
 _NO_FOLDER = "there is no folder to save in; set the parameter output_folder"
 
@@ -43,7 +44,7 @@ class Saver:
         if not self._waiting or not (self._newest is None or self._newest.done()) or time.monotonic() < self._rested_s:
             return
         if (folder := self._folder) is None or not runner.current.scans:
-            _tell(self._take_waiting(), False, _NO_FOLDER if runner.current.scans else NO_MAP)
+            self._thread.submit(_tell, self._take_waiting(), False, _NO_FOLDER if runner.current.scans else NO_MAP)
         else:
             self._newest = self._thread.submit(self._save, folder, runner.snapshot(), False, self._take_waiting())
 
@@ -75,13 +76,14 @@ class Saver:
             else:
                 folder.save(snapshot)
         except Exception as error:  # Tracking goes on, and nobody is left waiting.
-            self._logger.error(why := one_line(f"nothing is saved: {cause_of(error) or repr(error)}"))
-            _tell(answers, False, why)
+            has_worked, message = False, one_line(f"nothing is saved: {cause_of(error) or repr(error)}")
+            self._logger.error(message)
         else:
-            self._log(message := f"saved in {path}. {snapshot.report['verdict_line']}")
-            _tell(answers, True, message)
+            has_worked, message = True, f"saved in {path}. {snapshot.report['verdict_line']}"
+            self._log(message)
         # Saving competes with the tracker for the GIL, so it gets no more than half of the time.
         self._rested_s = 2 * time.monotonic() - began_s
+        _tell(answers, has_worked, message)
 
     def _on_parameters(self, parameters: list[Any]) -> Any:
         """A folder that the run could not be saved in is refused now, and not at the end."""
@@ -107,3 +109,4 @@ class Saver:
 def _tell(answers: list[Answer], has_worked: bool, message: str) -> None:
     for answer in answers:
         answer((has_worked, message))
+        time.sleep(_BETWEEN_ANSWERS_S)
