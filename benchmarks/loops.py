@@ -13,6 +13,7 @@ from time import perf_counter
 import numpy as np
 
 from slict2_ros import Odometry
+from slict2_ros.cli.main import NOT_TRUSTED
 from slict2_ros.common.arrays import Array
 from slict2_ros.common.geometry import transform_points
 from slict2_ros.evaluation.scoring import alignment
@@ -55,7 +56,9 @@ def _cases() -> Iterator[tuple[str, Simulation, tuple[float, float]]]:
 def _run_s(bag: Path, out: Path, *settings: str) -> float:
     began = perf_counter()
     command = [sys.executable, "-m", "slict2_ros", "run", str(bag), "-o", str(out)]
-    subprocess.run([*command, *(f"--set={each}" for each in settings)], capture_output=True, check=True)
+    done = subprocess.run([*command, *(f"--set={each}" for each in settings)], capture_output=True, check=False)
+    if done.returncode != NOT_TRUSTED:  # as a run in segments is, without loop closure
+        done.check_returncode()
     return perf_counter() - began
 
 

@@ -82,7 +82,7 @@ def test_a_fault_without_a_name_gets_the_figures_and_the_command_ends_on_a_warni
         assert part in said["sensors_compared"]
     assert "mostly_wrong" in said and not set(said) & REPAIRS
     failure, verdict = done.stderr.splitlines()[-2:]
-    assert done.returncode == 0 and failure.startswith("warning: this run has failed")
+    assert done.returncode == 3 and failure.startswith("warning: this run has failed")
     assert verdict.startswith("Not to be trusted: the trajectory is probably wrong")
 
 
