@@ -39,7 +39,7 @@ class Network:
 
     def __init__(self) -> None:
         self.poses = np.eye(4)[None]  # (nodes, 4, 4): T_map_local
-        self.edges = np.empty(0, EDGE)  # Each has its newer node second. The first is the origin's.
+        self.edges: Array = np.empty(0, EDGE)  # Each has its newer node second. The first is the origin's.
         self._drafts: list[Draft] = []
         self._variance_gain = 1.0  # of the odometry's edges, in solving
         self._climbs_m, self._rises_m = [0.0], [0.0]  # in the gap before each node, if there is one
