@@ -131,7 +131,7 @@ class _Problem:
                 add(
                     weights[own, None] * factors,
                     min(max(int(time_s // curve.knot_s), 0), curve.segments - 1),
-                    window.first_state_of(0),
+                    window.layout.time_offset(0),
                 )
         whole = np.vstack(blocks)
         return whole[:, -1], whole[:, :-1]

@@ -10,6 +10,7 @@ from .common.arrays import Array
 from .common.geometry import transform_points
 from .core.step import Step
 from .core.trajectory import uncertainty
+from .core.trajectory.global_states import GRAVITY, GRAVITY_M_S2, gravity_of
 from .tracking.odom import LivePose, Placement
 from .tracking.states import LOST
 
@@ -22,7 +23,7 @@ class Estimate:
     pose: Array  # (4, 4): T_world_imu
     state: str  # "tracking", "imu_only" or "lost". A lost pose is the last good one.
     lidar: int
-    T_map_world: Array | None  # None unless localised in a loaded map, or own_map_frame is set
+    T_map_world: Array | None  # None unless localised in a loaded map, or own_map_frame or loop_closure is true
     _step: Step = field(repr=False)
     _drift: Array = field(repr=False)
     _velocity_doubt: Array | None = field(repr=False)
@@ -37,10 +38,11 @@ class Estimate:
 
     @property
     def pose_covariance(self) -> Array:
-        """Along the world's axes. It includes the map's drift since the start."""
+        """Along the world's axes. It includes the map's drift since the start, and the world's lean."""
         if self.state == LOST:
             return np.eye(6) * 1e6
-        covariance = uncertainty.of_pose(*self._covariances(), self.pose[:3, 3])
+        window, drift = self._covariances()
+        covariance = uncertainty.of_pose(window, drift + self._lean(), self.pose[:3, 3])
         if (extrinsic := self._step.extrinsic_covariance(0)) is not None:
             covariance += uncertainty.from_extrinsic(extrinsic, self.pose)
         return covariance
@@ -77,6 +79,17 @@ class Estimate:
         if extrinsic is not None and earlier_extrinsic is not None:
             covariance += uncertainty.from_extrinsic(extrinsic, self.pose, (earlier_extrinsic, earlier.pose))
         return uncertainty.turned(covariance, earlier.pose[:3, :3].T)
+
+    def _lean(self) -> Array:
+        """(6, 6): the world's tilt from the true vertical, as a drift. It is left in, since turning would bend the path."""
+        R_world_own, gravity = self._placement.T_odom_own[:3, :3], slice(GRAVITY, GRAVITY + 2)
+        # A turn about one level axis tilts the vertical along the other.
+        to_turn = np.array([-R_world_own[1], R_world_own[0]]) / GRAVITY_M_S2
+        known, drift = to_turn.dot(gravity_of(self._step.global_states)), np.zeros((6, 6))
+        drift[3:5, 3:5] = known * known[:, None] + uncertainty.through(
+            to_turn[:, :2], self._step.global_covariance[gravity, gravity]
+        )
+        return drift
 
     def _covariances(self) -> tuple[Array, Array]:
         """The pose's in the window, and the drift, both in the world."""

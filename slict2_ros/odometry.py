@@ -8,17 +8,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .common import limits
-from .common.arrays import Array
+from .common.arrays import Array, Pose
 from .common.errors import InputError
 from .common.findings import Finding, Findings
+from .common.geometry import inverse
 from .common.interrupts import DeferredInterrupt
 from .core.maps.interface import joined, transform_surfels
 from .estimate import Estimate
 from .parameters.config import LIDAR_NAMES, Config
 from .parameters.extrinsic import parse_extrinsic
 from .parameters.sources import Source, load_config
-from .pipeline.one_pass import Tracked
-from .pipeline.pipeline import Event, Pipeline
+from .pipeline.pipeline import Event, Pipeline, Tracked
+from .pipeline.result import Result
 from .sensors.scans import RawScan
 
 
@@ -32,7 +33,7 @@ class Odometry:
         """
         combined = _combined(T_imu_lidar, config)
         self._lidars, self._findings = len(combined.lidars), Findings()
-        self._pipeline = Pipeline(combined, self._findings)
+        self._pipeline = Pipeline(combined.with_values(dense_resolution_m=0.0), self._findings)
         self._events: list[Event] = []  # of a pass that `add_imu` has ended, or of a call that was interrupted
 
     def add_imu(self, stamps_ns: ArrayLike, gyro: ArrayLike, accel: ArrayLike) -> None:
@@ -95,26 +96,27 @@ class Odometry:
     def trajectory(self) -> tuple[Array, Array]:
         """Stamps (n,) in ns and poses (n, 4, 4), as settled.
 
-        They are in the world frame as it is now, so after a repair they lead up to the newest estimate, and need not
-        start at the origin. With a loaded map they are in its frame, from locking on. With loop_closure they are
-        corrected, and in the frame that `T_map_world` leads to.
+        They are corrected and level as the saved ones are, and placed so that they lead up to the newest estimate. So
+        they need not start at the origin. With a loaded map, or with loop_closure set to true, they are in the frame
+        that `T_map_world` leads to.
         """
-        current = self._pipeline.current
-        summary, is_in_map = current.summary(), self._pipeline.loaded_map is not None
-        is_in_map |= current.loop_closing is not None
-        return summary.stamps_ns, summary.poses if is_in_map else current.T_odom_saved @ summary.poses
+        result = self._pipeline.result()
+        is_in_map = self._pipeline.loaded_map is not None or self._pipeline.config.localisation.loop_closure
+        return result.stamps_ns, result.poses if is_in_map else self._T_world_map(result) @ result.poses
 
     def surfels(self) -> tuple[Array, Array]:
         """The map: positions (n, 3) and normals (n, 3) in the world frame, without what has since moved on.
 
-        With loop_closure it is the map that would be saved, in the trajectory's frame.
+        With loop_closure set to true, it is in the trajectory's frame.
         """
-        current = self._pipeline.current
-        if current.loop_closing is None:
-            surfels = transform_surfels(current.T_odom_saved, current.sweeper().surfels_left(joined(current.surfels())))
-        else:
-            surfels = joined(self._pipeline.saved_map(current, current.summary()).surfels())
+        result = self._pipeline.result()
+        surfels = joined(result.surfels())
+        if not self._pipeline.config.localisation.loop_closure:
+            surfels = transform_surfels(self._T_world_map(result), surfels)
         return surfels["position"], surfels["normal"]
+
+    def _T_world_map(self, result: Result) -> Pose:
+        return self._pipeline.T_odom_track @ inverse(result.graph.newest_T_map_track())
 
     def _estimates(self, finished: bool) -> list[Estimate]:
         with DeferredInterrupt() as interrupt:

@@ -11,7 +11,6 @@ from slict2_ros.core.kernels import so3
 from slict2_ros.core.kernels.jit import KERNELS
 from slict2_ros.core.kernels.signatures import text_of
 from slict2_ros.core.maps.planes import PLANE_COLUMNS
-from slict2_ros.core.maps.seen_through import view_of
 from slict2_ros.core.trajectory import imu
 from slict2_ros.core.trajectory.global_states import INERTIAL_STATES, corrected_extrinsic, reseat
 from slict2_ros.core.trajectory.uncertainty import position_variance
@@ -35,16 +34,15 @@ def call_the_rare_ones() -> None:
     for scan in range(13, 17):
         rays.flags.writeable = scan % 2 == 0
         pipeline.add_imu(10**7 * np.arange(10 * scan, 10 * scan + 10), np.zeros((10, 3)), np.tile((0, 0, 9.8), (10, 1)))
-        list(pipeline.current.predict())
+        list(pipeline.predict())
         pipeline.add_scan(RawScan(0, 10**8 * scan, rays, np.linspace(0.0, 0.07, len(rays))))
         pipeline.process()
-    list(map(pipeline.current.sweeper().surfels_left, pipeline.current.surfels()))
+    list(pipeline.result().surfels())
     rigid_system(np.zeros((1, 3)), np.zeros((1, PLANE_COLUMNS)), np.zeros(3), 0.1)
     in_the_air(np.ones((1, 5), np.float32))
     applied = Applied(np.ones((0, 4), np.float32), np.ones((1, 2), np.float32))
     corrected_points(*applied)
     Rings().learn(applied, np.ones((0, 6)), np.ones((0, PLANE_COLUMNS)), so3.ZERO)
-    view_of(np.ones((1, 6)), np.eye(4))
     position_variance(np.zeros((6, 6)), so3.ZERO)
     corrected_extrinsic(np.eye(4), np.zeros(1))
     reseat(np.eye(4), np.eye(4), np.zeros(1), np.zeros(1))

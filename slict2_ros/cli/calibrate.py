@@ -37,14 +37,15 @@ def main(arguments: Namespace) -> None:
     )
     for _ in range(_MOST_PASSES):
         runner, earlier = _one_pass(arguments.bags, config), config
-        summary = runner.current.summary()
+        summary = runner.pipeline.summary()
         learnt = learnt_parameters(summary, runner.sensors, earlier)
         config = config.with_values(
             **{name: value for name, value in learnt.items() if not name.endswith(("time_offset_s", "delay_s"))}
         )
         if all(_settled(old.extrinsic, new.extrinsic) for old, new in zip(earlier.lidars, config.lidars, strict=True)):
             break
-    if np.mean(summary.rows["state"] == POSE_STATES.index(TRACKING)) < 0.7 or summary.segments > 1:
+    result = runner.pipeline.result()
+    if np.mean(result.rows["state"] == POSE_STATES.index(TRACKING)) < 0.7 or result.segments > 1:
         raise InputError(
             "the scans could not be tracked with any extrinsic; record 30 s of turning about all axes, near walls, and check slict2 inspect"
         )
@@ -68,7 +69,7 @@ def main(arguments: Namespace) -> None:
 def _one_pass(bags: list[str], config: Config) -> Runner:
     findings = Findings()
     with Recording(bags, findings, config.topics) as recording:
-        runner = runner_for(recording, config, findings, dense=False, assume_identity=True)
+        runner = runner_for(recording, config.with_values(dense_resolution_m=0.0), findings, assume_identity=True)
         run_through(runner, itertools.islice(with_progress(recording, runner), _MOST_SCANS * len(config.lidars)))
     return runner
 

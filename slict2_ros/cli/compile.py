@@ -13,7 +13,8 @@ from ..pipeline.warm_up import warm_up
 
 def main(_: Namespace) -> None:
     kernels.load(SELDOM)
-    list(warm_up(Config({"map_type": "knn", "loop_closure": True})).current.surfels())
+    live = warm_up(Config({"map_type": "knn"})).tracker.hypothesis
+    list(live.surfels() if live else ())
     if any(kernel.signatures and not kernel.cache.kept() for kernel in KERNELS.values()):
         raise InputError(
             "the machine code cannot be kept; set NUMBA_CACHE_DIR to a folder that is writable, and has 20 MB free"

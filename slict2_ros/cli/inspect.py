@@ -16,7 +16,7 @@ from ..files.bags import Recording
 from ..parameters.config import Config
 from ..parameters.fast_lio import Translation, from_fast_lio
 from ..parameters.sources import format_config, presets_for
-from ..pipeline.one_pass import Summary
+from ..pipeline.pipeline import Summary
 from ..runner.playback import play, run_through, runner_for
 from ..runner.report import describe_lidars, learnt_parameters
 from ..runner.runner import Runner
@@ -51,27 +51,27 @@ def main(arguments: Namespace) -> None:
         _print_topics(recording)
         _print_presets(arguments, config, recording.types)
         try:
-            runner = runner_for(recording, config, findings, dense=False)
+            runner = runner_for(recording, config.with_values(dense_resolution_m=0.0), findings)
             run_through(runner, itertools.islice(play(recording, runner), _SCANS * len(config.lidars)))
         except InputError:
             _write(output, *_blank_config(recording, config))
             raise
-    summary = runner.current.summary()
-    print(f"\nFrom the first {runner.current.scans} scans")
+    summary = runner.pipeline.summary()
+    print(f"\nFrom the first {runner.pipeline.scans} scans")
     _print_sensors(summary, runner.sensors, runner.config.settings)
     print("\nFindings")
     print("\n".join(f"  {one_line(finding.message)}" for finding in findings) or "  none")
-    _write(output, *_found_config(runner))
+    _write(output, *_found_config(runner, config, summary))
 
 
-def _found_config(runner: Runner) -> tuple[dict[str, Any], dict[str, str]]:
+def _found_config(runner: Runner, config: Config, summary: Summary) -> tuple[dict[str, Any], dict[str, str]]:
     """What the run has shown. What it only assumed stays at auto, so that the next run questions it again."""
-    config, sensors, snapshot = runner.config, runner.sensors, runner.snapshot()
+    sensors, snapshot = runner.sensors, runner.snapshot()
     if snapshot.report["verdict"] == UNTRUSTED:
         print(f"\n{snapshot.report['verdict_line']} So only the topics are taken from this run.")
         topics = {f"{lidar.name}_topic": lidar.topic for lidar in sensors.lidars}
         return config.changed() | {"imu_topic": sensors.imu_topic} | topics, {}
-    values = learnt_parameters(snapshot.summary, sensors, config)
+    values = learnt_parameters(summary, sensors, config)
     if any(finding.code == "accel_scale" for finding in runner.findings):  # No unit fits.
         values["accel_unit"] = config.imu.accel_unit
     assumed = [f"{lidar.name}_extrinsic" for lidar in sensors.lidars if lidar.extrinsic_source in ASSUMED]

@@ -62,6 +62,16 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--rerun", action="store_true", help="watch the run in Rerun's viewer; needs rerun-sdk")
     run.add_argument("--rerun-file", metavar="FILE.rrd", help="save the run for Rerun, with or without --rerun")
 
+    export = command("export", "Make a run's files again from its store, also after a crash.")
+    export.add_argument("folder", metavar="OUT", help="the run's folder, or one .store file")
+    export.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="dense_resolution_m, cloud_format or map_memory_mb",
+    )
+
     inspect = command(
         "inspect", "Say what a recording holds and what is wrong with it, and write a config.", bags="*", configs=True
     )

@@ -4,7 +4,6 @@ import signal
 from argparse import Namespace
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
 from ..common.console import say, spoken_findings, tell
 from ..common.errors import cause_of, is_out_of_memory
@@ -14,9 +13,8 @@ from ..runner.output_folder import OutputFolder
 from ..runner.playback import require_poses, runner_for
 from ..runner.rerun_log import RerunLog, rerun_log
 from ..runner.runner import PassEnded, RunEvent, Runner
-from ..runner.verdict import UNTRUSTED
-from .common import config_of, with_progress
-from .main import INTERRUPTED, NOT_TRUSTED
+from .common import concluded, config_of, with_progress
+from .main import INTERRUPTED
 
 
 def main(arguments: Namespace) -> int:
@@ -26,21 +24,23 @@ def main(arguments: Namespace) -> int:
         with spoken_findings() as findings, Recording(arguments.bags, findings, config.topics) as recording:
             runner = runner_for(recording, config, findings)
             folder = OutputFolder(Path(arguments.output), config.localisation.map_path, tell)
+            runner.store_in(folder.path)
             rerun_file = None if arguments.rerun_file is None else Path(arguments.rerun_file)
             watcher = until_saved.enter_context(rerun_log(arguments.rerun, rerun_file))
             try:
                 is_interrupted = _track(recording, runner, folder, watcher)
             except Exception as error:
-                if not (is_out_of_memory(error) and runner.current.scans):
+                if not (is_out_of_memory(error) and runner.pipeline.scans):
                     raise
                 is_interrupted = False
                 findings.note("run_failed", why=cause_of(error))
         require_poses(runner)
         surfels = folder.save(snapshot := runner.snapshot())
+        _act_on([*findings.take_new()], folder, watcher)
         if watcher is not None:
             watcher.finish(snapshot, surfels)
-    _conclude(snapshot.report, folder.path)
-    return INTERRUPTED if is_interrupted else NOT_TRUSTED if snapshot.report["verdict"] == UNTRUSTED else 0
+    status = concluded(snapshot.report, folder.path)
+    return INTERRUPTED if is_interrupted else status
 
 
 def _track(recording: Recording, runner: Runner, folder: OutputFolder, watcher: RerunLog | None) -> bool:
@@ -52,28 +52,10 @@ def _track(recording: Recording, runner: Runner, folder: OutputFolder, watcher: 
         if is_interrupted := bool(signals):
             runner.findings.note("interrupted")
             break
-    if is_interrupted and not runner.current.scans:
+    if is_interrupted and not runner.pipeline.scans:
         raise KeyboardInterrupt  # There is nothing to save.
     _act_on(runner.process(finished=True), folder, watcher)
     return is_interrupted
-
-
-def _conclude(report: dict[str, Any], folder: Path) -> None:
-    """Says how the run went. The verdict is the last line."""
-    if report["localised"] is False:
-        say(
-            "error",
-            f"the recording was never found in the map, so {folder} has no poses; check --map, or set initial_pose",
-        )
-    elif report["verdict"] == UNTRUSTED:
-        say("warning", f"this run has failed; what there is of it is saved in {folder}")
-    else:
-        count = len(report["loops"])
-        loops = f" with {count} loop{'s' * (count != 1)} closed," * report["parameters"].get("loop_closure", False)
-        tell(
-            f"{report['poses']} poses over {report['length_m']:.1f} m,{loops} at {report['ms_per_scan']['mean']:.1f} ms a scan; saved in {folder}"
-        )
-    tell(report["verdict_line"])
 
 
 def _catch_signals() -> list[int]:

@@ -282,18 +282,14 @@ CATALOGUE = {
     ),
     "new_segment": Entry(
         "the estimate {why} at {at_s:.1f} s, so a new segment starts from the last good pose",
-        "Segments are not aligned with each other, unless loop_closure joins them. Check the extrinsic and the IMU.",
+        "It is not aligned with the rest until the rig sees a known place. Check the extrinsic and the IMU.",
         counts="segment",
     ),
-    "segments_joined": Entry(
-        "loop closure has aligned a segment with an earlier one",
-        "Nothing needs doing.",
+    "match_withdrawn": Entry(
+        "a place was taken for another that looks the same, and later scans have shown the mistake",
+        "The saved files are without it. Live poses in the frame map were wrong meanwhile.",
         Effect.REPAIRED,
-        counts="segment",
-    ),
-    "loops_given_up": Entry(
-        "no more keyframes can be kept in {path}, so loop closure is given up, and the results are not corrected",
-        "Free some space, or set TMPDIR.",
+        counts="time",
     ),
     "not_localised": Entry(
         "the scans are not found in the loaded map so far, and the search goes on",
@@ -304,9 +300,17 @@ CATALOGUE = {
         "It locks on again when it returns.",
         counts="time",
     ),
-    "map_not_cleared": Entry(
-        "no more scans can be kept in {path}, so passers-by may stay in the saved map",
-        "Free some space, or set TMPDIR.",
+    "store_full": Entry(
+        "no more scans can be stored in {path} ({why}), so parts of the map will be missing",
+        "Tracking goes on, and the trajectory is whole. Free some space; without an output folder, set TMPDIR or scratch_mb.",
+    ),
+    "maps_not_saved": Entry(
+        "the maps could not be saved ({why}), so only the trajectory and the report are",
+        "Make room, and run slict2 export on the output folder.",
+    ),
+    "store_cut": Entry(
+        "the run was cut off before it could save, or its store is damaged, so only its first {seconds:.0f} s are here",
+        "If it was of a recording, run that again for all of it.",
     ),
     "bad_message": Entry(
         "unreadable messages on {topic} are skipped: {why}", "Check the driver or the recording.", counts="message"

@@ -52,7 +52,7 @@ class Findings:
         self._new: deque[Finding] = deque()
         self.occasions = Occasions()  # of the current pass
 
-    def note(self, code: str, count: int = 1, **values: object) -> None:
+    def note(self, code: str, count: int = 1, **values: object) -> Finding:
         """`values` fill in the catalogue's message. `at_s` among them says when it happened, if that was not now.
 
         A repeat about the same lidar, name, topic or path is only counted, unless it is a standing fact.
@@ -65,6 +65,7 @@ class Findings:
         elif entry.counts:
             finding.count += count
         self.occasions.add(finding, at_s if isinstance(at_s, float) else None)
+        return finding
 
     def retract(self, *codes: str) -> None:
         """For findings that a repair has made untrue."""

@@ -5,19 +5,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .arrays import Array
+from .arrays import Array, Pose, as_pose
 
 
-def pose_from(translation: Sequence[float] | Array, quaternion: Sequence[float] | Array) -> Array:
+def pose_from(translation: Sequence[float] | Array, quaternion: Sequence[float] | Array) -> Pose:
     """The quaternion is x y z w, of any length but zero."""
     length = math.hypot(*quaternion)
     x, y, z, w = (part / length for part in quaternion)
-    return np.array([
+    return as_pose(np.array([
         [1 - 2 * (y * y + z * z), 2 * (x * y - z * w), 2 * (x * z + y * w), translation[0]],
         [2 * (x * y + z * w), 1 - 2 * (x * x + z * z), 2 * (y * z - x * w), translation[1]],
         [2 * (x * z - y * w), 2 * (y * z + x * w), 1 - 2 * (x * x + y * y), translation[2]],
         [0.0, 0.0, 0.0, 1.0],
-    ])  # fmt: skip
+    ]))  # fmt: skip
 
 
 def to_seven(pose: Array) -> tuple[float, ...]:
@@ -35,20 +35,30 @@ def to_seven(pose: Array) -> tuple[float, ...]:
     return (x, y, z, *(part / length for part in best))
 
 
-def from_seven(seven: Sequence[float] | Array) -> Array:
+def identity() -> Pose:
+    return as_pose(np.eye(4))
+
+
+def shift_by(translation: Array) -> Pose:
+    pose = identity()
+    pose[:3, 3] = translation
+    return pose
+
+
+def from_seven(seven: Sequence[float] | Array) -> Pose:
     return pose_from(seven[:3], seven[3:])
 
 
-def inverse(pose: Array) -> Array:
-    result = np.eye(4)
+def inverse(pose: Array) -> Pose:
+    result = identity()
     result[:3, :3] = pose[:3, :3].T
     result[:3, 3] = -pose[:3, 3] @ pose[:3, :3]
     return result
 
 
-def turn_about(pivot: Array, rotation: Array) -> Array:
+def turn_about(pivot: Array, rotation: Array) -> Pose:
     """The pose that applies a 3x3 rotation and leaves the pivot where it is."""
-    pose = np.eye(4)
+    pose = identity()
     pose[:3, :3], pose[:3, 3] = rotation, pivot - rotation @ pivot
     return pose
 
@@ -73,6 +83,24 @@ def angle_of(pose: Array) -> float:
 def hat(vector: Sequence[float] | Array) -> Array:
     x, y, z = vector
     return np.array([[0.0, -z, y], [z, 0.0, -x], [-y, x, 0.0]])
+
+
+def hats(vectors: Array) -> Array:
+    """(n, 3, 3): the cross-product matrix of each vector."""
+    return np.asarray(np.cross(np.eye(3), vectors[:, None, :]))
+
+
+def rotations_of(turns: Array) -> Array:
+    """(n, 3, 3), from (n, 3) rotation vectors."""
+    halves, crosses = np.linalg.norm(turns, axis=1)[:, None, None] / math.tau, hats(turns)
+    return np.asarray(np.eye(3) + np.sinc(2 * halves) * crosses + np.sinc(halves) ** 2 / 2 * crosses @ crosses)
+
+
+def turns_of(rotations: Array) -> Array:
+    """(n, 3) rotation vectors, from (n, 3, 3)."""
+    skews = (rotations - rotations.transpose(0, 2, 1))[:, (2, 0, 1), (1, 2, 0)]
+    lengths = np.linalg.norm(skews, axis=1).clip(min=1e-300)
+    return np.asarray(skews * (np.arctan2(lengths, np.einsum("nii->n", rotations) - 1) / lengths)[:, None])
 
 
 def rounded(numbers: Sequence[float] | Array, digits: int = 6) -> list[float]:

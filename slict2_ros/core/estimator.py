@@ -25,7 +25,7 @@ from .solver.prior import marginalise
 from .step import Step
 from .trajectory import imu, spline
 from .trajectory.clock_change import ClockChange
-from .trajectory.global_states import GYRO_BIAS, INERTIAL_STATES, ROTATION, TIME_OFFSET
+from .trajectory.global_states import GYRO_BIAS, INERTIAL_STATES
 from .trajectory.uncertainty import PoseUncertainty
 from .window import STATE_ROWS, Window, WindowScan
 
@@ -45,15 +45,13 @@ class Diverged(ArithmeticError):
 
 
 class Estimator:
-    def __init__(
-        self, settings: Settings, start: Start, bundle: Bundle, watch: Stopwatch, known: Map | None = None
-    ) -> None:
-        """The first bundle founds the map and the world frame, or carries on a `known` map from the start's anchor."""
+    def __init__(self, settings: Settings, start: Start, bundle: Bundle, watch: Stopwatch) -> None:
+        """The first bundle founds the map and the world frame."""
         self._settings, self._watch = settings, watch
         window = self.window = Window(settings, start, bundle)
         middle_s = sum(window.span_s(bundle.cloud)) / 2
         self.prior = first_prior(settings, start, window.spline, window.global_states, bundle.cloud.lidar, middle_s)
-        self.map: Map = known or (SurfelMap(settings) if settings.map_type == "surfel" else PointMap(settings))
+        self.map: Map = SurfelMap(settings) if settings.map_type == "surfel" else PointMap(settings)
         self._keyframes = [
             Keyframes(settings.keyframe_distance_m, settings.keyframe_angle_deg) for _ in start.extrinsics
         ]
@@ -77,7 +75,7 @@ class Estimator:
         self._excitation = Excitation(state) if settings.estimate_extrinsic else None
         self._extrinsic_variances = extrinsic_prior(settings) ** 2
         variances = [1e-6] * 3 + [1e-8] * 3 + [start.speed_sigma**2] * 3 + [1e-4] * (3 + INERTIAL_STATES)
-        variances += [1e-4, *self._extrinsic_variances][: len(window.lidar_states(0))] * len(start.extrinsics)
+        variances += [1e-4, *self._extrinsic_variances][: window.layout.per_lidar] * window.layout.lidars
         self.last = self._step_of(bundle.cloud, state, np.diag(variances))
         self._add_keyframe(self.last, bundle.cloud)
 
@@ -225,7 +223,7 @@ class Estimator:
     def _conclude(self, newest: WindowScan, factor: BandedCholesky, iterations: int) -> Step:
         window, lidar = self.window, newest.cloud.lidar
         state = window.spline.at(window.end_s)
-        offset_step_s = abs(window.time_offset_s(lidar) - self.last.global_states[window.first_state_of(lidar)])
+        offset_step_s = abs(window.time_offset_s(lidar) - self.last.global_states[window.layout.time_offset(lidar)])
         if not (math.hypot(*state[3]) < _FASTEST_M_S and offset_step_s < _LARGEST_OFFSET_STEP_S):
             raise Diverged
         self._keep_early_pose(newest.cloud)
@@ -233,9 +231,8 @@ class Estimator:
         if self._excitation and self._excitation.any_is_unobservable:
             # Directions that the motion has not made observable are held fixed, so report their prior variance.
             unknown = self._excitation.unobservable * self._extrinsic_variances
-            for each in range(len(window.extrinsics)):
-                at = STATE_ROWS + window.first_state_of(each) + ROTATION
-                covariance[at : at + 6, at : at + 6] += unknown
+            for extrinsic in map(window.layout.extrinsic, range(window.layout.lidars)):
+                covariance[STATE_ROWS:, STATE_ROWS:][extrinsic, extrinsic] += unknown
         step = self._step_of(newest.cloud, state, covariance)
         step.fit, step.iterations, step.normal_spread = newest.fit, iterations, self._normal_spread
         return step
@@ -243,7 +240,8 @@ class Estimator:
     def _step_of(self, newest: Cloud, state: spline.State, covariance: Array) -> Step:
         window = self.window
         lidar = window.extrinsics[newest.lidar], window.lidar_states(newest.lidar)
-        return Step(window.end_s, state, window.global_states, covariance, newest, *lidar, window.spline.frozen())
+        states = state, window.global_states, window.layout
+        return Step(window.end_s, *states, covariance, newest, *lidar, window.spline.frozen())
 
     def _learn_from_prediction(self, predicted: spline.State, step: Step) -> None:
         """What the lidar has changed of the IMU's prediction shows how far the IMU can be trusted."""
@@ -261,8 +259,8 @@ class Estimator:
     def _follow_clock(self, step: Step) -> None:
         if (clock := self._clocks.get(step.cloud.lidar)) is None:
             return
-        state = self.window.first_state_of(step.cloud.lidar) + TIME_OFFSET
-        variance = float(step.covariance[STATE_ROWS + state, STATE_ROWS + state])
+        state = step.layout.time_offset(step.cloud.lidar)
+        variance = float(step.global_covariance[state, state])
         if move_s := clock.move_s(float(step.global_states[state]), variance):
             # The past was right about the offset as it then was. So its prior moves too, and no other state is pulled.
             moved = move_s * np.eye(len(step.global_states))[state]

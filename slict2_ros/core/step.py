@@ -9,7 +9,7 @@ from .inputs.cloud import Cloud
 from .kernels import so3
 from .maps.interface import Insertion
 from .trajectory import spline
-from .trajectory.global_states import INERTIAL_STATES, LIDAR_STATES_CALIBRATED, ROTATION
+from .trajectory.global_states import StateLayout
 from .window import STATE_ROWS
 
 
@@ -20,6 +20,7 @@ class Step:
     time_s: float  # on the IMU's clock
     state: spline.State
     global_states: Array
+    layout: StateLayout
     covariance: Array  # of the STATE_ROWS and then the global states, with the map taken as exact; see end_jacobian
     cloud: Cloud  # the newest
     extrinsic: Array  # its lidar's T_imu_lidar, before the correction
@@ -35,12 +36,15 @@ class Step:
     clock_is_changing: bool = False  # whether the time offset is being followed; see trajectory/clock_change.py
     imu_densities: tuple[float, float] = (0.0, 0.0)  # as learnt; see trajectory/trust.py
 
+    @property
+    def global_covariance(self) -> Array:
+        return self.covariance[STATE_ROWS:, STATE_ROWS:]
+
     def deskewed(self) -> Array:
         """(n, 6): the newest cloud in the world."""
         return deskew(self.spline, self.cloud, self.extrinsic, self.lidar_states)
 
     def extrinsic_covariance(self, lidar: int) -> Array | None:
         """(6, 6), or None if extrinsics are not estimated."""
-        at = STATE_ROWS + INERTIAL_STATES + lidar * LIDAR_STATES_CALIBRATED + ROTATION
-        # Without extrinsics even the most lidars have fewer states than one with them.
-        return self.covariance[at : at + 6, at : at + 6] if at + 6 <= len(self.covariance) else None
+        extrinsic = self.layout.extrinsic(lidar)
+        return self.global_covariance[extrinsic, extrinsic] if self.layout.has_extrinsics else None

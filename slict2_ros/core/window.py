@@ -20,14 +20,7 @@ from .solver.blocks import Blocks
 from .solver.normal_equations import NormalEquations
 from .solver.prior import Prior
 from .trajectory import imu, spline
-from .trajectory.global_states import (
-    GRAVITY,
-    INERTIAL_STATES,
-    LIDAR_STATES_CALIBRATED,
-    LIDAR_STATES_FIXED,
-    ROTATION,
-    TIME_OFFSET,
-)
+from .trajectory.global_states import GRAVITY, ROTATION, StateLayout
 from .trajectory.imu_errors import corrected
 from .trajectory.uncertainty import PoseUncertainty, fill_by_extrinsic
 
@@ -57,9 +50,11 @@ class Window:
         sigma_rad, *_, sigma_m = settings.extrinsic_sigmas
         tolerance = (TOLERANCE_SIGMAS * sigma_rad, TOLERANCE_SIGMAS * sigma_m)
         self._bounds = np.where(np.array(start.extrinsic_is_bounded)[:, None], tolerance, math.inf)
-        self._states_per_lidar = LIDAR_STATES_CALIBRATED if settings.estimate_extrinsic else LIDAR_STATES_FIXED
-        self.global_states = np.zeros(self.first_state_of(len(start.extrinsics)))
-        self.global_states[INERTIAL_STATES + TIME_OFFSET :: self._states_per_lidar] = start.time_offsets_s
+        layout = self.layout = StateLayout(len(start.extrinsics), settings.estimate_extrinsic)
+        self.global_states = np.zeros(layout.size)
+        self.global_states[[layout.time_offset(lidar) for lidar in range(layout.lidars)]] = start.time_offsets_s
+        # Each scan asks for these many times.
+        self._lidar_states = [layout.of_lidar(lidar) for lidar in range(layout.lidars)]
         self.global_states[GRAVITY : GRAVITY + 2] = start.gravity
         self.scans: list[WindowScan] = []
         self.imu = imu.ImuWindow(settings)
@@ -83,17 +78,12 @@ class Window:
         origin = 0 if start.anchor is None else start.anchor[:3, 3]
         self.spline.control[:, :, 3] += origin - self.spline.pose(self.end_s)[:3, 3]
 
-    def first_state_of(self, lidar: int) -> int:
-        """Where a lidar's own states start among the global ones."""
-        return INERTIAL_STATES + lidar * self._states_per_lidar
-
     def lidar_states(self, lidar: int) -> Array:
-        first = INERTIAL_STATES + lidar * self._states_per_lidar
-        return self.global_states[first : first + self._states_per_lidar]
+        return self.global_states[self._lidar_states[lidar]]
 
     def time_offset_s(self, lidar: int) -> float:
         """What is added to the lidar's stamps to put them on the IMU's clock."""
-        return float(self.global_states.item(INERTIAL_STATES + lidar * self._states_per_lidar + TIME_OFFSET))
+        return float(self.global_states.item(self._lidar_states[lidar].start))
 
     def span_s(self, cloud: Cloud) -> tuple[float, float]:
         """A cloud's start and end on the IMU's clock."""
@@ -141,7 +131,7 @@ class Window:
 
         This is never added to the prior, so a direction can be freed later.
         """
-        hold(system.corner, self.global_states, self.first_state_of(0) + ROTATION, unobservable, self._bounds)
+        hold(system.corner, self.global_states, self.layout.extrinsic(0).start, unobservable, self._bounds)
 
     def update(self, control_step: Array, global_step: Array) -> None:
         """Makes new arrays, because the prior keeps the old ones as its linearisation point."""
@@ -155,12 +145,10 @@ class Window:
         Its pose is the one that the lidar's pose and the estimated extrinsic imply. That lays points on the map, and
         is known far better than the IMU's own while the extrinsic is uncertain.
         """
-        own, at = self.spline, 6 * self.spline.order + self.first_state_of(lidar) + ROTATION
+        own, at = self.spline, 6 * self.spline.order + self.layout.extrinsic(lidar).start
         rows = np.zeros((STATE_ROWS, 6 * own.order + len(self.global_states)))
         curve = (own.control, own.blending, own.knot_s, self.end_s - own.start_s)
-        _fill_end_jacobian(
-            *curve, self.extrinsics[lidar], at * (self._states_per_lidar == LIDAR_STATES_CALIBRATED), rows
-        )
+        _fill_end_jacobian(*curve, self.extrinsics[lidar], at * self.layout.has_extrinsics, rows)
         return rows
 
     def _lidar_blocks(self, scan: WindowScan) -> Blocks:
@@ -171,7 +159,7 @@ class Window:
             # correction, the prior would gather false evidence for one. So they stay at the first estimate.
             linearised_at = linearised_at.copy()
             linearised_at[ROTATION:] = 0.0
-        calibration = (self.extrinsics[lidar], linearised_at, self.first_state_of(lidar))
+        calibration = (self.extrinsics[lidar], linearised_at, self._lidar_states[lidar].start)
         blocks, scan.fit = build_lidar_blocks(
             self.spline, scan.cloud, *calibration, (scan.deskewed, scan.planes), scan.uncertainty, scan.smoothed
         )

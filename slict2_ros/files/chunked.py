@@ -37,7 +37,7 @@ class _Chunk(NamedTuple):
 
 
 class _Chunked(Storage):
-    def __init__(self, path: Path, stack: ExitStack, on_damage: Callable[[], None]) -> None:
+    def __init__(self, path: Path, stack: ExitStack, on_damage: Callable[[], object]) -> None:
         super().__init__(path, stack, on_damage)
         self._file = stack.enter_context(path.open("rb"))
         self._disorder_ns: int | None = None  # the most that a message is behind one before it in the file

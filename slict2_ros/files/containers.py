@@ -19,7 +19,7 @@ def starts_like_a_bag(path: Path) -> bool:
         return file.read(16).startswith((ZSTD_MAGIC, SQLITE_MAGIC, MCAP_MAGIC, ROS1_MAGIC))
 
 
-def open_storage(path: Path, metadata: Sequence[Path], stack: ExitStack, on_damage: Callable[[], None]) -> Storage:
+def open_storage(path: Path, metadata: Sequence[Path], stack: ExitStack, on_damage: Callable[[], object]) -> Storage:
     """`metadata` are the files that the user gave with an Ouster's .pcap, if any."""
     with open(path, "rb") as file:
         magic = file.read(16)
@@ -35,7 +35,7 @@ def open_storage(path: Path, metadata: Sequence[Path], stack: ExitStack, on_dama
     )
 
 
-def _decompressed(path: Path, stack: ExitStack, on_damage: Callable[[], None]) -> Path:
+def _decompressed(path: Path, stack: ExitStack, on_damage: Callable[[], object]) -> Path:
     plain = scratch_folder(stack) / "plain"
     with zstd.open(path) as source, open(plain, "wb") as target:
         try:

@@ -24,7 +24,7 @@ class Database(Storage):
     and stops at a bad page.
     """
 
-    def __init__(self, path: Path, stack: ExitStack, on_damage: Callable[[], None]) -> None:
+    def __init__(self, path: Path, stack: ExitStack, on_damage: Callable[[], object]) -> None:
         super().__init__(path, stack, on_damage)
         journals = [
             each for each in (Path(f"{path}-wal"), Path(f"{path}-journal")) if each.exists() and each.stat().st_size

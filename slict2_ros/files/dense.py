@@ -1,63 +1,55 @@
 """The dense map: one point for each small cube, kept on disk in tiles so that memory stays bounded."""
 
 import tempfile
-import threading
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from ..common.arrays import Array
-from ..common.errors import InputError
-from .clouds import DENSE_VERTEX
 
 _TILE_BITS = 8  # A tile is 256 cubes wide.
 _FINEST_M = 0.001
-_HELD_POINTS = 1_000_000
+_HELD_POINTS = 2_000_000
 
 
 class DenseMap:
     """A cube keeps the first point that falls in it, so adding a scan twice changes nothing."""
 
-    def __init__(self, resolution_m: float) -> None:
+    def __init__(self, resolution_m: float, scratch: Path) -> None:
+        """The tiles go in a folder of their own in `scratch`."""
         self._resolution_m = resolution_m
-        self._folder = tempfile.TemporaryDirectory(prefix="slict2-")
+        self._folder = tempfile.TemporaryDirectory(dir=scratch)
         self._held: list[Array] = []
-        self._lock = threading.Lock()
+
+    def __enter__(self) -> "DenseMap":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._folder.cleanup()
 
     def add(self, points: Array) -> None:
         """(n, 4): x, y, z and intensity."""
-        with self._lock:
-            self._held.append(thinned(points, self._resolution_m))
-            if sum(map(len, self._held)) > _HELD_POINTS:
-                self._flush()
+        self._held.append(points)
+        if sum(map(len, self._held)) > _HELD_POINTS:
+            self._flush()
 
     def pieces(self) -> Iterator[Array]:
-        with self._lock:
-            self._flush()
-            tiles = sorted(Path(self._folder.name).iterdir())
-        for tile in tiles:
-            with self._lock:
-                points = np.fromfile(tile).reshape(-1, 4)
-            yield np.rec.fromarrays(list(points.T), dtype=DENSE_VERTEX)
+        self._flush()
+        return (np.fromfile(tile).reshape(-1, 4) for tile in sorted(Path(self._folder.name).iterdir()))
 
     def _flush(self) -> None:
         points, self._held = np.concatenate([np.empty((0, 4)), *self._held]), []
         tiles = _keys(_cubes(points, self._resolution_m) >> _TILE_BITS)
         order = np.argsort(tiles, kind="stable")
         names, starts = np.unique(tiles[order], return_index=True)
-        try:
-            for name, indices in zip(names, np.split(order, starts[1:]), strict=False):
-                tile = Path(self._folder.name, str(name))
-                earlier = np.fromfile(tile).reshape(-1, 4) if tile.exists() else np.empty((0, 4))
-                tile.write_bytes(thinned(np.concatenate((earlier, points[indices])), self._resolution_m).tobytes())
-        except OSError as error:
-            raise InputError(
-                f"cannot keep the dense map in {tempfile.gettempdir()}: {error.strerror}; free some space or set TMPDIR"
-            ) from None
+        for name, indices in zip(names, np.split(order, starts[1:]), strict=False):
+            tile = Path(self._folder.name, str(name))
+            earlier = np.fromfile(tile).reshape(-1, 4) if tile.exists() else np.empty((0, 4))
+            tile.write_bytes(_thinned(np.concatenate((earlier, points[indices])), self._resolution_m).tobytes())
 
 
-def thinned(points: Array, resolution_m: float) -> Array:
+def _thinned(points: Array, resolution_m: float) -> Array:
     """The first in each cube."""
     kept: Array = points[np.unique(_keys(_cubes(points, resolution_m)), return_index=True)[1]]
     return kept

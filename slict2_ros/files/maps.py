@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..common import limits
-from ..common.arrays import Array
+from ..common.arrays import Array, Surfels, as_surfels
 from ..common.errors import InputError
 from ..common.extras import import_open3d
 from ..core.maps.interface import SURFEL
@@ -28,6 +28,8 @@ _LEAST_SIGMA_M, _MOST_SIGMA_M, _LEAST_FLATNESS = 0.01, 0.06, 9.0
 def map_file(path: str | Path) -> Path:
     file = Path(os.path.expanduser(path))
     file = file / "map.ply" if os.path.isdir(file) else file
+    if not os.path.isfile(file) and any(file.parent.glob("*.store")) and file.name == "map.ply":
+        raise InputError(f"the run in {file.parent} has not saved its map; make that with slict2 export {file.parent}")
     if not os.path.isfile(file):
         raise InputError(
             f"there is no map at {file}; give an earlier run's output folder, or a PLY, PCD, LAS or LAZ file"
@@ -35,7 +37,7 @@ def map_file(path: str | Path) -> Path:
     return file
 
 
-def load_surfels(path: str | Path) -> Array:
+def load_surfels(path: str | Path) -> Surfels:
     file = map_file(path)
     try:
         with open(file, "rb") as stream:
@@ -48,7 +50,7 @@ def load_surfels(path: str | Path) -> Array:
         raise InputError(f"cannot read {file}: {error.strerror}") from None
 
 
-def _own_map(file: Path, head: bytes, version: bytes) -> Array:
+def _own_map(file: Path, head: bytes, version: bytes) -> Surfels:
     if version not in [b"%d" % known for known in range(1, MAP_VERSION + 1)]:
         raise InputError(
             f"{file} is a map of version {version.decode(errors='replace')}, and this release reads up to {MAP_VERSION}; upgrade slict2_ros"
@@ -60,7 +62,7 @@ def _own_map(file: Path, head: bytes, version: bytes) -> Array:
         with np.errstate(invalid="ignore"):
             surfels = stored.astype(MAP_VERTEX, copy=False).view(SURFEL)
         if zlib.crc32(stored.view(np.uint8).data) == int(found[1], 16) and np.isfinite(surfels["position"]).all():
-            return surfels
+            return as_surfels(surfels)
     raise InputError(f"{file} is damaged or cut short (its size or checksum is wrong); copy it again, or map again")
 
 
@@ -98,7 +100,7 @@ def _cloud_of(points: Array) -> Any:
     return open3d.geometry.PointCloud(open3d.utility.Vector3dVector(points.astype(float)))
 
 
-def _surfels_of(cloud: Any) -> Array:
+def _surfels_of(cloud: Any) -> Surfels:
     """Thin the cloud, and fit a plane around each point that remains."""
     cloud = cloud.remove_non_finite_points()
     if not len(cloud.points) or (cloud.get_max_bound() / 2 - cloud.get_min_bound() / 2).max() > 5e4:
@@ -119,4 +121,4 @@ def _surfels_of(cloud: Any) -> Array:
     surfels["sigma"] = np.where(
         (sigma_m < _MOST_SIGMA_M) & (variances[:, 1] > _LEAST_FLATNESS * sigma_m**2), sigma_m, 0.0
     )
-    return surfels
+    return as_surfels(surfels)

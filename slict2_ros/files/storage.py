@@ -12,7 +12,7 @@ from ..sensors.messages import Message
 class Storage:
     """`counts` holds the number of messages for each topic and type."""
 
-    def __init__(self, path: Path, stack: ExitStack, on_damage: Callable[[], None]) -> None:
+    def __init__(self, path: Path, stack: ExitStack, on_damage: Callable[[], object]) -> None:
         self._path, self._stack, self._on_damage = path, stack, on_damage
         self.counts: Counter[tuple[str, str]] = Counter()
         self.file_bytes = path.stat().st_size

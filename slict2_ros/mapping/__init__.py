@@ -1,1 +1,1 @@
-"""All that owns the transform from map to odom. It is given keyframes, and never holds up a pose."""
+"""The back end: all that may jump. It is given keyframes, and never holds up a pose. See docs/loops.md."""

@@ -12,9 +12,9 @@ from ..common.findings import Findings
 from ..common.geometry import rounded
 from ..common.text import one_line
 from ..estimate import Estimate
-from ..mapping.localiser import LocalisationState
+from ..mapping.back_end import Localisation
 from ..parameters.middleware import cure_for_lost_clouds
-from ..pipeline.one_pass import Pass
+from ..pipeline.pipeline import Pipeline
 from ..sensors.topics import describe
 from ..tracking.states import LOST, TRACKING
 from .inputs import Input, published_types
@@ -47,10 +47,10 @@ class Diagnostics:
         """Whether a sensor has stopped or resumed since the last `publish`."""
         return self._silent != self._now_silent()
 
-    def publish(self, current: Pass | None, newest: Estimate | None, dropped: int) -> None:
-        """`current` is None while the node is starting."""
+    def publish(self, pipeline: Pipeline | None, newest: Estimate | None, dropped: int) -> None:
+        """`pipeline` is None while the node is starting."""
         now_s = time.monotonic()
-        silent = self._silent = self._now_silent() if current else []
+        silent = self._silent = self._now_silent() if pipeline else []
         awaited = [each for each in silent if now_s - each.heard_s > _AWAITED_S]
         if awaited and now_s - self._reminded_s >= _REMINDER_S:
             self._reminded_s, why = now_s, ". ".join(map(self._why_silent, awaited))
@@ -58,22 +58,22 @@ class Diagnostics:
         self._note_losses(dropped)
 
         starved = any(each.is_imu for each in silent) or len(silent) >= len(self._inputs) - 1
-        state = "starting" if current is None else "waiting for data" if newest is None or starved else newest.state
+        state = "starting" if pipeline is None else "waiting for data" if newest is None or starved else newest.state
         weak = [rounded(axis, 2) for axis in newest.degenerate_directions] if newest else []
-        localisation = current.localisation if current else None
+        localisation = pipeline.back_end.localisation if pipeline else None
         values: dict[str, object] = {
             "state": state,
             **self._take_rates_and_timings(now_s),
-            "scans": current.scans if current else 0,
+            "scans": pipeline.scans if pipeline else 0,
             "dropped_scans": dropped,
             "lost_scans": sum(each.lost for each in self._inputs),
             "degenerate_directions": weak or "none",
             **({"localisation": localisation.value} if localisation else {}),
-            **({"loops": current.loop_closing.correction.loop_count} if current and current.loop_closing else {}),
+            **({"loops": len(pipeline.back_end.graph.loops)} if pipeline else {}),
         }
         if not self._publisher.get_subscription_count():
             return
-        well = state == TRACKING and not (weak or silent) and localisation in (None, LocalisationState.LOCALISED)
+        well = state == TRACKING and not (weak or silent) and localisation in (None, Localisation.LOCALISED)
         has_no_poses = state == LOST or (starved and newest is not None)
         level = DiagnosticStatus.OK if well else DiagnosticStatus.ERROR if has_no_poses else DiagnosticStatus.WARN
         words = [state, *([localisation.value] if localisation else []), *(f"degenerate along {axis}" for axis in weak)]

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 
 from rclpy.node import Node
 
-from ..common.arrays import Array
+from ..common.arrays import Pose
 from ..common.errors import InputError, cause_of
 from ..common.findings import Finding, Findings
 from ..common.geometry import inverse
 from ..common.text import one_line
 from ..parameters.config import Config
-from ..pipeline.one_pass import Tracked
+from ..pipeline.pipeline import Tracked
 from ..pipeline.warm_up import warm_up
 from ..runner.runner import PassEnded, Runner
 from ..sensors.messages import LIDARS, TF_DYNAMIC, Message, decode_transforms
@@ -73,6 +73,7 @@ class LiveRun:
         runner = self.runner
         assert runner is not None
         tracked: list[Tracked] = []
+        runner.store_in(self.saver.path)
         for event in runner.process(finished, keep_points=self.poses.is_scan_wanted):
             if isinstance(event, Tracked):
                 self.poses.publish(event, runner.sensors)
@@ -85,24 +86,23 @@ class LiveRun:
                 warn_of(self._node, [event])
         self._publish_scans(runner, tracked)
         if at_imu_rate := self.poses.is_imu_rate_wanted:
-            self.poses.publish_imu_rate(runner.current.predict())
+            self.poses.publish_imu_rate(runner.pipeline.predict())
         self.diagnostics.count_mapping(runner.update_maps())
-        for lidar, span_s in zip(self._lidars, runner.scan_spans_s, strict=True):
+        for lidar, span_s in zip(self._lidars, runner.pipeline.scan_spans_s, strict=True):
             lidar.period_s = span_s
         if not finished:
             self.saver.save_if_asked(runner)
-        return at_imu_rate or runner.current.is_waiting
+        return at_imu_rate or runner.pipeline.is_waiting
 
     def reset(self) -> None:
         assert self.runner is not None
         self.runner.restart()
         self.process()
 
-    def suggest(self, T_map_child: Array) -> None:
+    def suggest(self, T_map_child: Pose) -> None:
         """Where the user says that the robot is in the loaded map."""
         assert self.runner is not None
-        T_world_imu = None if self.poses.newest is None else self.poses.newest.pose
-        self.runner.current.suggest_pose(T_map_child @ inverse(self.frames.T_imu_child), T_world_imu)
+        self.runner.pipeline.suggest_pose(T_map_child @ inverse(self.frames.T_imu_child))
 
     def close(self, failure: Exception | None) -> None:
         """Save the run, after tracking its last scans unless the worker has failed. Raises any failure."""
@@ -115,6 +115,7 @@ class LiveRun:
             self._findings.note("run_failed", why=cause_of(failure) or repr(failure))
         warn_of(self._node, self._findings.take_new())
         self.saver.close(self.runner)
+        warn_of(self._node, self._findings.take_new())
         if failure is not None:
             raise failure
 
@@ -125,7 +126,7 @@ class LiveRun:
             if not (self.poses.is_scan_wanted and pose.is_good):
                 continue
             T_odom_own = self.frames.T_odom_world @ pose.placement.T_odom_own
-            if (points := runner.whole_scan(pose.record, T_odom_own)) is not None:
+            if (points := runner.pipeline.whole_scan(pose.record, T_odom_own)) is not None:
                 self.poses.publish_scan(pose.stamp_ns, points)
 
     def _end_pass(self, event: PassEnded) -> None:

@@ -11,8 +11,9 @@ from sensor_msgs.msg import PointCloud2
 from ..common.arrays import Array
 from ..core.trajectory import uncertainty
 from ..estimate import Estimate
-from ..pipeline.one_pass import Tracked
+from ..pipeline.pipeline import Tracked
 from ..sensors.reader import SensorReader
+from ..tracking.record import Source
 from .conversions import cloud_of, header_of, odometry_of
 from .frames import RobotFrames
 
@@ -20,9 +21,9 @@ from .frames import RobotFrames
 class PathPose(NamedTuple):
     stamp_ns: int
     T_odom_child: Array
-    T_saved_child: Array  # This and the rest are what loop closure needs to correct it.
-    time_s: float
-    segment: int
+    T_track_child: Array  # This and the rest are what the graph needs to correct it.
+    scan: int
+    source: Source
 
 
 class PosePublisher:
@@ -45,13 +46,14 @@ class PosePublisher:
     def start_afresh(self) -> None:
         self.newest: Estimate | None = None
         self.path: list[PathPose] = []  # thinned as it grows
-        self._poses, self._stride = 0, 1
+        self._scans, self._poses, self._stride = 0, 0, 1
         self._covariances: tuple[Estimate, tuple[bytes, bytes]] | None = None
         self._frames.start_afresh()
 
     def publish(self, tracked: Tracked, reader: SensorReader) -> None:
         """A pose that is lost, or that may yet jump, is not published at all."""
         estimate = self.newest = tracked.estimate
+        self._scans += 1
         if not tracked.pose.is_good:
             return
         frames = self._frames
@@ -62,8 +64,8 @@ class PosePublisher:
         frames.broadcast(estimate.stamp_ns, estimate.pose, estimate.T_map_world)
         if self._poses % self._stride == 0:
             record, T_odom_child = tracked.pose.record, frames.T_odom_world @ estimate.pose @ frames.T_imu_child
-            in_saved = (record.pose @ frames.T_imu_child, record.time_s, record.part.segment)
-            self.path.append(PathPose(estimate.stamp_ns, T_odom_child, *in_saved))
+            in_track = (record.pose @ frames.T_imu_child, self._scans - 1, record.source)
+            self.path.append(PathPose(estimate.stamp_ns, T_odom_child, *in_track))
             if len(self.path) > 1000:
                 self.path, self._stride = self.path[::2], 2 * self._stride
         self._poses += 1

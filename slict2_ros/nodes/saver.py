@@ -36,6 +36,11 @@ class Saver:
         self._waiting: list[Answer] = []
         self._rested_s = 0.0
 
+    @property
+    def path(self) -> Path | None:
+        """Of the output folder."""
+        return None if (folder := self._folder) is None else folder.path
+
     def ask(self, answer: Answer) -> None:
         self._waiting.append(answer)
 
@@ -43,8 +48,8 @@ class Saver:
         """Call it often. While a save is under way, it leaves the requests for a later call."""
         if not self._waiting or not (self._newest is None or self._newest.done()) or time.monotonic() < self._rested_s:
             return
-        if (folder := self._folder) is None or not runner.current.scans:
-            self._thread.submit(_tell, self._take_waiting(), False, _NO_FOLDER if runner.current.scans else NO_MAP)
+        if (folder := self._folder) is None or not runner.pipeline.scans:
+            self._thread.submit(_tell, self._take_waiting(), False, _NO_FOLDER if runner.pipeline.scans else NO_MAP)
         else:
             self._newest = self._thread.submit(self._save, folder, runner.snapshot(), False, self._take_waiting())
 
@@ -56,7 +61,7 @@ class Saver:
     def close(self, runner: Runner | None) -> None:
         """Wait for what is being saved, and save the whole run."""
         self._thread.shutdown()
-        if runner is not None and runner.current.scans and self._folder is not None:
+        if runner is not None and runner.pipeline.scans and self._folder is not None:
             self._folder.save(snapshot := runner.snapshot())
             self._log(f"saved the trajectory, map and report in {self._folder.path}")
             if snapshot.report["verdict"] == UNTRUSTED:

@@ -117,7 +117,7 @@ class SynchronizerNode(Node):
 
     def _publish_diagnostics(self) -> None:
         live = self._live
-        live.diagnostics.publish(live.runner.current if live.runner else None, live.poses.newest, self.worker.dropped)
+        live.diagnostics.publish(live.runner.pipeline if live.runner else None, live.poses.newest, self.worker.dropped)
 
     async def _on_save_map(self, _: Any, response: Any) -> Any:
         if self._live.runner is None:

@@ -80,19 +80,26 @@ class Localisation:
         "The IMU's first pose in that map, to 4 m and 45 degrees, in an extrinsic's forms. auto: search the whole map.",
         "m",
     )
-    loop_closure: bool = parameter(
-        False,
-        "Correct the saved files, and map to odom, when the run comes back to a place. With map_path, extend that map.",
+    loop_closure: bool | None = parameter(
+        None,
+        "auto: close loops in the saved files. true: also give map to odom, and with map_path, extend that map. false: close none.",
+        choices=(AUTO, "true", "false"),
     )
     background_search: bool = parameter(
         False,
-        "Search for the map and for loops on other threads: no pose waits, but runs differ in when they find them. The node always does.",
+        "Search for the map and for loops on another thread: no pose waits, but runs differ in when they find them. The node always does.",
     )
 
 
 @dataclass(frozen=True)
 class Outputs:
-    output_folder: str = parameter("", "Where the node leaves the trajectory, map and report. Empty: nowhere.")
+    output_folder: str = parameter("", "Where the node leaves the store, trajectory, map and report. Empty: nowhere.")
+    scratch_mb: int = parameter(
+        2000,
+        "Without an output folder, the most that the keyframes of new ground may take in TMPDIR.",
+        "MB",
+        (0, 1_000_000),
+    )
     dense_resolution_m: float = parameter(
         0.0,
         "Also save a dense cloud with intensity, with a point for each cube of this edge. 0: none.",
@@ -112,7 +119,7 @@ class Outputs:
     map_frame: str = parameter("map", "The frame of a loaded map, and of loop closure's corrections.")
     own_map_frame: bool = parameter(
         False,
-        "Give map to odom without a loaded map too. It then holds the corrections that odom is spared, and map is the saved files' frame.",
+        "Give map to odom without a loaded map too. map is then the saved files' frame. It is corrected as the run goes, which odom never is.",
     )
     odom_frame: str = parameter("odom", "The frame that poses are in.")
     base_frame: str = parameter(
@@ -135,7 +142,9 @@ class Definition:
 
 def _definitions(group: type, prefix: str = "") -> dict[str, Definition]:
     def kind(field: "dataclasses.Field[Any]") -> type:
-        return type(field.default) if field.default is not None else float if field.metadata["limits"] else tuple
+        if field.default is not None:
+            return type(field.default)
+        return float if field.metadata["limits"] else bool if field.metadata["choices"] else tuple
 
     return {
         prefix + field.name: Definition(field.default, kind(field), **field.metadata)
@@ -182,6 +191,11 @@ class Config:
     def topics(self) -> list[str]:
         """The sensors' topics that it names."""
         return [topic for topic in (self.imu.imu_topic, *(lidar.topic for lidar in self.lidars)) if topic]
+
+    @property
+    def gives_map_frame(self) -> bool:
+        """Whether map to odom is ours to give. By default it is left to the user's own localiser."""
+        return bool(self.localisation.map_path or self.localisation.loop_closure or self.outputs.own_map_frame)
 
     def bounds_extrinsic(self, lidar: int) -> bool:
         """Whether the user gave it. It is then refined only within its tolerance."""

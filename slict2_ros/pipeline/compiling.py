@@ -86,11 +86,11 @@ class _Loader:
 
 
 @cache
-def import_for_recovery() -> None:
-    """A search of the map needs these. They take a quarter of a second, which no pose should wait for."""
+def import_for_back_end() -> None:
+    """A search needs these. They take half a second, which no pose should wait for."""
     with importing("scipy"):
-        import_module("scipy.fft")
-        import_module("scipy.spatial")
+        for module in ("scipy.fft", "scipy.spatial", "scipy.sparse.linalg", "numpy.fft", "numpy.random"):
+            import_module(module)
 
 
 def _listed() -> list[_Listed]:

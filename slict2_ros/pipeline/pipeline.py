@@ -1,92 +1,268 @@
 """The one way from stamped arrays to estimates. What happens on the way is returned as events, in order."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from time import perf_counter
+from typing import NamedTuple
 
 import numpy as np
 
-from ..common.arrays import Array
-from ..common.findings import Finding, Findings
-from ..common.geometry import from_seven
-from ..common.spool import Spool
-from ..core.maps.interface import SURFEL
+from ..common.arrays import Array, Pose
+from ..common.errors import InputError
+from ..common.findings import Finding, Findings, Occasions
+from ..common.geometry import from_seven, identity, inverse, transform_points
+from ..common.stopwatch import STAGES, Stopwatch
+from ..core.factors.lidar import deskew
+from ..core.step import Step
+from ..estimate import Estimate, estimate_of
 from ..files.maps import load_surfels
+from ..mapping.back_end import BackEnd
+from ..mapping.places import TRACKER_SHARE, with_memory
 from ..parameters.config import Config
+from ..parameters.scale import UNSCALED, Factors, times
 from ..registration.reference_map import ReferenceMap
 from ..sensors.preprocessor import Preprocessor
 from ..sensors.scans import RawScan, Scan
-from .compiling import import_for_recovery, kernels
-from .one_pass import Pass, Settled, Summary, Tracked
-from .saved_map import SavedMap
+from ..sensors.synchronizer import Synchronizer
+from ..store.log import Store
+from ..tracking.calibration import Calibration
+from ..tracking.odom import LivePose
+from ..tracking.output_clock import OutputClock
+from ..tracking.predictor import Predictor
+from ..tracking.record import Record
+from ..tracking.tracker import Tracker
+from .compiling import import_for_back_end, kernels
+from .recorder import Recorder
+from .result import Result
+
+_FEWEST_LOADED_SURFELS = 100
+_UNLOCALISED_S = 8.0  # After so long the user is told that the search goes on.
+
+
+class Tracked(NamedTuple):
+    """A scan has its live pose."""
+
+    estimate: Estimate
+    pose: LivePose
+    cost_s: float  # the processing time, from the decoded message on
 
 
 @dataclass(frozen=True)
-class Restarted:
-    """A pass has ended, and all its scans have settled. Later events are of the next."""
+class Summary:
+    """What a pass has learnt of the rig."""
 
-    ended: Pass
+    calibration: Calibration  # as estimated
+    last_step: Step | None  # the newest that fitted
+    imu_delay_s: float
+    lidar_covariances: list[Array]  # of each lidar's states; none before the first pose
+    periods_s: tuple[float, ...]  # between each lidar's scans
+    cloud_scales: list[Factors]  # all that each lidar's points are multiplied by
+    instants_s: list[float]  # after its stamps, to which a lidar's clouds were found to be deskewed; or 0
+    clocks_changed: bool  # whether a time offset has stepped or drifted
+    occasions: Occasions
 
 
-Event = Tracked | Settled | Restarted | Finding
+class Restarted(NamedTuple):
+    """A pass has ended. Later events are of the next."""
+
+    result: Result
+    summary: Summary
+
+
+Event = Tracked | Restarted | Finding
 
 
 class Pipeline:
-    """Add samples and scans in any interleaving, and call `process`. Use it from one thread."""
+    """Add samples and scans in any interleaving, and call `process`.
+
+    A *pass* is one unbroken stretch of time, with a tracker, a store and a back end of its own. A new one starts when
+    time jumps back. Use it from one thread. Others may read its attributes.
+    """
 
     def __init__(self, config: Config, findings: Findings, may_pause: bool = False) -> None:
         """`may_pause`: nobody waits for the poses, or all is loaded already. So what is seldom needed is put off."""
-        self._config, self._findings, self._may_pause = config, findings, may_pause
+        self.config, self._findings, self._may_pause = config, findings, may_pause
         self._preprocessor = Preprocessor(config, findings)
-        map_path = config.localisation.map_path
-        self.loaded_map: ReferenceMap | None = None
-        self._extended_map = Spool(SURFEL)  # all of the loaded map, if the saved map is to hold it too
-        if map_path:
-            self.loaded_map = ReferenceMap(surfels := load_surfels(map_path))
-            self._extended_map.add([surfels] if config.localisation.loop_closure else [])
+        self.scan_spans_s = self._preprocessor.spans_s  # how long each lidar's scans last, or 0 until that is known
+        path = config.localisation.map_path
+        surfels = load_surfels(path) if path else None
+        self.loaded_map = None if surfels is None else ReferenceMap(surfels, has_sides=False)
+        if self.loaded_map is not None and len(self.loaded_map.positions) < _FEWEST_LOADED_SURFELS:
+            raise InputError(f"the map {path} has almost no flat surfaces; it must be a dense cloud, in metres")
+        self._extended_map = surfels if config.localisation.loop_closure else None
         extrinsics = [np.eye(4) if each.extrinsic is None else from_seven(each.extrinsic) for each in config.lidars]
-        self.current = self._new_pass(np.array(extrinsics))
+        self._begin_pass(np.array(extrinsics), None)
+
+    def _begin_pass(self, extrinsics: Array, folder: Path | None) -> None:
+        config, findings = self.config, self._findings
+        clock = OutputClock(self._preprocessor.epoch, config.outputs.output_clock == "lidar", config.imu.imu_delay_s)
+        self._clock, self._watch = clock, Stopwatch()
+        self._synchronizer = Synchronizer(len(extrinsics), findings)
+        tracking = config.with_values(map_memory_mb=with_memory(config.settings, TRACKER_SHARE).map_memory_mb)
+        self.tracker = Tracker(tracking, extrinsics, clock, self._watch, findings)
+        self.store = Store(findings, folder, config.outputs.scratch_mb * 10**6)
+        self._recorder = Recorder(config, self.store, clock, self._extended_map)
+        self.back_end = BackEnd(config, self.store, self.loaded_map, findings)
+        self._predictor, self._predicted_ns = Predictor(), -math.inf
+        self._newest_scans: list[Scan | None] = [None] * len(extrinsics)
+        self._newest: LivePose | None = None
+        self._localised: tuple[int, Pose | None] = 0, None  # a map_id, and its last T_map_odom
+        self._was_localised = False
+        self.T_odom_track = identity()
+        self.scans = 0  # that have had an estimate
 
     @property
-    def scan_spans_s(self) -> list[float]:
-        """How long each lidar's scans last, or 0 until that is known."""
-        return self._preprocessor.spans_s
+    def is_waiting(self) -> bool:
+        """Whether more IMU samples may bring an estimate."""
+        return self._synchronizer.is_waiting
 
     def add_imu(self, stamps_ns: Array, gyro: Array, accel: Array) -> list[Event]:
         """(n,), (n, 3) and (n, 3), in the sensor's own units. There are events only if time has jumped back."""
         events: list[Event] = []
         rows = self._preprocessor.imu_rows(stamps_ns, gyro, accel)
-        while (jump := self.current.add_imu(rows)) is not None:
+        while (jump := self._synchronizer.add_imu(rows)) is not None:
             self._findings.note("time_jumped_back", seconds=jump.seconds)
+            self._recorder.add_imu(rows[: max(len(rows) - len(jump.rows), 0)])
             events += self.restart()
             rows = jump.rows
+        self._recorder.add_imu(rows)
         return events
 
-    def add_scan(self, raw: RawScan) -> Scan:
-        """Returns the thinned scan, by which its records will be known."""
+    def add_scan(self, raw: RawScan, keep_points: bool = False) -> None:
+        """`keep_points`: `whole_scan` will be asked for it. An extrinsic that was not set comes with the first scan."""
         kernels.before_scan()
-        scan = self._preprocessor.scan(raw)
-        self.current.add_scan(scan, raw.T_imu_lidar)
-        return scan
+        self.back_end.note_scan()
+        scan = self._newest_scans[raw.lidar] = self._preprocessor.scan(raw)
+        if raw.T_imu_lidar is not None:
+            self.tracker.set_extrinsic(raw.lidar, raw.T_imu_lidar)
+        if keep_points or self.config.outputs.dense_resolution_m:
+            self._recorder.raw_scans[scan] = raw
+        self._clock.note(scan)
+        self._synchronizer.add_scan(scan)
 
     def process(self, finished: bool = False, should_stop: Callable[[], bool] = lambda: False) -> list[Event]:
-        """`finished`: the input has ended, so the last scans are tracked even if the IMU does not quite cover them.
+        """Take each scan that the IMU covers through the tracker and the back end.
 
-        Once `should_stop` says so, the scans that are left wait for the next call.
+        `finished`: the input has ended, so the last scans are tracked even if the IMU does not quite cover them. Once
+        `should_stop` says so, the scans that are left wait for the next call.
         """
-        if self.current.fits_poorly if self._may_pause else self.current.scans:
-            import_for_recovery()
-        return [*self.current.process(finished, should_stop), *self._findings.take_new()]
+        synchronizer, tracker, events = self._synchronizer, self.tracker, list[Event]()
+        if self.scans and not self._may_pause:
+            import_for_back_end()
+        synchronizer.bound_imu()
+        while not should_stop():
+            self._watch.resume()
+            if (bundle := synchronizer.next_bundle(tracker.time_offsets_s(), finished)) is None:
+                if finished:
+                    self._map(tracker.finish(synchronizer.periods_s), is_last=True)
+                break
+            if (outcome := tracker.track(bundle)) is not None:
+                synchronizer.postpone(outcome.postponed)
+                synchronizer.forget_before(outcome.needed_from_s)
+                events += [] if outcome.pose is None else [self._give_out(outcome.pose, bundle.scan.cost_s)]
+                self._map(outcome.settled, is_last=False)
+        return [*events, *self._findings.take_new()]
 
     def restart(self) -> list[Event]:
         """Finish the pass, and start another with its extrinsics."""
-        events, ended = self.process(finished=True), self.current
+        events = [*self.process(finished=True), Restarted(self.result(), self.summary())]
         self._findings.begin_pass()
-        self.current = self._new_pass(ended.extrinsics.copy())
-        return [*events, Restarted(ended)]
+        self._begin_pass(self.tracker.calibration.extrinsics.copy(), self.store.folder)
+        return events
 
-    def saved_map(self, one_pass: Pass, summary: Summary) -> SavedMap:
-        """Of the current pass or one that has ended, with its summary."""
-        return SavedMap(summary, one_pass.surfels, one_pass.sweeper(), self._extended_map)
+    def finish_mapping(self) -> float:
+        """Wait for the map to take in the newest scan. Returns the time that this took, which counts as that scan's."""
+        began_s = perf_counter()
+        self.tracker.finish_mapping()
+        elapsed_s = perf_counter() - began_s
+        if seconds := self._recorder.stage_seconds:
+            seconds[STAGES.index("map") - len(STAGES)] += elapsed_s
+        return elapsed_s
 
-    def _new_pass(self, extrinsics: Array) -> Pass:
-        return Pass(self._config, self._findings, self._preprocessor.epoch, extrinsics, self.loaded_map)
+    def predict(self) -> Iterator[tuple[int, Array, Array]]:
+        """The stamp, T_odom_imu and twist at each IMU sample since the last call. None while poses are not good."""
+        if (newest := self._newest) is not None and newest.is_good:
+            for time_s, pose, twist in self._predictor.advance(self._synchronizer.imu):
+                # On the lidar's clock, a change of the time offset can take the stamps back a little.
+                if (stamp_ns := self._clock.stamp_ns(time_s, newest.record)) > self._predicted_ns:
+                    self._predicted_ns = stamp_ns
+                    yield stamp_ns, pose, twist
+
+    def suggest_pose(self, T_map_imu: Pose) -> None:
+        """Where the user says that the rig is now in the loaded map, or if it has no pose yet, where it starts."""
+        if self.loaded_map is not None:
+            record = None if self.tracker.hypothesis is None else self.tracker.hypothesis.last_good
+            self.back_end.suggest(record.source.map_id if record else 0, T_map_imu, record.pose if record else None)
+
+    def whole_scan(self, record: Record, T_wanted_own: Array) -> Array | None:
+        """(n, 4): all of a scan's points, deskewed, with their intensity. None if it is lost or was not kept.
+
+        The raw points take much memory, so unless the dense cloud needs them too, they can be asked for only once.
+        """
+        if (whole := self._recorder.whole_scan(record)) is None:
+            return None
+        if not self.config.outputs.dense_resolution_m:
+            del self._recorder.raw_scans[record.scan]
+        points = deskew(record.step.spline, whole[0], record.step.extrinsic, record.step.lidar_states)
+        return np.column_stack((transform_points(T_wanted_own, points[:, :3]), whole[1]))
+
+    def result(self) -> Result:
+        """The pass as it stands, with its provisional scans as if they had settled."""
+        live = self.tracker.hypothesis
+        tables = self._recorder.tables(
+            self.tracker.provisional(), live.last_good if live else None, self.back_end.graph
+        )
+        return Result(tables, self.store, self.config, self._extended_map)
+
+    def summary(self) -> Summary:
+        known, scans = self.tracker.calibration, self._newest_scans
+        newest = None if self.tracker.hypothesis is None else self.tracker.hypothesis.last_good
+        return Summary(
+            replace(newest.estimated_calibration(), extrinsics=newest.estimated_extrinsics()) if newest else known,
+            newest.step if newest else None,
+            self._clock.imu_delay_s(newest) if newest else 0.0,
+            newest.lidar_covariances() if newest else [],
+            tuple(self._synchronizer.periods_s),
+            [times(UNSCALED if scan is None else scan.scale, known.cloud_scales[k]) for k, scan in enumerate(scans)],
+            [0.0 if scan is None else known.instant_s(scan) for scan in scans],
+            any(finding.code in ("clock_stepped", "clock_drifts") for finding in self._findings),
+            self._findings.occasions,
+        )
+
+    def _give_out(self, pose: LivePose, earlier_cost_s: float) -> Tracked:
+        if pose.is_good:
+            self._predictor.add(pose)
+        else:
+            self._predictor = Predictor()
+        self._newest, self.scans = pose, self.scans + 1
+        estimate = estimate_of(pose, self._T_map_odom(pose) if self.config.gives_map_frame else None)
+        self._watch.lap("other")
+        *seconds, other_s = self._watch.take()
+        self._recorder.stage_seconds.extend((*seconds, other_s + earlier_cost_s))
+        return Tracked(estimate, pose, sum(seconds) + other_s + earlier_cost_s)
+
+    def _T_map_odom(self, pose: LivePose) -> Pose | None:
+        graph, source = self.back_end.graph, pose.record.source
+        T_map_odom = graph.newest_T_map_track() @ inverse(pose.placement.T_odom_track)
+        if self.loaded_map is None:
+            return T_map_odom
+        # A repair moves `track`, and not odom. So the last T_map_odom holds until the graph has caught up.
+        if graph.submaps and graph.submaps[-1].estimator_id == source.estimator_id:
+            self._localised = source.map_id, None if graph.groups[-1] else T_map_odom
+        self._was_localised |= self._localised[1] is not None
+        if not self._was_localised and self._findings.occasions.now_s > _UNLOCALISED_S:
+            self._findings.note("not_localised")
+        return self._localised[1] if self._localised[0] == source.map_id else None
+
+    def _map(self, settled: list[Record], is_last: bool) -> None:
+        """The store's and the back end's work. It is not part of a scan's time, since no pose waits for it."""
+        if (live := self.tracker.hypothesis) is None:
+            return
+        self.T_odom_track = self.tracker.T_odom_track()
+        self._recorder.follow(settled, self.tracker.provisional(), live.last_good)
+        if live.is_level or live.is_lost or is_last:  # Until then its keyframes are about to be replaced.
+            self.back_end.follow(self._recorder.submapper.submaps, is_last)
+        self._recorder.keep_new_ground(self.back_end.graph)
+        self.tracker.tell_segments(self.back_end.graph.is_joined, is_last)

@@ -14,7 +14,7 @@ _SCANS = 13
 
 def warm_up(config: Config) -> Pipeline:
     kernels.load(TRACKING)
-    choices = {name: config.values[name] for name in ("map_type", "estimate_extrinsic", "solver", "loop_closure")}
+    choices = {name: config.values[name] for name in ("map_type", "estimate_extrinsic", "solver")}
     pipeline = Pipeline(Config(choices | {"map_memory_mb": 20, "points_per_scan": 1000}), Findings())
     rng, gyro, accel = np.random.default_rng(0), np.zeros((10, 3)), np.tile((0.0, 0.0, GRAVITY_M_S2), (10, 1))
     for scan in range(_SCANS):

@@ -1,1 +1,1 @@
-"""Aligning points with a fixed map, and finding where in it they lie. Recovery and mapping both use it."""
+"""Searching for a small map's place in another, aligning the two, and judging the fit."""

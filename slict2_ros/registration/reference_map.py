@@ -1,11 +1,12 @@
 """A fixed map to match points against, and rigid point-to-plane alignment with the estimator's own factor."""
 
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..common.arrays import Array
-from ..common.geometry import turn_about
+from ..common.arrays import Array, Pose, Surfels
+from ..common.geometry import cell_keys, turn_about
 from ..core.factors.lidar import ROBUST_GAIN, Fit, sum_point_to_plane
 from ..core.kernels import so3
 from ..core.maps.planes import MU, NORMAL, PLANE_COLUMNS, POINT_COLUMNS, VARIANCE
@@ -14,32 +15,53 @@ from ..core.trajectory.uncertainty import PoseUncertainty
 _REACH_M = 0.5  # A point farther than this from every surfel's centre is off the map.
 _SAME_SURFACE_M = 0.05
 _POSITION_FIRST = [3, 4, 5, 0, 1, 2]
+_STRIDE = 16
+
+
+def kd_tree(points: Array) -> Any:
+    from scipy.spatial import cKDTree  # It is slow to import, and a run that never comes back does not need it.
+
+    return cKDTree(points, leafsize=32, balanced_tree=False, compact_nodes=False)
+
+
+def even_sample(points: Array, chosen: Array, cell_m: float, count: int) -> Array:
+    """Indices of `chosen` points, spread evenly over space so that the many near ones do not outweigh the rest."""
+    indices = np.flatnonzero(chosen)
+    indices = indices[np.unique(cell_keys(points[indices], cell_m), return_index=True)[1]]
+    return np.random.default_rng(0).permutation(indices)[:count]
 
 
 class ReferenceMap:
     """The planar surfels of a map. It is never changed, so any thread may read it."""
 
-    def __init__(self, surfels: Array) -> None:
-        from scipy.spatial import cKDTree  # It is slow to import, and commands that track nothing never need it.
+    def __init__(self, surfels: Surfels, has_sides: bool) -> None:
+        """`has_sides`: its normals face the lidar. Those of another program's cloud do not."""
+        self.surfels, self.has_sides = surfels[surfels["sigma"] > 0], has_sides
+        self.positions, self.normals, self.sigmas = (self.surfels[name] for name in ("position", "normal", "sigma"))
+        self._tree = kd_tree(self.positions)
 
-        planar = surfels["sigma"] > 0
-        self.positions, self.normals, self.sigmas = (surfels[name][planar] for name in ("position", "normal", "sigma"))
-        self._tree = cKDTree(self.positions, leafsize=32, balanced_tree=False, compact_nodes=False)
+    def sample_near(self, position: Array, reach_m: float) -> Surfels:
+        """One in a few of the surfels there."""
+        return self.surfels[_STRIDE * np.array(self._sparse_tree.query_ball_point(position, reach_m), int)]
 
-    def associate(self, points: Array, sigma_m: float, noise_m: float = 0.0) -> Array:
+    @cached_property
+    def _sparse_tree(self) -> Any:
+        return kd_tree(self.positions[::_STRIDE])
+
+    def associate(self, points: Array, sigma_m: float) -> Array:
         """The plane of the surfel nearest to each of the (n, 3) points, as in core/maps/planes.py.
 
-        `sigma_m` is how wrong the points' pose may be, and `noise_m` their own noise.
+        `sigma_m` is how wrong the points' pose may be.
         """
         distances, nearest = self._tree.query(points, eps=0.5, distance_upper_bound=_REACH_M + 2 * sigma_m)
         found, planes = np.isfinite(distances), np.zeros((len(points), PLANE_COLUMNS))
         nearest = nearest[found]
         normals = planes[found, NORMAL : NORMAL + 3] = self.normals[nearest].astype(float)
         planes[found, MU] = -np.einsum("ij,ij->i", normals, self.positions[nearest])
-        planes[found, VARIANCE] = self.sigmas[nearest].astype(float) ** 2 + noise_m**2
+        planes[found, VARIANCE] = self.sigmas[nearest].astype(float) ** 2
         return planes
 
-    def covers(self, surfels: Array) -> Array:
+    def covers(self, surfels: Surfels) -> Array:
         """(n,) bool: whether it has a surface at each of these already."""
         distances, nearest = self._tree.query(surfels["position"], distance_upper_bound=_REACH_M)
         nearest = np.minimum(nearest, len(self.positions) - 1)
@@ -70,7 +92,7 @@ def rigid_system(points: Array, planes: Array, pivot: Array, sigma_m: float) -> 
     return RigidSystem(system[_POSITION_FIRST], system[6], Fit(int(matched), int(inliers), score))
 
 
-def stepped(pose: Array, step: Array, pivot: Array) -> Array:
+def stepped(pose: Pose, step: Array, pivot: Array) -> Pose:
     """`pose`, rotated by step[3:] about `pivot` and translated by step[:3]."""
     move = turn_about(pivot, np.array(so3.exp(tuple(step[3:].tolist()))))
     move[:3, 3] += step[:3]

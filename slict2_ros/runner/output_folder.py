@@ -1,6 +1,7 @@
 """The one rule for saving: the top of the folder holds the newest run, and what was there is moved aside whole."""
 
 import fcntl
+import filecmp
 import os
 import re
 from collections.abc import Callable, Iterator
@@ -12,13 +13,14 @@ from ..common.errors import InputError
 from ..common.interrupts import DeferredInterrupt
 from ..files.atomic import check_writable, flush_to_disk, staging_in
 from ..files.maps import map_file
+from ..store.log import SAVED_NAME, Store
 from .results import Snapshot
 from .verdict import UNTRUSTED
 
+_RESULTS = r"(trajectory|odometry)\.tum|(map|dense)\.(ply|pcd|las|laz)|report\.(json|html)"
 # All that a run may leave. Anything else in the folder is the user's own, as the bag may be, and stays where it is.
-_OF_A_RUN = re.compile(
-    r"(trajectory|odometry)\.tum|(map|dense)\.(ply|pcd|las|laz)|report\.(json|html)|done\.json|.*\.rrd|(pass|incomplete)_\d+"
-)
+# So does the store of a run that has not saved.
+_OF_A_RUN = re.compile(rf"{_RESULTS}|{re.escape(SAVED_NAME)}|done\.json|.*\.rrd|(pass|incomplete)_\d+")
 
 
 class OutputFolder:
@@ -28,7 +30,7 @@ class OutputFolder:
         """Raises InputError if the run could not be saved there. `tell` is given a line when something is moved."""
         self.path, self._tell = path, tell
         self._left: dict[str, tuple[int, ...]] = {}  # the top as this run left it
-        self._was_trusted = False
+        self._was_sound = False
         loaded, folder = map_file(map_path).resolve() if map_path else None, path.resolve()
         if loaded and folder in loaded.parents and _OF_A_RUN.fullmatch(loaded.relative_to(folder).parts[0]):
             raise InputError(
@@ -41,13 +43,15 @@ class OutputFolder:
 
         It replaces this run's own last save, of which it holds everything, unless the run has failed since.
         """
-        is_trusted = snapshot.report["verdict"] != UNTRUSTED
+        store = snapshot.result.store
         with staging_in(self.path) as staging:
             surfels = _written(snapshot, staging)
-            with self._top(replace_own=is_trusted or not self._was_trusted):
+            is_sound = snapshot.report["verdict"] != UNTRUSTED and (staging / "map.ply").exists()
+            with self._top(store, staging, replace_own=is_sound or not self._was_sound):
                 for file in list(staging.iterdir()):
                     file.replace(self.path / file.name)
-        self._was_trusted = is_trusted
+                store.move_to(self.path / SAVED_NAME)
+        self._was_sound = is_sound
         return surfels
 
     def save_pass(self, snapshot: Snapshot) -> Path:
@@ -56,25 +60,35 @@ class OutputFolder:
         with staging_in(self.path) as staging:
             _written(snapshot, staging / "pass")
             self._left = left
-            with self._top(replace_own=True):
-                return (staging / "pass").rename(self._next("pass"))
+            with self._top(snapshot.result.store, staging, replace_own=True):
+                folder = (staging / "pass").rename(self._next("pass"))
+                snapshot.result.store.move_to(folder / SAVED_NAME)
+                return folder
 
     @contextmanager
-    def _top(self, replace_own: bool) -> Iterator[None]:
+    def _top(self, store: Store, staging: Path, replace_own: bool) -> Iterator[None]:
         """Clears the top of any other run, and keeps other processes out while this one's files are put there."""
         with _locked(self.path), DeferredInterrupt():
-            left, self._left = self._left, {}
-            if (found := self._run_files()) and (found != left or not replace_own):
+            left, found, self._left = self._left, self._run_files(store), {}
+            is_in_the_way = found != left or not replace_own
+            if store.is_at(self.path / SAVED_NAME):  # So the run is this one, and only its results can be replaced.
+                found = {name: each for name, each in found.items() if re.fullmatch(_RESULTS, name)}
+                is_in_the_way &= len(filecmp.cmpfiles(self.path, staging, found, shallow=False)[0]) < len(found)
+            if found and is_in_the_way:
                 (aside := self._next("earlier")).mkdir()
                 for name in found:
                     (self.path / name).rename(aside / name)
                 self._tell(f"what was in {self.path} is moved to {aside}")
             yield
-            self._left = self._run_files()
+            self._left = self._run_files(store)
 
-    def _run_files(self) -> dict[str, tuple[int, ...]]:
-        """With what shows that a file has been replaced or edited."""
-        found = {each.name: each.lstat() for each in self.path.iterdir() if _OF_A_RUN.fullmatch(each.name)}
+    def _run_files(self, store: Store) -> dict[str, tuple[int, ...]]:
+        """With what shows that a file has been replaced or edited. This run's store, which still grows, is left out."""
+        found = {
+            each.name: each.lstat()
+            for each in self.path.iterdir()
+            if _OF_A_RUN.fullmatch(each.name) and not store.is_at(each)
+        }
         return {name: (each.st_ino, each.st_mtime_ns, each.st_size) for name, each in found.items()}
 
     def _next(self, stem: str) -> Path:

@@ -12,13 +12,11 @@ from ..sensors.topics import choose_topics, tf_topics
 from .runner import RunEvent, Runner
 
 
-def runner_for(
-    recording: Recording, config: Config, findings: Findings, dense: bool = True, assume_identity: bool = False
-) -> Runner:
+def runner_for(recording: Recording, config: Config, findings: Findings, assume_identity: bool = False) -> Runner:
     """With its topics chosen, and all of /tf_static read."""
     sensors = SensorReader(config, findings, bool(tf_topics(recording.types, TF_DYNAMIC)), assume_identity)
     sensors.set_topics(*choose_topics(config, recording.types))
-    runner = Runner(config, findings, sensors, dense)
+    runner = Runner(config, findings, sensors)
     if sensors.needs_tf or any(lidar.users_extrinsic for lidar in sensors.lidars):
         for message in recording.messages(tf_topics(recording.types, TF_STATIC)):
             runner.add(message)
@@ -51,6 +49,6 @@ def run_through(runner: Runner, scans: Iterable[list[RunEvent]]) -> None:
 
 
 def require_poses(runner: Runner) -> None:
-    if not runner.current.scans:
+    if not runner.pipeline.scans:
         causes = "; ".join(finding.message for finding in runner.findings) or "the recording is too short"
         raise InputError(f"no scan could be tracked: {causes}")

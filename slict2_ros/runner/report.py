@@ -9,48 +9,64 @@ import numpy as np
 from .. import __version__
 from ..common.arrays import Array
 from ..common.findings import Findings
-from ..common.geometry import rounded, to_seven
+from ..common.geometry import inverse, rounded, to_seven
 from ..common.stopwatch import STAGES
 from ..core.factors.first_prior import extrinsic_prior
 from ..core.inputs.settings import Settings
 from ..core.trajectory.global_states import ACCEL_DELAY, ACCEL_SCALE, GYRO_SCALE
 from ..core.trajectory.uncertainty import CALIBRATION_GAIN
-from ..mapping.loops.returns import retraced_share
+from ..mapping.correction import drift_sigmas_m
+from ..mapping.returns import retraced_share
 from ..parameters.config import AUTO, Config
 from ..parameters.scale import UNSCALED
-from ..pipeline.one_pass import Summary
+from ..pipeline.pipeline import Summary
+from ..pipeline.result import Result
 from ..sensors.clocks import means_stamp_at_end
 from ..sensors.reader import SensorReader
 from ..sensors.timeline import LONGEST_STEP_S
 from ..tracking.states import POSE_STATES
-from .verdict import drift_sigmas_m, verdict_of
+from .verdict import verdict_of
 
 REPORT_VERSION = 1
+_CLOSE_LOOPS = "The run comes back to a place. Set loop_closure to auto to remove the drift of the way round."
 _UNOBSERVABLE_SHARE = 0.7  # of the prior's sigma, above which a direction counts as unobservable
 
 
-def make_report(summary: Summary, sensors: SensorReader, config: Config, findings: Findings) -> dict[str, Any]:
-    rows, poses, milliseconds = summary.rows, summary.poses, 1e3 * summary.stage_seconds
+def make_report(result: Result, status: dict[str, Any]) -> dict[str, Any]:
+    """From the store's tables, and its last `status_of`."""
+    rows, poses, milliseconds = result.rows, result.poses, 1e3 * result.stage_seconds
     if not len(milliseconds):
         milliseconds = np.zeros((1, len(STAGES)))
-    total, biases = milliseconds.sum(axis=1), rows["biases"][-1] if len(rows) else np.zeros(6)
+    total, localisation = milliseconds.sum(axis=1), result.config.localisation
     retraced, steps_s = retraced_share(poses[:, :3, 3]), np.diff(np.sort(rows["time_s"]))
     report = {
         "scans": len(rows),
         "poses": len(poses),
         "scans_by_state": {state: int((rows["state"] == index).sum()) for index, state in enumerate(POSE_STATES)},
-        "segments": summary.segments,
+        "segments": result.segments,
         "duration_s": round(float(np.ptp(rows["time_s"])), 3) if len(rows) else 0.0,
-        "recording_s": round(sensors.timeline.now_s, 3),
         "scanned_s": round(float(steps_s[steps_s <= LONGEST_STEP_S].sum()), 3),
-        "silent_end_s": round(sensors.silent_end_s, 3),
         "length_m": round(float(np.linalg.norm(np.diff(poses[:, :3, 3], axis=0), axis=1).sum()), 3),
-        "localised": bool(len(poses)) if config.localisation.map_path else None,
-        "loops": _loops(summary),
+        "drift_sigma_m": round(float(drift_sigmas_m(result.graph, rows)[result.is_placed].max(initial=0.0)), 3),
+        "localised": bool(len(poses)) if localisation.map_path else None,
+        "loops": _loops(result),
         "ms_per_scan": dict(
             zip(("mean", "p99", "max"), rounded([total.mean(), np.percentile(total, 99), total.max()], 3), strict=True)
         ),
         "ms_by_stage": dict(zip(STAGES, rounded(milliseconds.mean(axis=0), 3), strict=True)),
+        "degeneracy": _degenerate_spans(rows),
+        "suggestions": [_CLOSE_LOOPS]
+        * (retraced > 0 and localisation.loop_closure is False and not localisation.map_path),
+    } | status
+    return {"report_version": REPORT_VERSION, "slict2_ros": __version__} | verdict_of(report, retraced) | report
+
+
+def status_of(summary: Summary, sensors: SensorReader, config: Config, findings: Findings) -> dict[str, Any]:
+    """The part of the report that the tables do not hold. It is stored with each commit."""
+    biases = np.zeros(6) if summary.last_step is None else summary.last_step.global_states[:6]
+    return {
+        "recording_s": round(sensors.timeline.now_s, 3),
+        "silent_end_s": round(sensors.silent_end_s, 3),
         "imu": {
             "topic": sensors.imu_topic,
             "frame": sensors.imu_frame,
@@ -63,41 +79,24 @@ def make_report(summary: Summary, sensors: SensorReader, config: Config, finding
             **_imu_errors(summary),
         },
         "lidars": describe_lidars(summary, sensors, config.settings),
-        "degeneracy": _degenerate_spans(rows),
         "findings": [
             asdict(finding) | {"spans_s": [rounded(span, 2) for span in summary.occasions.of(finding)]}
             for finding in findings
         ],
-        "suggestions": _suggestions(summary, config, retraced > 0),
         "parameters": config.changed(),
     }
-    report["drift_sigma_m"] = round(float(drift_sigmas_m(rows, report).max(initial=0.0)), 3)
-    return {"report_version": REPORT_VERSION, "slict2_ros": __version__} | verdict_of(report, retraced) | report
 
 
-def _loops(summary: Summary) -> list[dict[str, Any]]:
-    return [
-        {
-            "from_s": round(float(loop.from_s - summary.rows["time_s"][0]), 2),
-            "to_s": round(float(loop.to_s - summary.rows["time_s"][0]), 2),
-            "from_position": rounded(loop.from_position, 3),
-            "to_position": rounded(loop.to_position, 3),
-            "drift_m": round(loop.drift_m, 3),
-            "joins_segments": loop.joins_segments,
-        }
-        for loop in ([] if summary.closure is None else summary.closure.correction.loops())
-    ]
-
-
-def _suggestions(summary: Summary, config: Config, comes_back: bool) -> list[str]:
-    """These are no findings, since nothing is wrong with the input."""
-    if config.localisation.loop_closure or config.localisation.map_path:
-        return []
-    if summary.segments > 1:
-        return ["The run is in segments. Set loop_closure to true, and those that show the same place are joined."]
-    if comes_back:
-        return ["The run comes back to a place. Set loop_closure to true to remove the drift of the way round."]
-    return []
+def _loops(result: Result) -> list[dict[str, Any]]:
+    graph, loops = result.graph, []
+    for edge in graph.loops:
+        old, new = graph.submap(edge.first), graph.submap(edge.second)
+        from_s, to_s = rounded([each.keyframes["time_s"][0] - result.rows["time_s"][0] for each in (old, new)], 2)
+        here, there = (rounded(graph.poses[each.node, :3, 3], 3) for each in (old, new))
+        drift = (inverse(old.T_track_submap) @ new.T_track_submap - edge.T_first_second)[:3, 3]
+        ends = {"from_s": from_s, "to_s": to_s, "from_position": here, "to_position": there}
+        loops.append(ends | {"drift_m": round(math.hypot(*drift), 3), "joins_segments": old.map_id != new.map_id})
+    return loops
 
 
 def _imu_errors(summary: Summary) -> dict[str, Any]:

@@ -19,7 +19,7 @@ from ..common.findings import Finding
 from ..common.geometry import cell_keys
 from ..common.scenery import LOOP_COLOUR, STATE_COLOURS, height_colours, height_range_m, without_ceiling
 from ..files.atomic import new_file
-from ..pipeline.one_pass import Tracked
+from ..pipeline.pipeline import Tracked
 from ..tracking.states import LOST, POSE_STATES, TRACKING
 from .results import Snapshot
 from .runner import PassEnded, RunEvent

@@ -1,66 +1,97 @@
 """What a run leaves behind: its trajectory, its maps and its report."""
 
+import errno
 import json
-from dataclasses import dataclass
-from functools import partial
+from contextlib import closing, suppress
+from dataclasses import asdict
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..common.arrays import Array
-from ..core.maps.interface import joined
+from ..common.arrays import Array, Surfels
+from ..common.errors import cause_of, is_out_of_memory
+from ..common.findings import Findings
+from ..core.maps.interface import NO_SURFELS, joined
 from ..files.clouds import DENSE_VERTEX, MAP_VERTEX, write_cloud
-from ..files.dense import DenseMap
 from ..files.page.course import Course
 from ..files.page.layout import render_page
 from ..files.page.scene import MOST_SURFELS
 from ..files.trajectories import write_tum
-from ..parameters.config import Config
-from ..pipeline.journal import positions_of, trajectory_of
-from ..pipeline.one_pass import Summary
-from ..pipeline.saved_map import SavedMap
-from .dense_log import PlacedDense
-from .verdict import drift_sigmas_m
+from ..mapping.correction import drift_sigmas_m
+from ..pipeline.result import Result
+from .report import make_report
+
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
-@dataclass(frozen=True)
 class Snapshot:
-    """Any thread may save this while tracking goes on. The maps are read only then."""
+    """One commit of the store. Any thread may save it while tracking goes on."""
 
-    summary: Summary
-    report: dict[str, Any]
-    map: SavedMap
-    dense: DenseMap | PlacedDense | None
-    config: Config
+    def __init__(self, result: Result, status: dict[str, Any], findings: Findings) -> None:
+        self.result, self._status, self._findings = result, status, findings
 
-    def write(self, folder: Path) -> Array:
-        """Into a folder that holds no run; see `OutputFolder`. Returns the sample of the map that the report shows."""
-        summary, sample, ending = self.summary, SurfelSample(MOST_SURFELS // 2), self.config.outputs.cloud_format
-        write = partial(write_cloud, reach_m=float(np.abs(summary.poses[:, :3, 3]).max(initial=0.0)))
+    @cached_property
+    def report(self) -> dict[str, Any]:
+        return make_report(self.result, self._status)
+
+    def note(self, code: str, **values: Any) -> None:
+        """A finding that has come up since the commit."""
+        self._status["findings"].append(asdict(self._findings.note(code, **values)) | {"spans_s": [[0.0, 0.0]]})
+        self.report = make_report(self.result, self._status)
+
+    def write(self, folder: Path) -> Surfels:
+        """Into a folder that holds no run; see `OutputFolder`. Returns the sample of the map that the report shows.
+
+        The trajectory goes first, and stays if the disk or the memory does not suffice for the rest.
+        """
+        self.result.store.give_back_room()
         folder.mkdir(exist_ok=True)
-        write_tum(folder / "trajectory.tum", summary.stamps_ns, summary.poses)
-        if self.config.localisation.loop_closure:
-            write_tum(folder / "odometry.tum", *trajectory_of(summary.rows, in_map=False))
-        pieces = (sample.take(piece).view(MAP_VERTEX) for piece in self.map.surfels())
-        self.report["surfels"] = write(folder / "map.ply", MAP_VERTEX, pieces)
-        if ending != "ply":
-            write(folder / f"map.{ending}", MAP_VERTEX, (piece.view(MAP_VERTEX) for piece in self.map.surfels()))
-        if self.dense is not None:
-            write(folder / f"dense.{ending}", DENSE_VERTEX, self.map.cleared(self.dense.pieces()))
-        self.write_report(folder, shown := sample.widened())
-        return shown
-
-    def write_report(self, folder: Path, surfels: Array) -> None:
-        (folder / "report.json").write_text(json.dumps(self.report, indent=2) + "\n")
-        page = render_page(self.report, self.course(), self.summary.stage_seconds, surfels)
-        (folder / "report.html").write_text(page, encoding="utf-8", errors="replace")
+        write_tum(trajectory := folder / "trajectory.tum", self.result.stamps_ns, self.result.poses)
+        try:
+            write_tum(folder / "odometry.tum", *self.result.trajectory(is_corrected=False))
+            self._write_report(folder, shown := self._write_maps(folder))
+            return shown
+        except Exception as error:
+            if not (is_out_of_memory(error) or (isinstance(error, OSError) and error.errno in _NO_ROOM)):
+                raise
+            self.note("maps_not_saved", why=error.strerror if isinstance(error, OSError) else cause_of(error))
+        for file in set(folder.iterdir()) - {trajectory}:
+            file.unlink()
+        self.report["surfels"] = 0
+        with suppress(OSError):  # A report that is cut short is no reason to lose the trajectory.
+            self._write_report(folder, NO_SURFELS)
+        return NO_SURFELS
 
     def course(self) -> Course:
-        rows = self.summary.rows
-        times_s = np.maximum.accumulate(rows["time_s"] - rows["time_s"][:1])
-        positions, drift_m = positions_of(rows), drift_sigmas_m(rows, self.report)
-        return Course(times_s, positions, rows["state"].astype(int), rows["biases"], rows["inlier_share"], drift_m)
+        result, rows = self.result, self.result.rows
+        times_s, T_map_track = np.maximum.accumulate(rows["time_s"] - rows["time_s"][:1]), result.T_map_track
+        positions = np.einsum("nij,nj->ni", T_map_track[:, :3, :3], rows["pose"][:, :, 3]) + T_map_track[:, :3, 3]
+        positions[~result.is_placed & result.is_placed.any()] = np.nan
+        health = rows["biases"].astype(float), rows["inlier_share"].astype(float), drift_sigmas_m(result.graph, rows)
+        return Course(times_s, positions, rows["state"].astype(int), *health)
+
+    def _write_maps(self, folder: Path) -> Surfels:
+        result, sample, outputs = self.result, SurfelSample(MOST_SURFELS // 2), self.result.config.outputs
+        write = partial(write_cloud, reach_m=float(np.abs(result.poses[:, :3, 3]).max(initial=0.0)))
+        pieces = (sample.take(piece).view(MAP_VERTEX) for piece in result.surfels())
+        self.report["surfels"] = write(folder / "map.ply", MAP_VERTEX, pieces)
+        if (ending := outputs.cloud_format) != "ply":
+            write(folder / f"map.{ending}", MAP_VERTEX, (piece.view(MAP_VERTEX) for piece in result.surfels()))
+        if outputs.dense_resolution_m:
+            with closing(result.dense_cloud(folder)) as dense:
+                write(
+                    folder / f"dense.{ending}",
+                    DENSE_VERTEX,
+                    (np.rec.fromarrays(list(each.T), DENSE_VERTEX) for each in dense),
+                )
+        return sample.widened()
+
+    def _write_report(self, folder: Path, surfels: Array) -> None:
+        (folder / "report.json").write_text(json.dumps(self.report, indent=2) + "\n")
+        page = render_page(self.report, self.course(), self.result.stage_seconds, surfels)
+        (folder / "report.html").write_text(page, encoding="utf-8", errors="replace")
 
 
 class SurfelSample:
@@ -77,11 +108,11 @@ class SurfelSample:
             self._kept, self._stride = [self.surfels()[::2]], 2 * self._stride
         return piece
 
-    def surfels(self) -> Array:
+    def surfels(self) -> Surfels:
         return joined(self._kept)
 
-    def widened(self) -> Array:
+    def widened(self) -> Surfels:
         """Each is larger, to cover for those that were left out."""
-        surfels = self.surfels().copy()
+        surfels = self.surfels()
         surfels["radius"] *= self._stride**0.5
         return surfels

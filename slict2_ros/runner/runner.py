@@ -1,28 +1,22 @@
 """Messages in, events and snapshots out. The commands and the node both run this."""
 
+import json
 from dataclasses import dataclass
+from pathlib import Path
 from time import perf_counter
-from weakref import WeakKeyDictionary
 
-from ..common.arrays import Array
 from ..common.findings import Finding, Findings
-from ..common.geometry import transform_points
-from ..core.factors.lidar import deskew
 from ..files.clouds import check_format
-from ..files.dense import DenseMap
 from ..parameters.config import Config
-from ..pipeline.one_pass import Pass, Settled, Tracked
-from ..pipeline.pipeline import Event, Pipeline, Restarted
+from ..pipeline.pipeline import Event, Pipeline, Restarted, Summary, Tracked
+from ..pipeline.result import Result
 from ..sensors.messages import LIDARS, Message
 from ..sensors.reader import SensorReader
-from ..sensors.scans import RawScan, Scan, unthinned
-from ..tracking.record import Record
-from ..tracking.states import LOST, TRACKING
-from .dense_log import DenseLog
-from .report import make_report
+from .report import status_of
 from .results import Snapshot
 
 _IMU_BATCH = 200
+_FIRST_COMMIT_S, _COMMIT_S = 2.0, 5.0  # of the recording's time. A crash loses what came after the last commit.
 
 
 @dataclass(frozen=True)
@@ -36,27 +30,19 @@ RunEvent = Tracked | PassEnded | Finding
 
 
 class Runner:
-    """`add` each message, and `process` after each scan. Use it from one thread."""
+    """`add` each message, and after each scan `process` and `update_maps`. Use it from one thread."""
 
-    def __init__(self, config: Config, findings: Findings, sensors: SensorReader, dense: bool = True) -> None:
-        """`dense` is False where no dense map is wanted, whatever the config says."""
+    def __init__(self, config: Config, findings: Findings, sensors: SensorReader) -> None:
         self.config, self.findings, self.sensors = config, findings, sensors
         check_format(config.outputs.cloud_format)
-        self._pipeline = Pipeline(config, findings, may_pause=True)  # The node has warmed up before.
-        self.loaded_map = self._pipeline.loaded_map
-        self._resolution_m = config.outputs.dense_resolution_m if dense else 0.0
-        self._dense = self._new_dense_map()
-        self._raw_scans: WeakKeyDictionary[Scan, RawScan] = WeakKeyDictionary()
-        self._not_yet_dense: list[Settled] = []
+        self.pipeline = Pipeline(config, findings, may_pause=True)  # The node has warmed up before.
         self._events: list[RunEvent] = []
+        self._commit_due_s = _FIRST_COMMIT_S
 
-    @property
-    def current(self) -> Pass:
-        return self._pipeline.current
-
-    @property
-    def scan_spans_s(self) -> list[float]:
-        return self._pipeline.scan_spans_s
+    def store_in(self, folder: Path | None) -> None:
+        """From now on the run survives a crash."""
+        if folder is not None and folder != self.pipeline.store.folder:
+            self.pipeline.store.change_folder(folder)
 
     def add(self, message: Message) -> None:
         """Raises InputError if none of a lidar's messages can be read."""
@@ -72,88 +58,46 @@ class Runner:
         """All that has happened since the last call. `keep_points`: `whole_scan` will be asked for the new scans."""
         self._pass_on_imu()
         for raw in self.sensors.take_scans(finished):
-            scan = self._pipeline.add_scan(raw)
-            if keep_points or self._dense is not None:
-                self._raw_scans[scan] = raw
+            self.pipeline.add_scan(raw, keep_points)
         if finished:
             self.sensors.note_stopped_sensors()
-        self._take(self._pipeline.process(finished))
+        self._take(self.pipeline.process(finished))
         events, self._events = self._events, []
         return events
 
     def restart(self) -> None:
         """End the pass. Its last events come with the next `process`."""
-        self._take(self._pipeline.restart())
-
-    def whole_scan(self, record: Record, T_wanted_own: Array) -> Array | None:
-        """(n, 4): all of a scan's points, deskewed, with their intensity.
-
-        `T_wanted_own` takes them from the estimator's own frame to the one that is wanted. None if the scan is lost or
-        was not kept. The raw points take much memory, so unless the dense map needs them too, they can be asked for
-        only once.
-        """
-        raw = self._raw_scans.pop(record.scan, None) if self._dense is None else self._raw_scans.get(record.scan)
-        if raw is None or record.state == LOST:
-            return None
-        thinned, lidar = record.calibration.applied_to(record.scan.cloud), record.lidar
-        cloud, intensities = unthinned(raw, record.scan, thinned, self.config.settings)
-        cloud = record.calibration.rescaled(cloud)
-        points = deskew(record.step.spline, cloud, record.calibration.extrinsics[lidar], record.lidar_states()[lidar])
-        points[:, :3], points[:, 3] = transform_points(T_wanted_own, points[:, :3]), intensities
-        return points[:, :4]
+        self._take(self.pipeline.restart())
 
     def update_maps(self) -> float:
         """Call it once the poses are out. Returns the seconds that the surfels took, which are a part of a scan's time."""
-        mapping_s = self.current.finish_mapping()
-        self._update_dense_map()
+        mapping_s, now_s = self.pipeline.finish_mapping(), self.findings.occasions.now_s
+        if now_s >= self._commit_due_s and self.pipeline.store.folder is not None:
+            self._commit_due_s = now_s + _COMMIT_S
+            self._committed(self.pipeline.result(), self.pipeline.summary(), is_saved=False)
         return mapping_s
 
     def snapshot(self) -> Snapshot:
         """The results so far, to be saved."""
-        return self._snapshot_of(self.current)
+        return self._committed(self.pipeline.result(), self.pipeline.summary(), is_saved=True)
 
     def _pass_on_imu(self) -> None:
         if self.sensors.held_samples:
-            self._take(self._pipeline.add_imu(*self.sensors.take_imu()))
+            self._take(self.pipeline.add_imu(*self.sensors.take_imu()))
 
     def _take(self, events: list[Event]) -> None:
         for event in events:
-            if isinstance(event, Settled):
-                self._not_yet_dense += [event] if self._dense is not None else []
-            elif isinstance(event, Restarted):
-                self._events.append(PassEnded(self._snapshot_of(event.ended) if event.ended.scans else None))
-                self._dense = self._new_dense_map()
+            if isinstance(event, Restarted):
+                self._events.append(
+                    PassEnded(self._committed(*event, is_saved=True) if len(event.result.rows) else None)
+                )
+                self._commit_due_s = _FIRST_COMMIT_S
                 self.sensors.restart()
             else:
                 self._events.append(event)
 
-    def _snapshot_of(self, one_pass: Pass) -> Snapshot:
-        self._update_dense_map()
-        self._add_to_dense_map(one_pass.provisional())
-        summary = one_pass.summary()
-        report = make_report(summary, self.sensors, self.config, self.findings)
-        correction = None if summary.closure is None else summary.closure.correction
-        dense = self._dense.placed(correction) if isinstance(self._dense, DenseLog) else self._dense
-        return Snapshot(summary, report, self._pipeline.saved_map(one_pass, summary), dense, self.config)
-
-    def _new_dense_map(self) -> DenseMap | DenseLog | None:
-        if self._resolution_m and self.config.localisation.loop_closure:
-            return DenseLog(self._resolution_m, self.loaded_map is not None)
-        return DenseMap(self._resolution_m) if self._resolution_m else None
-
-    def _update_dense_map(self) -> None:
-        settled, self._not_yet_dense = self._not_yet_dense, []
-        self._add_to_dense_map(settled)
-
-    def _add_to_dense_map(self, scans: list[Settled]) -> None:
-        for each in scans:
-            record, dense = each.record, self._dense
-            if dense is None or record.state != TRACKING:
-                continue
-            if isinstance(dense, DenseLog):
-                if (points := self.whole_scan(record, record.T_saved_own)) is not None:
-                    dense.add(each, points)
-            elif each.T_map_saved is not None or self.loaded_map is None:
-                T_file_own = record.T_saved_own if each.T_map_saved is None else each.T_map_saved @ record.T_saved_own
-                if (points := self.whole_scan(record, T_file_own)) is not None:
-                    dense.add(points)
+    def _committed(self, result: Result, summary: Summary, is_saved: bool) -> Snapshot:
+        status = status_of(summary, self.sensors, self.config, self.findings)
+        result.store.commit(result.tables, status | {"is_saved": is_saved})
+        # It goes through JSON here too, so that the files are the same as those that are made from the store.
+        return Snapshot(result, json.loads(json.dumps(status)), self.findings)

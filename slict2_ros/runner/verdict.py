@@ -3,9 +3,6 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import numpy as np
-
-from ..common.arrays import Array
 from ..common.catalogue import CATALOGUE, Effect
 from ..common.text import first_sentence, one_line
 from ..sensors.timeline import LONGEST_STEP_S
@@ -17,7 +14,6 @@ _NOTABLE_DRIFT_M = 1.0
 # After this much drift, a place that is seen again may be mapped twice. That matters once it is this share of the path.
 _DOUBLING_DRIFT_M, _DOUBLING_SHARE = 0.3, 0.15
 _RUINOUS_DRIFT_SHARE = 0.05  # of the way travelled
-_LEFT_BY_A_LOOP = 0.25  # A random walk that is tied at both ends has at most this share of its variance.
 _NOTABLE_SHARE = 0.1  # of the recording. Drivers never start and stop quite together.
 _SENTENCE_CHARACTERS = 160  # A second reason is given only if both fit in so many.
 
@@ -35,19 +31,6 @@ def verdict_of(report: Mapping[str, Any], retraced_share: float) -> dict[str, st
     if verdict == REMARKS and (more := len(reasons) - len(given)):
         why += f" (and {more} more remark{'s' * (more > 1)})"
     return _keys(verdict, why)
-
-
-def drift_sigmas_m(rows: Array, report: Mapping[str, Any]) -> Array:
-    """For each scan, the sigma of its position's drift from the start, less what loops or a loaded map have removed."""
-    variances = rows["drift_m2"].clip(min=0.0)
-    if report["localised"] and not any(each["code"] == "left_map" for each in report["findings"]):
-        return np.zeros(len(rows))
-    times_s, is_enclosed = rows["time_s"] - rows["time_s"][:1], np.zeros(len(rows), bool)
-    for loop in report["loops"]:
-        is_enclosed[slice(*times_s.searchsorted((loop["from_s"], loop["to_s"])))] |= not loop["joins_segments"]
-    last_enclosed = np.maximum.accumulate(np.arange(len(rows)) * is_enclosed)
-    removed = (1 - _LEFT_BY_A_LOOP) * variances[last_enclosed]
-    return np.asarray(np.sqrt(np.maximum(variances - removed, _LEFT_BY_A_LOOP * variances)))
 
 
 def _keys(verdict: str, why: str) -> dict[str, str]:

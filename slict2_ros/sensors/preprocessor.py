@@ -44,14 +44,15 @@ class Preprocessor:
         if setup.stamp == "end" and first_s + last_s > span_s / 2:
             # The stamp is a whole period after the start, and the last point comes a little before that.
             stamp_s -= round(span_s, 2) if abs(round(span_s, 2) - span_s) < 0.003 else span_s
-        cloud = self._thinned(raw, stamp_s, (first_s, last_s))
+        cloud, indices = self._thinned(raw, stamp_s, (first_s, last_s))
+        intensities = None if raw.intensities is None else raw.intensities[indices]
         if cloud.air_share > _NOTABLE_AIR_SHARE:
             self._findings.note("haze", lidar=LIDAR_NAMES[raw.lidar], share=cloud.air_share)
         cost_s, scale = raw.cost_s + perf_counter() - began_s, self._scales[raw.lidar] or UNSCALED
         arrival = raw.arrival and Arrival(raw.arrival.host_s, raw.arrival.imu_s - self.epoch.origin_ns(stamp_ns) / 1e9)
-        return Scan(cloud, stamp_s, raw.times_are_guessed, cost_s, shift_ns, scale, arrival)
+        return Scan(cloud, stamp_s, raw.times_are_guessed, cost_s, shift_ns, scale, arrival, intensities)
 
-    def _thinned(self, raw: RawScan, stamp_s: float, span_s: tuple[float, float]) -> Cloud:
+    def _thinned(self, raw: RawScan, stamp_s: float, span_s: tuple[float, float]) -> tuple[Cloud, Array]:
         """The unit of length is guessed from the first scan that has points, unless the user has set it."""
         lidar, settings = raw.lidar, self._config.settings
         self._scales[lidar] = self._scales[lidar] or scale_by_size(raw.points, settings.max_range_m)

@@ -49,6 +49,7 @@ class Scan:
     shift_ns: int = 0  # what was added to the lidar's own stamp, by the config or to align the clocks
     scale: Factors = UNSCALED  # by which the raw points were multiplied, for the config or for their size
     arrival: Arrival | None = None
+    intensities: Array | None = None  # of the cloud's points
 
     @property
     def is_usable(self) -> bool:

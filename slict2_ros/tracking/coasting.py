@@ -41,8 +41,8 @@ def path_after(record: Record, history: ImuHistory, settings: Settings, from_s: 
 
 
 def start_after(record: Record, calibration: Calibration, first: Scan, history: ImuHistory) -> Start | None:
-    """For a hypothesis that goes on from the record in the saved frame. None if its first scan is too long after."""
-    step, cloud, R_saved_own = record.step, calibration.applied_to(first.cloud), record.T_saved_own[:3, :3]
+    """For a hypothesis that goes on from the record in the frame `track`. None if its first scan is too long after."""
+    step, cloud, R_track_own = record.step, calibration.applied_to(first.cloud), record.T_track_own[:3, :3]
     offset_s = calibration.time_offsets_s[cloud.lidar]
     middle_s, end_s = (cloud.start_s + cloud.end_s) / 2 + offset_s, cloud.end_s + offset_s
     if abs(end_s - step.time_s) > LONGEST_S:
@@ -54,11 +54,11 @@ def start_after(record: Record, calibration: Calibration, first: Scan, history: 
     middle, end = (imu.integrate(samples, step.global_states, state, step.time_s, at_s) for at_s in (middle_s, end_s))
     R_own_middle = np.array(middle[0])
     return replace(
-        calibration.start(record.T_saved_own @ pose_of((end[0], end[1], so3.ZERO, end[2], so3.ZERO))),
-        up_imu=R_saved_own[2] @ R_own_middle,
+        calibration.start(record.T_track_own @ pose_of((end[0], end[1], so3.ZERO, end[2], so3.ZERO))),
+        up_imu=R_track_own[2] @ R_own_middle,
         velocity_imu=tuple((np.array(middle[2]) @ R_own_middle).tolist()),
         speed_sigma=_SPEED_SIGMA_M_S,
-        gravity=tuple((R_saved_own[:2] @ gravity_of(step.global_states)).tolist()),
+        gravity=tuple((R_track_own[:2] @ gravity_of(step.global_states)).tolist()),
         gravity_sigma=_GRAVITY_SIGMA_M_S2,
         is_known=True,
     )

@@ -1,12 +1,13 @@
 """One estimator, run over a series of scans under one calibration and one first guess."""
 
 from collections import deque
-from collections.abc import Iterator, Set
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from ..common.arrays import Array
+from ..common.arrays import Array, Surfels, as_pose
+from ..common.geometry import identity
 from ..common.limits import WAITING_S
 from ..common.stopwatch import Stopwatch
 from ..core.estimator import Diverged, Estimator
@@ -22,12 +23,13 @@ from ..sensors.scans import Scan
 from .calibration import Calibration
 from .doubt import Doubt
 from .levelling import Levelling
-from .record import Part, Record, total_score
+from .record import Record, Source, total_score
 from .states import IMU_ONLY, TRACKING, FitMonitor
 
 FOUNDING_COST = 2.0  # of making a hypothesis, in scans; see common/work.py
 _ROUND_COST, _KEYFRAME_COST, _LOST_COST = 0.6, 0.6, 0.05
 _LONGEST_STEP_S = 0.35  # between scans, beyond which the stamps may have jumped
+_LONGEST_SILENCE_S = 1.0  # of the IMU and the lidars together, that is bridged
 _CLOSE_FIT = 0.8  # of the matched points
 
 
@@ -35,18 +37,15 @@ class Hypothesis:
     """Once lost, it stays lost and its estimator is stopped, so that bad poses cannot spoil its map."""
 
     def __init__(
-        self, settings: Settings, watch: Stopwatch, calibration: Calibration, start: Start, first: Scan, imu: ImuHistory,
-        map_of: "Hypothesis | None" = None,
-    ) -> None:  # fmt: skip
-        """It carries on the map of another hypothesis, in that one's frames, or else founds its own."""
+        self, settings: Settings, watch: Stopwatch, calibration: Calibration, start: Start, first: Scan, imu: ImuHistory
+    ) -> None:
         self.settings, self.watch, self.calibration, self.start = settings, watch, calibration, start
         self._first = first.cloud
         self._imu_until_s: float | None = None  # the last sample that the estimator was given
         bundle = self._bundle(first, imu, start.time_offsets_s[first.cloud.lidar])
-        self.estimator: Estimator = Estimator(settings, start, bundle, watch, map_of.estimator.map if map_of else None)
-        self.holds_map = True  # A later one may take the map over.
-        self.T_saved_own: Array = map_of.T_saved_own if map_of else np.eye(4)
-        self.is_level, self.part = start.is_known, Part()
+        self.estimator: Estimator = Estimator(settings, start, bundle, watch)
+        self.T_track_own = identity()
+        self.is_level, self.source = start.is_known, Source()
         step = self.estimator.last
         self._levelling = Levelling(step)
         self._doubt = Doubt(step.time_s, knows_speed=start.is_known)
@@ -54,19 +53,13 @@ class Hypothesis:
         self.last_good = self._record_of(first, step, TRACKING, uncertainty.first_drift(np.array(step.state[1])))
         self.records = deque([self.last_good])  # The history takes the old ones away as they settle.
         self.scans = 1  # that it was given in all
-        self.mapped_scans: int = map_of.mapped_scans if map_of else 1  # the keyframes in its map
-        self._evicted: list[Array] = []  # surfels that have left its map
-        self._insertions, step.insertions = step.insertions, []  # The newest step's, whose surfels are not among those.
+        self._insertions, step.insertions = step.insertions, []  # A record must not keep a whole map alive.
         self.lost_because = ""  # empty unless it is lost
         self._in_window: deque[Record] = deque()
 
     @property
     def is_lost(self) -> bool:
         return bool(self.lost_because)
-
-    @property
-    def has_evicted(self) -> bool:
-        return bool(self._evicted)
 
     @property
     def started_at_rest(self) -> bool:
@@ -80,11 +73,9 @@ class Hypothesis:
         is_close = all(off < (1 - _CLOSE_FIT) * on for on, off in zip(spread.support, spread.dissent, strict=True))
         return not self.is_lost and self._doubt.is_held and is_close and fit.inliers > _CLOSE_FIT * fit.matched
 
-    def another(
-        self, calibration: Calibration, start: Start, first: Scan, imu: ImuHistory, map_of: "Hypothesis | None" = None
-    ) -> "Hypothesis":
+    def another(self, calibration: Calibration, start: Start, first: Scan, imu: ImuHistory) -> "Hypothesis":
         """A new one of the same kind, with the same settings."""
-        return type(self)(self.settings, self.watch, calibration, start, first, imu, map_of)
+        return type(self)(self.settings, self.watch, calibration, start, first, imu)
 
     def time_offsets_s(self) -> list[float]:
         """Each lidar's, as now estimated."""
@@ -99,6 +90,8 @@ class Hypothesis:
             self.lost_because = "was cut by a long pause"
         elif not self.is_lost and _time_has_jumped(imu, self.estimator.last.time_s, end_s):
             self.lost_because = "was cut by a jump in time"
+        elif not self.is_lost and _both_were_silent(imu, self.estimator.last.time_s, end_s):
+            self.lost_because = "was cut by a silence of all sensors"
         cost = _LOST_COST
         if not self.is_lost:
             self._step(scan, self._bundle(scan, imu, offset_s))
@@ -107,35 +100,20 @@ class Hypothesis:
         self.records.append(self.last_good.as_lost(scan, end_s) if self.is_lost else self.last_good)
         return cost
 
-    def account_for(self, part: Part) -> None:
+    def account_for(self, source: Source) -> None:
         """It has become the live hypothesis."""
-        self.part = part
+        self.source = source
         for record in (*self.records, self.last_good):
-            record.part = part
+            record.source = source
 
-    def forget(self, scans: Set[Scan]) -> None:
-        """Another hypothesis has taken over these scans."""
-        self.records = deque(record for record in self.records if record.scan not in scans)
-
-    def local_map(self) -> Iterator[Array]:
-        """Its surfels in memory, in the saved frame and in pieces. Any thread may read them."""
-        pieces = self.estimator.map.surfels() if self.holds_map else ()
-        return (transform_surfels(self.T_saved_own, piece) for piece in pieces)
-
-    def surfels(self) -> Iterator[Array]:
-        """With those that have left its map, and have not been taken."""
-        yield from self.local_map()
-        evicted = [*self._evicted, *(each.evicted() for each in self._insertions)]
-        yield from (transform_surfels(self.T_saved_own, piece) for piece in evicted if len(piece))
+    def surfels(self) -> Iterator[Surfels]:
+        """Its map, in the frame `track` and in pieces. Any thread may read them."""
+        return (transform_surfels(self.T_track_own, piece) for piece in self.estimator.map.surfels())
 
     def finish_mapping(self) -> None:
         """Finish putting the newest keyframes in the map. The next scan would otherwise do so."""
-        insertions, self._insertions = self._insertions, []
-        self._evicted += [surfels for each in insertions if len(surfels := each.evicted())]
-
-    def take_evicted(self) -> list[Array]:
-        evicted, self._evicted = self._evicted, []
-        return [transform_surfels(self.T_saved_own, piece) for piece in evicted]
+        while self._insertions:
+            self._insertions.pop(0).evicted()
 
     def predicted(self, scan: Scan, imu: ImuHistory) -> Array:
         """(n, 6): a scan, deskewed by the IMU alone. No scan can be added afterwards."""
@@ -173,12 +151,10 @@ class Hypothesis:
         if start_ends:
             self._level(step)
             self._doubt.end_start()
-        self.mapped_scans += step.added_keyframe
         self.last_good = self._record_of(scan, step, state, drift)
         self._in_window.append(self.last_good)
         for time_s, pose in step.left_window:
             self._revise(self._in_window.popleft(), time_s, pose)
-        self.finish_mapping()
         self._insertions, step.insertions = step.insertions, []
 
     def _drift_after(self, step: Step, lidar: int) -> Array:
@@ -192,24 +168,24 @@ class Hypothesis:
         return drift
 
     def _record_of(self, scan: Scan, step: Step, state: str, drift: Array) -> Record:
-        pose, offset_s = self.T_saved_own.dot(pose_of(step.state)), self.estimator.window.time_offset_s(0)
+        pose, offset_s = as_pose(self.T_track_own.dot(pose_of(step.state))), self.estimator.window.time_offset_s(0)
         own_states = self.estimator.window.lidar_states(scan.cloud.lidar)
         doubted_because = self._doubt.cause if state == TRACKING else ""
         trust = (IMU_ONLY if doubted_because else state, doubted_because, drift, self._doubt.velocity_covariance)
         return Record(
-            scan, self.calibration, step, step.time_s, offset_s, own_states, pose, self.T_saved_own, *trust, self.part
+            scan, self.calibration, step, step.time_s, offset_s, own_states, pose, self.T_track_own, *trust, self.source
         )
 
     def _revise(self, record: Record, time_s: float, T_own_imu: Array) -> None:
-        record.time_s, record.pose = time_s, self.T_saved_own.dot(T_own_imu)
+        record.time_s, record.pose = time_s, as_pose(self.T_track_own.dot(T_own_imu))
         record.lidar_offset_s = self.estimator.window.time_offset_s(0)
         record.own_states = self.estimator.window.lidar_states(record.lidar)
 
     def _level(self, step: Step) -> None:
         """Fix the world, once, so that its z is the vertical that the estimator has found."""
-        self.T_saved_own, self.is_level = self._levelling.T_saved_own(step), True
+        self.T_track_own, self.is_level = self._levelling.T_track_own(step), True
         for record in self.records:
-            record.pose, record.T_saved_own = self.T_saved_own @ record.pose, self.T_saved_own
+            record.pose, record.T_track_own = self.T_track_own @ record.pose, self.T_track_own
 
     def _cloud_of(self, scan: Scan) -> Cloud:
         cloud, first = scan.cloud, self._first
@@ -229,3 +205,10 @@ class Hypothesis:
 def _time_has_jumped(imu: ImuHistory, from_s: float, to_s: float) -> bool:
     """Coasting across such a gap would carry the rig on through time that never passed."""
     return to_s - from_s > _LONGEST_STEP_S and imu.only_time_jumps(from_s, to_s)
+
+
+def _both_were_silent(imu: ImuHistory, from_s: float, to_s: float) -> bool:
+    """The rig may have been moved meanwhile. The next scan could then fit a place that only looks the same."""
+    if to_s - from_s < _LONGEST_SILENCE_S:
+        return False
+    return bool(np.diff(imu.between(from_s, to_s)[:, 0].clip(from_s, to_s)).max(initial=0.0) > _LONGEST_SILENCE_S)

@@ -8,12 +8,12 @@ import math
 
 import numpy as np
 
-from ..common.arrays import Array
+from ..common.arrays import Array, Pose
 from ..common.geometry import angle_of, inverse, turn_about
 from ..core.step import Step
 from ..core.trajectory.global_states import ACCEL_BIAS, ACCEL_SCALE, GRAVITY, GRAVITY_M_S2, gravity_of
 from ..core.trajectory.spline import pose_of
-from ..core.window import STATE_ROWS, level_rotation
+from ..core.window import level_rotation
 
 _AT_REST_S, _IN_MOTION_S = 0.65, 1.65  # from the first scan's end until the world is fixed
 _WATCHED_S = 0.25  # A rig that has stood still for this long has started at rest.
@@ -35,7 +35,7 @@ class Levelling:
             self.is_at_rest = _is_still(self._T_own_first, pose_of(step.state), elapsed_s + _NOISE_S)
         return elapsed_s > (_AT_REST_S if self.is_at_rest else _IN_MOTION_S)
 
-    def T_saved_own(self, step: Step) -> Array:
+    def T_track_own(self, step: Step) -> Pose:
         """A turn about the first position, which keeps the first heading."""
         R_own_first, position = self._T_own_first[:3, :3], self._T_own_first[:3, 3]
         up_first = _early_gravity(step, self.is_at_rest) @ R_own_first
@@ -49,7 +49,7 @@ def _early_gravity(step: Step, is_at_rest: bool) -> Array:
     In its first seconds the estimator puts every error of a real IMU into that bias, and tilts gravity by degrees to
     match. So the larger the bias, the less of it is believed; and at rest, where nothing can show it, none.
     """
-    states, covariance = step.global_states.copy(), step.covariance[STATE_ROWS:, STATE_ROWS:]
+    states, covariance = step.global_states.copy(), step.global_covariance
     up_imu = np.array(gravity_of(states)) @ np.array(step.state[0]) / GRAVITY_M_S2
     # In one attitude, the errors of scale and axes are a part of the bias.
     to_bias, gravity = np.zeros((3, len(states))), slice(GRAVITY, GRAVITY + 2)

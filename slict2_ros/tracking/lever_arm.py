@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from ..common.arrays import Array
-from ..core.trajectory.global_states import LIDAR_STATES_CALIBRATED, TRANSLATION
+from ..core.trajectory.global_states import TRANSLATION
 from .record import Record
 
 _LEAST_M = 1e-4  # Smaller changes are saved up, so that odom is not placed anew for every scan.
@@ -25,11 +25,11 @@ class LeverArm:
         """The next estimator's corrections count from a calibration of its own, and odom is placed anew for it."""
         self._allowed_for_m = None
 
-    def shift_for(self, record: Record, R_odom_saved: Array) -> Array | None:
+    def shift_for(self, record: Record, R_odom_track: Array) -> Array | None:
         """Takes each record whose pose is given out. Returns how far odom's contents must move for it, if at all."""
-        if len(record.own_states) != LIDAR_STATES_CALIBRATED:
+        if not record.step.layout.has_extrinsics:
             return None
-        self._summed_R_odom_imu += R_odom_saved.dot(record.pose[:3, :3])
+        self._summed_R_odom_imu += R_odom_track.dot(record.pose[:3, :3])
         self._poses += 1
         # What all the lidars' corrections have in common is a move of the IMU.
         corrections_m = record.lidar_states()[:, TRANSLATION:].T.tolist()

@@ -1,14 +1,27 @@
 """Telling the user of each lasting doubt, of each loss of the fit, and of what came of that."""
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
 
 from ..common.findings import Findings
 from .doubt import CONTRADICTED, UNHELD
 from .history import History
+from .hypothesis import Hypothesis
 from .states import LOST
 
 _DOUBT_FINDINGS = {UNHELD: "motion_unheld", CONTRADICTED: "imu_disagrees"}
-_LASTING_S = 2.0
+_LASTING_S, _SEARCH_S = 2.0, 8.0
+
+
+@dataclass
+class _Segment:
+    """A map that began after a loss. Its times count from the run's first scan."""
+
+    why: str
+    lost_s: float
+    began_s: float
+    told: str = ""  # the finding that was last noted of it
 
 
 class Losses:
@@ -17,7 +30,7 @@ class Losses:
         self._was_lost = False
         self._doubted_from_s: float | None = None
         self._untold: list[tuple[str, float]] = []  # the finding and the beginning of each lasting doubt
-        self._open: dict[str, object] | None = None  # why and when the fit was lost, while the old map is searched
+        self._segments: dict[int, _Segment] = {}  # by map_id
 
     def note_record(self, history: History) -> None:
         """After each scan."""
@@ -34,26 +47,35 @@ class Losses:
             self._findings.note(code, at_s=at_s)
         self._untold.clear()
 
-    def note_restart(self, history: History) -> None:
-        """A new start is about to take over from the lost hypothesis."""
-        self.note_search(history, found=False)
-        self._open = {"why": history.live.lost_because, "at_s": history.live.last_good.time_s - history.first_s}
-
-    def note_search(self, history: History, found: bool) -> None:
-        """The search for the live hypothesis in the old map has ended, or will never be made."""
-        if self._open is not None and found:
-            self._findings.note("tracking_regained", at_s=history.live.records[0].time_s - history.first_s)
-        elif self._open is not None:
-            self._findings.note("new_segment", 1, **self._open)
-        self._open = None
+    def note_takeover(self, earlier: Hypothesis, history: History) -> None:
+        """It may have begun a new map, or have replaced the scans with which one began."""
+        live = history.live
+        self._segments = {key: each for key, each in self._segments.items() if key <= history.earlier_map_id}
+        if (map_id := live.source.map_id) == live.source.estimator_id:
+            lost_s, began_s = (each.time_s - history.first_s for each in (earlier.last_good, live.records[0]))
+            self._segments[map_id] = _Segment(
+                earlier.lost_because or "no longer fitted the map", min(lost_s, began_s), began_s
+            )
 
     def note_repair(self, history: History) -> None:
         """A repair has taken over. If it holds the whole run, nothing was lost after all."""
         self._untold.clear()
-        if not history.live_starts_segment or history.segments == 1:
-            self._open = None
-        if history.is_complete and history.largest_earlier_map() is None:
+        if history.is_complete and not history.has_earlier_records and not self._segments:
             self._findings.retract("tracking_lost", "tracking_regained", "new_segment", *_DOUBT_FINDINGS.values())
+
+    def tell_segments(self, is_joined: Callable[[int], bool], now_s: float) -> None:
+        """A new map is called a segment only once the back end has had time to find its place."""
+        for map_id, segment in self._segments.items():
+            if is_joined(map_id) and segment.told != "tracking_regained":
+                segment.told = "tracking_regained"
+                self._findings.note(segment.told, at_s=segment.began_s)
+                if all(each.told != "new_segment" for each in self._segments.values()):
+                    self._findings.retract("new_segment")
+            elif not is_joined(map_id) and segment.told != "new_segment" and now_s > segment.began_s + _SEARCH_S:
+                segment.told = "new_segment"
+                self._findings.note(segment.told, why=segment.why, at_s=segment.lost_s)
+                if all(each.told != "tracking_regained" for each in self._segments.values()):
+                    self._findings.retract("tracking_regained")
 
     def _note_doubt(self, history: History) -> None:
         newest = history.live.records[-1]

@@ -1,6 +1,6 @@
 """The frame `odom`, in which live poses are given out. It never jumps, and it is level.
 
-Records and maps are in the frame `saved`, where a takeover may move any pose. odom is that same frame at first. After a
+Records and maps are in the frame `track`, where a takeover may move any pose. odom is that same frame at first. After a
 takeover it is placed so that the output carries on from the last pose given out as good. It also takes up the
 distance by which calibration would make the pose slide; see lever_arm.py.
 """
@@ -11,11 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..common.arrays import Array
-from ..common.geometry import angle_of, inverse, transform_points, turn_about
+from ..common.arrays import Array, Pose, as_pose
+from ..common.geometry import angle_of, identity, inverse, transform_points, turn_about
 from ..core.kernels import so3
 from ..core.trajectory import uncertainty
-from ..core.trajectory.global_states import GRAVITY_M_S2, gravity_of
 from ..core.window import level_rotation
 from .hypothesis import Hypothesis
 from .lever_arm import LeverArm
@@ -39,8 +38,8 @@ _SCANS_PER_LOOK, _LOOKS_AVERAGED, _SURE_TILT_RAD = 10, 5, math.radians(0.3)
 class Placement:
     """Where an estimator's own frame lies in odom."""
 
-    T_odom_saved: Array
-    T_odom_own: Array
+    T_odom_track: Pose
+    T_odom_own: Pose
     drift_offset: Array  # (6, 6): what odom has drifted beyond the estimator's own drift
 
     def drift_of(self, own_drift: Array) -> Array:
@@ -54,7 +53,7 @@ class LivePose(NamedTuple):
 
     record: Record  # For a lost scan, its step is that of the last good pose.
     placement: Placement
-    T_odom_imu: Array
+    T_odom_imu: Pose
     stamp_ns: int
     state: str
     is_good: bool  # Whether a robot may be given it. Not if it is lost, is contradicted by its scan, or may yet jump.
@@ -65,16 +64,16 @@ class _Joint(NamedTuple):
     """Where a hypothesis meets the last good pose."""
 
     record: Record  # the hypothesis's, nearest to that pose
-    T_saved_imu: Array  # the hypothesis's pose there
-    T_odom_saved: Array
+    T_track_imu: Array  # the hypothesis's pose there
+    T_odom_track: Pose
     gap_s: float  # for how long nothing is known between the two
 
 
 class OdomFrame:
     def __init__(self, clock: OutputClock) -> None:
         self._clock = clock
-        self._placement = Placement(np.eye(4), np.eye(4), np.zeros((6, 6)))
-        self._T_saved_own: Array | None = None  # that the placement was made for
+        self._placement = Placement(identity(), identity(), np.zeros((6, 6)))
+        self._T_track_own: Array | None = None  # that the placement was made for
         self._is_fixed = False  # whether a world has been levelled yet. Until then, odom is the newest guess of it.
         self._must_carry_on = False
         self._last_good: LivePose | None = None
@@ -82,13 +81,12 @@ class OdomFrame:
         self._up, self._is_easing, self._scans = np.array([0.0, 0.0, 1.0]), False, 0  # the vertical, in odom
         self._tilt_left_rad = 0.0  # where the easing ends
         self._lever_arm = LeverArm()
-        self.gaps = 0  # how often odom has missed some of the motion
 
-    def T_odom_saved(self, live: Hypothesis) -> Array:
+    def T_odom_track(self, live: Hypothesis) -> Pose:
         """As it is for the next pose."""
         if self._must_carry_on and self._last_good is not None and self._is_fixed:
-            return self._joint(self._last_good, live).T_odom_saved
-        return self._placement.T_odom_saved
+            return self._joint(self._last_good, live).T_odom_track
+        return self._placement.T_odom_track
 
     def note_takeover(self) -> None:
         self._must_carry_on = self._last_good is not None
@@ -111,8 +109,8 @@ class OdomFrame:
 
         if is_good and self._must_carry_on:
             self._carry_on(live)
-        elif record.T_saved_own is not self._T_saved_own:
-            self._place(self._placement.T_odom_saved, record, self._placement.drift_offset)
+        elif record.T_track_own is not self._T_track_own:
+            self._place(self._placement.T_odom_track, record, self._placement.drift_offset)
         if record.state != LOST:
             self._follow_lever_arm(record)
         self._is_fixed |= is_good and live.is_level
@@ -121,7 +119,7 @@ class OdomFrame:
         state = IMU_ONLY if record.state == TRACKING and not is_good else record.state
         # One scan cannot tell rest from a steady drive, and so cannot tell the vertical.
         tilt_variance = 0.0 if is_placed and live.scans > 1 else _UNKNOWN_TILT_RAD**2
-        T_odom_imu = self._placement.T_odom_saved.dot(record.pose)
+        T_odom_imu = as_pose(self._placement.T_odom_track.dot(record.pose))
         pose = LivePose(record, self._placement, T_odom_imu, stamp_ns, state, is_good, tilt_variance)
         if is_good:
             self._last_good, self._last_good_s = pose, output_s
@@ -130,72 +128,73 @@ class OdomFrame:
     def _carry_on(self, live: Hypothesis) -> None:
         last, newest = self._last_good, live.records[-1]
         assert last is not None
-        at_joint, T_saved_joint, T_odom_saved, gap_s = self._joint(last, live)
+        at_joint, T_track_joint, T_odom_track, gap_s = self._joint(last, live)
         sigmas = np.array(_GAP_SIGMAS if gap_s else _JOINT_SIGMAS)
         sigmas[:3] += gap_s * max(math.hypot(*each.step.state[3]) for each in (last.record, at_joint))
-        sigmas[3:] += angle_of(inverse(last.T_odom_imu) @ T_odom_saved @ T_saved_joint)
+        sigmas[3:] += angle_of(inverse(last.T_odom_imu) @ T_odom_track @ T_track_joint)
         grown = uncertainty.first_drift(last.T_odom_imu[:3, 3], tuple(sigmas))
         drift = last.placement.drift_of(last.record.drift) + grown
-        self._place_with_drift(T_odom_saved if self._is_fixed else np.eye(4), newest, at_joint.drift, drift)
-        self._up = self._placement.T_odom_saved[:3, 2].copy()
+        self._place_with_drift(T_odom_track if self._is_fixed else identity(), newest, at_joint.drift, drift)
+        self._up = self._placement.T_odom_track[:3, 2].copy()
         self._is_easing, self._tilt_left_rad = _tilt_rad(self._up) > _INHERITED_TILT_TO_REMOVE_RAD, 0.0
-        self._must_carry_on, self.gaps = False, self.gaps + bool(gap_s)
+        self._must_carry_on = False
 
     def _joint(self, last: LivePose, live: Hypothesis) -> _Joint:
         good = [record for record in live.records if record.state != LOST] or [live.last_good]
         record = next((each for each in good if self._late_s(each) >= 0), good[-1])
         if (late_s := self._late_s(record)) > _SPLINE_REACH_S:
-            T_saved_imu, gap_s = record.pose, late_s
+            T_track_imu: Array = record.pose
+            gap_s = late_s
         else:
             T_own_imu = record.step.spline.pose(record.step.time_s - max(late_s, 0.0))
-            T_saved_imu, gap_s = record.T_saved_own @ T_own_imu, 0.0
-        return _Joint(record, T_saved_imu, _joined(last.T_odom_imu, T_saved_imu, gap_s), gap_s)
+            T_track_imu, gap_s = record.T_track_own @ T_own_imu, 0.0
+        return _Joint(record, T_track_imu, _joined(last.T_odom_imu, T_track_imu, gap_s), gap_s)
 
     def _late_s(self, record: Record) -> float:
         return record.step.time_s - self._clock.behind_s(record) - self._last_good_s
 
     def _follow_lever_arm(self, record: Record) -> None:
         old = self._placement
-        if (shift_m := self._lever_arm.shift_for(record, old.T_odom_saved[:3, :3])) is not None:
-            T_odom_saved = old.T_odom_saved.copy()
-            T_odom_saved[:3, 3] += shift_m
-            self._place(T_odom_saved, record, old.drift_offset)
+        if (shift_m := self._lever_arm.shift_for(record, old.T_odom_track[:3, :3])) is not None:
+            T_odom_track = old.T_odom_track.copy()
+            T_odom_track[:3, 3] += shift_m
+            self._place(T_odom_track, record, old.drift_offset)
 
     def _keep_level(self, record: Record) -> None:
         """If odom turns out to be tilted after all, turn it back slowly, about the rig."""
         self._scans += 1
         if self._scans % _SCANS_PER_LOOK == 0 and not self._is_easing and _knows_the_vertical(record):
-            up = self._placement.T_odom_own[:3, :3] @ gravity_of(record.step.global_states) / GRAVITY_M_S2
+            up = self._placement.T_odom_track[:3, :3] @ record.up
             self._up += (up - self._up) / _LOOKS_AVERAGED
             self._is_easing, self._tilt_left_rad = _tilt_rad(self._up) > _TILT_TO_REMOVE_RAD, _TILT_LEFT_RAD
         if not self._is_easing:
             return
         tilt_rad, (x, y, _), old = _tilt_rad(self._up) - self._tilt_left_rad, self._up.tolist(), self._placement
         turn = np.array(so3.exp(so3.scale(min(tilt_rad, _EASING_RAD) / math.hypot(x, y), (y, -x, 0.0))))
-        position = transform_points(old.T_odom_saved, record.pose[:3, 3])
+        position = transform_points(old.T_odom_track, record.pose[:3, 3])
         # The steps all go one way, so together they must count for the whole tilt.
         sigma_rad = math.sqrt(tilt_rad * _EASING_RAD)
         drift = old.drift_of(record.drift) + uncertainty.first_drift(position, (0, 0, 0, sigma_rad, sigma_rad, 0))
-        self._place_with_drift(turn_about(position, turn) @ old.T_odom_saved, record, record.drift, drift)
+        self._place_with_drift(turn_about(position, turn) @ old.T_odom_track, record, record.drift, drift)
         self._up, self._is_easing = turn @ self._up, tilt_rad > _EASING_RAD
 
-    def _place_with_drift(self, T_odom_saved: Array, record: Record, own_drift: Array, drift: Array) -> None:
+    def _place_with_drift(self, T_odom_track: Pose, record: Record, own_drift: Array, drift: Array) -> None:
         """So that `own_drift` becomes `drift` in odom."""
-        self._place(T_odom_saved, record, drift - uncertainty.carried(own_drift, T_odom_saved @ record.T_saved_own))
+        self._place(T_odom_track, record, drift - uncertainty.carried(own_drift, T_odom_track @ record.T_track_own))
 
-    def _place(self, T_odom_saved: Array, record: Record, drift_offset: Array) -> None:
-        self._T_saved_own = record.T_saved_own
-        self._placement = Placement(T_odom_saved, T_odom_saved.dot(record.T_saved_own), drift_offset)
+    def _place(self, T_odom_track: Pose, record: Record, drift_offset: Array) -> None:
+        self._T_track_own = record.T_track_own
+        self._placement = Placement(T_odom_track, T_odom_track @ record.T_track_own, drift_offset)
 
 
-def _joined(T_odom_imu: Array, T_saved_imu: Array, gap_s: float) -> Array:
-    """The T_odom_saved that makes these one pose. After a gap, or if that is far from level, only position and heading."""
-    T_odom_saved: Array = T_odom_imu @ inverse(T_saved_imu)
-    if gap_s or _tilt_rad(T_odom_saved[:3, 2]) > _MOST_INHERITED_RAD:
+def _joined(T_odom_imu: Pose, T_track_imu: Array, gap_s: float) -> Pose:
+    """The T_odom_track that makes these one pose. After a gap, or if that is far from level, only position and heading."""
+    T_odom_track = T_odom_imu @ inverse(T_track_imu)
+    if gap_s or _tilt_rad(T_odom_track[:3, 2]) > _MOST_INHERITED_RAD:
         level = T_odom_imu.copy()
-        level[:3, :3] = level_rotation(T_saved_imu[2, :3], T_odom_imu)
-        T_odom_saved = level @ inverse(T_saved_imu)
-    return T_odom_saved
+        level[:3, :3] = level_rotation(T_track_imu[2, :3], T_odom_imu)
+        T_odom_track = level @ inverse(T_track_imu)
+    return T_odom_track
 
 
 def _tilt_rad(up: Array) -> float:

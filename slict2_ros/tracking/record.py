@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..common.arrays import Array
+from ..common.arrays import Array, Pose
 from ..core.step import Step
 from ..core.trajectory.global_states import (
     ACCEL_BIAS,
@@ -18,13 +18,12 @@ from ..core.trajectory.global_states import (
     GYRO_BIAS,
     GYRO_SCALE,
     INERTIAL_STATES,
-    LIDAR_STATES_FIXED,
     TIME_OFFSET,
     corrected_extrinsic,
+    gravity_of,
     reseat,
 )
 from ..core.trajectory.spline import State
-from ..core.window import STATE_ROWS
 from ..sensors.scans import Scan
 from .calibration import Calibration
 from .doubt import CONTRADICTED
@@ -37,12 +36,12 @@ _STRAINED_SCALE, _STRAINED_ACCEL_BIAS = 0.035, 0.6
 _POOR_INLIER_SHARE = 0.65
 
 
-class Part(NamedTuple):
-    """Which part of the run a hypothesis accounts for."""
+class Source(NamedTuple):
+    """Which estimator a record comes from, and how that is tied to the past."""
 
-    stretch: int = 0  # Each takeover starts a new one.
-    segment: int = 0  # The stretches of one segment are aligned with each other. It has the number of its first.
-    leg: int = 0  # Likewise, of those that follow on without a gap. A rejoined leg is in an earlier one's segment.
+    estimator_id: int = 0  # It rises with each takeover.
+    map_id: int = 0  # that of the estimator which began after the last loss. Records that share it are aligned.
+    unseen_s: float = 0.0  # For so long before this map began, the rig moved unseen.
 
 
 @dataclass
@@ -59,13 +58,13 @@ class Record:
     time_s: float  # on the IMU's clock
     lidar_offset_s: float  # the first lidar's time offset, as it was estimated for this pose
     own_states: Array  # its own lidar's global states, likewise
-    pose: Array  # T_saved_imu
-    T_saved_own: Array
+    pose: Pose  # T_track_imu
+    T_track_own: Pose
     state: str  # one of POSE_STATES
     doubted_because: str  # empty unless the scan fits and yet its pose is not called tracked; see doubt.py
     drift: Array  # (6, 6): the covariance of the map itself; see core/trajectory/uncertainty.py
     velocity_doubt: Array | None  # (3, 3), to add to the window's covariance
-    part: Part
+    source: Source
 
     @property
     def lidar(self) -> int:
@@ -80,10 +79,15 @@ class Record:
         return self.state == LOST or in_motion(self.step.state)
 
     @property
+    def up(self) -> Array:
+        """(3,): the vertical in the frame `track`, as the estimator has found it by now."""
+        return np.asarray(self.T_track_own[:3, :3].dot(gravity_of(self.step.global_states)) / GRAVITY_M_S2)
+
+    @property
     def tilt_sigma_rad(self) -> float:
         """How well the estimator knows the vertical, about both level axes together."""
-        at, covariance = STATE_ROWS + GRAVITY, self.step.covariance
-        return math.sqrt(abs(covariance[at, at] + covariance[at + 1, at + 1])) / GRAVITY_M_S2
+        variances = self.step.global_covariance.diagonal()
+        return math.sqrt(abs(variances[GRAVITY] + variances[GRAVITY + 1])) / GRAVITY_M_S2
 
     @cached_property
     def is_implausible(self) -> bool:
@@ -124,13 +128,12 @@ class Record:
 
     def lidar_states(self) -> Array:
         """(lidars, 1 or 7): each lidar's global states."""
-        return self.step.global_states[INERTIAL_STATES:].reshape(len(self.calibration.extrinsics), -1)
+        return self.step.global_states[INERTIAL_STATES:].reshape(-1, self.step.layout.per_lidar)
 
     def lidar_covariances(self) -> list[Array]:
         """Of each row of `lidar_states`."""
-        covariance, size = self.step.covariance, self.lidar_states().shape[1]
-        firsts = range(STATE_ROWS + INERTIAL_STATES, len(covariance), size)
-        return [covariance[at : at + size, at : at + size] for at in firsts]
+        covariance, layout = self.step.global_covariance, self.step.layout
+        return [covariance[own, own] for own in map(layout.of_lidar, range(layout.lidars))]
 
     def estimated_calibration(self) -> Calibration:
         """To start another estimator from. A bounded extrinsic starts as it was given, so that it cannot creep away."""
@@ -151,7 +154,7 @@ class Record:
 
         A later record of the same calibration knows better where the IMU is from there.
         """
-        if later.calibration is not self.calibration or len(self.own_states) == LIDAR_STATES_FIXED:
+        if later.calibration is not self.calibration or not self.step.layout.has_extrinsics:
             return self.pose
         pose = self.pose.copy()
         reseat(pose, self.calibration.extrinsics[self.lidar], self.own_states, later.lidar_states()[self.lidar])

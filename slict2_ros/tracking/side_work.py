@@ -16,16 +16,14 @@ class Purpose(Enum):
 
     RECOVER = "start again after a loss"
     REPAIR = "examine the calibration, since the fit is poor"
-    REJOIN = "find a new map's place in an earlier one"
     CHECK = "examine the calibration, though the fit is good"
-    RETIRE = "move an earlier map to disk"
 
 
 @dataclass
 class _Job:
     work: Work[Takeover | None]
     needs_from_s: float
-    scans_left: float
+    scans_left: int
 
 
 class SideWork:
@@ -45,9 +43,8 @@ class SideWork:
         """The time of the oldest record that a job may replace."""
         return min((job.needs_from_s for job in self._jobs.values()), default=math.inf)
 
-    def begin(self, purpose: Purpose, work: Work[Takeover | None], needs_from_s: float = math.inf) -> None:
-        scans = math.inf if needs_from_s == math.inf else _LONGEST_SCANS * self._lidars
-        self._jobs[purpose] = _Job(work, needs_from_s, scans)
+    def begin(self, purpose: Purpose, work: Work[Takeover | None], needs_from_s: float) -> None:
+        self._jobs[purpose] = _Job(work, needs_from_s, _LONGEST_SCANS * self._lidars)
 
     def cancel(self, *purposes: Purpose) -> None:
         for purpose in purposes:

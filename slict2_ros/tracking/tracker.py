@@ -1,15 +1,14 @@
 """Bundles in, poses out. The tracker keeps one live hypothesis, and beside it prepares a better one when it must."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-
 from ..common import limits
-from ..common.arrays import Array
+from ..common.arrays import Array, Pose
 from ..common.findings import Findings
+from ..common.geometry import identity
 from ..common.stopwatch import Stopwatch
 from ..common.work import at_once
 from ..core.kernels.threads import hire_helpers
@@ -33,7 +32,7 @@ from .states import TRANSITIONS, Event, State
 _SCANS_TO_CONFIRM_UNIT, _SCANS_TO_MISS_GRAVITY = 4, 12
 # The side work after each scan, in scans. While no pose goes out there is none to hold up, and more to hurry for.
 BUDGET, BUDGET_WHILE_LOST = 6.0, 12.0
-_MOST_SETTLED = 3  # for each scan, since a replay holds some back, and each may have to go in a dense map
+_MOST_SETTLED = 3  # for each scan, since a replay holds some back
 
 
 class Outcome(NamedTuple):
@@ -73,19 +72,9 @@ class Tracker:
         """That the live hypothesis started from."""
         return self._given if self.hypothesis is None else self.hypothesis.calibration
 
-    @property
-    def segments(self) -> int:
-        """How many parts of the run have maps that are not aligned with each other."""
-        return 0 if self._history is None else self._history.segments
-
-    @property
-    def odom_gaps(self) -> int:
-        """How often odom has missed some of the motion."""
-        return self._odom.gaps
-
-    def T_odom_saved(self) -> Array:
+    def T_odom_track(self) -> Pose:
         """As it is for the next pose."""
-        return np.eye(4) if self.hypothesis is None else self._odom.T_odom_saved(self.hypothesis)
+        return identity() if self.hypothesis is None else self._odom.T_odom_track(self.hypothesis)
 
     def time_offsets_s(self) -> list[float]:
         """Each lidar's, as now estimated."""
@@ -129,9 +118,7 @@ class Tracker:
         """The input has ended, so the side work is done at once, and all records settle."""
         if (history := self._history) is None:
             return []
-        self._side_work.cancel(Purpose.RETIRE)
         self._do_side_work(history, math.inf)
-        self._losses.note_search(history, found=False)
         self._losses.tell_doubts()
         self._repairer.finish(history, periods_s)
         history.live.finish()
@@ -139,18 +126,14 @@ class Tracker:
         self._misfits.tell()
         return settled
 
+    def tell_segments(self, is_joined: Callable[[int], bool], is_last: bool) -> None:
+        """Say which losses are mended. `is_joined` tells of a map_id whether it is aligned with the run before it."""
+        if self._history is not None:
+            self._losses.tell_segments(is_joined, math.inf if is_last else self._findings.occasions.now_s)
+
     def provisional(self) -> Sequence[Record]:
         """The records that have not settled, oldest first."""
         return [] if self._history is None else self._history.provisional()
-
-    def surfels(self) -> Iterator[Array]:
-        """The whole map, in the saved frame and in pieces. Another thread may go on tracking."""
-        return iter(()) if self._history is None else self._history.surfels()
-
-    def local_map(self) -> Callable[[], Iterator[Array]]:
-        """A reader of the live hypothesis's surfels in memory. It stays valid when another hypothesis takes over."""
-        assert self.hypothesis is not None
-        return self.hypothesis.local_map
 
     def _follow(self, live: Hypothesis, event: Event | None) -> None:
         """The one place where the state changes: by the event that made `live` the live one, then by how it fares."""
@@ -203,23 +186,18 @@ class Tracker:
         may_restart &= is_promising or Purpose.REPAIR not in side_work
         if may_restart and (scans := recovery.fresh_scans(history.live)):
             side_work.begin(Purpose.RECOVER, recovery.restarted(history, scans), history.oldest_s)
-        if history.has_map_to_retire and not side_work:
-            side_work.begin(Purpose.RETIRE, history.retire_oldest_map())
 
     def _do_side_work(self, history: History, budget: float) -> list[Scan]:
         """Returns the scans that a new live hypothesis has yet to take."""
         postponed: list[Scan] = []
         for purpose, takeover in self._side_work.advance(budget) if self._side_work else ():
-            if purpose is Purpose.REJOIN:
-                self._losses.note_search(history, found=takeover is not None)
             if takeover is not None:
                 postponed += self._take_over(history, purpose, takeover)
         return postponed
 
     def _take_over(self, history: History, purpose: Purpose, takeover: Takeover) -> list[Scan]:
-        if purpose is Purpose.RECOVER:
-            self._losses.note_restart(history)
-        postponed = history.take_over(takeover)
+        earlier, postponed = history.live, history.take_over(takeover)
+        self._losses.note_takeover(earlier, history)
         self._odom.note_takeover()
         self.map_revision += 1
         self._follow(history.live, Event.RECOVERED if purpose is Purpose.RECOVER else Event.REPLAYED)
@@ -227,8 +205,6 @@ class Tracker:
         if purpose in (Purpose.REPAIR, Purpose.CHECK):
             self._losses.note_repair(history)
         if purpose is Purpose.RECOVER and not self._restart_failed:
-            self._side_work.cancel(Purpose.REPAIR)  # So it was not the calibration.
-        self._side_work.cancel(Purpose.RECOVER, Purpose.REJOIN, Purpose.CHECK, Purpose.RETIRE)
-        if purpose is not Purpose.REJOIN and not history.live.is_lost and (search := recovery.search_for(history)):
-            self._side_work.begin(Purpose.REJOIN, search, history.oldest_s)
+            self._side_work.cancel(Purpose.REPAIR)  # The restart fits, so the calibration is not at fault.
+        self._side_work.cancel(Purpose.RECOVER, Purpose.CHECK)
         return postponed

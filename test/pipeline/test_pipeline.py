@@ -31,7 +31,7 @@ def test_each_scan_is_tracked_and_settles_once_with_the_trajectorys_pose(pipelin
     assert {type(each) for each in tracked} == {Tracked} and {type(each) for each in settled} == {Settled}
     assert [each.pose.record.scan for each in tracked] == [each.record.scan for each in settled]
     poses = [each.record.pose_in_hindsight(settled[-1].record) for each in settled]
-    np.testing.assert_array_equal(pipeline.current.T_odom_saved @ poses, track(walk, scans[:40])[0].trajectory()[1])
+    np.testing.assert_array_equal(pipeline.current.T_odom_track @ poses, track(walk, scans[:40])[0].trajectory()[1])
 
 
 def test_poses_at_the_imus_rate_are_as_good_when_three_seconds_of_messages_come_at_once(messages):

@@ -14,11 +14,11 @@ def test_passers_by_leave_the_map_and_the_dense_cloud_and_the_walls_stay(long_wa
     runner = pipe(messages_of(simulation, scans), dense_resolution_m=0.1)
     snapshot = runner.snapshot()
     snapshot.write(tmp_path)
-    T_true_saved = truth_at(simulation, snapshot.summary.stamps_ns[-1:])[0] @ np.linalg.inv(snapshot.summary.poses[-1])
+    T_true_track = truth_at(simulation, snapshot.summary.stamps_ns[-1:])[0] @ np.linalg.inv(snapshot.summary.poses[-1])
 
     def counts(positions):
         """In the open, and on the building or its furniture."""
-        points = transform_points(T_true_saved, positions).astype(np.float32)
+        points = transform_points(T_true_track, positions).astype(np.float32)
         off_m = simulation.scene.compute_distance(points).numpy()
         return np.array([(off_m > 0.2).sum(), (off_m < 0.05).sum()])
 

@@ -9,11 +9,11 @@ from ..kernels import so3
 from ..solver.normal_equations import NormalEquations
 from ..solver.prior import Prior
 from ..trajectory.global_states import (
-    INERTIAL_STATES,
     LIDAR_STATES_CALIBRATED,
     ROTATION,
     TIME_OFFSET,
     TRANSLATION,
+    StateLayout,
 )
 from ..trajectory.imu_samples import LONGEST_BIN_S
 from ..trajectory.spline import Spline, State
@@ -35,14 +35,14 @@ def first_prior(
 
     The pose at the middle is the one that is fixed, since a wrong velocity smears the scan evenly to both sides of it.
     """
-    size = (len(global_states) - INERTIAL_STATES) // len(start.extrinsics)
+    layout = StateLayout(len(start.extrinsics), settings.estimate_extrinsic)
     sigmas = [_GYRO_BIAS_SIGMA] * 3 + [_ACCEL_BIAS_SIGMA] * 3 + [start.gravity_sigma] * 2
     # A coarse spline's own errors would be taken for the IMU's, so with long knots those are held at zero.
     share = 1 / CALIBRATION_GAIN if trajectory.knot_s <= LONGEST_BIN_S else 1e-5
     sigmas += [share * sigma for sigma in [_GYRO_SCALE_SIGMA] * 9 + [_ACCEL_SCALE_SIGMA] * 9 + [_ACCEL_DELAY_SIGMA_S]]
     for is_fixed in start.offset_is_fixed:
         offset_sigma_s = _FIXED_OFFSET_SIGMA_S if is_fixed else _TIME_OFFSET_SIGMA_S
-        sigmas += [offset_sigma_s, *extrinsic_prior(settings)][:size]
+        sigmas += [offset_sigma_s, *extrinsic_prior(settings)][: layout.per_lidar]
     system = NormalEquations.zeros(len(trajectory.control), trajectory.order, len(global_states))
     system.band[:, 0] = 1e-2
     system.corner[np.diag_indices(len(global_states))] = np.array(sigmas) ** -2
@@ -50,7 +50,7 @@ def first_prior(
     # The world is fixed to the lidar's pose. Fixing the IMU's would claim that the extrinsic and the offset are known.
     at = 6 * round((middle_s - trajectory.start_s) / trajectory.knot_s + trajectory.order / 2 - 1)
     rows = np.eye(6, 6 + len(global_states))
-    own_columns = rows[:, 6 + INERTIAL_STATES + lidar * size :][:, :size]
+    own_columns = rows[:, 6:][:, layout.of_lidar(lidar)]
     _fill_lidar_pose_jacobian(trajectory.at(middle_s), start.extrinsics[lidar], rows[:, :6], own_columns)
     information = rows.T * _GAUGE_WEIGHTS @ rows
     for c in range(6):

@@ -32,6 +32,11 @@ class Cloud:
     def slice_s(self) -> float:
         return (self.end_s - self.start_s) / (len(self.bounds) - 1)
 
+    def times_s(self) -> Array:
+        """(n,): of each point, from the start."""
+        middles_s = (np.arange(len(self.bounds) - 1) + 0.5) * self.slice_s
+        return np.asarray(np.repeat(middles_s, np.diff(self.bounds)) + self.points[:, 3])
+
     def with_points(self, points: Array) -> "Cloud":
         return Cloud(self.lidar, self.start_s, self.end_s, points, self.bounds, self.air_share)
 
@@ -52,44 +57,45 @@ class Bundle:
 
 def thin(
     lidar: int, stamp_s: float, points: Array, offsets_s: Array, span_s: tuple[float, float], settings: Settings
-) -> Cloud:
+) -> tuple[Cloud, Array]:
     """Of (n, 3) points in the lidar's frame, keep about `points_per_scan` valid ones whose offsets lie in `span_s`.
 
     Far points are more likely to be kept. They are sparse on their surfaces, have the longest lever arm, and are
     often the only ones that constrain a weak direction. The cost does not depend on the scan's size. Returns
-    from dust and fog are dropped first.
+    from dust and fog are dropped first. With the cloud comes each of its points' index in `points`.
     """
     slices = max(1, round((span_s[1] - span_s[0]) / (settings.knot_length_s / 2)))
     wanted = settings.points_per_scan
     limits_m, phase = (settings.min_range_m, settings.max_range_m), round(stamp_s * 1e3) % 1000 * _GOLDEN
 
-    def gathered(most: int) -> Array:
-        rows = np.empty((min(len(points), most), 5), np.float32)
-        return rows[: _gather(points, offsets_s, span_s, limits_m, phase, rows)]
+    def gathered(most: int) -> tuple[Array, Array]:
+        rows, sources = np.empty((min(len(points), most), 5), np.float32), np.empty(most, np.uint32)
+        count = _gather(points, offsets_s, span_s, limits_m, phase, rows, sources)
+        return rows[:count], sources[:count]
 
-    candidates, air_share = gathered(_CANDIDATES_PER_POINT * wanted), 0.0
+    (candidates, sources), air_share = gathered(_CANDIDATES_PER_POINT * wanted), 0.0
     if seems_hazy(candidates):
-        candidates, air_share = _without_air(candidates)
+        candidates, sources, air_share = _without_air(candidates, sources)
         if air_share > 0.5 and len(candidates) < wanted and len(points) > _CANDIDATES_PER_POINT * wanted:
-            candidates, air_share = _without_air(gathered(_CANDIDATES_IN_HAZE * wanted))
+            candidates, sources, air_share = _without_air(*gathered(_CANDIDATES_IN_HAZE * wanted))
     drawn, bounds = np.empty(len(candidates) + 1, np.uint32), np.zeros(slices + 2, np.int64)
-    kept = np.empty((_draw(candidates, wanted, drawn), 4), np.float32)
-    _sort_by_slice(candidates, drawn, span_s[1] - span_s[0], kept, bounds)
-    return Cloud(lidar, stamp_s + span_s[0], stamp_s + span_s[1], kept, bounds[:-1], air_share)
+    count = _draw(candidates, wanted, drawn)
+    kept, indices = np.empty((count, 4), np.float32), np.empty(count, np.uint32)
+    _sort_by_slice(candidates, sources, drawn, span_s[1] - span_s[0], kept, indices, bounds)
+    return Cloud(lidar, stamp_s + span_s[0], stamp_s + span_s[1], kept, bounds[:-1], air_share), indices
 
 
-def _without_air(candidates: Array) -> tuple[Array, float]:
+def _without_air(candidates: Array, sources: Array) -> tuple[Array, Array, float]:
     is_air = in_the_air(candidates)
-    count = np.count_nonzero(is_air)
-    return candidates[~is_air] if count else candidates, count / len(candidates)
+    return candidates[~is_air], sources[~is_air], float(is_air.mean())
 
 
 @kernel
 def _gather(
     points: Array, offsets_s: Array, span_s: tuple[float, float], limits_m: tuple[float, float],
-    phase: float, out: Array,
+    phase: float, out: Array, sources: Array,
 ) -> int:  # fmt: skip
-    """Fill `out` with rows of x, y, z, time and weight.
+    """Fill `out` with rows of x, y, z, time and weight, and `sources` with their indices.
 
     An even stride would hit only a few rings, so it is jittered.
     """
@@ -105,7 +111,7 @@ def _gather(
             range2 = x * x + y * y + z * z
             row, range_m = row_of(out, 5, count), math.sqrt(np.float32(range2))
             row[0], row[1], row[2], row[3] = x, y, z, offset_s - span_s[0]
-            row[4] = range_m * math.sqrt(range_m)
+            row[4], sources[np.uint64(count)] = range_m * math.sqrt(range_m), i
             count += (least2 < range2) & (range2 < most2) & (span_s[0] <= offset_s) & (offset_s <= span_s[1])
     return count
 
@@ -138,7 +144,9 @@ def _draw(candidates: Array, wanted: int, drawn: Array) -> int:
 
 
 @kernel
-def _sort_by_slice(candidates: Array, drawn: Array, span_s: float, kept: Array, bounds: Array) -> None:
+def _sort_by_slice(
+    candidates: Array, sources: Array, drawn: Array, span_s: float, kept: Array, indices: Array, bounds: Array
+) -> None:
     """A counting sort. `bounds` must be zeros, with one more than the cloud's has."""
     slices = len(bounds) - 2
     per_second = slices / max(span_s, 1e-9)
@@ -152,4 +160,5 @@ def _sort_by_slice(candidates: Array, drawn: Array, span_s: float, kept: Array, 
         target = row_of(kept, 4, bounds[np.uint64(k + 1)])
         target[0], target[1], target[2] = source[0], source[1], source[2]
         target[3] = source[3] - (k + 0.5) * span_s / slices
+        indices[np.uint64(bounds[np.uint64(k + 1)])] = sources[drawn[j]]
         bounds[np.uint64(k + 1)] += 1

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ...common.arrays import Array, Vector
+from ...common.arrays import Array, Pose, Surfels, Vector, as_surfels
 from ...common.geometry import transform_points
 from ..kernels import so3
 from ..kernels.jit import kernel
@@ -15,22 +15,22 @@ from .horizon import Horizon
 # A surfel as it leaves a map, in metres. `sigma` is the surface's roughness, and 0 where it is no plane.
 SURFEL = np.dtype([("position", "<f8", 3), ("normal", "<f4", 3), ("radius", "<f4"), ("sigma", "<f4")])
 SURFEL_COLUMNS = 8
-NO_SURFELS = np.empty(0, SURFEL)
+NO_SURFELS = as_surfels(np.empty(0, SURFEL))
 
 
 class Insertion(Protocol):
     """A keyframe on its way into a map. Whatever next uses the map finishes it first."""
 
-    def evicted(self) -> Array:
+    def evicted(self) -> Surfels:
         """Finishes it, and returns what `Map.insert` would have. Any thread may ask, and more than once."""
 
 
 class Inserted(NamedTuple):
     """An insertion that was finished at once."""
 
-    surfels: Array
+    surfels: Surfels
 
-    def evicted(self) -> Array:
+    def evicted(self) -> Surfels:
         return self.surfels
 
 
@@ -42,7 +42,7 @@ class Map(Protocol):
     def associate(self, deskewed: Array, uncertainty: PoseUncertainty) -> Array:
         """The plane of each of the (n, 6) deskewed points."""
 
-    def insert(self, deskewed: Array) -> Array:
+    def insert(self, deskewed: Array) -> Surfels:
         """Add a keyframe's points.
 
         Returns the surfels that were evicted to keep the map within its memory, or replaced as stale.
@@ -51,29 +51,24 @@ class Map(Protocol):
     def begin_insert(self, deskewed: Array) -> Insertion:
         """The same, but it may go on in the background. The points must not change until it is finished."""
 
-    def surfels(self) -> Iterator[Array]:
+    def surfels(self) -> Iterator[Surfels]:
         """All that is in memory, in pieces. Another thread may insert meanwhile, and waits for one piece at most."""
 
 
-def joined(pieces: Iterable[Array]) -> Array:
-    return np.concatenate([NO_SURFELS, *pieces])
+def joined(pieces: Iterable[Array]) -> Surfels:
+    return as_surfels(np.concatenate([NO_SURFELS, *pieces]))
 
 
-def surfels_near(pieces: Iterable[Array], position: Array, reach_m: float) -> Array:
-    """Those within `reach_m` of the position along every axis."""
-    return joined(piece[np.abs(piece["position"] - position).max(axis=1) < reach_m] for piece in pieces)
-
-
-def transform_surfels(T_a_b: Array, surfels_b: Array) -> Array:
-    surfels_a = surfels_b.copy()
+def transform_surfels(T_a_b: Pose, surfels_b: Surfels) -> Surfels:
+    surfels_a = as_surfels(surfels_b.copy())
     surfels_a["position"] = transform_points(T_a_b, surfels_b["position"])
     surfels_a["normal"] = surfels_b["normal"] @ T_a_b[:3, :3].T
     return surfels_a
 
 
-def as_surfels(rows: Array) -> Array:
+def surfels_of(rows: Array) -> Surfels:
     """From the (n, 8) rows that `put_surfel` wrote."""
-    surfels = np.empty(len(rows), SURFEL)
+    surfels = as_surfels(np.empty(len(rows), SURFEL))
     if len(rows):
         surfels["position"], surfels["normal"] = rows[:, :3], rows[:, 3:6]
         surfels["radius"], surfels["sigma"] = rows[:, 6], rows[:, 7]

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...common.arrays import Array, Vector
+from ...common.arrays import Array, Surfels, Vector
 from ..inputs.settings import Settings
 from ..kernels import so3
 from ..kernels.jit import kernel
@@ -20,7 +20,7 @@ from ..kernels.threads import in_parallel
 from ..trajectory.uncertainty import PoseUncertainty
 from . import plane_fit
 from .horizon import Horizon
-from .interface import SURFEL_COLUMNS, Inserted, Insertion, as_surfels, put_surfel
+from .interface import SURFEL_COLUMNS, Inserted, Insertion, put_surfel, surfels_of
 from .planes import MU, NORMAL, PLANE_COLUMNS, POINT, RAY, VARIANCE
 from .voxel_table import KEY, VALUE, centre_of, find, key_of, neighbour_of, remove
 
@@ -50,7 +50,7 @@ class PointMap:
         _associate(self._table, self._cells, self._points, self._cell_m, self.horizon.stale_until, deskewed, planes)
         return planes
 
-    def insert(self, deskewed: Array) -> Array:
+    def insert(self, deskewed: Array) -> Surfels:
         capacity = len(self._cells)
         unknown = np.zeros((4 << len(deskewed).bit_length(), 1), np.int64)
         wanted = min(_unknown_cells(self._table, self._cell_m, deskewed, unknown), capacity)
@@ -66,16 +66,16 @@ class PointMap:
     def begin_insert(self, deskewed: Array) -> Insertion:
         return Inserted(self.insert(deskewed))
 
-    def surfels(self) -> Iterator[Array]:
+    def surfels(self) -> Iterator[Surfels]:
         for first in range(0, min(self._opened, len(self._cells)), _PIECE_CELLS):
             with self._lock:
                 piece = self._surfels_of(np.arange(first, min(first + _PIECE_CELLS, len(self._cells))))
             yield piece
 
-    def _surfels_of(self, cells: Array) -> Array:
+    def _surfels_of(self, cells: Array) -> Surfels:
         rows = np.empty((self._cells[cells, _COUNT].sum(), SURFEL_COLUMNS))
         _export(self._table, self._cells, self._points, self._cell_m, cells, rows)
-        return as_surfels(rows)
+        return surfels_of(rows)
 
 
 @kernel

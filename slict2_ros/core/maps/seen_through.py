@@ -21,47 +21,33 @@ _MOST_RAYS, _UNIT_M = 4096, 0.01
 # `firsts` is where each cell of directions begins in `rays`, which are in _UNIT_M from the origin.
 VIEW = np.dtype([("origin", "<f8", 3), ("firsts", "<i2", _COLUMNS * _BANDS + 4), ("rays", "<i2", (_MOST_RAYS, 3))])
 
-_NEAREST_M, _FARTHEST_M = 0.5, 20.0  # from a view to a place that it may judge
+_NEAREST_M, FARTHEST_M = 0.5, 20.0  # from a view to a place that it may judge
 _MOST_VIEWS, _CLUSTER_M = 40, 3.0  # Places this close together are judged by the same views.
 _HIT_ALONG_M, _HIT_ACROSS_M, _HIT_AROUND_M = 0.17, 0.04, 0.1  # along and across a plane; and where there is none
 _THROUGH_M, _BEYOND_M = 0.12, 0.2  # A miss passes this near to the place, and ends this far behind it.
-_FEWEST_MISSES, _MISSES_PER_HIT = 2, 1.5
+_ENOUGH_HITS = 12  # A place with so many is plainly there, so no more views are asked.
 
 
-def view_of(deskewed: Array, T_a_own: Array) -> Array:
-    """One VIEW in frame a, of at least one deskewed point. All its rays are taken to start at their mean origin."""
+def view_of(deskewed: Array) -> Array:
+    """One VIEW, of at least one deskewed point. All its rays are taken to start at their mean origin."""
     view = np.zeros(1, VIEW)
-    stride = (len(deskewed) - 1) // _MOST_RAYS + 1
-    chosen = deskewed if stride == 1 else deskewed[::stride].copy()
-    _fill(chosen, T_a_own, view["origin"][0], view["firsts"][0], view["rays"][0])
+    chosen = np.ascontiguousarray(deskewed[:: (len(deskewed) - 1) // _MOST_RAYS + 1])
+    _fill(chosen, view["origin"][0], view["firsts"][0], view["rays"][0])
     return view
 
 
-def moved_view(view: Array, T_a_b: Array) -> Array:
-    """One VIEW in frame a, from a row of VIEW in frame b."""
-    rays = view["rays"][: view["firsts"][_COLUMNS * _BANDS]] * _UNIT_M
-    return view_of(np.hstack((rays + view["origin"], rays)), T_a_b)
-
-
-def seen_through(views: list[Array], positions: Array, normals: Array, sigmas_m: Array) -> Array:
-    """(n,) bool, for (n, 3) places with their planes.
+def hits_and_misses(views: Array, positions: Array, normals: Array, sigmas_m: Array) -> tuple[Array, Array]:
+    """(n,) counts of views, for (n, 3) places with their planes.
 
     A sigma of 0 means no plane. Neighbours should be listed together.
     """
     if not len(positions) == len(normals) == len(sigmas_m):
         raise ValueError("each position needs a normal and a sigma")
     places = np.column_stack((positions, normals, sigmas_m)).astype(float)
-    votes = np.zeros((len(positions), 2), np.int64)
-    starts = np.empty(len(places) + 1, np.int64)
-    total = sum(map(len, views))
-    for some in views:
-        if len(some):
-            most = math.ceil(_MOST_VIEWS * len(some) / total)
-            _vote(
-                some["origin"].copy(), np.frombuffer(some, np.int16).reshape(len(some), -1), most, places, starts, votes
-            )
-    gone: Array = votes[:, 1] >= np.maximum(_MISSES_PER_HIT * votes[:, 0] + 1, _FEWEST_MISSES)
-    return gone
+    votes, starts = np.zeros((len(places), 2), np.int64), np.empty(len(places) + 1, np.int64)
+    if len(views):
+        _vote(views["origin"].copy(), np.frombuffer(views, np.int16).reshape(len(views), -1), places, starts, votes)
+    return votes[:, 0], votes[:, 1]
 
 
 _FIRSTS_AT, _RAYS_AT = (VIEW.fields[name][1] // 2 for name in ("firsts", "rays"))  # type: ignore[index]
@@ -78,15 +64,14 @@ def _direction(ray: Vector, range_m: float) -> tuple[float, float]:
 
 
 @kernel
-def _fill(chosen: Array, T_a_own: Array, origin: Array, firsts: Array, rays: Array) -> None:
+def _fill(chosen: Array, origin: Array, firsts: Array, rays: Array) -> None:
     centre = so3.ZERO
     for row in chosen:
         centre = so3.add_scaled(centre, 1 / len(chosen), so3.sub(so3.vector_at(row, POINT), so3.vector_at(row, RAY)))
-    R_a_own = so3.matrix_at(T_a_own, 0)
-    so3.put_vector(origin, 0, so3.add(so3.apply(R_a_own, centre), (T_a_own[0, 3], T_a_own[1, 3], T_a_own[2, 3])))
+    so3.put_vector(origin, 0, centre)
     cells, unsorted = scratch((_MOST_RAYS,), np.uint16), scratch((_MOST_RAYS, 3), np.int16)
     for i in range(len(chosen)):
-        ray = so3.apply(R_a_own, so3.sub(so3.vector_at(chosen[i], POINT), centre))
+        ray = so3.sub(so3.vector_at(chosen[i], POINT), centre)
         range_m = math.sqrt(so3.dot(ray, ray)) + 1e-9
         column, band = _direction(ray, range_m)
         cells[i] = min(max(int(band), 0), _BANDS - 1) * _COLUMNS + int(column) % _COLUMNS
@@ -102,7 +87,7 @@ def _fill(chosen: Array, T_a_own: Array, origin: Array, firsts: Array, rays: Arr
 
 
 @kernel
-def _vote(origins: Array, views: Array, most: int, places: Array, starts: Array, votes: Array) -> None:
+def _vote(origins: Array, views: Array, places: Array, starts: Array, votes: Array) -> None:
     """Add each place's hits and misses to `votes`. `starts` is scratch, for where each cluster of places begins."""
     clusters = 0
     for i in range(len(places)):
@@ -110,26 +95,24 @@ def _vote(origins: Array, views: Array, most: int, places: Array, starts: Array,
         if not (clusters and _distance_m(so3.vector_at(places[i], 0), centre) < _CLUSTER_M):
             starts[clusters], clusters = i, clusters + 1
     starts[clusters] = len(places)
-    _vote_on_clusters(clusters, (origins, views, most, places, starts, votes))
+    _vote_on_clusters(clusters, (origins, views, places, starts, votes))
 
 
 @in_parallel
-def _vote_on_clusters(
-    cluster: int, origins: Array, views: Array, most: int, places: Array, starts: Array, votes: Array
-) -> None:
-    """By an even choice of at most `most` of the views near it."""
+def _vote_on_clusters(cluster: int, origins: Array, views: Array, places: Array, starts: Array, votes: Array) -> None:
+    """By an even choice of the views near it."""
     centre, near = so3.vector_at(places[starts[cluster]], 0), 0
     for k in range(len(origins)):
-        near += _distance_m(so3.vector_at(origins[k], 0), centre) < _FARTHEST_M
-    passed, choice, choices = 0, 0, min(near, most)
+        near += _distance_m(so3.vector_at(origins[k], 0), centre) < FARTHEST_M
+    passed, choice, choices = 0, 0, min(near, _MOST_VIEWS)
     for k in range(len(origins)):
         if choice == choices:
             break
-        if _distance_m(so3.vector_at(origins[k], 0), centre) < _FARTHEST_M:
+        if _distance_m(so3.vector_at(origins[k], 0), centre) < FARTHEST_M:
             if passed == choice * near // choices:
                 choice += 1
                 for i in range(starts[cluster], starts[cluster + 1]):
-                    if votes[i, 0] * _MISSES_PER_HIT < _MOST_VIEWS - votes[i, 0]:
+                    if votes[i, 0] < _ENOUGH_HITS:
                         verdict = _judge(so3.vector_at(origins[k], 0), views[k], places[i])
                         votes[i, 0] += verdict > 0
                         votes[i, 1] += verdict < 0

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...common.arrays import Array
+from ...common.arrays import Array, Surfels
 from ..inputs.settings import Settings
 from ..kernels.jit import kernel
 from ..kernels.threads import Job
@@ -16,7 +16,7 @@ from ..trajectory.uncertainty import PoseUncertainty
 from .association import associate
 from .horizon import Horizon
 from .insertion import begin_insertion
-from .interface import NO_SURFELS, Insertion, as_surfels
+from .interface import NO_SURFELS, Insertion, surfels_of
 from .octrees import evict, evict_stale, export
 from .planes import PLANE_COLUMNS, check_points
 from .storage import SHARDS, Storage, blank_storage
@@ -40,7 +40,7 @@ class SurfelMap:
         associate(*trees, deskewed, *uncertainty, planes, chosen)
         return planes
 
-    def insert(self, deskewed: Array) -> Array:
+    def insert(self, deskewed: Array) -> Surfels:
         return self.begin_insert(deskewed).evicted()
 
     def begin_insert(self, deskewed: Array) -> Insertion:
@@ -57,14 +57,14 @@ class SurfelMap:
         self._storage.clear()
         self.horizon = Horizon()
 
-    def surfels(self) -> Iterator[Array]:
+    def surfels(self) -> Iterator[Surfels]:
         for shard in range(SHARDS):
             row = 0
             while row < self._table.shape[1]:
                 with self._storage.lock:
                     self._storage.settle()
                     row, count = export(*(array[shard] for array in self._trees), self._root_m, row, self._exported)
-                    piece = as_surfels(self._exported[:count])
+                    piece = surfels_of(self._exported[:count])
                 yield piece
 
 
@@ -82,13 +82,13 @@ class _Insertion:
         arguments = (*self._trees, keyframe, stale_until, deskewed, self._keys, routes, due)
         self._job, self._evicted = Job(begin_insertion(*arguments), arguments), NO_SURFELS
 
-    def evicted(self) -> Array:
+    def evicted(self) -> Surfels:
         with self._storage.lock:
             if self._storage.unfinished is self:
                 self._job.finish()
                 exported = self._storage.exported
                 count = _evict(*self._trees, self._keyframe, self._stale_until, self._keys, exported)
-                self._evicted, self._storage.unfinished = as_surfels(exported[:count]) if count else NO_SURFELS, None
+                self._evicted, self._storage.unfinished = surfels_of(exported[:count]) if count else NO_SURFELS, None
             return self._evicted
 
 

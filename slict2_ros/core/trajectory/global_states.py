@@ -7,6 +7,7 @@ IMU's frame: a rotation vector (3, rad) and a translation (3, m).
 """
 
 import math
+from typing import NamedTuple
 
 from ...common.arrays import Array, Matrix, Vector
 from ..kernels import so3
@@ -18,6 +19,34 @@ DRIFTING_STATES, INERTIAL_STATES = 8, 27  # The biases and gravity drift, and th
 TIME_OFFSET, ROTATION, TRANSLATION = 0, 1, 4  # within one lidar's states
 LIDAR_STATES_FIXED, LIDAR_STATES_CALIBRATED = 1, 7
 GRAVITY_M_S2 = 9.80665  # Local gravity differs by up to 0.03, which goes into the accelerometer's bias.
+
+
+class StateLayout(NamedTuple):
+    """Where each lidar's states are in the vector."""
+
+    lidars: int
+    has_extrinsics: bool
+
+    @property
+    def per_lidar(self) -> int:
+        return LIDAR_STATES_CALIBRATED if self.has_extrinsics else LIDAR_STATES_FIXED
+
+    @property
+    def size(self) -> int:
+        return self.time_offset(self.lidars)
+
+    def time_offset(self, lidar: int) -> int:
+        """It is the first of the lidar's states."""
+        return INERTIAL_STATES + lidar * self.per_lidar
+
+    def of_lidar(self, lidar: int) -> slice:
+        first = self.time_offset(lidar)
+        return slice(first, first + self.per_lidar)
+
+    def extrinsic(self, lidar: int) -> slice:
+        """The rotation, and then the translation. It is empty unless extrinsics are estimated."""
+        first = self.time_offset(lidar)
+        return slice(first + ROTATION, first + self.per_lidar)
 
 
 @kernel

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...common.arrays import Array, Matrix, Vector
+from ...common.geometry import hats
 from ..kernels import so3
 from ..kernels.jit import kernel
 from ..kernels.stack import scratch
@@ -90,6 +91,14 @@ def carrier(R_a_b: Array, lever_b: Array) -> Array:
         upper += (u, v, w, w * y - v * z, u * z - w * x, v * x - u * y)
         lower += (0.0, 0.0, 0.0, u, v, w)
     return np.array(upper + lower).reshape(6, 6)
+
+
+def carriers(R_a_b: Array, levers_a: Array) -> Array:
+    """(n, 6, 6): many at once, with (n, 3) levers along a's axes."""
+    result = np.zeros((len(levers_a), 6, 6))
+    result[:, :3, :3] = result[:, 3:, 3:] = R_a_b
+    result[:, :3, 3:] = -hats(levers_a) @ R_a_b
+    return result
 
 
 def through(jacobian: Array, covariance: Array) -> Array:

@@ -20,7 +20,7 @@ PCAP_MAGICS = (b"\xd4\xc3\xb2\xa1", b"\xa1\xb2\xc3\xd4", b"\x4d\x3c\xb2\xa1", b"
 
 
 class Capture(Storage):
-    def __init__(self, path: Path, stack: ExitStack, on_damage: Callable[[], None], metadata: Sequence[Path]) -> None:
+    def __init__(self, path: Path, stack: ExitStack, on_damage: Callable[[], object], metadata: Sequence[Path]) -> None:
         super().__init__(path, stack, on_damage)
         if not (files := metadata or metadata_files(path)):
             raise InputError(

@@ -53,7 +53,11 @@ def render_page(report: Mapping[str, Any], course: Course, stage_seconds: Array,
     )
     sections = {
         "Summary": table(_summary(report)),
-        **({"Loops": _loops(report["loops"])} if report["parameters"].get("loop_closure") else {}),
+        **(
+            {"Loops": _loops(report["loops"])}
+            if report["loops"] or report["parameters"].get("loop_closure") is not False
+            else {}
+        ),
         "Degeneracy": _degeneracy(report["degeneracy"]),
         "Points that fit the map, in %": chart(time, {"fit": 100 * course.inlier_shares}, "%"),
         "Sigma of the position's drift, in m": chart(time, {"sigma": course.drift_sigmas_m}, "m"),

@@ -39,7 +39,7 @@ def timeline(report: Mapping[str, Any], course: Course, axis: Axis) -> str:
         ],
     }
     drawn = {name: _drawn(marks, axis) or "<em>none</em>" for name, marks in lanes.items()}
-    if not report["parameters"].get("loop_closure"):
+    if report["parameters"].get("loop_closure") is False and not report["loops"]:
         drawn["Loops"] = "<em>loop closure is off</em>"
     rows = (f'<span>{name}</span><div class="lane">{lane}</div>' for name, lane in drawn.items())
     key = legend(zip(STATES, STATE_WORDS, strict=True))

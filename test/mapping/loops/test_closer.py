@@ -34,20 +34,20 @@ def seen():
 
 def odometry(seen, step_error=(0, 0, 0, 0), gap_m=(np.inf, np.inf)):
     """PlacedScans. Each step is wrong by x, y, z and a yaw. After the gap a segment starts where the last one ended."""
-    T_saved_true, drift, scans = np.eye(4), np.zeros((6, 6)), []
+    T_track_true, drift, scans = np.eye(4), np.zeros((6, 6)), []
     turn = pose_from((0, 0, 0), (0, 0, step_error[3] / 2, 1))[:3, :3]
     for k, (truth, rays) in enumerate(seen):
         if gap_m[0] < k * STEP_M < gap_m[1]:
             continue
         segment = int(k * STEP_M >= gap_m[1])
         if scans and segment != scans[-1].segment:
-            T_saved_true, drift = (
-                scans[-1].T_saved_imu @ pose_from((0, 0, 0), (0, 0, 1, 0.1)) @ inverse(truth),
+            T_track_true, drift = (
+                scans[-1].T_track_imu @ pose_from((0, 0, 0), (0, 0, 1, 0.1)) @ inverse(truth),
                 0 * drift,
             )
-        position = transform_points(T_saved_true, truth[:3, 3])
-        T_saved_true = pose_from(step_error[:3], (0, 0, 0, 1)) @ turn_about(position, turn) @ T_saved_true
-        pose, drift = T_saved_true @ truth, drift + first_drift(position, HONEST)
+        position = transform_points(T_track_true, truth[:3, 3])
+        T_track_true = pose_from(step_error[:3], (0, 0, 0, 1)) @ turn_about(position, turn) @ T_track_true
+        pose, drift = T_track_true @ truth, drift + first_drift(position, HONEST)
         points = np.hstack((transform_points(pose, rays), rays @ pose[:3, :3].T))
         up = np.array((0.0, 0.0, 1.0))
         part = (segment, segment, segment)
@@ -61,7 +61,7 @@ def rejoined(seen, gap_m, wrong_by_m, slip_sigma_m):
     for scan in odometry(seen):
         if (along_m := scan.time_s * SPEED_M_S) >= gap_m[1]:
             scan = replace(
-                scan, leg=1, stretch=1, T_saved_imu=T_wrong_true @ scan.T_saved_imu, T_saved_own=T_wrong_true
+                scan, leg=1, stretch=1, T_track_imu=T_wrong_true @ scan.T_track_imu, T_track_own=T_wrong_true
             )
         if along_m >= gap_m[1] + 3:  # A slip that the odometry only fears must not be blamed for the gap.
             scan = replace(scan, drift=scan.drift + first_drift(np.zeros(3), (*[slip_sigma_m] * 3, 0, 0, 0)))
@@ -101,7 +101,7 @@ def assert_every_loop_is_true(seen, correction):
 def seam_m(seen, scans, correction=None):
     """The error of the last position, as seen from that of a round before."""
     ends = [min(scans, key=lambda each: abs(each.time_s - scans[-1].time_s + ROUND_M / SPEED_M_S)), scans[-1]]
-    poses, times_s = np.array([each.T_saved_imu for each in ends]), np.array([each.time_s for each in ends])
+    poses, times_s = np.array([each.T_track_imu for each in ends]), np.array([each.time_s for each in ends])
     if correction is not None:
         poses = correction.at(times_s, np.array([each.segment for each in ends]), poses[:, :3, 3]) @ poses
     truth = true_position(seen, times_s[1]) - true_position(seen, times_s[0])
@@ -143,7 +143,7 @@ def test_where_the_tracker_has_rejoined_is_put_to_the_test(seen, gap_m, wrong_by
     scans = rejoined(seen, gap_m, wrong_by_m, slip_sigma_m)
     correction = Closing().offer(scans).finish()
     assert_every_loop_is_true(seen, correction)
-    times_s, poses = np.array([each.time_s for each in scans]), np.array([each.T_saved_imu for each in scans])
+    times_s, poses = np.array([each.time_s for each in scans]), np.array([each.T_track_imu for each in scans])
     corrected = correction.at(times_s, np.zeros(len(scans), int), poses[:, :3, 3]) @ poses
     assert np.abs(corrected[:, :3, 3] - [true_position(seen, each) for each in times_s]).max() < 0.1
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...common.arrays import Array
+from ..common.arrays import Array
 
 _PLACES = 400
 _AWAY_M = 5.0

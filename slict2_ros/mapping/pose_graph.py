@@ -1,0 +1,160 @@
+"""A graph of poses, solved by Gauss-Newton. See docs/loops.md.
+
+Node 0 is the map's frame, and is fixed. A step of a node is a translation, then a rotation vector about the node, both
+along the map's axes. Covariances have that order too.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..common.arrays import Array, Pose
+from ..common.geometry import hats, rotations_of, turns_of
+from ..common.work import Work
+from ..store.tables import EDGE
+
+MAP_NODE = 0
+_MOST_ITERATIONS, _CONVERGED_M, _CONVERGED_RAD = 30, 2e-3, 5e-5
+_ROBUST_CHI2 = 25.0  # A match that misses by this much has a quarter of its weight, under the Geman-McClure loss.
+_NARROWING = 4.0
+_NODES_PER_SCAN = 50  # that one iteration can work through in the time of one scan
+_MOST_DENSE_NODES = 50  # So few are solved sooner than scipy's sparse solver is imported.
+
+
+class Kind(IntEnum):
+    ODOMETRY = 0
+    GAP = 1  # Nothing was measured. The edge only says how far the rig may have gone.
+    MATCH = 2  # of a submap with an older one, or with the loaded map
+
+
+@dataclass(frozen=True, eq=False)
+class Edge:
+    first: int
+    second: int  # the newer node
+    T_first_second: Pose
+    covariance: Array  # of the second node's pose, along the first one's axes
+    kind: int = Kind.MATCH
+    surprise: float = 0.0  # By this factor a match has shown the odometry's variance to be too small.
+
+    @cached_property
+    def row(self) -> Array:
+        """One row of EDGE. The functions below take many such rows at once."""
+        return np.array(
+            [(self.first, self.second, self.T_first_second, self.covariance, self.kind, self.surprise)], EDGE
+        )
+
+
+class Verticals(NamedTuple):
+    """Gravity's direction at some nodes."""
+
+    nodes: Array  # (n,)
+    ups: Array  # (n, 3): unit vectors, along each node's own axes
+    sigmas_rad: Array  # (n,)
+
+
+class _Factors(NamedTuple):
+    """All of one kind, linearised and weighted. A new kind, such as GNSS fixes, is one more of these."""
+
+    nodes: Array  # (n, k): those that each depends on
+    jacobians: Array  # (n, rows, 6 k)
+    residuals: Array  # (n, rows, 1)
+
+
+def solved(poses: Array, edges: Array, verticals: Verticals) -> Work[Array]:
+    """The (nodes, 4, 4) poses that fit best, from a first guess. Every node must be joined to node 0.
+
+    A new loop misses by far until the poses have moved. So the robust loss starts wide enough for all, and narrows.
+    """
+    poses, whiteners, width = poses.copy(), _whiteners(edges), math.inf
+    ends, weights = np.column_stack((edges["first"], edges["second"])), 1 / verticals.sigmas_rad[:, None, None]
+    for _ in range(_MOST_ITERATIONS):
+        errors = errors_of(poses, edges)
+        chi2 = _chi2(whiteners, errors) * (edges["kind"] == Kind.MATCH)
+        width = max(min(width / _NARROWING, chi2.max()), _ROBUST_CHI2)
+        weighted = (width / (width + chi2))[:, None, None] * whiteners
+        tilts, of_tilts = tilts_of(poses[verticals.nodes], verticals.ups)
+        factors = (
+            _Factors(ends, weighted @ edge_jacobians(poses, edges, errors), weighted @ errors[:, :, None]),
+            _Factors(verticals.nodes[:, None], weights * of_tilts, weights * tilts[:, :, None]),
+        )
+        yield 0.5 + len(poses) / _NODES_PER_SCAN
+        steps = _steps(factors, len(poses))
+        poses[1:, :3, 3] += steps[:, :3]
+        poses[1:, :3, :3] = rotations_of(steps[:, 3:]) @ poses[1:, :3, :3]
+        yield 0.5 + len(poses) / _NODES_PER_SCAN
+        is_still = np.abs(steps[:, :3]).max() < _CONVERGED_M and np.abs(steps[:, 3:]).max() < _CONVERGED_RAD
+        if is_still and width == _ROBUST_CHI2:
+            break
+    return poses
+
+
+def errors_of(poses: Array, edges: Array) -> Array:
+    """(edges, 6): where the poses put each second node, less where its edge does, along the first node's axes."""
+    first, second, measured = poses[edges["first"]], poses[edges["second"]], edges["pose"]
+    R_first_map = first[:, :3, :3].transpose(0, 2, 1)
+    shifts = np.einsum("nij,nj->ni", R_first_map, second[:, :3, 3] - first[:, :3, 3]) - measured[:, :3, 3]
+    turns = R_first_map @ second[:, :3, :3] @ measured[:, :3, :3].transpose(0, 2, 1)
+    return np.hstack((shifts, turns_of(turns)))
+
+
+def chi2_of(poses: Array, edges: Array) -> Array:
+    """(edges,): each one's squared error, in its own sigmas."""
+    return _chi2(_whiteners(edges), errors_of(poses, edges))
+
+
+def edge_jacobians(poses: Array, edges: Array, errors: Array) -> Array:
+    """(edges, 6, 12): of the errors, by the steps of the first node and then the second."""
+    first, second = poses[edges["first"]], poses[edges["second"]]
+    R_first_map, jacobians = first[:, :3, :3].transpose(0, 2, 1), np.zeros((len(edges), 6, 12))
+    jacobians[:, :3, 6:9] = R_first_map
+    jacobians[:, 3:, 9:] = _inverse_left_jacobians(errors[:, 3:]) @ R_first_map
+    jacobians[:, :, :6] = -jacobians[:, :, 6:]
+    jacobians[:, :3, 3:6] = R_first_map @ hats(second[:, :3, 3] - first[:, :3, 3])
+    return jacobians
+
+
+def tilts_of(poses: Array, ups: Array) -> tuple[Array, Array]:
+    """(nodes, 2): the level part of each node's vertical, in the map; and (nodes, 2, 6), its Jacobians."""
+    in_map, jacobians = np.einsum("nij,nj->ni", poses[:, :3, :3], ups), np.zeros((len(poses), 2, 6))
+    jacobians[:, :, 3:] = -hats(in_map)[:, :2]
+    return in_map[:, :2], jacobians
+
+
+def _whiteners(edges: Array) -> Array:
+    return np.linalg.inv(np.linalg.cholesky(edges["covariance"]))
+
+
+def _chi2(whiteners: Array, errors: Array) -> Array:
+    chi2: Array = np.square(whiteners @ errors[:, :, None]).sum(axis=(1, 2))
+    return chi2
+
+
+def _steps(kinds: Sequence[_Factors], nodes: int) -> Array:
+    """(nodes - 1, 6): the Gauss-Newton step of each node but the fixed one."""
+    size, gradient, entries = 6 * nodes, np.zeros(6 * nodes), []
+    for by, jacobians, residuals in kinds:
+        own, transposed = (6 * by[:, :, None] + np.arange(6)).reshape(len(by), -1), jacobians.transpose(0, 2, 1)
+        gradient += np.bincount(own.ravel(), (transposed @ residuals).ravel(), size)
+        entries.append(
+            [each.ravel() for each in np.broadcast_arrays(transposed @ jacobians, own[:, :, None], own[:, None])]
+        )
+    values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+    if nodes <= _MOST_DENSE_NODES:
+        information = np.bincount(rows * size + columns, values, size**2).reshape(size, size)
+        return np.asarray(-np.linalg.solve(information[6:, 6:], gradient[6:]).reshape(-1, 6))
+    from scipy.sparse import csc_matrix, linalg
+
+    sparse = csc_matrix((values, (rows, columns)), (size, size))[6:, 6:]
+    factor = linalg.splu(sparse, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+    return np.asarray(-factor.solve(gradient[6:]).reshape(-1, 6))
+
+
+def _inverse_left_jacobians(turns: Array) -> Array:
+    angles, crosses = np.maximum(np.linalg.norm(turns, axis=1), 1e-4)[:, None, None], hats(turns)
+    result: Array = np.eye(3) - crosses / 2 + (1 - angles / 2 / np.tan(angles / 2)) / angles**2 * crosses @ crosses
+    return result
