@@ -6,6 +6,7 @@ Nothing is fed back to the tracker.
 import math
 from dataclasses import replace
 from enum import Enum
+from itertools import filterfalse
 
 from ..common.arrays import Pose
 from ..common.findings import Findings
@@ -31,10 +32,8 @@ _NOTABLE_M = 0.1  # A match that moves the newest submap this far is solved for 
 _UNSOLVED_SHARE = (
     0.03  # of the nodes. Solving takes as long as the graph is large, so lesser matches wait for this many.
 )
-_HELD_SUBMAPS, _CONFIRMING_SUBMAPS = (
-    8,
-    40,
-)  # A candidate is held back for at most the first. After the second it is final.
+_HELD_SUBMAPS = 8  # A loop that is held back for so long is forgotten, since the rig has left its place.
+_CONFIRMING_SUBMAPS = 40  # A candidate that so many have failed to refute is final.
 _GUESS_RADIUS_M, _GUESS_YAW_RAD = 4.0, math.radians(45)  # how wrong the user's guess may be
 _LEAST_RADIUS_M, _LEAST_YAW_RAD = (
     12.0,
@@ -130,7 +129,7 @@ class BackEnd:
         if near and not found:
             graph = yield from self._with(finder, [near.edge], is_urgent=False)
             finder = self._finder(graph)
-        if (standing := (yield from self._without_refuted(finder, near))) is not graph:
+        if (standing := (yield from self._without_doubted(finder, near))) is not graph:
             graph, finder, tie, near, found = standing, self._finder(standing), None, None, []
 
         if self._loaded_map is not None:
@@ -183,7 +182,9 @@ class BackEnd:
     def _winner(self, finder: Finder, found: list[Found]) -> Work[LoopCandidate | None]:
         """The candidate that has no rival left. The others are held back."""
         gate, groups = finder.gate, finder.graph.groups
-        held = [each for each in self._held_back if gate.newest - each.edges[-1].second <= _HELD_SUBMAPS]
+        held = [
+            each for each in self._held_back if each.is_join or gate.newest - each.edges[-1].second <= _HELD_SUBMAPS
+        ]
         for candidate in held:
             yield from candidate.verify(finder, gate.newest)
         held = self._held_back = [each for each in held if not each.is_refuted]
@@ -212,20 +213,31 @@ class BackEnd:
                 return (yield from self._with(self._finder(_untied(finder.graph)), [replace(edge, surprise=0.0)], True))
         return (yield from self._with(finder, winner.edges, is_urgent=True))
 
-    def _without_refuted(self, finder: Finder, near: Found | None) -> Work[Graph]:
-        """Take back each accepted candidate that the newest submap refutes, with all the matches that rest on it."""
-        graph = finder.graph
+    def _without_doubted(self, finder: Finder, near: Found | None) -> Work[Graph]:
+        """Take back an accepted candidate that the newest submap refutes or finds a rival for, with all that rests on it."""
+        self._accepted = [each for each in self._accepted if len(each.contradictions) < _CONFIRMING_SUBMAPS]
         for candidate in self._accepted:
             if near is not None and candidate.rests_on_it(near.edge):
                 candidate.edges.append(near.edge)
             yield from candidate.verify(finder, finder.gate.newest)
-            if candidate.is_refuted:
+            may_have_rival = near is None and candidate.is_join and candidate is self._accepted[-1]
+            if not (candidate.is_refuted or may_have_rival):
+                continue
+            graph = finder.graph
+            graph = yield from graph.with_matches(filterfalse(candidate.rests_on_it, graph.matches)).solved()
+            if candidate.is_refuted or (yield from self._has_rival(self._finder(graph), candidate)):
                 self._findings.note("match_withdrawn")
-                graph = graph.with_matches(each for each in graph.matches if not candidate.rests_on_it(each))
-        self._accepted = [
-            each for each in self._accepted if not each.is_refuted and len(each.contradictions) < _CONFIRMING_SUBMAPS
-        ]
-        return graph if graph is finder.graph else (yield from graph.solved())
+                self._accepted = [each for each in self._accepted if not candidate.rests_on_it(each.edges[0])]
+                return graph
+        return finder.graph
+
+    def _has_rival(self, finder: Finder, join: LoopCandidate) -> Work[bool]:
+        """In the graph without it. If so, both are held back."""
+        held_before, self._held_back = self._held_back, [join]
+        if (yield from self._winner(finder, (yield from finder.by_appearance(only_across_gaps=True)))) is not join:
+            return True
+        self._held_back = held_before
+        return False
 
     def _with(self, finder: Finder, edges: list[Edge], is_urgent: bool) -> Work[Graph]:
         graph, gate = finder.graph.with_matches((*finder.graph.matches, *edges)), finder.gate

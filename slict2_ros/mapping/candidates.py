@@ -29,6 +29,7 @@ _LEAST_LOADED_OVERLAP = 0.4
 class LoopCandidate:
     edges: list[Edge]  # the match, and the later ones that agree with it
     first_moved: int  # It moves the nodes from this one on.
+    is_join: bool  # whether it is across a gap, or with the loaded map
     most_contradiction: float
     contradictions: dict[int, float] = field(default_factory=dict)  # by each node that has touched an old one
 
@@ -67,9 +68,11 @@ def candidate_of(found: Found, finder: Finder) -> Work[LoopCandidate | None]:
     """Of a match of the newest submap. None if that or the ones before it refute it already."""
     graph, gate, edge = finder.graph, finder.gate, found.edge
     map_start = graph.map_starts[graph.submaps[-1].map_id]
-    is_join = gate.is_across_gap[edge.first] or edge.first == MAP_NODE
+    is_join = bool(gate.is_across_gap[edge.first]) or edge.first == MAP_NODE
     first_moved = map_start if is_join else max(edge.second - _BEFORE_A_LOOP, map_start)
-    candidate = LoopCandidate([edge], first_moved, _MOST_CHANGE if edge.first == MAP_NODE else MOST_CONTRADICTION)
+    candidate = LoopCandidate(
+        [edge], first_moved, is_join, _MOST_CHANGE if edge.first == MAP_NODE else MOST_CONTRADICTION
+    )
     if edge.first == MAP_NODE and found.overlap < _LEAST_LOADED_OVERLAP:
         return None
     if edge.first != MAP_NODE and not gate.is_expected(edge):
@@ -82,7 +85,7 @@ def candidate_of(found: Found, finder: Finder) -> Work[LoopCandidate | None]:
     if gate.is_across_gap[edge.first] or gate.is_expected(edge):
         return candidate
     # The odometry's own placement is a rival too: the next floor looks the same, but lies in space of its own.
-    unmoved = LoopCandidate([edge], first_moved, 1.0)
+    unmoved = LoopCandidate([edge], first_moved, is_join, 1.0)
     yield from unmoved.verify(finder, edge.second, identity())
     return candidate if candidate.outweighs(unmoved) else None
 

@@ -25,7 +25,7 @@ _BENDING_SHARE = 1 / 12  # A random walk's mean differs from its middle by this 
 _LEAST_SIGMAS = (1e-3, 1e-3, 1e-3, 5e-5, 5e-5, 5e-5)  # of any edge
 _ORIGIN_SIGMAS = (1e-3, 1e-3, 1e-3, 0.1, 0.1, 1e-4)  # The run starts at the origin, and gravity says how it is tilted.
 _TAKEOVER_SIGMAS = (0.05, 0.05, 0.05, 0.01, 0.01, 0.01)  # where one estimator carries on from another
-_CARRYING_M_S = 1.5  # While its sensors are silent, a rig may go this much faster than before.
+_CARRYING_M_S, _SLOPE = 1.5, 0.05  # While its sensors are silent, a rig may go this much faster, and up such a slope.
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,11 +93,14 @@ def _middle(keyframes: Array) -> Array:
 
 
 def _gap_sigmas(earlier: Array, unseen_s: float) -> tuple[float, ...]:
-    """The gate allows about twelve of these: three times as far as the rig would go, and a storey in five seconds."""
-    way_m = np.linalg.norm(np.diff(earlier["pose"][:, :3, 3], axis=0), axis=1).sum()
-    speed_m_s = way_m / max(np.ptp(earlier["time_s"]), 1.0) + _CARRYING_M_S
-    level_m = 0.1 + unseen_s * speed_m_s / 4
-    return level_m, level_m, 0.05 + unseen_s * max(0.05, 0.01 * speed_m_s), 0.02, 0.02, min(0.05 + unseen_s, 1.5)
+    """The gate allows about twelve of these: three times as far as the rig would go, and as steeply as it was going.
+
+    Another storey is far more often a twin than the place where the rig really is.
+    """
+    steps, took_s = np.diff(earlier["pose"][:, :3, 3], axis=0), max(np.ptp(earlier["time_s"]), 1.0)
+    speed_m_s = np.linalg.norm(steps, axis=1).sum() / took_s + _CARRYING_M_S
+    level_m, height_m = 3 * unseen_s * speed_m_s, unseen_s * max(_SLOPE * speed_m_s, abs(steps[:, 2].sum()) / took_s)
+    return *(np.add((level_m, level_m, height_m), 1.0) / 12), 0.02, 0.02, min(0.05 + unseen_s, 1.5)
 
 
 class _Last(NamedTuple):
