@@ -13,7 +13,7 @@ from slict2_ros.parameters.config import ROUGH_EXTRINSIC
 from slict2_ros.simulation.devices import spinning
 from slict2_ros.simulation.scenarios import LIFELIKE_RIGS, Simulation
 
-from .common import Outcome, pass_of, rms, run, table
+from .common import Outcome, pipeline_of, rms, run, table
 
 SEEDS, SECONDS = 10, 20
 HANDHELD = LIFELIKE_RIGS["handheld"].with_lidar(pattern=spinning(32, 512, 22.5))
@@ -42,7 +42,7 @@ def _extrinsics() -> Iterator[list[object]]:
             Rotation.random(random_state=seed).as_matrix()[:2],
         )
         wrong = simulation.extrinsics @ pose_from(0.05 * shift, Rotation.from_rotvec(np.radians(3) * axis).as_quat())
-        found = pass_of(run(simulation, simulation.scans(), ROUGH_EXTRINSIC, wrong).odometry).summary().calibration
+        found = pipeline_of(run(simulation, simulation.scans(), ROUGH_EXTRINSIC, wrong).odometry).summary().calibration
         left = np.linalg.inv(HANDHELD.lidars[0].true_extrinsic) @ found.extrinsics[0]
         yield [
             seed,

@@ -13,7 +13,7 @@ from slict2_ros import Estimate, Odometry
 from slict2_ros.common.arrays import Array
 from slict2_ros.common.geometry import transform_points
 from slict2_ros.evaluation.scoring import alignment
-from slict2_ros.pipeline.one_pass import Pass
+from slict2_ros.pipeline.pipeline import Pipeline
 from slict2_ros.simulation.devices import Scan
 from slict2_ros.simulation.recorder import feed
 from slict2_ros.simulation.scenarios import EPOCH_NS, Simulation
@@ -53,9 +53,9 @@ def run(simulation: Simulation, scans: Iterable[Scan], config: Any = None, extri
     return Outcome(simulation, odometry, estimates, 1e3 * np.array(seconds[WARM_SCANS:-1]))
 
 
-def pass_of(odometry: Odometry) -> Pass:
+def pipeline_of(odometry: Odometry) -> Pipeline:
     """For what the public interface does not show."""
-    return odometry._pipeline.current
+    return odometry._pipeline
 
 
 def resident_mb() -> float:

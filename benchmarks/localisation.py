@@ -18,7 +18,7 @@ from slict2_ros.simulation.motions import Visit
 from slict2_ros.simulation.recorder import feed
 from slict2_ros.simulation.scenarios import EPOCH_NS, LIFELIKE_RIGS, Scenario, Simulation
 
-from .common import pass_of, rms, run, table
+from .common import pipeline_of, rms, run, table
 
 STARTS = 20
 OFFICE = LIFELIKE_RIGS["handheld"].with_lidar(pattern=spinning(32, 512, 22.5))
@@ -32,8 +32,8 @@ def _mapped(scenario: Scenario, path: Path) -> Array:
     """Returns T_map_truth."""
     simulation = Simulation(scenario)
     outcome = run(simulation, simulation.scans())
-    write_cloud(path, MAP_VERTEX, (piece.view(MAP_VERTEX) for piece in pass_of(outcome.odometry).surfels()))
-    saved = pass_of(outcome.odometry).summary()  # The map is in these poses' frame, and not in the live ones'.
+    write_cloud(path, MAP_VERTEX, (piece.view(MAP_VERTEX) for piece in pipeline_of(outcome.odometry).surfels()))
+    saved = pipeline_of(outcome.odometry).summary()  # The map is in these poses' frame, and not in the live ones'.
     return alignment(simulation.truth((saved.stamps_ns - EPOCH_NS) / 1e9)[:, :3, 3], saved.poses[:, :3, 3])
 
 

@@ -25,7 +25,7 @@ from slict2_ros.core.window import Window
 from slict2_ros.simulation.recorder import feed
 from slict2_ros.simulation.scenarios import LIFELIKE_RIGS, Simulation
 
-from .common import Outcome, pass_of, run, table
+from .common import Outcome, pipeline_of, run, table
 
 _ROUNDS = 3
 _SETTINGS = {"defaults": None, "paper": "paper", "knn": {"map_type": "knn"}}
@@ -143,7 +143,7 @@ def _solver_comparison(simulation: Simulation, scans: list) -> list[object]:
     for count, _ in enumerate(feed(odometry, simulation.imu, scans[:161])):
         if count < 60 or count % 20:
             continue
-        estimator = pass_of(odometry)._tracker.hypothesis.estimator
+        estimator = pipeline_of(odometry).tracker.hypothesis.estimator
         problem = _Problem(estimator.window, estimator.prior)
         start = np.zeros(problem.size)
         states = len(estimator.window.global_states)
@@ -193,7 +193,7 @@ def tables(_: Path) -> Iterator[str]:
         outcomes = _fastest_runs(simulation, scans)
         for name in ("defaults", "paper"):
             stages.append(
-                [rig, name, *(1e3 * pass_of(outcomes[name].odometry).summary().stage_seconds.mean(axis=0)).tolist()]
+                [rig, name, *(1e3 * pipeline_of(outcomes[name].odometry).result().stage_seconds.mean(axis=0)).tolist()]
             )
         cells = {name: f"{100 * each.error_m:.2f} / {each.ms.mean():.1f}" for name, each in outcomes.items()}
         choices.append([rig, *(cells[name] for name in _SETTINGS)])

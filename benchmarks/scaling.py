@@ -17,7 +17,7 @@ from slict2_ros.simulation.devices import Scan, spinning
 from slict2_ros.simulation.recorder import feed
 from slict2_ros.simulation.scenarios import LIFELIKE_RIGS, Simulation
 
-from .common import pass_of, resident_mb, run, table
+from .common import pipeline_of, resident_mb, run, table
 
 
 def _with_threads(threads: int, simulation: Simulation, scans: list[Scan]) -> Array:
@@ -70,7 +70,7 @@ def _by_fifths(name: str, simulation: Simulation, scans: Iterable[Scan], memory_
         for _ in itertools.islice(steps, fifth):
             pass
         memory.append(resident_mb() - before_mb)
-        times.append(float(pass_of(odometry).summary().stage_seconds[-fifth:].sum(axis=1).mean() * 1e3))
+        times.append(float(pipeline_of(odometry).result().stage_seconds[-fifth:].sum(axis=1).mean() * 1e3))
     yield [f"{name}: ms a scan", *times]
     yield [f"{name}: MB grown", *memory]
 

@@ -45,26 +45,28 @@ def runner_for(messages, **parameters):
     return runner
 
 
-def pipe(messages, events=None, **parameters):
+def pipe(messages, events=None, folder=None, **parameters):
     """The Runner after all the messages. What it returned on the way is added to `events`."""
     messages, events = list(messages), [] if events is None else events
     runner = runner_for(messages, **parameters)
+    runner.store_in(folder)
     for message in messages:
         runner.add(message)
         if message.type in LIDARS:
             events += runner.process()
+            runner.update_maps()
     events += runner.process(finished=True)
     return runner
 
 
-def pass_of(source):
+def pipeline_of(source):
     """Of an Odometry or a Runner."""
-    return (source._pipeline if isinstance(source, Odometry) else source).current
+    return source._pipeline if isinstance(source, Odometry) else source.pipeline
 
 
 def first_lidar(runner):
     """Its entry in the report."""
-    return describe_lidars(runner.current.summary(), runner.sensors, runner.config.settings)[0]
+    return describe_lidars(runner.pipeline.summary(), runner.sensors, runner.config.settings)[0]
 
 
 def with_imu(simulation, change):
@@ -80,7 +82,7 @@ def with_blackout(simulation, scans, from_s, to_s):
 
 
 def laps_with_a_blackout():
-    """A simulation and its scans. The tracker cannot join the two segments, but the second passes the start."""
+    """A simulation and its scans. It wakes in another room, and later passes the start."""
     scenario = replace(SHORT_WALK, seconds=29, style=replace(SHORT_WALK.style, speed=2.4, laps=1.8))
     simulation = Simulation(scenario.with_lidar(pattern=spinning(16, 512, 22.5, stagger=0)))
     return with_blackout(simulation, list(simulation.scans()), 6, 10)
@@ -106,8 +108,8 @@ def aligned_errors_m(simulation, stamps_ns, poses):
 
 def error_m(simulation, source):
     """RMS, after rigid alignment."""
-    summary = pass_of(source).summary()
-    return rms(aligned_errors_m(simulation, summary.stamps_ns, summary.poses))
+    result = pipeline_of(source).result()
+    return rms(aligned_errors_m(simulation, result.stamps_ns, result.poses))
 
 
 def good(estimates):

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numba
 import numpy as np
 import pytest
-from helpers import codes, error_m, pass_of, rms, track, truth_at
+from helpers import codes, error_m, pipeline_of, rms, track, truth_at
 
 from slict2_ros import InputError, Odometry
 from slict2_ros.core.estimator import Estimator
@@ -116,5 +116,5 @@ def test_ctrl_c_inside_process_loses_no_estimate_and_changes_none(walk, scans, m
         for _ in range(20):
             with pytest.raises(KeyboardInterrupt):
                 odometry.process()
-    assert signal.signal(signal.SIGINT, earlier) is signal.default_int_handler and 0 < pass_of(odometry).scans < 25
+    assert signal.signal(signal.SIGINT, earlier) is signal.default_int_handler and 0 < pipeline_of(odometry).scans < 25
     np.testing.assert_allclose([each.pose for each in odometry.finish()], expected, atol=1e-9)

@@ -37,6 +37,7 @@ LAYERS = {
     "parameters": {"yaml"},
     "sensors": set(),
     "tracking": set(),
+    "store": set(),
     "mapping": {"scipy"},
     "files": {"rosbags", "mcap", "yaml", "lz4", "backports", "compression"},
     "estimate": set(),
@@ -49,7 +50,12 @@ LAYERS = {
     "nodes": ROS | {"rosbags"},
 }
 # These are earlier, and still out of bounds.
-NOT_IMPORTED = {"mapping": {"sensors", "tracking"}, "files": {"tracking", "mapping"}, "nodes": {"cli", "simulation"}}
+NOT_IMPORTED = {
+    "store": {"sensors", "tracking"},
+    "mapping": {"sensors", "tracking"},
+    "files": {"tracking", "store", "mapping"},
+    "nodes": {"cli", "simulation"},
+}
 SLOW_OR_OPTIONAL = ROS | {"matplotlib"}
 
 

@@ -17,12 +17,12 @@ from .pose_graph import MAP_NODE, Edge
 _BEFORE_A_LOOP, _BEFORE_A_JOIN = 2, 30  # earlier submaps that are checked too
 _WITNESSES = 3  # old submaps, that may contradict each new one
 _SURE_M = 0.15  # After more drift, walls would be seen through under a true match too.
-# True matches stay under the first share in simulation, and twins exceed it. Things that have moved account for the
-# second, and a loaded map may have changed by the third since it was made.
-_STRICT_CONTRADICTION, MOST_CONTRADICTION, _MOST_CHANGE = 0.04, 0.12, 0.2
+# True matches stay under the first share in simulation, and twins exceed it. Things that have moved account for the second.
+_STRICT_CONTRADICTION, MOST_CONTRADICTION = 0.04, 0.12
+# A loaded map may have changed since it was made. The more of its walls fit, the more of that is believed.
+_LEAST_LOADED_OVERLAP, _CHANGE_PER_OVERLAP = 0.4, 0.14
 _CLUTTER_GAIN = 2.0  # Leaves, glass and people contradict a true match too, more than they do two submaps in a row.
 _CLEARLY_GAIN, _CLEARLY_MORE = 1.5, 0.02  # One of two rivals is refuted by so much more contradiction.
-_LEAST_LOADED_OVERLAP = 0.4
 
 
 @dataclass(eq=False)
@@ -55,6 +55,8 @@ class LoopCandidate:
             return
         T_moved_map = gate.move_of(edge) if T_moved_map is None else T_moved_map
         is_eligible = (np.arange(len(graph.poses)) < self.first_moved) & (graph.groups == graph.groups[edge.first])
+        if not self.is_join:  # Closing a loop bends the way round, so only its older end stays where it is.
+            is_eligible &= gate.is_nearer_to(edge.first)
         shares = []
         for old in [MAP_NODE] if edge.first == MAP_NODE else gate.beside(node, T_moved_map, is_eligible)[:_WITNESSES]:
             shares.append(
@@ -71,7 +73,7 @@ def candidate_of(found: Found, finder: Finder) -> Work[LoopCandidate | None]:
     is_join = bool(gate.is_across_gap[edge.first]) or edge.first == MAP_NODE
     first_moved = map_start if is_join else max(edge.second - _BEFORE_A_LOOP, map_start)
     candidate = LoopCandidate(
-        [edge], first_moved, is_join, _MOST_CHANGE if edge.first == MAP_NODE else MOST_CONTRADICTION
+        [edge], first_moved, is_join, _CHANGE_PER_OVERLAP * found.overlap if edge.first == MAP_NODE else MOST_CONTRADICTION
     )
     if edge.first == MAP_NODE and found.overlap < _LEAST_LOADED_OVERLAP:
         return None

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -29,7 +30,8 @@ class Gate:
     def __init__(self, graph: Graph, places: Places, closes_loops: bool) -> None:
         self._graph, newest = graph, graph.submaps[-1]
         self.newest, self._reach_m = newest.node, places.extent(newest).reach_m
-        self._covariances, lengths_m = graph.paths_from(newest.node)
+        self._paths_from = cache(graph.paths_from)
+        self._covariances, lengths_m = self._paths_from(newest.node)
         worst = lengths_m[:, None, None] ** 2 * np.diag(np.square(_WORST_SIGMAS))
         self._worst_covariances = _DRIFT_GAIN**2 * self._covariances + worst
         self.sigmas_m, self.worst_sigmas_m = map(self._at_surfels_m, (self._covariances, self._worst_covariances))
@@ -66,6 +68,10 @@ class Gate:
         )
         is_far_out = self.is_across_gap | ((self.worst_sigmas_m > ICP_BASIN_M) & (not only_across_gaps))
         return np.flatnonzero(self._is_old & is_far_out & may_be_here)
+
+    def is_nearer_to(self, node: int) -> Array:
+        """(nodes,) bool: whether the way from each to this one is less than half of that to the newest."""
+        return np.asarray(2 * self._paths_from(node).lengths_m <= self._paths_from(self.newest).lengths_m)
 
     def same_place(self, node: int) -> Array:
         """(nodes,) bool: whether each shows much the same as this one."""
@@ -108,7 +114,7 @@ class Gate:
         """Whether two matches ask for the same correction, within the drift between their older ends."""
         if self._graph.groups[one.first] != self._graph.groups[other.first]:
             return False
-        sigma_m = self._at_surfels_m(self._graph.paths_from(other.first).covariances)[one.first]
+        sigma_m = self._at_surfels_m(self._paths_from(other.first).covariances)[one.first]
         return bool(
             self.shift_m(inverse(self.move_of(one)) @ self.move_of(other)) < 2 * ICP_BASIN_M + 3 * _DRIFT_GAIN * sigma_m
         )

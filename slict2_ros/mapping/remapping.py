@@ -24,7 +24,7 @@ _TILE_M = 60.0
 _SURFELS_AT_ONCE, _VIEWS_PER_TILE = 300_000, 300
 _CUBE_M = 0.12  # The points of a dense cloud are judged once for each cube.
 # A passer-by is hit only while it is there. A thin post is missed by many rays too, but is hit again and again.
-_FEWEST_MISSES, _MISSES_PER_HIT = 2, 1.5
+_FEWEST_MISSES, _MISSES_PER_HIT = 2, 4
 
 
 class Remapper:

@@ -55,6 +55,7 @@ class Hypothesis:
         self.scans = 1  # that it was given in all
         self._insertions, step.insertions = step.insertions, []  # A record must not keep a whole map alive.
         self.lost_because = ""  # empty unless it is lost
+        self.was_cut = False  # whether it was lost to a gap in the data, which says nothing of the calibration
         self._in_window: deque[Record] = deque()
 
     @property
@@ -86,12 +87,8 @@ class Hypothesis:
         offset_s = self.estimator.window.time_offset_s(scan.cloud.lidar)
         end_s = scan.cloud.end_s + offset_s
         self.scans += 1
-        if not self.is_lost and end_s - self.estimator.last.time_s > WAITING_S:
-            self.lost_because = "was cut by a long pause"
-        elif not self.is_lost and _time_has_jumped(imu, self.estimator.last.time_s, end_s):
-            self.lost_because = "was cut by a jump in time"
-        elif not self.is_lost and _both_were_silent(imu, self.estimator.last.time_s, end_s):
-            self.lost_because = "was cut by a silence of all sensors"
+        if not self.is_lost and (cut := _cut(imu, self.estimator.last.time_s, end_s)):
+            self.lost_because, self.was_cut = f"was cut by {cut}", True
         cost = _LOST_COST
         if not self.is_lost:
             self._step(scan, self._bundle(scan, imu, offset_s))
@@ -202,13 +199,14 @@ class Hypothesis:
         return bundle
 
 
-def _time_has_jumped(imu: ImuHistory, from_s: float, to_s: float) -> bool:
-    """Coasting across such a gap would carry the rig on through time that never passed."""
-    return to_s - from_s > _LONGEST_STEP_S and imu.only_time_jumps(from_s, to_s)
-
-
-def _both_were_silent(imu: ImuHistory, from_s: float, to_s: float) -> bool:
-    """The rig may have been moved meanwhile. The next scan could then fit a place that only looks the same."""
-    if to_s - from_s < _LONGEST_SILENCE_S:
-        return False
-    return bool(np.diff(imu.between(from_s, to_s)[:, 0].clip(from_s, to_s)).max(initial=0.0) > _LONGEST_SILENCE_S)
+def _cut(imu: ImuHistory, from_s: float, to_s: float) -> str:
+    """What makes the gap between two scans one that cannot be bridged, if anything does."""
+    if to_s - from_s < _LONGEST_STEP_S:
+        return ""
+    if to_s - from_s > WAITING_S:
+        return "a long pause"
+    if imu.only_time_jumps(from_s, to_s):  # Coasting would carry the rig on through time that never passed.
+        return "a jump in time"
+    # The rig may have been moved meanwhile. The next scan could then fit a place that only looks the same.
+    silent_s = np.diff(imu.between(from_s, to_s)[:, 0].clip(from_s, to_s)).max(initial=0.0)
+    return "a silence of all sensors" if silent_s > _LONGEST_SILENCE_S else ""

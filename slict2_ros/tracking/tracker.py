@@ -102,7 +102,8 @@ class Tracker:
             self._losses.note_record(history)
             if Purpose.REPAIR not in self._side_work:
                 self._losses.tell_doubts()
-            self._repairer.note_record(history, bundle.periods_s)
+            if not history.live.was_cut:
+                self._repairer.note_record(history, bundle.periods_s)
             self._begin_side_work(history)
             postponed = self._do_side_work(history, BUDGET_WHILE_LOST if self.state is State.LOST else BUDGET)
         settled = history.settle(min(newest.time_s - limits.HISTORY_S, self._side_work.needs_from_s), _MOST_SETTLED)
@@ -177,7 +178,8 @@ class Tracker:
 
     def _begin_side_work(self, history: History) -> None:
         side_work = self._side_work
-        if Purpose.REPAIR not in side_work and (due := self._repairer.examination(history, Purpose.CHECK in side_work)):
+        may_examine = Purpose.REPAIR not in side_work and not history.live.was_cut
+        if may_examine and (due := self._repairer.examination(history, Purpose.CHECK in side_work)):
             side_work.cancel(Purpose.CHECK)
             side_work.begin(*due, history.oldest_s)
         # A new start is of no use under a wrong calibration. So it goes first only once, and only with a proven one.

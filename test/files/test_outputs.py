@@ -154,14 +154,14 @@ def test_without_laspy_a_run_that_would_need_it_is_refused_at_once(monkeypatch):
         check_format("laz")
 
 
-def test_the_dense_map_has_one_point_a_cube_however_often_it_spills(monkeypatch):
+def test_the_dense_map_has_one_point_a_cube_however_often_it_spills(monkeypatch, tmp_path):
     monkeypatch.setattr(dense, "_HELD_POINTS", 500)
-    points, world = np.random.default_rng(0).uniform(-1, 1, (9000, 4)), dense.DenseMap(0.25)
+    points, world = np.random.default_rng(0).uniform(-1, 1, (9000, 4)), dense.DenseMap(0.25, tmp_path)
     for piece in np.split(points, 30):
         world.add(piece)
     kept = np.concatenate(list(world.pieces()))
     first = np.unique(np.floor(points[:, :3] / 0.25), axis=0, return_index=True)[1]
-    assert kept.dtype == DENSE_VERTEX and sorted(kept["intensity"]) == sorted(points[first, 3].astype(np.float32))
+    assert sorted(kept[:, 3]) == sorted(points[first, 3])
 
 
 @pytest.mark.parametrize(

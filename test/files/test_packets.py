@@ -47,7 +47,7 @@ def test_an_ousters_packets_give_the_trajectory_that_its_clouds_give(tmp_path, p
     with Recording([path], findings) as recording:
         runner = runner_for(recording, Config(), findings)
         run_through(runner, play(recording, runner))
-    found, expected = runner.current.summary(), pipe(messages).current.summary()
+    found, expected = runner.pipeline.result(), pipe(messages).pipeline.result()
     assert not codes(runner)
     np.testing.assert_allclose(found.stamps_ns - expected.stamps_ns, 0, atol=5e5)
     assert np.linalg.norm((found.poses - expected.poses)[:, :3, 3], axis=1).max() < 0.01

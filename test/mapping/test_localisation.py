@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import codes, pass_of, rms, track, truth_at
+from helpers import codes, good, pipeline_of, rms, track, truth_at, with_blackout
 
 from slict2_ros.common.geometry import pose_from
 from slict2_ros.files.clouds import DENSE_VERTEX, MAP_VERTEX, write_cloud
@@ -21,17 +21,18 @@ def mapped(tmp_path_factory):
     """The map's file, T_map_truth, and its surfels."""
     simulation, path = Simulation(OFFICE), tmp_path_factory.mktemp("map") / "map.ply"
     odometry, _ = track(simulation, simulation.scans())
-    surfels = np.concatenate(list(pass_of(odometry).surfels()))
+    result = pipeline_of(odometry).result()
+    surfels = np.concatenate(list(result.surfels()))
     write_cloud(path, MAP_VERTEX, [surfels.view(MAP_VERTEX)])
-    stamps_ns, poses = odometry.trajectory()
-    return str(path), poses[10] @ np.linalg.inv(truth_at(simulation, stamps_ns)[10]), surfels
+    return str(path), result.poses[10] @ np.linalg.inv(truth_at(simulation, result.stamps_ns)[10]), surfels
 
 
 def localised(simulation, T_map_truth, **parameters):
     """When it locked on, and the errors in the map's frame, with no alignment."""
     odometry, estimates = track(simulation, simulation.scans(), **parameters)
-    stamps_ns, poses = odometry.trajectory()
-    assert len(stamps_ns) == sum(estimate.T_map_world is not None for estimate in estimates) > 0
+    live = [each for each in good(estimates) if each.T_map_world is not None]
+    stamps_ns, poses = [each.stamp_ns for each in live], [each.T_map_world @ each.pose for each in live]
+    assert len(odometry.trajectory()[0]) >= len(good(estimates))  # What came before locking on is placed too.
     return (stamps_ns[0] - EPOCH_NS) / 1e9, (poses - T_map_truth @ truth_at(simulation, stamps_ns))[:, :3, 3], odometry
 
 
@@ -80,5 +81,13 @@ def test_outside_the_map_it_carries_on_and_locks_on_again(mapped, tmp_path):
         [mapped[2][np.linalg.norm(mapped[2]["position"] - start, axis=1) < 7].view(MAP_VERTEX)],
     )
     _, errors, odometry = localised(simulation, mapped[1], map_path=str(tmp_path))
-    assert codes(odometry) == {"left_map"} and pass_of(odometry).localisation.value == "localised"
+    assert codes(odometry) == {"left_map"} and pipeline_of(odometry).back_end.localisation.value == "localised"
     assert len(errors) > 280 and rms(errors) < 0.05 and rms(errors[-10:]) < 0.02
+
+
+def test_a_rig_that_was_moved_while_it_was_off_has_no_pose_in_the_map_until_it_is_found_again(mapped):
+    simulation = Simulation(OFFICE, visit=BACKWARD, seconds=16)
+    silent, scans = with_blackout(simulation, list(simulation.scans()), 5, 9)
+    silent.scans = lambda: scans
+    _, errors, odometry = localised(silent, mapped[1], map_path=mapped[0])
+    assert "tracking_regained" in codes(odometry) and len(errors) > 80 and np.abs(errors).max() < 0.05

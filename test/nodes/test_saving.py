@@ -1,11 +1,12 @@
 import json
 import os
 import shutil
+import signal
 
 import numpy as np
 import pytest
 from harness import PATIENT, pose_of, stamp_of
-from helpers import contents, during, slict2, until_s
+from helpers import contents, during, refusal, slict2, until_s
 from nav_msgs.msg import Odometry
 from rcl_interfaces.srv import SetParameters
 from rclpy.parameter import Parameter
@@ -35,7 +36,7 @@ def test_save_and_reset_while_running_keep_the_site_that_was_there(ros, site, me
     poses = ros.listen(Odometry, "/slict2/odometry")
     ros.play(until_s(messages, 6))
     ros.until(lambda: len(poses) == 59)
-    assert contents(out) == contents(site)
+    assert contents(site).items() < contents(out).items()
     assert ros.call("/slict2/save_map").success and len(load_surfels(out)) > 5000
     assert ros.call("/slict2/reset").success and "no map yet" in ros.call("/slict2/save_map").message
     ros.play(each for each in messages if during(each, 6, 9))
@@ -44,7 +45,8 @@ def test_save_and_reset_while_running_keep_the_site_that_was_there(ros, site, me
     node.stop()
     assert [len(np.loadtxt(each / "trajectory.tum")) for each in (out / "pass_1", out)] == [59, 29]
     assert contents(out / "earlier_1") == contents(site) and f"moved to {out / 'earlier_1'}" in node.log
-    assert sorted(os.listdir(out)) == ["earlier_1", "map.ply", "pass_1", "report.html", "report.json", "trajectory.tum"]
+    assert sorted(os.listdir(out)) == sorted(["earlier_1", "pass_1", *contents(site).keys() - {"map.pcd"}])
+    assert (out / "pass_1/run.store").exists()
 
 
 def test_the_output_folder_cannot_be_pointed_at_the_loaded_map(ros, site, messages, tmp_path):
@@ -85,3 +87,17 @@ def test_a_hundred_requests_share_a_few_saves_and_a_dead_lidar_is_no_good_run(ro
         json.loads((tmp_path / name / "report.json").read_text())["verdict"] for name in ("out/earlier_1", "out")
     ]
     assert verdicts == ["good", "untrusted"]
+
+
+def test_a_node_that_is_killed_leaves_a_store_from_which_a_map_is_made(ros, bag, messages, tmp_path):
+    node = ros.start(output_folder=(out := tmp_path / "out"), **PATIENT)
+    poses = ros.listen(Odometry, "/slict2/odometry")
+    ros.play(messages)
+    ros.until(lambda: len(poses) > 95)
+    assert "still being written" in refusal(slict2("export", out))
+    node.popen.send_signal(signal.SIGKILL)
+    node.popen.wait()
+    assert "slict2 export" in refusal(slict2("run", bag, "-o", tmp_path / "visit", "--map", out))
+    exported = slict2("export", out)
+    assert exported.returncode == 0 and "cut off" in exported.stderr and len(np.loadtxt(out / "trajectory.tum")) > 50
+    assert slict2("run", bag, "-o", tmp_path / "visit", "--map", out).returncode == 0

@@ -4,7 +4,7 @@ from splines import assert_close, central_differences
 
 from slict2_ros.common.geometry import from_seven, inverse, transform_points
 from slict2_ros.common.work import at_once
-from slict2_ros.core.maps.interface import SURFEL, surfels_near, transform_surfels
+from slict2_ros.core.maps.interface import SURFEL, transform_surfels
 from slict2_ros.registration.reference_map import ReferenceMap, rigid_system, stepped
 from slict2_ros.registration.search import search
 
@@ -27,12 +27,12 @@ def test_the_rigid_system_is_that_of_the_weighted_residuals():
     surfels, pivot = walls(0), np.array([1.0, 2.0, 0.5])
     points = surfels["position"][::7] + np.random.default_rng(1).normal(0, 0.02, surfels["position"][::7].shape)
     points[:5] += 100  # These are off the map.
-    planes = ReferenceMap(surfels).associate(points, 0.0, noise_m=0.02)
+    planes = ReferenceMap(surfels, has_sides=True).associate(points, 0.0)
 
     def residuals(step):
         return (planes[:, :3] * transform_points(stepped(np.eye(4), step, pivot), points)).sum(axis=1) + planes[:, 3]
 
-    jacobian, now, variance = central_differences(residuals, 6), residuals(np.zeros(6)), 0.01**2 + 0.02**2
+    jacobian, now, variance = central_differences(residuals, 6), residuals(np.zeros(6)), 0.01**2
     spread = variance + 0.05**2
     weights = (5 * spread / (5 * spread + now**2)) ** 2 / spread
     information, gradient, fit = rigid_system(points, planes, pivot, 0.05)
@@ -46,8 +46,20 @@ def test_points_and_planes_that_do_not_pair_up_never_reach_the_kernel():
         rigid_system(np.zeros((9, 3)), np.zeros((4, 5)), np.zeros(3), 0.0)
 
 
-def test_a_part_of_a_map_is_found_in_it_and_not_in_another():
-    T_map_odom, whole = from_seven((2, -3, 0.7, 0, 0, 0.8, 0.6)), walls(0)
-    part = transform_surfels(inverse(T_map_odom), surfels_near([whole], T_map_odom[:3, 3], 9.0))
-    np.testing.assert_allclose(at_once(search(ReferenceMap(whole), part, np.zeros(3), None)), T_map_odom, atol=0.01)
-    assert at_once(search(ReferenceMap(walls(1)), part, np.zeros(3), None)) is None
+def places_in(surfels, part):
+    return at_once(search(ReferenceMap(surfels, has_sides=True), np.random.default_rng(0).permutation(part), None, 14))
+
+
+def test_a_part_of_a_map_is_found_in_it_and_in_its_twin_and_not_in_another():
+    T_map_part, T_twin_map, whole = (
+        from_seven((2, -3, 0.7, 0, 0, 0.8, 0.6)),
+        from_seven((30, 0, 0, 0, 0, 0, 1)),
+        walls(0),
+    )
+    part = transform_surfels(inverse(T_map_part), whole[np.abs(whole["position"] - T_map_part[:3, 3]).max(axis=1) < 9])
+    np.testing.assert_allclose(places_in(whole, part), [T_map_part], atol=0.01)
+    found = sorted(
+        places_in(np.concatenate((whole, transform_surfels(T_twin_map, whole))), part), key=lambda pose: pose[0, 3]
+    )
+    np.testing.assert_allclose(found, [T_map_part, T_twin_map @ T_map_part], atol=0.01)
+    assert not places_in(walls(1), part)

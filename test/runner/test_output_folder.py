@@ -1,6 +1,6 @@
+import copy
 import shutil
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 
 import pytest
 from helpers import contents, pipe, until_s
@@ -15,7 +15,9 @@ def snapshot(messages):
 
 
 def named(snapshot, name, verdict="good"):
-    return replace(snapshot, report=snapshot.report | {"verdict": verdict, "verdict_line": f"<{name}>"})
+    other = copy.copy(snapshot)
+    other.report = snapshot.report | {"verdict": verdict, "verdict_line": f"<{name}>"}
+    return other
 
 
 def runs_in(folder):
@@ -30,7 +32,7 @@ def test_another_run_is_moved_aside_whole_and_the_users_own_files_stay(snapshot,
     said, first = [], OutputFolder(tmp_path, "", print)
     first.save_pass(named(snapshot, "pass"))
     first.save(named(snapshot, "first"))
-    for name in ("dense.pcd", "odometry.tum", "run.rrd"):
+    for name in ("dense.pcd", "run.store", "run.rrd"):
         (tmp_path / name).write_text(name)
     before = contents(tmp_path)
     (tmp_path / "notes.txt").write_text("mine")
@@ -41,7 +43,14 @@ def test_another_run_is_moved_aside_whole_and_the_users_own_files_stay(snapshot,
     assert contents(tmp_path / "earlier_1") == before and said == [
         f"what was in {tmp_path} is moved to {tmp_path}/earlier_1"
     ]
-    assert set(contents(tmp_path)) == {"trajectory.tum", "map.ply", "report.json", "report.html", "notes.txt"}
+    assert set(contents(tmp_path)) == {
+        "trajectory.tum",
+        "odometry.tum",
+        "map.ply",
+        "report.json",
+        "report.html",
+        "notes.txt",
+    }
 
 
 def test_a_run_replaces_its_own_save_unless_that_was_touched_or_the_run_has_failed_since(snapshot, tmp_path):
@@ -61,7 +70,7 @@ def test_runs_that_end_together_are_all_kept(snapshot, tmp_path):
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(lambda name: OutputFolder(tmp_path, "", print).save(named(snapshot, name)), "abcd"))
     assert sorted(runs_in(tmp_path).values()) == list("abcd")
-    assert all(len(contents(tmp_path / place)) == 4 for place in runs_in(tmp_path))
+    assert all(len(contents(tmp_path / place)) == 5 for place in runs_in(tmp_path))
 
 
 def test_a_loaded_map_is_never_moved(snapshot, tmp_path):

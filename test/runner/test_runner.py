@@ -3,14 +3,14 @@ from scipy.spatial import cKDTree
 
 from slict2_ros import Finding
 from slict2_ros.parameters.sources import load_config
-from slict2_ros.pipeline.one_pass import Tracked
+from slict2_ros.pipeline.pipeline import Tracked
 from slict2_ros.runner.runner import PassEnded
 
 
 def test_when_time_jumps_back_the_run_starts_afresh(walk, messages):
     runner = pipe(messages + messages)
     assert codes(runner) == {"time_jumped_back"} and error_m(walk, runner) < 0.003
-    assert len(runner.current.summary().stamps_ns) == 99
+    assert len(runner.pipeline.result().stamps_ns) == 99
 
 
 def test_a_pass_that_ends_is_returned_with_its_own_report_and_dense_map(messages, tmp_path):
@@ -31,7 +31,7 @@ def test_a_whole_scan_is_kept_only_when_asked_for_and_until_it_is_taken(messages
     unwanted, wanted = tracked[2], tracked[-1]
 
     def whole_scan(event):
-        return runner.whole_scan(event.pose.record, event.pose.placement.T_odom_own)
+        return runner.pipeline.whole_scan(event.pose.record, event.pose.placement.T_odom_own)
 
     points = whole_scan(wanted)
     assert len(points) > 3 * len(wanted.estimate.points)

@@ -3,8 +3,7 @@ import pytest
 from helpers import during, pipe, restamped, until_s
 
 from slict2_ros.common.catalogue import CATALOGUE, Effect
-from slict2_ros.pipeline.journal import ROW
-from slict2_ros.runner.verdict import drift_sigmas_m, verdict_of
+from slict2_ros.runner.verdict import verdict_of
 from slict2_ros.sensors.messages import IMU, POINT_CLOUD
 
 
@@ -68,16 +67,6 @@ def test_a_second_lap_after_drift_is_remarked_on_unless_a_loop_was_closed(sound)
     assert "map may be doubled" in verdict_of(drifted, 0.3)["verdict_line"]
     for report, retraced_share in ((sound, 0.3), (drifted, 0.03), (drifted | {"loops": [{}]}, 0.3)):
         assert verdict_of(report, retraced_share)["verdict"] == "good"
-
-
-def test_a_loop_halves_the_drift_within_it_and_a_loaded_map_removes_it(sound):
-    rows = np.zeros(100, ROW)
-    rows["time_s"] = rows["drift_m2"] = np.arange(100)
-    loop = {"from_s": 10, "to_s": 81, "joins_segments": False}
-    np.testing.assert_allclose(drift_sigmas_m(rows, sound | {"loops": [loop]})[[9, 64, 99]], (3, 4, 39**0.5))
-    assert drift_sigmas_m(rows, sound | {"loops": [loop | {"joins_segments": True}]})[64] == 8
-    assert not drift_sigmas_m(rows, sound | {"localised": True}).any()
-    assert drift_sigmas_m(rows, sound | {"localised": True, "findings": [finding("left_map")]})[64] == 8
 
 
 def test_a_finding_has_its_times_in_its_own_pass_alone(messages):

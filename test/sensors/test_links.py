@@ -39,7 +39,7 @@ def test_a_fixed_link_is_the_extrinsic_though_the_imu_has_a_moving_parent(walk, 
     )
     runner = run(tmp_path, messages, container)
     assert runner.sensors.lidars[0].extrinsic_source == "/tf" and not codes(runner)
-    assert runner.current.scans == 49 and error_m(walk, runner) < 0.003
+    assert runner.pipeline.scans == 49 and error_m(walk, runner) < 0.003
 
 
 def test_a_link_that_moves_is_refused_by_name(tmp_path):

@@ -55,7 +55,7 @@ def test_tagged_dust_stays_out_of_the_map_unless_the_tags_are_switched_off():
         return message._replace(data=maker.serialised(scan))
 
     def positions(runner):
-        return joined(runner.current.surfels())["position"]
+        return joined(runner.pipeline.tracker.hypothesis.surfels())["position"]
 
     def near_surfels(runner):
         return np.sum(np.linalg.norm(positions(runner), axis=1) < 1.7)

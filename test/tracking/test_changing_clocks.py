@@ -65,14 +65,14 @@ def test_when_the_hosts_date_is_set_the_run_goes_on_in_the_same_map(walk, messag
         (restamped(each, clock) if each.type in kinds else each)._replace(arrival_ns=clock(each.arrival_ns))
         for each in messages
     )
-    summary = runner.current.summary()
-    stamps_ns = summary.stamps_ns - jump_ns * (summary.stamps_ns >= SET_AT_NS + jump_ns)
+    result = runner.pipeline.result()
+    stamps_ns = result.stamps_ns - jump_ns * (result.stamps_ns >= SET_AT_NS + jump_ns)
     assert "time_jumped_ahead" in codes(runner) and not codes(runner) & {"imu_gap", "lidar_gap", "new_segment"}
-    assert len(stamps_ns) > 95 and rms(aligned_errors_m(walk, stamps_ns, summary.poses)) < 0.02
+    assert len(stamps_ns) > 95 and rms(aligned_errors_m(walk, stamps_ns, result.poses)) < 0.02
 
 
 @pytest.mark.parametrize(("at_s", "ahead_s"), [(0.1, 100), (2.1, 0.6), (2.1, 100), (2.1, 1e7), (3.9, 100)])
 def test_one_cloud_from_the_future_is_dropped_and_told(messages, at_s, ahead_s):
     early = [each for each in messages if each.type == TF or during(each, 0, 4.0)]
     runner = pipe(shifted([each], POINT_CLOUD, ahead_s * during(each, at_s, at_s + 0.1))[0] for each in early)
-    assert codes(runner) == {"scan_ahead"} and runner.current.scans == 38
+    assert codes(runner) == {"scan_ahead"} and runner.pipeline.scans == 38

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import codes, error_m, first_lidar, good, pass_of, pipe, stamps_and_poses, track, truth_at
+from helpers import codes, error_m, first_lidar, good, pipe, pipeline_of, stamps_and_poses, track, truth_at
 from scipy.spatial.transform import Rotation
 
 from slict2_ros.common.geometry import angle_of, from_seven, pose_from
@@ -54,7 +54,9 @@ def test_finding_the_lever_arm_does_not_make_the_live_pose_slide(workshop):
 def test_an_extrinsic_and_a_delay_are_held_on_request(workshop):
     simulation, scans = workshop
     odometry, estimates = track(simulation, scans[:100], estimate_extrinsic=False, imu_delay_s=0.0)
-    np.testing.assert_allclose(pass_of(odometry).summary().calibration.extrinsics, simulation.extrinsics, atol=1e-12)
+    np.testing.assert_allclose(
+        pipeline_of(odometry).summary().calibration.extrinsics, simulation.extrinsics, atol=1e-12
+    )
     earlier_ns = track(simulation, scans[:100])[1][-1].stamp_ns
     assert (estimates[-1].stamp_ns - earlier_ns) / 1e9 == pytest.approx(GYRO_DELAY_S, abs=5e-4)
 
@@ -63,7 +65,7 @@ def test_what_the_user_gave_moves_only_within_its_tolerance_and_is_questioned(wo
     simulation, scans = workshop
     given = simulation.extrinsics @ pose_from((0.1, 0, 0), (0, 0, 0, 1))
     odometry, _ = track(simulation, scans, given)
-    change = np.linalg.inv(given[0]) @ pass_of(odometry).summary().calibration.extrinsics[0]
+    change = np.linalg.inv(given[0]) @ pipeline_of(odometry).summary().calibration.extrinsics[0]
     assert 0.055 < np.linalg.norm(change[:3, 3]) < 0.065 and np.degrees(angle_of(change)) < 1.7
     assert codes(odometry) == {"extrinsic_bounded"}
 

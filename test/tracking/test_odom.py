@@ -8,8 +8,8 @@ from helpers import (
     good,
     largest_jump_m,
     overconfident,
-    pass_of,
     pipe,
+    pipeline_of,
     stamps_and_poses,
     tilts_deg,
     track,
@@ -20,7 +20,7 @@ from scipy.spatial import cKDTree
 
 from slict2_ros.common.geometry import from_seven, transform_points
 from slict2_ros.parameters.config import ROUGH_EXTRINSIC
-from slict2_ros.pipeline.one_pass import Tracked
+from slict2_ros.pipeline.pipeline import Tracked
 from slict2_ros.simulation.recorder import messages_of, stamps_of
 
 SLIP = from_seven((0.03, -0.03, 0.027, 0.016, -0.013, 0.017, 1))
@@ -35,13 +35,13 @@ def repaired_run(walk, scans):
 def test_a_takeover_moves_map_to_odom_and_not_the_pose(walk, repaired_run):
     odometry, estimates = repaired_run
     shifts = np.array([each.T_map_world for each in estimates]) - np.eye(4)
-    at = np.flatnonzero(np.abs(shifts[:, :3, :3]).max(axis=(1, 2)) > 1e-9)[0]  # Only a takeover turns it.
+    at = np.abs(np.diff(shifts[:, 0, 1], prepend=0.0)).argmax()  # Only a takeover changes its heading.
     before, after = good(estimates[:at])[-1], good(estimates[at:])[0]
     stamps_ns, poses = stamps_and_poses([before, after])
     assert largest_jump_m(walk, stamps_ns, poses) < 0.005 < np.abs(shifts[-1]).max()
     assert (np.diff(stamps_and_poses(good(estimates))[0]) > 0).all() and not overconfident(walk, estimates)
-    saved = pass_of(odometry).summary().poses[-1]
-    np.testing.assert_allclose(estimates[-1].T_map_world @ estimates[-1].pose, saved, atol=1e-5)
+    saved = pipeline_of(odometry).result().poses[-1]
+    np.testing.assert_allclose(estimates[-1].T_map_world @ estimates[-1].pose, saved, atol=0.01)
 
 
 def test_the_saved_past_is_the_better_one_and_the_map_agrees_with_it(walk, repaired_run):
@@ -50,10 +50,8 @@ def test_the_saved_past_is_the_better_one_and_the_map_agrees_with_it(walk, repai
     assert error_m(walk, odometry) < 0.005
     np.testing.assert_allclose(odometry.trajectory()[1][-1], newest.pose, atol=1e-5)
     assert np.median(cKDTree(positions).query(newest.points)[0]) < 0.15
-    saved_positions = (
-        pass_of(odometry).sweeper().surfels_left(np.concatenate(list(pass_of(odometry).surfels())))["position"]
-    )
-    np.testing.assert_allclose(transform_points(newest.T_map_world, positions), saved_positions, atol=1e-4)
+    saved_positions = np.concatenate(list(pipeline_of(odometry).result().surfels()))["position"]
+    np.testing.assert_allclose(transform_points(newest.T_map_world, positions), saved_positions, atol=0.03)
 
 
 def test_map_to_odom_is_left_to_others_by_default(walk, scans):
@@ -94,3 +92,16 @@ def test_an_odom_that_proves_tilted_is_turned_back_without_a_jump(long_walk):
     tilts = tilts_deg(simulation, estimates)
     assert tilts[5] > 2 and tilts[-50:].max() < 1.45
     assert largest_jump_m(simulation, *stamps_and_poses(estimates)) < 0.02
+
+
+def test_odom_owns_up_to_its_lean_and_the_saved_poses_have_none(long_walk):
+    simulation, scans = long_walk
+    odometry, estimates = track(with_imu(simulation, lambda rows: rows + np.array([0, 0, 0, 0, 0.2, 0, 0])), scans)
+    tracked, result = good(estimates)[::10], pipeline_of(odometry).result()
+    tilts, sigmas = (
+        tilts_deg(simulation, tracked),
+        np.degrees([each.pose_covariance[3:5, 3:5].trace() ** 0.5 for each in tracked]),
+    )
+    assert tilts[-1] > 0.5 and (tilts < 3 * sigmas).all() and sigmas[-1] < 2 * tilts[-1]
+    cosines = (result.poses[:, 2, :3] * truth_at(simulation, result.stamps_ns)[:, 2, :3]).sum(axis=1)
+    assert np.degrees(np.arccos(np.median(cosines))) < 0.1

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import error_m, pipe, shifted
 
-from slict2_ros.pipeline.one_pass import Tracked
+from slict2_ros.pipeline.pipeline import Tracked
 from slict2_ros.sensors.messages import IMU, POINT_CLOUD
 from slict2_ros.simulation.recorder import stamps_of
 
@@ -14,7 +14,7 @@ def lateness_s(messages, scans, **parameters):
     events, ends_ns = [], stamps_of([scan.start_s + scan.offsets_s.max() for scan in scans[-20:]])
     runner = pipe(messages, events, **parameters)
     live_ns = [each.estimate.stamp_ns for each in events if isinstance(each, Tracked)]
-    return runner, (np.array([live_ns[-20:], runner.current.summary().stamps_ns[-20:]]) - ends_ns) / 1e9
+    return runner, (np.array([live_ns[-20:], runner.pipeline.result().stamps_ns[-20:]]) - ends_ns) / 1e9
 
 
 @pytest.mark.parametrize("late_s", [0.03, 37.0])

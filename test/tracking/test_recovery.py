@@ -32,8 +32,8 @@ def test_a_covered_lidar_is_bridged_by_the_imu(walk, scans):
 def test_after_a_blackout_of_both_sensors_the_map_is_found_again():
     simulation = Simulation(SHORT_WALK, seconds=14)
     runner = pipe(each for each in messages_of(simulation) if not during(each, 9, 10.5))
-    assert runner.current.summary().segments == 1 and error_m(simulation, runner) < 0.05
-    assert runner.current.summary().stamps_ns[-1] > EPOCH_NS + 13.5e9
+    assert runner.pipeline.result().segments == 1 and error_m(simulation, runner) < 0.05
+    assert runner.pipeline.result().stamps_ns[-1] > EPOCH_NS + 13.5e9
 
 
 def test_in_another_place_a_new_segment_starts_and_no_runaway_pose_is_given(walk, scans):

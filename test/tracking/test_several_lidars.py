@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import codes, error_m, pass_of, track
+from helpers import codes, error_m, pipeline_of, track
 
 from slict2_ros.common.geometry import angle_of
 from slict2_ros.simulation.scenarios import LIFELIKE_RIGS, RIGS, SHORT_WALK, Simulation
@@ -28,7 +28,7 @@ def test_each_lidar_has_its_own_rate_and_time_offset(two_lidars):
     simulation, scans = two_lidars
     scans = [replace(scan, start_s=scan.start_s + 0.02 * scan.lidar) for k, scan in enumerate(scans) if k % 4]
     odometry, _ = track(simulation, scans)
-    np.testing.assert_allclose(pass_of(odometry).summary().calibration.time_offsets_s, (0, -0.02), atol=0.001)
+    np.testing.assert_allclose(pipeline_of(odometry).summary().calibration.time_offsets_s, (0, -0.02), atol=0.001)
 
 
 def test_lidars_that_disagree_are_laid_together_at_rest_and_do_not_turn_away_together():
@@ -36,7 +36,7 @@ def test_lidars_that_disagree_are_laid_together_at_rest_and_do_not_turn_away_tog
     scans, true = list(simulation.scans()), np.array([each.true_extrinsic for each in simulation.scenario.lidars])
 
     def errors(odometry):
-        return pass_of(odometry).summary().calibration.extrinsics @ np.linalg.inv(true)
+        return pipeline_of(odometry).summary().calibration.extrinsics @ np.linalg.inv(true)
 
     first, second = errors(track(simulation, scans[:40])[0])
     assert np.degrees(angle_of(first @ np.linalg.inv(second))) < 0.15  # They were stated 1 degree apart.

@@ -24,15 +24,15 @@ def job(log, name, costs):
 
 def test_the_most_urgent_job_gets_the_budget_and_what_is_left_goes_to_the_next():
     log, side_work = [], SideWork(1)
-    side_work.begin(Purpose.CHECK, job(log, "c", [1] * 9))
-    side_work.begin(Purpose.RECOVER, job(log, "r", [1] * 4))
+    side_work.begin(Purpose.CHECK, job(log, "c", [1] * 9), 0.0)
+    side_work.begin(Purpose.RECOVER, job(log, "r", [1] * 4), 0.0)
     assert not list(side_work.advance(3)) and "".join(log) == "rrr"
     assert list(side_work.advance(3)) == [(Purpose.RECOVER, "r")] and "".join(log) == "rrrrcc"
 
 
 def test_a_piece_that_overruns_the_budget_is_paid_for_by_the_next_scans():
     log, side_work, done = [], SideWork(1), []
-    side_work.begin(Purpose.REPAIR, job(log, "r", [7, 1, 1, 1]))
+    side_work.begin(Purpose.REPAIR, job(log, "r", [7, 1, 1, 1]), 0.0)
     for _ in range(3):
         list(side_work.advance(3))
         done.append(len(log))

@@ -3,7 +3,7 @@ import re
 from dataclasses import replace
 
 import numpy as np
-from helpers import ROOT, pass_of, with_imu
+from helpers import ROOT, pipeline_of, with_imu
 
 from slict2_ros import Odometry
 from slict2_ros.simulation.recorder import feed
@@ -14,7 +14,7 @@ from slict2_ros.tracking.states import TRANSITIONS, State
 def states_through(simulation, scans):
     """Each state after a scan, and for how many scans in a row."""
     odometry = Odometry(simulation.extrinsics)
-    states = [pass_of(odometry)._tracker.state for _ in feed(odometry, simulation.imu, scans)][:-1]
+    states = [pipeline_of(odometry).tracker.state for _ in feed(odometry, simulation.imu, scans)][:-1]
     return [(state, len(list(same))) for state, same in itertools.groupby(states)]
 
 

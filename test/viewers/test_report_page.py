@@ -145,7 +145,7 @@ def test_a_chart_shows_its_values_on_hover(browser, report, snapshot):
         (plot := page.locator(".plot").first).hover()
         at, value = plot.locator(".reading").inner_text().splitlines()
         scan = np.abs(snapshot.course().times_s - float(at.removesuffix(" s"))).argmin()
-        assert 4 < float(at[:-2]) < 6 and value == f"fit: {100 * snapshot.summary.rows['inlier_share'][scan]:.3g} %"
+        assert 4 < float(at[:-2]) < 6 and value == f"fit: {100 * snapshot.result.rows['inlier_share'][scan]:.3g} %"
 
 
 def test_without_webgl_or_scripts_it_shows_the_map_from_above(browser, report):

@@ -10,7 +10,7 @@ import pytest
 from helpers import pipe, refusal, slict2, until_s
 from rerun.chunk import RrdReader
 
-from slict2_ros.pipeline.one_pass import Tracked
+from slict2_ros.pipeline.pipeline import Tracked
 from slict2_ros.simulation.recorder import write_bag
 
 

@@ -38,6 +38,6 @@ def test_dust_and_fog_are_found_and_the_walls_behind_are_kept(share, farthest_m,
 
 def test_dust_does_not_crowd_the_good_points_out_of_a_large_scans_sample():
     points, _ = hazy(*sweep(64, 1024, (40, 30, 8)), 0.9, 4.0)
-    cloud = thin(0, 0.0, points, np.linspace(0, 0.1, len(points)), (0.0, 0.1), Settings())
+    cloud, _ = thin(0, 0.0, points, np.linspace(0, 0.1, len(points)), (0.0, 0.1), Settings())
     ranges_m = np.linalg.norm(cloud.points[:, :3], axis=1)
     assert (ranges_m > 5).sum() > 3800 and cloud.air_share == pytest.approx(0.9, abs=0.03)

@@ -1,26 +1,21 @@
 import numpy as np
 
-from slict2_ros.common.geometry import from_seven
-from slict2_ros.core.maps.seen_through import seen_through, view_of
+from slict2_ros.core.maps.seen_through import hits_and_misses, view_of
 
-T_SAVED_OWN = from_seven((100, -50, 3, 0, 0, 0.6, 0.8))
+ORIGIN = np.array((100, -50, 3))
 
 
-def test_a_place_in_the_open_is_seen_through_and_one_on_or_behind_a_wall_is_not():
-    rng, views = np.random.default_rng(0), []
-    for _ in range(12):
-        rays = rng.normal(size=(9000, 3))
-        rays /= np.abs(rays / (4, 3, 1.5)).max(axis=1, keepdims=True)
-        views.append(view_of(np.hstack((rays, rays)), T_SAVED_OWN))
+def test_a_place_in_the_open_is_missed_one_on_a_wall_is_hit_and_one_behind_it_is_neither():
+    rays = np.random.default_rng(0).normal(size=(12, 9000, 3))
+    rays /= np.abs(rays / (4, 3, 1.5)).max(axis=2, keepdims=True)
+    views = np.concatenate([view_of(np.hstack((each + ORIGIN, each))) for each in rays])
     own = np.array(
-        [(2, 0, 0), (-2, 0.01, 0), (0, 0, 1.0), (4, 1, 0), (3, 0, -1.5), (5, 0, 0), (300, 0, 0), (np.nan, 0, 0)]
+        [(2, 0, 0), (-2, 0.01, 0), (0, 0, 1.0), (4, 1, 0), (0, 1, -1.5), (5, 0, 0), (300, 0, 0), (np.nan, 0, 0)]
     )
-    normals = (
-        np.array([(-1, 0, 0), (1, 0, 0), (0, 0, -1), (-1, 0, 0), (0, 0, 1), *[(-1, 0, 0)] * 3]) @ T_SAVED_OWN[:3, :3].T
-    )
-    positions = own @ T_SAVED_OWN[:3, :3].T + T_SAVED_OWN[:3, 3]
-    gone = seen_through([np.concatenate(views)], positions, normals, np.full(len(own), 0.01))
-    assert gone.tolist() == [True] * 3 + [False] * 5
-    assert seen_through([np.concatenate(views)], positions, normals, np.zeros(len(own)))[:4].tolist() == [True] * 3 + [
-        False
-    ]
+    normals = np.array([(-1, 0, 0), (1, 0, 0), (0, 0, -1), (-1, 0, 0), (0, 0, 1), *[(-1, 0, 0)] * 3])
+    for sigma_m in (0.01, 0.0):
+        hits, misses = hits_and_misses(views, own + ORIGIN, normals, np.full(len(own), sigma_m))
+        assert (misses > 3).tolist() == [True] * 3 + [False] * 5 and (hits > 3).tolist() == [False] * 3 + [True] * 2 + [
+            False
+        ] * 3
+    assert not np.any(hits_and_misses(views[:0], own, normals, np.zeros(len(own))))

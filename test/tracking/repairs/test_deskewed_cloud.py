@@ -27,7 +27,7 @@ def test_point_times_that_were_left_in_a_deskewed_cloud_are_ignored(walk, scans,
     messages = list(messages_of(walk, deskewed(walk, scans[:85], to_s)))
     runner = pipe(messages)
     assert codes(runner) == {"cloud_deskewed"} and error_m(walk, runner) < 0.003
-    learnt = learnt_parameters(runner.current.summary(), runner.sensors, runner.config)
+    learnt = learnt_parameters(runner.pipeline.summary(), runner.sensors, runner.config)
     assert learnt["lidar_time_field"] == "none"
     assert learnt.get("lidar_time_offset_s", 0.0) == pytest.approx(to_s, abs=0.001)
     again = pipe(messages, **{name: value for name, value in learnt.items() if name.startswith("lidar_time")})

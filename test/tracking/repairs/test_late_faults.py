@@ -18,7 +18,7 @@ from helpers import (
     with_imu,
 )
 
-from slict2_ros.pipeline.one_pass import Tracked
+from slict2_ros.pipeline.pipeline import Tracked
 from slict2_ros.simulation.motions import Motion, Visit
 from slict2_ros.simulation.recorder import messages_of
 from slict2_ros.simulation.scenarios import SHORT_WALK, Simulation
@@ -41,7 +41,7 @@ def test_it_is_repaired_and_said_and_the_run_stays_in_one_piece(longer_walk, lat
     (simulation, scans), events = longer_walk, []
     runner = pipe(messages_of(simulation, spoilt(scans, FAULT_S, late_s, turn_deg)), events)
     estimates = [each.estimate for each in events if isinstance(each, Tracked)]
-    assert said in codes(runner) and runner.current.summary().segments == 1 and error_m(simulation, runner) < 0.01
+    assert said in codes(runner) and runner.pipeline.result().segments == 1 and error_m(simulation, runner) < 0.01
     assert first_lidar(runner)["time_offset_s"] == pytest.approx(-late_s, abs=0.003)
     assert good(estimates[-30:]) == estimates[-30:] and not overconfident(simulation, estimates)
     stamps_ns, poses = stamps_and_poses(good(estimates))

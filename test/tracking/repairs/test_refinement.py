@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import pass_of, slict2, track
+from helpers import pipeline_of, slict2, track
 from scipy.spatial.transform import Rotation
 
 from slict2_ros.common.geometry import angle_of, from_seven, pose_from
@@ -27,7 +27,7 @@ def assert_calibrated(found, true):
 def test_a_slipped_extrinsic_is_put_right(long_walk):
     simulation, scans = long_walk
     odometry, _ = track(simulation, scans, simulation.extrinsics @ SLIP, **ROUGH_EXTRINSIC)
-    assert_calibrated(pass_of(odometry).summary().calibration.extrinsics[0], simulation.extrinsics[0])
+    assert_calibrated(pipeline_of(odometry).summary().calibration.extrinsics[0], simulation.extrinsics[0])
 
 
 def test_on_flat_ground_the_unseen_height_stays_and_is_named():
@@ -38,7 +38,7 @@ def test_on_flat_ground_the_unseen_height_stays_and_is_named():
     )
     guess = simulation.extrinsics.copy()
     guess[0, 2, 3] += 0.05
-    summary = pass_of(track(simulation, simulation.scans(), guess, **ROUGH_EXTRINSIC)[0]).summary()
+    summary = pipeline_of(track(simulation, simulation.scans(), guess, **ROUGH_EXTRINSIC)[0]).summary()
     assert summary.calibration.extrinsics[0, 2, 3] == pytest.approx(guess[0, 2, 3], abs=0.01)
     settings = load_config([ROUGH_EXTRINSIC]).settings
     assert any(

@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from faults import imu_times, message_of, points_times
-from helpers import codes, error_m, pass_of, pipe, track
+from helpers import codes, error_m, pipe, pipeline_of, track
 
 from slict2_ros import InputError
 from slict2_ros.parameters.sources import load_config
@@ -47,19 +47,21 @@ def test_it_is_repaired_and_the_setting_that_is_told_does_the_same(walk, scans, 
 def test_a_scale_that_the_user_set_is_only_questioned(walk, scans):
     odometry, _ = track(imu_times(walk, gyro=0.87), scans[:70], gyro_scale=1)
     assert "gyro_scale" in message_of(odometry, "setting_questioned")
-    assert pass_of(odometry).summary().calibration.units.gyro_scale == (1, 1, 1)
+    assert pipeline_of(odometry).summary().calibration.units.gyro_scale == (1, 1, 1)
 
 
-def test_a_repaired_cloud_goes_into_the_config_and_the_dense_map_in_metres(walk, scans):
+def test_a_repaired_cloud_goes_into_the_config_and_the_dense_map_in_metres(walk, scans, tmp_path):
     def dense_of(runner):
-        return np.concatenate(list(runner.snapshot().dense.pieces()))
+        return np.concatenate(list(runner.pipeline.result().dense_cloud(tmp_path)))
 
     faulty = pipe(messages_of(walk, points_times(scans[:70], (1000, -1000, 1000))), dense_resolution_m=0.2)
-    learnt = learnt_parameters(faulty.current.summary(), faulty.sensors, faulty.config)
+    learnt = learnt_parameters(faulty.pipeline.summary(), faulty.sensors, faulty.config)
     assert learnt["lidar_scale"] == (0.001, -0.001, 0.001)
     found, expected = dense_of(faulty), dense_of(pipe(messages_of(walk, scans[:70]), dense_resolution_m=0.2))
-    for axis in "xyz":
-        np.testing.assert_allclose(*(np.quantile(each[axis], (0.1, 0.5, 0.9)) for each in (found, expected)), atol=0.1)
+    for axis in range(3):
+        np.testing.assert_allclose(
+            *(np.quantile(each[:, axis], (0.1, 0.5, 0.9)) for each in (found, expected)), atol=0.1
+        )
 
 
 @pytest.mark.parametrize(("size", "units_per_m"), [(1, 1), (12, 1), (1, 100), (4, 100), (0.4, 1000), (4, 1000)])

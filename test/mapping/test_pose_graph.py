@@ -2,12 +2,15 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from slict2_ros.common.geometry import rotations_of, turns_of
 from slict2_ros.common.work import at_once
-from slict2_ros.mapping.loops.pose_graph import (
+from slict2_ros.mapping import pose_graph
+from slict2_ros.mapping.pose_graph import (
+    Edge,
+    Kind,
     Verticals,
     chi2_of,
     edge_jacobians,
-    edge_of,
     errors_of,
     solved,
     tilts_of,
@@ -37,7 +40,7 @@ def differences(function, poses):
 @pytest.mark.parametrize("seed", range(5))
 def test_the_jacobians_match_central_differences(seed):
     rng = np.random.default_rng(seed)
-    poses, edge, ups = random_poses(rng, 2), edge_of(0, 1, random_poses(rng, 1)[0], np.eye(6)), rng.normal(size=(1, 3))
+    poses, edge, ups = random_poses(rng, 2), Edge(0, 1, random_poses(rng, 1)[0], np.eye(6)).row, rng.normal(size=(1, 3))
     numeric = differences(lambda each: errors_of(each, edge), poses)
     np.testing.assert_allclose(edge_jacobians(poses, edge, errors_of(poses, edge)), numeric, atol=1e-6)
     numeric = differences(lambda each: tilts_of(each, ups)[0], poses[:1])
@@ -46,7 +49,7 @@ def test_the_jacobians_match_central_differences(seed):
 
 def measured(truth, first, second, error=(0,) * 6, scale=1.0, is_loop=False):
     pose = stepped((np.linalg.inv(truth[first]) @ truth[second])[None], np.array([error], float))[0]
-    return edge_of(first, second, pose, np.diag(np.square(scale * SIGMAS)), is_loop)
+    return Edge(first, second, pose, np.diag(np.square(scale * SIGMAS)), Kind.MATCH if is_loop else Kind.ODOMETRY).row
 
 
 def ring(error, scales=(1.0,) * NODES):
@@ -62,7 +65,7 @@ def ring(error, scales=(1.0,) * NODES):
 
 
 def verticals(sigma_rad=np.inf):
-    return Verticals(np.tile((0.0, 0.0, 1.0), (NODES, 1)), np.full(NODES, sigma_rad))
+    return Verticals(np.arange(NODES), np.tile((0.0, 0.0, 1.0), (NODES, 1)), np.full(NODES, sigma_rad))
 
 
 def worst_m(poses, truth):
@@ -90,3 +93,17 @@ def test_a_wrong_loop_is_outvoted_by_right_ones():
         at_once(solved(drifted, np.concatenate([edges, *right, *more]), verticals())) for more in ([], [wrong])
     )
     assert worst_m(with_it, without) < 0.01 and chi2_of(with_it, wrong) > 1000
+
+
+def test_large_graphs_are_solved_as_small_ones_are(monkeypatch):
+    truth, edges, drifted = ring(lambda k: (0.01, 0, 0, 0, 0, 0.001))
+    edges = np.concatenate((edges, measured(truth, 0, NODES - 1, is_loop=True)))
+    dense = at_once(solved(drifted, edges, verticals(0.01)))
+    monkeypatch.setattr(pose_graph, "_MOST_DENSE_NODES", 0)
+    np.testing.assert_allclose(at_once(solved(drifted, edges, verticals(0.01))), dense, atol=1e-8)
+
+
+def test_rotation_vectors_are_scipys_from_nothing_to_nearly_half_a_turn():
+    turns = np.outer((0, 1e-9, 0.3, 3.14), (0.6, 0, -0.8))
+    np.testing.assert_allclose(rotations_of(turns), Rotation.from_rotvec(turns).as_matrix(), atol=1e-12)
+    np.testing.assert_allclose(turns_of(rotations_of(turns)), turns, atol=1e-9)

@@ -2,7 +2,7 @@ import threading
 
 import pytest
 
-from slict2_ros.mapping.loops.backlog import Backlog
+from slict2_ros.mapping.backlog import Backlog
 
 
 def pieces(log, name, count):
@@ -12,17 +12,17 @@ def pieces(log, name, count):
 
 
 def test_work_is_done_in_order_and_a_little_after_each_scan():
-    backlog, log = Backlog(in_background=False), []
-    backlog.add(pieces(log, "first", 50))
-    backlog.add(pieces(log, "second", 50))
-    backlog.advance()
-    assert 0 < len(log) < 20
+    log = []
+    works = iter([pieces(log, "first", 50), pieces(log, "second", 50)])
+    backlog = Backlog(lambda: next(works, None), in_background=False)
+    backlog.advance(4)
+    assert len(log) == 4
     backlog.finish()
     assert log == ["first"] * 50 + ["second"] * 50
 
 
 def test_in_the_background_no_scan_waits_for_it_and_a_failure_reaches_the_tracker():
-    backlog, began, may_end = Backlog(in_background=True), threading.Event(), threading.Event()
+    began, may_end = threading.Event(), threading.Event()
 
     def stuck():
         began.set()
@@ -30,11 +30,11 @@ def test_in_the_background_no_scan_waits_for_it_and_a_failure_reaches_the_tracke
         yield 1.0
         raise MemoryError
 
-    backlog.add(stuck())
-    backlog.advance()
+    backlog = Backlog(stuck, in_background=True)
+    backlog.advance(4)
     assert began.wait(60)
     backlog.note_scan()
-    backlog.advance()
+    backlog.advance(4)
     may_end.set()
     with pytest.raises(MemoryError):
         backlog.finish()

@@ -1,7 +1,6 @@
 """Whole runs: a lap and a half of an office, with both sensors silent for a part of the first lap."""
 
 import json
-import tempfile
 
 import numpy as np
 import pytest
@@ -11,21 +10,20 @@ from helpers import (
     error_m,
     good,
     laps_with_a_blackout,
-    pass_of,
     pipe,
     rms,
     slict2,
     spoilt,
     track,
     truth_at,
-    with_blackout,
+    with_imu,
 )
 
 from slict2_ros.common.geometry import from_seven, transform_points
 from slict2_ros.evaluation.scoring import alignment
 from slict2_ros.files.clouds import MAP_VERTEX, write_cloud
 from slict2_ros.files.maps import load_surfels
-from slict2_ros.mapping.loops.returns import retraced_share
+from slict2_ros.mapping.returns import retraced_share
 from slict2_ros.simulation.motions import Visit
 from slict2_ros.simulation.recorder import messages_of, write_bag
 from slict2_ros.simulation.scenarios import Simulation
@@ -37,16 +35,10 @@ def laps():
 
 
 @pytest.fixture(scope="module")
-def unclosed(laps):
-    return pipe(messages_of(*laps))
-
-
-@pytest.fixture(scope="module")
 def out(laps, tmp_path_factory):
     folder = tmp_path_factory.mktemp("laps")
     write_bag(folder / "bag", messages_of(*laps))
-    settings = ("--set", "loop_closure=true", "--set", "dense_resolution_m=0.1")
-    process = slict2("run", folder / "bag", "-o", folder / "out", *settings)
+    process = slict2("run", folder / "bag", "-o", folder / "out", "--set", "dense_resolution_m=0.1")
     assert process.returncode == 0 and "closed" in process.stderr.splitlines()[-2], process.stderr
     return folder / "out"
 
@@ -65,12 +57,11 @@ def share_on_surfaces(simulation, T_true_map, positions):
     return (simulation.scene.compute_distance(points).numpy() < 0.05).mean()
 
 
-def test_without_it_the_run_stays_in_pieces_and_the_report_suggests_it(laps, unclosed, tmp_path):
-    unclosed.snapshot().write(tmp_path)
-    report = json.loads((tmp_path / "report.json").read_text())
-    assert report["segments"] == 2 and report["loops"] == [] and error_m(laps[0], unclosed) > 1
-    assert "loop_closure" in report["suggestions"][0] and "loop_closure" in (tmp_path / "report.html").read_text()
-    assert not (tmp_path / "odometry.tum").exists()
+def test_a_run_that_sees_no_known_place_after_a_loss_stays_in_pieces_and_says_so(walk, scans):
+    elsewhere = Simulation(walk.scenario, seed=7, seconds=12)
+    spliced = with_imu(walk, lambda rows: np.concatenate((rows[:700], elsewhere.imu[700:])))
+    report = pipe(messages_of(spliced, scans[:69] + list(elsewhere.scans())[69:])).snapshot().report
+    assert report["segments"] == 2 and report["loops"] == []
     assert report["verdict"] == "untrusted" and "2 segments that are not aligned" in report["verdict_line"]
 
 
@@ -83,11 +74,10 @@ def test_a_path_comes_back_only_if_it_has_been_away():
     assert retraced_share(100 * np.vstack((circle, circle[:250]))) == pytest.approx(1 / 3, abs=0.03)
 
 
-def test_the_saved_files_are_corrected_and_the_odometry_is_kept(laps, unclosed, out):
+def test_the_saved_files_are_corrected_and_the_odometry_is_kept(laps, out):
     simulation, (stamps_ns, poses) = laps[0], stamps_and_poses_in(out / "trajectory.tum")
     assert rms(aligned_errors_m(simulation, stamps_ns, poses)) < 0.01
-    summary = pass_of(unclosed).summary()
-    np.testing.assert_allclose(stamps_and_poses_in(out / "odometry.tum")[1], summary.poses, atol=1e-4)
+    assert rms(aligned_errors_m(simulation, *stamps_and_poses_in(out / "odometry.tum"))) > 1
     T_true_map = T_true_map_of(simulation, stamps_ns, poses)
     for name in ("map.ply", "dense.ply"):
         assert share_on_surfaces(simulation, T_true_map, load_surfels(out / name)["position"]) > 0.95
@@ -98,7 +88,9 @@ def test_the_report_lists_and_draws_the_loops(out):
     assert report["segments"] == 1 and report["suggestions"] == []
     joins = [loop for loop in report["loops"] if loop["joins_segments"]]
     assert joins and all(loop["from_s"] < 6 < 10 < loop["to_s"] and loop["drift_m"] > 1 for loop in joins)
-    assert "segments_joined" in [finding["code"] for finding in report["findings"]]
+    assert {"tracking_regained", "new_segment"} & {finding["code"] for finding in report["findings"]} == {
+        "tracking_regained"
+    }
     assert "Loops" in (out / "report.html").read_text()
 
 
@@ -117,15 +109,7 @@ def test_live_the_correction_is_in_the_map_frame_alone_and_every_run_gives_the_s
 
 def test_scans_that_a_repair_replaces_leave_no_trace(laps):
     odometry, _ = track(laps[0], spoilt(laps[1], from_s=17.0, late_s=0.08), loop_closure=True)
-    assert {"clock_stepped", "segments_joined"} <= codes(odometry) and error_m(laps[0], odometry) < 0.02
-
-
-def test_where_tracking_is_regained_loop_closure_sees_a_gap_and_a_right_rejoin_stands(laps):
-    simulation = Simulation(laps[0].scenario)
-    runner = pipe(messages_of(*with_blackout(simulation, list(simulation.scans()), 19, 21)), loop_closure=True)
-    correction = pass_of(runner).summary().closure.correction
-    assert "tracking_regained" in codes(runner) and "segments_joined" not in codes(runner)
-    assert len({each.draft.leg for each in correction.maps}) == 2 and error_m(simulation, runner) < 0.01
+    assert {"clock_stepped", "tracking_regained"} <= codes(odometry) and error_m(laps[0], odometry) < 0.02
 
 
 def test_sparse_keyframes_still_give_loops(laps):
@@ -157,9 +141,3 @@ def test_a_loaded_map_is_extended_and_its_file_is_not_changed(laps, out, tmp_pat
     assert (np.linalg.norm(added, axis=1) > 7).sum() > 10_000 and share_on_surfaces(visit, T_true_map, added) > 0.9
     assert (np.linalg.norm(added, axis=1) < 6).sum() < 0.5 * len(part)  # Surfaces that it had are not doubled.
     assert share_on_surfaces(visit, T_true_map, load_surfels(tmp_path / "both/dense.ply")["position"]) > 0.9
-
-
-def test_with_no_room_on_disk_tracking_goes_on_and_says_so(walk, scans, tmp_path, monkeypatch):
-    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "missing"))
-    odometry, _ = track(walk, scans, loop_closure=True)
-    assert "loops_given_up" in codes(odometry) and error_m(walk, odometry) < 0.005 and len(odometry.surfels()[0])
