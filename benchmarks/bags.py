@@ -1,4 +1,4 @@
-"""The whole of `slict2 run`, beside the released one, and the share of its report. The bags are read from the page cache."""
+"""The whole of `slict2 run`, beside the released one, and the share of its saving. The bags are read from the page cache."""
 
 import os
 import subprocess
@@ -11,12 +11,10 @@ from time import perf_counter
 import numpy as np
 
 from slict2_ros.common.findings import Findings
-from slict2_ros.files.atomic import staging_in
 from slict2_ros.files.bags import Recording
-from slict2_ros.files.page.scene import MOST_SURFELS
 from slict2_ros.parameters.config import Config
+from slict2_ros.runner.output_folder import OutputFolder
 from slict2_ros.runner.playback import play, run_through, runner_for
-from slict2_ros.runner.results import SurfelSample
 from slict2_ros.simulation.recorder import messages_of, write_bag
 from slict2_ros.simulation.scenarios import RIGS, Simulation
 
@@ -32,17 +30,15 @@ def _seconds(bag: Path, environment: dict[str, str]) -> float:
     return perf_counter() - began
 
 
-def _report_s(bag: Path) -> float:
-    """All that is done for report.json and report.html alone, up to their being on the disk."""
+def _saving_s(bag: Path) -> float:
+    """From the last scan until all the files are on the disk."""
     with Recording([bag], findings := Findings()) as recording:
         runner = runner_for(recording, Config(), findings)
         run_through(runner, play(recording, runner))
-    pieces, seconds = list(runner.snapshot().map.surfels()), []
+    folder, seconds = OutputFolder(bag.with_name("saved"), "", lambda _: None), []
     for _ in range(_ROUNDS):
-        began, snapshot, sample = perf_counter(), runner.snapshot(), SurfelSample(MOST_SURFELS // 2)
-        snapshot.report["surfels"] = sum(len(sample.take(piece)) for piece in pieces)
-        with staging_in(bag.with_name("out")) as folder:
-            snapshot.write_report(folder, sample.widened())
+        began = perf_counter()
+        folder.save(runner.snapshot())
         seconds.append(perf_counter() - began)
     return min(seconds)
 
@@ -61,12 +57,12 @@ def tables(output: Path) -> Iterator[str]:
         for run in runs[:2]:  # These compile, if need be.
             _seconds(*run)
         seconds = np.min([[_seconds(*run) for run in runs] for _ in range(_ROUNDS)], axis=0).tolist()
-        reports = {
-            "`handheld`, mcap": (_report_s(handheld), seconds[1]),
-            "`atv`, mcap": (_report_s(atv_mcap), seconds[5]),
+        saves = {
+            "`handheld`, mcap": (_saving_s(handheld), seconds[1]),
+            "`atv`, mcap": (_saving_s(atv_mcap), seconds[5]),
         }
     names = {"`handheld`, mcap": (0, 1), "`atv`, bz2": (2, 3), "The same, without the extra `bz2`": (2, 4)}
     rows = [[name, seconds[a], seconds[b], seconds[b] / seconds[a]] for name, (a, b) in names.items()]
     yield table("`slict2 run`, seconds", ["Bag", "Released", "Now", "Ratio"], rows)
-    rows = [[name, 1e3 * report_s, 100 * report_s / run_s] for name, (report_s, run_s) in reports.items()]
-    yield table("Writing the report", ["Bag", "ms", "% of `slict2 run`"], rows)
+    rows = [[name, 1e3 * saving_s, 100 * saving_s / run_s] for name, (saving_s, run_s) in saves.items()]
+    yield table("Saving", ["Bag", "ms", "% of `slict2 run`"], rows)

@@ -32,8 +32,8 @@ def _mapped(scenario: Scenario, path: Path) -> Array:
     """Returns T_map_truth."""
     simulation = Simulation(scenario)
     outcome = run(simulation, simulation.scans())
-    write_cloud(path, MAP_VERTEX, (piece.view(MAP_VERTEX) for piece in pipeline_of(outcome.odometry).surfels()))
-    saved = pipeline_of(outcome.odometry).summary()  # The map is in these poses' frame, and not in the live ones'.
+    saved = pipeline_of(outcome.odometry).result()
+    write_cloud(path, MAP_VERTEX, (piece.view(MAP_VERTEX) for piece in saved.surfels()))
     return alignment(simulation.truth((saved.stamps_ns - EPOCH_NS) / 1e9)[:, :3, 3], saved.poses[:, :3, 3])
 
 

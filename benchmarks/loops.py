@@ -5,6 +5,7 @@ import json
 import subprocess
 import sys
 import tempfile
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -23,7 +24,7 @@ from slict2_ros.simulation.recorder import feed, messages_of, write_bag
 from slict2_ros.simulation.scenarios import EPOCH_NS, LIFELIKE_RIGS, Scenario, Simulation
 from slict2_ros.simulation.twins import in_twins
 
-from .common import resident_mb, rms, run, table
+from .common import aligned_error_m, pipeline_of, resident_mb, rms, run, table
 
 _FALSE_M = 0.5
 _FIRST_SCAN_S = 0.1237  # when it ends. The report's times count from there.
@@ -57,7 +58,7 @@ def _run_s(bag: Path, out: Path, *settings: str) -> float:
     began = perf_counter()
     command = [sys.executable, "-m", "slict2_ros", "run", str(bag), "-o", str(out)]
     done = subprocess.run([*command, *(f"--set={each}" for each in settings)], capture_output=True, check=False)
-    if done.returncode != NOT_TRUSTED:  # as a run in segments is, without loop closure
+    if done.returncode != NOT_TRUSTED:  # as a run in segments is
         done.check_returncode()
     return perf_counter() - began
 
@@ -84,7 +85,7 @@ def _row(name: str, simulation: Simulation, silent_s: tuple[float, float], folde
     first_ns, last_ns = (EPOCH_NS + each * 1e9 for each in silent_s)
     write_bag(folder / "bag", (each for each in messages_of(simulation) if not first_ns < each.arrival_ns < last_ns))
     without, closed = folder / "without", folder / "closed"
-    pairs = [(_run_s(folder / "bag", without), _run_s(folder / "bag", closed, "loop_closure=true")) for _ in range(3)]
+    pairs = [(_run_s(folder / "bag", without, "loop_closure=false"), _run_s(folder / "bag", closed)) for _ in range(3)]
     without_s, closed_s = np.min(pairs, axis=0)
     loops = json.loads((closed / "report.json").read_text())["loops"]
     errors_cm = [100 * rms(_saved(simulation, out)[1]) for out in (without, closed)]
@@ -115,10 +116,26 @@ def _second_visits(name: str, scenario: Scenario) -> Iterator[list[object]]:
             yield [name, "yes" if loop_closure else "no", *cells]
 
 
+def _blackouts() -> Iterator[list[object]]:
+    """In the twins, with both sensors silent for 8 s, at eight times in the first round."""
+    walk = LIFELIKE_RIGS["handheld"].with_lidar(pattern=spinning(32, 512, 22.5))
+    for name, rig in (("32 rings", walk), ("`legged`", LIFELIKE_RIGS["legged"])):
+        simulation, outcomes = in_twins(rig, 1.3), Counter[str]()
+        scans, imu = list(simulation.scans()), simulation.imu
+        for from_s in np.linspace(12, 124, 8):
+            odometry, is_on = Odometry(simulation.extrinsics), (imu[:, 0] < from_s) | (imu[:, 0] > from_s + 8)
+            list(feed(odometry, imu[is_on], [each for each in scans if not from_s - 0.1 < each.start_s < from_s + 8]))
+            result = pipeline_of(odometry).result()
+            truth = simulation.truth((result.stamps_ns - EPOCH_NS) / 1e9)[:, :3, 3]
+            is_right = aligned_error_m(result.poses[:, :3, 3], truth) < 0.1
+            outcomes["apart" if result.segments > 1 else "right" if is_right else "wrong"] += 1
+        yield [name, outcomes["right"], outcomes["apart"], outcomes["wrong"]]
+
+
 def _long_drive() -> Iterator[list[object]]:
     simulation = Simulation(lapping("atv", 90 * _LONG_LAPS, _LONG_LAPS))
     assert simulation.scene is not None  # Its ray tree is not counted.
-    odometry = Odometry(simulation.extrinsics, {"loop_closure": True, "map_memory_mb": _MEMORY_MB})
+    odometry = Odometry(simulation.extrinsics, {"map_memory_mb": _MEMORY_MB})
     scans, spent_s, times, memory = simulation.scans(), 0.0, [], []
 
     def batches() -> Iterator[list[Scan]]:
@@ -142,6 +159,7 @@ def _long_drive() -> Iterator[list[object]]:
 def tables(_: Path) -> Iterator[str]:
     header = ["Run", "Error without, cm", "With, cm", "Loops", "False ones", "Time with / without"]
     yield table("`slict2 run`", header, _rows())
+    yield table("Blackouts in the twins", ["Rig", "Right", "In segments, and said so", "Wrong"], _blackouts())
     header = ["Lidar", "Mapped with loops", "The visit aligned", "The whole map aligned"]
     rings = _RINGS.with_lidar(pattern=spinning(32, 512, 22.5), max_range_m=100)
     rows = [*_second_visits("32 rings", rings), *_second_visits("Mid-70", _CONE)]

@@ -25,7 +25,7 @@ from .places import Places
 from .pose_graph import MAP_NODE, Edge
 from .submaps import Submap
 
-_BUDGET, _MOST_BUDGETS = 4.0, 2  # after each scan, in scans; see common/work.py. It gets more when it is behind.
+_BUDGET, _JOINING_BUDGET = 6.0, 9.0  # after each scan, in scans; see common/work.py
 # A submap that is still growing is looked at with so many keyframes: the first of a new map, and a later one.
 _FIRST_KEYFRAMES, _LATER_KEYFRAMES, _GROWTH = 6, 12, 1.3
 _NOTABLE_M = 0.1  # A match that moves the newest submap this far is solved for at once.
@@ -90,7 +90,7 @@ class BackEnd:
         elif self.localisation is Localisation.SEARCHING:
             self._backlog.advance(math.inf)  # Until it is found, no pose is of use in the map.
         else:
-            self._backlog.advance(_BUDGET * min(max(len(submaps) - len(self.graph.submaps), 1.5), _MOST_BUDGETS))
+            self._backlog.advance(_JOINING_BUDGET if submaps and submaps[-1].map_id else _BUDGET)
 
     def _next_work(self) -> Work[None] | None:
         """For the oldest submap that is new, or has grown enough since it was last looked at."""

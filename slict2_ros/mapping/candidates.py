@@ -16,6 +16,9 @@ from .pose_graph import MAP_NODE, Edge
 
 _BEFORE_A_LOOP, _BEFORE_A_JOIN = 2, 30  # earlier submaps that are checked too
 _WITNESSES = 3  # old submaps, that may contradict each new one
+_BRIEF_KEYFRAMES = (
+    12  # So few cannot tell a passer-by from a wall, so such a submap counts half against another's match.
+)
 _SURE_M = 0.15  # After more drift, walls would be seen through under a true match too.
 # True matches stay under the first share in simulation, and twins exceed it. Things that have moved account for the second.
 _STRICT_CONTRADICTION, MOST_CONTRADICTION = 0.04, 0.12
@@ -63,7 +66,8 @@ class LoopCandidate:
                 (yield from finder.contradiction(old, node, inverse(graph.pose(old)) @ T_moved_map @ graph.pose(node)))
             )
         if shares:
-            self.contradictions[node] = max(shares)
+            is_brief = node != self.edges[0].second and len(graph.submap(node).keyframes) < _BRIEF_KEYFRAMES
+            self.contradictions[node] = max(shares) / (1 + is_brief)
 
 
 def candidate_of(found: Found, finder: Finder) -> Work[LoopCandidate | None]:
@@ -73,11 +77,14 @@ def candidate_of(found: Found, finder: Finder) -> Work[LoopCandidate | None]:
     is_join = bool(gate.is_across_gap[edge.first]) or edge.first == MAP_NODE
     first_moved = map_start if is_join else max(edge.second - _BEFORE_A_LOOP, map_start)
     candidate = LoopCandidate(
-        [edge], first_moved, is_join, _CHANGE_PER_OVERLAP * found.overlap if edge.first == MAP_NODE else MOST_CONTRADICTION
+        [edge],
+        first_moved,
+        is_join,
+        _CHANGE_PER_OVERLAP * found.overlap if edge.first == MAP_NODE else MOST_CONTRADICTION,
     )
     if edge.first == MAP_NODE and found.overlap < _LEAST_LOADED_OVERLAP:
         return None
-    if edge.first != MAP_NODE and not gate.is_expected(edge):
+    if edge.first != MAP_NODE and is_join:  # The odometry says nothing, so only the scene can rule a twin out.
         clutter = yield from _clutter(finder, edge)
         candidate.most_contradiction = min(_STRICT_CONTRADICTION + _CLUTTER_GAIN * clutter, MOST_CONTRADICTION)
     for node in range(edge.second, max(first_moved, edge.second - _BEFORE_A_JOIN) - 1, -1):

@@ -10,7 +10,7 @@ from ..common.geometry import inverse
 from ..common.work import Work
 from ..core.maps.interface import transform_surfels
 from ..core.trajectory import uncertainty
-from ..registration.matching import balanced, contradiction, registered
+from ..registration.matching import JUDGED_SAMPLE, balanced, contradiction, registered
 from ..registration.reference_map import ReferenceMap, even_sample
 from ..registration.search import Guess, search
 from .appearance import likely_yaws, likeness
@@ -24,7 +24,7 @@ _SUBMAPS_SEARCHED = 4  # once one has matched, for its rivals; and across a gap
 _PLACES_IN_SUBMAP, _PLACES_IN_LOADED_MAP = 4, 14
 _LEAST_LIKENESS, _RIVAL_LIKENESS = 0.18, 0.5  # The second is a share of the best.
 _SEARCHED_SIGMA_M = 0.05  # of the first guess that a search gives registration
-_JUDGED_SURFELS, _JUDGED_REACH_M = 1000, 20.0
+_JUDGED_REACH_M = 20.0
 _TREE_COST = 1.5  # of making a submap's k-d tree, in scans; see common/work.py
 
 
@@ -77,22 +77,17 @@ class Finder:
 
     def contradiction(self, old: int, new: int, T_old_new: Pose) -> Work[float]:
         """The share of either one's surfels that the other's lidar has seen through, if they lie so."""
-        later, shares = (yield from self._places.place(self.graph.submap(new))), []
+        submap = self.graph.submap(new)
+        later, share = (yield from self._places.place(submap)), 0.0
         if old == MAP_NODE:  # It has no views.
-            T_old_middle = (
-                T_old_new @ inverse(self.graph.submap(new).T_track_submap) @ self.graph.submap(new).middle["pose"]
-            )
-            surfels = (yield from self._reference(old)).sample_near(T_old_middle[:3, 3], _JUDGED_REACH_M)
-            surfels = surfels[even_sample(surfels["position"], surfels["sigma"] > 0, 0.3, len(surfels))]
+            T_old_middle = T_old_new @ inverse(submap.T_track_submap) @ submap.middle["pose"]
+            near = (yield from self._reference(old)).sample_near(T_old_middle[:3, 3], _JUDGED_REACH_M)
+            surfels = balanced(near[even_sample(near["position"], near["sigma"] > 0, 0.3, len(near))], JUDGED_SAMPLE)
         else:
             earlier = yield from self._places.place(self.graph.submap(old))
-            shares.append(
-                contradiction(transform_surfels(T_old_new, balanced(later.surfels, _JUDGED_SURFELS)), earlier.views)
-            )
-            surfels = earlier.surfels
+            surfels, share = earlier.lasting, contradiction(transform_surfels(T_old_new, later.lasting), earlier.views)
         yield 2.0
-        moved = transform_surfels(inverse(T_old_new), balanced(surfels, _JUDGED_SURFELS))
-        return max([*shares, contradiction(moved, later.views)])
+        return max(share, contradiction(transform_surfels(inverse(T_old_new), surfels), later.views))
 
     def _look_alikes(self, olds: Array) -> Work[list[tuple[int, Array]]]:
         """The most alike, each with the headings to try. No two are of one place, so that a twin is among them."""

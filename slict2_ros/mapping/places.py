@@ -15,6 +15,7 @@ from ..core.inputs.settings import Settings
 from ..core.maps.interface import joined
 from ..core.maps.seen_through import VIEW, view_of
 from ..core.maps.surfel_map import SurfelMap
+from ..registration.matching import lasting
 from ..registration.reference_map import ReferenceMap, even_sample
 from ..store.log import Store
 from ..store.tables import KEYFRAME_POINT, deskewed_points, stacked
@@ -50,7 +51,7 @@ class Place:
     """In its submap's frame. The surfels are in random order, so that the first few are an even sample."""
 
     def __init__(self, surfels: Surfels, views: Array) -> None:
-        self.surfels, self.views = surfels, views
+        self.surfels, self.views, self.lasting = surfels, views, lasting(surfels, views)
 
     @cached_property
     def reference(self) -> ReferenceMap:
@@ -89,7 +90,7 @@ class Places:
             self._recent[submap] = Place(surfels, stacked(map(view_of, self._clouds(submap, _VIEWS, 4000)), VIEW))
             if len(self._recent) > _REMEMBERED:
                 self._recent.popitem(last=False)
-            yield 1.0
+            yield 2.0
         self._recent.move_to_end(submap)
         return self._recent[submap]
 

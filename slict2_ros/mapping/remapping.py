@@ -14,7 +14,7 @@ from ..core.estimator import STARTING_SCANS
 from ..core.inputs.settings import Settings
 from ..core.maps.interface import joined, transform_surfels
 from ..core.maps.keyframes import Keyframes
-from ..core.maps.seen_through import FARTHEST_M, VIEW, hits_and_misses, view_of
+from ..core.maps.seen_through import FARTHEST_M, VIEW, seen_through, view_of
 from ..core.maps.surfel_map import SurfelMap
 from ..store.log import Store
 from ..store.tables import KEYFRAME_POINT, deskewed_points, stacked
@@ -23,8 +23,6 @@ from .places import REMAPPING_SHARE, with_memory
 _TILE_M = 60.0
 _SURFELS_AT_ONCE, _VIEWS_PER_TILE = 300_000, 300
 _CUBE_M = 0.12  # The points of a dense cloud are judged once for each cube.
-# A passer-by is hit only while it is there. A thin post is missed by many rays too, but is hit again and again.
-_FEWEST_MISSES, _MISSES_PER_HIT = 2, 4
 
 
 class Remapper:
@@ -75,8 +73,7 @@ class Remapper:
             low, high = positions[tile].min(axis=0) - FARTHEST_M, positions[tile].max(axis=0) + FARTHEST_M
             near = np.flatnonzero(((low < seen_from) & (seen_from < high)).all(axis=1))
             views = stacked(map(self._view, near[:: len(near) // _VIEWS_PER_TILE + 1].tolist()), VIEW)
-            hits, misses = hits_and_misses(views, positions[tile], normals[tile], sigmas_m[tile])
-            is_gone[tile] = misses >= np.maximum(_MISSES_PER_HIT * hits + 1, _FEWEST_MISSES)
+            is_gone[tile] = seen_through(views, positions[tile], normals[tile], sigmas_m[tile])[0]
         return is_gone
 
     def _deskewed(self, k: int, T_wanted_map: Array) -> Array:

@@ -8,11 +8,11 @@ from ..common.arrays import Array, Pose, Surfels
 from ..common.geometry import transform_points
 from ..common.work import Work
 from ..core.maps.planes import MU, NORMAL, VARIANCE
-from ..core.maps.seen_through import hits_and_misses
+from ..core.maps.seen_through import seen_through
 from .reference_map import ReferenceMap, rigid_system, stepped
 
 _UPRIGHT, _PARALLEL = 0.7, 0.85  # bounds on a normal's z, and on the cosine between two normals
-COARSE_SAMPLE, _FINE_SAMPLE = 500, 3000
+COARSE_SAMPLE, JUDGED_SAMPLE, _FINE_SAMPLE = 500, 1500, 3000
 _FINE_SIGMAS_M = (0.03, 0.01, 0.0)
 _NEAR_SIGMAS = 2.5
 _FEWEST_FITTING = 150
@@ -22,7 +22,7 @@ _LEAST_AGREEMENT = 0.6  # the share that must fit, of those that are near a like
 _LEAST_HOLD, _UNHELD_SIGMA_M = 0.012, 5.0
 _INDEPENDENT_SURFELS = 100  # Surfels share the errors of their keyframes, so that more than these add nothing.
 _DAMPING = np.diag([1.0, 1.0, 1.0, 2500.0, 2500.0, 100.0])  # Both maps are level to about a degree.
-_FEWEST_JUDGED, _FEWEST_MISSES, _MISSES_PER_HIT = 100, 2, 1.5
+_FEWEST_JUDGED = 100
 
 
 class Match(NamedTuple):
@@ -69,9 +69,14 @@ def rough_overlap(old: ReferenceMap, new: Surfels, T_old_new: Pose) -> float:
 
 def contradiction(surfels: Surfels, views: Array) -> float:
     """Of one map's surfels that another's views have hit or passed, the share that they have seen through."""
-    hits, misses = hits_and_misses(views, surfels["position"], surfels["normal"], surfels["sigma"])
-    is_gone = (misses >= _FEWEST_MISSES) & (misses > _MISSES_PER_HIT * hits)
-    return float(is_gone.sum() / max(np.count_nonzero(hits + misses), _FEWEST_JUDGED))
+    is_gone, is_judged = seen_through(views, surfels["position"], surfels["normal"], surfels["sigma"])
+    return float(is_gone.sum() / max(is_judged.sum(), _FEWEST_JUDGED))
+
+
+def lasting(surfels: Surfels, views: Array) -> Surfels:
+    """A sample for `contradiction`, without the passers-by that their own map's views have seen through."""
+    sample = balanced(surfels, JUDGED_SAMPLE)
+    return sample[~seen_through(views, sample["position"], sample["normal"], sample["sigma"])[0]]
 
 
 def balanced(surfels: Surfels, count: int) -> Surfels:

@@ -26,9 +26,7 @@ def graph_of(*matches, has_loaded_map=False, map_ids=0):
 
 
 def match(first, second, off_m=0.0, surprise=0.0):
-    return Edge(
-        first, second, shift_by((second - max(first, 1) + off_m, 0, 0)), 1e-6 * np.eye(6), surprise=surprise
-    )
+    return Edge(first, second, shift_by((second - max(first, 1) + off_m, 0, 0)), 1e-6 * np.eye(6), surprise=surprise)
 
 
 def sigmas_m(graph):

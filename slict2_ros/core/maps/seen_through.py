@@ -25,7 +25,8 @@ _NEAREST_M, FARTHEST_M = 0.5, 20.0  # from a view to a place that it may judge
 _MOST_VIEWS, _CLUSTER_M = 40, 3.0  # Places this close together are judged by the same views.
 _HIT_ALONG_M, _HIT_ACROSS_M, _HIT_AROUND_M = 0.17, 0.04, 0.1  # along and across a plane; and where there is none
 _THROUGH_M, _BEYOND_M = 0.12, 0.2  # A miss passes this near to the place, and ends this far behind it.
-_ENOUGH_HITS = 12  # A place with so many is plainly there, so no more views are asked.
+# A passer-by is hit only while it is there. Many rays just miss a thin post too, but that is hit again and again.
+_FEWEST_MISSES, _MISSES_PER_HIT = 2, 4
 
 
 def view_of(deskewed: Array) -> Array:
@@ -36,8 +37,8 @@ def view_of(deskewed: Array) -> Array:
     return view
 
 
-def hits_and_misses(views: Array, positions: Array, normals: Array, sigmas_m: Array) -> tuple[Array, Array]:
-    """(n,) counts of views, for (n, 3) places with their planes.
+def seen_through(views: Array, positions: Array, normals: Array, sigmas_m: Array) -> tuple[Array, Array]:
+    """For (n, 3) places with their planes: whether each is gone, and whether any view has hit or missed it.
 
     A sigma of 0 means no plane. Neighbours should be listed together.
     """
@@ -47,7 +48,8 @@ def hits_and_misses(views: Array, positions: Array, normals: Array, sigmas_m: Ar
     votes, starts = np.zeros((len(places), 2), np.int64), np.empty(len(places) + 1, np.int64)
     if len(views):
         _vote(views["origin"].copy(), np.frombuffer(views, np.int16).reshape(len(views), -1), places, starts, votes)
-    return votes[:, 0], votes[:, 1]
+    hits, misses = votes.T
+    return (misses >= _FEWEST_MISSES) & (misses > _MISSES_PER_HIT * hits), hits + misses > 0
 
 
 _FIRSTS_AT, _RAYS_AT = (VIEW.fields[name][1] // 2 for name in ("firsts", "rays"))  # type: ignore[index]
@@ -112,7 +114,7 @@ def _vote_on_clusters(cluster: int, origins: Array, views: Array, places: Array,
             if passed == choice * near // choices:
                 choice += 1
                 for i in range(starts[cluster], starts[cluster + 1]):
-                    if votes[i, 0] < _ENOUGH_HITS:
+                    if votes[i, 0] * _MISSES_PER_HIT < _MOST_VIEWS - votes[i, 0]:
                         verdict = _judge(so3.vector_at(origins[k], 0), views[k], places[i])
                         votes[i, 0] += verdict > 0
                         votes[i, 1] += verdict < 0
