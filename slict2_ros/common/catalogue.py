@@ -305,8 +305,9 @@ CATALOGUE = {
         "Tracking goes on, and the trajectory is whole. Free some space; without an output folder, set TMPDIR or scratch_mb.",
     ),
     "maps_not_saved": Entry(
-        "the maps could not be saved ({why}), so only the trajectory and the report are",
-        "Make room, and run slict2 export on the output folder.",
+        "the maps could not be saved ({why}), so the result is incomplete",
+        "The trajectory is saved. Make room, and run slict2 export on the output folder.",
+        Effect.RUIN,
     ),
     "store_cut": Entry(
         "the run was cut off before it could save, or its store is damaged, so only its first {seconds:.0f} s are here",

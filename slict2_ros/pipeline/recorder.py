@@ -36,7 +36,7 @@ _SLOT_BITS, _SCRAMBLE = (
 )  # of the table of cubes that the dense cloud has lately been given
 _SURFELS_PER_BLOB = 100_000
 # Without an output folder, a submap is kept only if this share of its keyframes are in a new cell, or face a new way there.
-_NEW_SHARE, _CELL_M, _HEADINGS = 0.1, 2.0, 4
+_NEW_SHARE, _CELL_M, _HEADINGS = 0.25, 2.0, 4
 
 
 class Recorder:

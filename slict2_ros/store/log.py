@@ -17,6 +17,7 @@ import weakref
 import zlib
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -57,9 +58,9 @@ class Store:
             del self._held[next(iter(self._held))]
         return blob
 
-    def keep(self, blob: int) -> None:
-        if blob not in self._places and blob in self._held:
-            self._append(blob, self._held[blob])
+    def keep(self, blob: int) -> bool:
+        """Returns False if there was no room."""
+        return blob in self._places or blob not in self._held or self._append(blob, self._held[blob])
 
     def add(self, data: bytes) -> int:
         """A new blob, which is written at once."""
@@ -78,10 +79,8 @@ class Store:
 
     def commit(self, tables: Tables, status: dict[str, Any]) -> None:
         """A chunk must never be changed. Those that are the same objects as last time are not written again."""
-        if self.folder is None:
+        if self.folder is None or not all(map(self.keep, list(self._held))):
             return
-        for blob in list(self._held):
-            self.keep(blob)
         changes, chunks = {}, []
         for name, new in tables.items():
             old = self._committed[name]
@@ -108,8 +107,8 @@ class Store:
 
     def change_folder(self, folder: Path) -> None:
         self.folder = folder
-        if self._file is not None:
-            self._thread.submit(self._move, None)
+        # The thread starts now in any case. Once memory has run out it could not, and the run would not be saved.
+        self._thread.submit(self._flush if self._file is None else partial(self._move, None))
 
     def move_to(self, path: Path) -> None:
         """It goes on being written there."""
@@ -203,28 +202,36 @@ class Store:
 
     def _move(self, path: Path | None) -> None:
         """Within its folder it is renamed. Otherwise it is copied, so that a run that was saved keeps its store."""
-        if self._file is None or not self._end or (path is not None and self.is_at(path)):
+        if self._file is None or (path is not None and self.is_at(path)):
             return
         old = self._path if self._path is not None and self.is_at(self._path) else None
         try:
             if old is not None and path is not None and old.parent.resolve() in path.resolve().parents:
                 self._path = old.rename(path)
-                return
-            file, path = self._new_file(path)
-            copied = _copy(self._file, file, 0, self._end)  # Most of it is copied while the run goes on.
-            with self._lock:
-                _copy(self._file, file, copied, self._end)
-                self._use(file, path)
-            os.fsync(self._file)
-            if old is not None and old.match(UNSAVED_NAMES):
-                old.unlink()
+            else:
+                self._copy_to(*self._new_file(path))
+                if old is not None and old.match(UNSAVED_NAMES):
+                    old.unlink()
         except OSError as error:
             self._note_full(error)
 
-    def _flush(self) -> None:
-        assert self._file is not None
+    def _copy_to(self, file: int, path: Path | None) -> None:
+        assert self._file is not None and path is not None
         try:
-            os.fsync(self._file)
+            copied = _copy(self._file, file, 0, self._end)  # Most of it is copied while the run goes on.
+            os.fsync(file)
+            with self._lock:
+                _copy(self._file, file, copied, self._end)
+                self._use(file, path)
+        except OSError:
+            path.unlink()
+            os.close(file)
+            raise
+
+    def _flush(self) -> None:
+        try:
+            if self._file is not None:
+                os.fsync(self._file)
         except OSError as error:
             self._note_full(error)
 

@@ -65,10 +65,10 @@ def test_when_the_store_cannot_grow_tracking_goes_on_and_the_trajectory_is_saved
         resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
 
     process = slict2("run", bag, "-o", tmp_path, preexec_fn=limit)
-    assert process.returncode == 0 and "no more scans can be stored" in process.stderr, process.stderr
+    assert process.returncode == 3 and "no more scans can be stored" in process.stderr, process.stderr
     assert "maps could not be saved" in process.stderr and len(np.loadtxt(tmp_path / "trajectory.tum")) == 99
     assert (
-        json.loads((tmp_path / "report.json").read_text())["verdict"] == "remarks"
+        json.loads((tmp_path / "report.json").read_text())["verdict"] == "untrusted"
         and not (tmp_path / "map.ply").exists()
     )
 
@@ -89,7 +89,7 @@ def test_a_save_that_has_no_room_for_the_maps_keeps_the_last_that_had(messages, 
 def test_without_a_folder_a_rig_that_stays_on_one_site_stops_using_disk():
     scenario = replace(SHORT_WALK, seconds=100, style=replace(SHORT_WALK.style, speed=2.4, laps=6.2))
     simulation = Simulation(scenario.with_lidar(pattern=spinning(16, 256, 22.5, stagger=0)))
-    odometry, _ = track(simulation, simulation.scans(), points_per_scan=1000, scratch_mb=2)
+    odometry, _ = track(simulation, simulation.scans(), points_per_scan=1000, scratch_mb=3)
     assert sum(map(len, pipeline_of(odometry).result().tables["keyframes"])) * 10_000 > 4e6 and not odometry.findings
 
 

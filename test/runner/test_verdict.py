@@ -57,7 +57,7 @@ def test_the_verdict_follows_the_evidence_and_says_why(sound, change, verdict, w
 def test_no_finding_leaves_a_run_good_and_one_that_says_the_poses_are_wrong_ruins_it(sound):
     for code, entry in CATALOGUE.items():
         said = verdict_of(sound | {"findings": [finding(code)]}, 0.0)
-        is_ruin = "will be wrong" in entry.what or "probably wrong" in entry.what
+        is_ruin = any(words in entry.what for words in ("will be wrong", "probably wrong", "is incomplete"))
         assert said["verdict"] == ("untrusted" if is_ruin else "remarks") and is_ruin == (entry.effect is Effect.RUIN)
         assert said["verdict_line"].endswith(f": what {code} is.")
 
