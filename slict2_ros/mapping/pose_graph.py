@@ -126,7 +126,9 @@ def tilts_of(poses: Array, ups: Array) -> tuple[Array, Array]:
 
 
 def _whiteners(edges: Array) -> Array:
-    return np.linalg.inv(np.linalg.cholesky(edges["covariance"]))
+    """A run that has flown away has variances so large that rounding leaves the small ones negative."""
+    variances, axes = np.linalg.eigh(edges["covariance"])
+    return np.asarray(axes.transpose(0, 2, 1) / np.sqrt(np.maximum(variances, 1e-13 * variances[:, -1:]))[:, :, None])
 
 
 def _chi2(whiteners: Array, errors: Array) -> Array:

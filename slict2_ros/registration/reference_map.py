@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..common.arrays import Array, Pose, Surfels
+from ..common.errors import importing
 from ..common.geometry import cell_keys, turn_about
 from ..core.factors.lidar import ROBUST_GAIN, Fit, sum_point_to_plane
 from ..core.kernels import so3
@@ -19,7 +20,8 @@ _STRIDE = 16
 
 
 def kd_tree(points: Array) -> Any:
-    from scipy.spatial import cKDTree  # It is slow to import, and a run that never comes back does not need it.
+    with importing("scipy"):  # It is slow to import, and a run that never comes back does not need it.
+        from scipy.spatial import cKDTree
 
     return cKDTree(points, leafsize=32, balanced_tree=False, compact_nodes=False)
 

@@ -101,6 +101,8 @@ class Store:
         with self._lock, suppress(OSError):
             if self._file is not None:
                 os.ftruncate(self._file, self._end)
+            if self._path is not None and not self._end:  # There never was any room.
+                self._path.unlink()
 
     def is_at(self, path: Path) -> bool:
         return self._file is not None and path.exists() and os.path.samestat(path.stat(), os.fstat(self._file))
@@ -202,7 +204,7 @@ class Store:
 
     def _move(self, path: Path | None) -> None:
         """Within its folder it is renamed. Otherwise it is copied, so that a run that was saved keeps its store."""
-        if self._file is None or (path is not None and self.is_at(path)):
+        if self._file is None or not self._end or (path is not None and self.is_at(path)):
             return
         old = self._path if self._path is not None and self.is_at(self._path) else None
         try:

@@ -85,9 +85,7 @@ def test_bad_input_gets_one_clear_line(bag, messages, tmp_path):
 
 def test_a_full_disk_leaves_the_earlier_run_as_it_was(run, bag, tmp_path):
     out = shutil.copytree(run[0], tmp_path / "out")
-    process = slict2(
-        "run", bag, "-o", out, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000))
-    )
+    process = slict2("run", bag, "-o", out, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000)))
     assert "cannot write" in refusal(process) and contents(out) == contents(run[0])
 
 
