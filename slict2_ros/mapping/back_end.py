@@ -134,11 +134,8 @@ class BackEnd:
 
         if self._loaded_map is not None:
             self._misses = 0 if tie else self._misses + 1
-            if (
-                not tie
-                or (yield from finder.contradiction(MAP_NODE, submap.node, tie.edge.T_first_second))
-                > MOST_CONTRADICTION
-            ):
+            against = (yield from finder.contradiction(MAP_NODE, submap.node, tie.edge.T_first_second)) if tie else 1.0
+            if against > MOST_CONTRADICTION:
                 found += yield from finder.by_search(MAP_NODE, self._where_to_search(finder))
         found += yield from finder.by_appearance(only_across_gaps=near is not None)
         if (winner := (yield from self._winner(finder, found))) is not None:
@@ -156,10 +153,12 @@ class BackEnd:
         """A repair may have replaced the later submaps. A new guess from the user replaces the ties of this map."""
         graph = self.graph.with_newest(submap)
         kept = self.graph.shared_with(graph.submaps)
-        self._held_back, self._accepted = (
-            [each for each in candidates if each.edges[-1].second <= kept]
-            for candidates in (self._held_back, self._accepted)
-        )
+        self._accepted = [each for each in self._accepted if each.outlives(kept)]
+        self._held_back = [
+            each
+            for each in self._held_back
+            if each.outlives(kept) and graph.submap(each.edges[0].second).map_id == submap.map_id
+        ]
         if self._has_new_guess:
             graph, self._held_back, self._misses, self._has_new_guess = _untied(graph), [], 0, False
         return (yield from graph.solved()) if len(graph.matches) < len(self.graph.matches) else graph
@@ -203,7 +202,8 @@ class BackEnd:
         return None
 
     def _accept(self, finder: Finder, winner: LoopCandidate) -> Work[Graph]:
-        edge, self._held_back = winner.edges[-1], []  # The others were claims about poses that now move.
+        edge, groups = winner.edges[-1], finder.graph.groups
+        self._held_back = [each for each in self._held_back if groups[each.edges[0].first] != groups[edge.first]]
         if edge.first != MAP_NODE:
             self._accepted.append(winner)
         else:

@@ -40,6 +40,12 @@ class LoopCandidate:
     def is_refuted(self) -> bool:
         return max(self.contradictions.values(), default=0.0) > self.most_contradiction
 
+    def outlives(self, kept: int) -> bool:
+        """Forget the nodes after so many, which a repair has replaced. Returns whether any of its matches is left."""
+        self.edges = [each for each in self.edges if each.second <= kept]
+        self.contradictions = {node: share for node, share in self.contradictions.items() if node <= kept}
+        return bool(self.edges)
+
     def rests_on_it(self, edge: Edge) -> bool:
         return edge.first < self.first_moved <= edge.second
 
