@@ -23,7 +23,10 @@ ARGUMENTS = {
     "namespace": ("", "The node's namespace."),
     "output_folder": ("", "Where the trajectory, map and report are left at the end."),
     "map_path": ("", "A map to localise in."),
-    "loop_closure": ("", "true: close loops, and with a map, extend it. Empty: as the config says."),
+    "loop_closure": (
+        "",
+        "true: also give map to odom, and with a map, extend it. false: close no loops. Empty: as the config says.",
+    ),
     "rviz": ("true", "Open RViz."),
     "use_sim_time": ("", "Follow /clock. Empty: only with a bag."),
     "bag": ("", "A bag, or a folder of them, to play once the node is ready."),

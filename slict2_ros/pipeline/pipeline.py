@@ -252,7 +252,7 @@ class Pipeline:
         if graph.submaps and graph.submaps[-1].estimator_id == source.estimator_id:
             self._localised = source.map_id, None if graph.groups[-1] else T_map_odom
         self._was_localised |= self._localised[1] is not None
-        if not self._was_localised and self._findings.occasions.now_s > _UNLOCALISED_S:
+        if graph.submaps and not self._was_localised and self._findings.occasions.now_s > _UNLOCALISED_S:
             self._findings.note("not_localised")
         return self._localised[1] if self._localised[0] == source.map_id else None
 

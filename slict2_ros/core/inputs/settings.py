@@ -39,7 +39,7 @@ class Settings:
     voxel_levels: int = parameter(6, "Scales of the surfel map, each twice the one before.", "", (1, 8))
     map_memory_mb: int = parameter(
         1000,
-        "Beyond this, the parts of the map seen longest ago move to disk. Loop closure takes a third of it.",
+        "For surfels. The tracker has two thirds, and then forgets what it saw longest ago. The saved map is whole.",
         "MB",
         (8, 64_000),
     )
