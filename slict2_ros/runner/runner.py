@@ -98,6 +98,6 @@ class Runner:
 
     def _committed(self, result: Result, summary: Summary, is_saved: bool) -> Snapshot:
         status = status_of(summary, self.sensors, self.config, self.findings)
-        result.store.commit(result.tables, status | {"is_saved": is_saved})
+        result.store.commit(result.tables, status, is_saved)
         # It goes through JSON here too, so that the files are the same as those that are made from the store.
         return Snapshot(result, json.loads(json.dumps(status)), self.findings)

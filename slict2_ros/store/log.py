@@ -77,9 +77,12 @@ class Store:
             data = os.pread(self._file, length, offset)
         return np.frombuffer(data or b"", row)
 
-    def commit(self, tables: Tables, status: dict[str, Any]) -> None:
-        """A chunk must never be changed. Those that are the same objects as last time are not written again."""
-        if self.folder is None or not all(map(self.keep, list(self._held))):
+    def commit(self, tables: Tables, status: dict[str, Any], is_saved: bool) -> None:
+        """A chunk must never be changed. Those that are the same objects as last time are not written again.
+
+        `is_saved`: the results are about to be. On a full disk, only such a commit is still made, in the reserved room.
+        """
+        if self.folder is None or not (all(map(self.keep, list(self._held))) or is_saved):
             return
         changes, chunks = {}, []
         for name, new in tables.items():
@@ -90,9 +93,8 @@ class Store:
             )
             changes[name] = kept, [len(each) for each in new[kept:]]
             chunks += [each.tobytes() for each in new[kept:]]
-        if self._append(
-            _COMMIT, b"".join([json.dumps({"status": status, "tables": changes}).encode(), b"\n", *chunks])
-        ):
+        line = json.dumps({"status": status | {"is_saved": is_saved}, "tables": changes}).encode()
+        if self._append(_COMMIT, b"".join([line, b"\n", *chunks]), may_use_reserve=is_saved):
             self._committed = tables
             self._thread.submit(self._flush)
 
@@ -152,18 +154,19 @@ class Store:
                 at += count * TABLES[name].itemsize
         return said["status"]
 
-    def _append(self, number: int, data: bytes) -> bool:
+    def _append(self, number: int, data: bytes, may_use_reserve: bool = False) -> bool:
         head = _HEAD.pack(number, len(data))
         record = _CHECKSUM.pack(zlib.crc32(data, zlib.crc32(head))) + head + data
         with self._lock:
             record = record if self._end else b"%s%d\n%s" % (_MARK, STORE_VERSION, record)
             try:
                 file = self._use(*self._new_file(None)) if self._file is None else self._file
-                if self._path is not None:
+                is_reserved = may_use_reserve and self._end > 0 and len(record) < _RESERVED_BYTES / 2
+                if self._path is not None and not is_reserved:
                     os.posix_fallocate(
                         file, self._end, len(record) + _RESERVED_BYTES + int(_RESERVED_SHARE * self._end)
                     )
-                elif self._end + len(record) > self._scratch_bytes:
+                elif self._path is None and self._end + len(record) > self._scratch_bytes:
                     raise OSError(errno.EDQUOT, "scratch_mb is used up")
                 if os.pwrite(file, record, self._end) < len(record):
                     raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))

@@ -13,11 +13,13 @@ from slict2_ros.store.tables import BLOB, TABLES
 BYTE = np.dtype("u1")
 
 
-def committed(store, blobs, number):
+def committed(store, blobs, number, is_saved=False):
     """One more blob, which the table `imu` lists. The last chunk of `extended_map` is replaced each time."""
     blobs.append(np.array([store.hold(bytes([number]) * 20)], BLOB))
     store.commit(
-        {name: [] for name in TABLES} | {"imu": blobs[:], "extended_map": [np.array([number], BLOB)]}, {"n": number}
+        {name: [] for name in TABLES} | {"imu": blobs[:], "extended_map": [np.array([number], BLOB)]},
+        {"n": number},
+        is_saved,
     )
 
 
@@ -88,7 +90,9 @@ def test_once_a_full_disk_has_room_again_nothing_recent_is_missing(tmp_path, mon
     committed(store, blobs, 0)
     with monkeypatch.context() as patch:
         patch.setattr(os, "posix_fallocate", full)
-        committed(store, blobs, 1)
+        committed(store, blobs, 1, is_saved=True)
+    (copy := tmp_path / "saved when full").write_bytes((tmp_path / "unsaved_1.store").read_bytes())
+    assert loaded(copy) == (1, [[0] * 20, []])
     committed(store, blobs, 2)
     (copy := tmp_path / "copy").write_bytes((tmp_path / "unsaved_1.store").read_bytes())
     assert [each.code for each in findings] == ["store_full"] and loaded(copy) == as_written(2)
