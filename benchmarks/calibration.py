@@ -62,7 +62,11 @@ def consistency(outcome: Outcome) -> tuple[Array, Array, Array]:
     # It is the lidar's pose that fixes the frame. The IMU's first attitude is only as good as the stated extrinsic.
     first, simulation = [each.state for each in estimates].index("tracking"), outcome.simulation
     T_truth_lidar = truth[first] @ simulation.scenario.lidars[0].true_extrinsic
-    errors = (poses - poses[first] @ simulation.extrinsics[0] @ np.linalg.inv(T_truth_lidar) @ truth)[first:, :3, 3]
+    T_world_lidar = poses[first] @ simulation.extrinsics[0]
+    turn = T_world_lidar[:3, :3] @ T_truth_lidar[:3, :3].T
+    # Only the heading is aligned, so that the world's lean counts as an error.
+    heading = Rotation.from_euler("z", np.arctan2(turn[1, 0] - turn[0, 1], turn[0, 0] + turn[1, 1]))
+    errors = (poses[:, :3, 3] - T_world_lidar[:3, 3] - heading.apply(truth[:, :3, 3] - T_truth_lidar[:3, 3]))[first:]
     return np.array(squares), errors, np.array([each.pose_covariance.diagonal()[:3] for each in estimates[first:]])
 
 
