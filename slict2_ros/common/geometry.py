@@ -98,7 +98,7 @@ def rotations_of(turns: Array) -> Array:
 
 def turns_of(rotations: Array) -> Array:
     """(n, 3) rotation vectors, from (n, 3, 3)."""
-    skews = (rotations - rotations.transpose(0, 2, 1))[:, (2, 0, 1), (1, 2, 0)]
+    skews: Array = (rotations - rotations.transpose(0, 2, 1))[:, (2, 0, 1), (1, 2, 0)]
     lengths = np.linalg.norm(skews, axis=1).clip(min=1e-300)
     return np.asarray(skews * (np.arctan2(lengths, np.einsum("nii->n", rotations) - 1) / lengths)[:, None])
 

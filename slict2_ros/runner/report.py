@@ -93,7 +93,7 @@ def _loops(result: Result) -> list[dict[str, Any]]:
         old, new = graph.submap(edge.first), graph.submap(edge.second)
         from_s, to_s = rounded([each.keyframes["time_s"][0] - result.rows["time_s"][0] for each in (old, new)], 2)
         here, there = (rounded(graph.poses[each.node, :3, 3], 3) for each in (old, new))
-        drift = (inverse(old.T_track_submap) @ new.T_track_submap - edge.T_first_second)[:3, 3]
+        drift: Array = (inverse(old.T_track_submap) @ new.T_track_submap - edge.T_first_second)[:3, 3]
         ends = {"from_s": from_s, "to_s": to_s, "from_position": here, "to_position": there}
         loops.append(ends | {"drift_m": round(math.hypot(*drift), 3), "joins_segments": old.map_id != new.map_id})
     return loops
