@@ -1,4 +1,4 @@
-"""Loop closure: what it corrects, whether twins deceive it, what it costs, and a second visit to its map."""
+"""Loop closure: what it corrects, whether twins deceive it, its long runs, and a second visit to its map."""
 
 import itertools
 import json
@@ -54,13 +54,11 @@ def _cases() -> Iterator[tuple[str, Simulation, tuple[float, float]]]:
     yield "Twins, with `legged`", in_twins(LIFELIKE_RIGS["legged"], 1.3), (0, 0)
 
 
-def _run_s(bag: Path, out: Path, *settings: str) -> float:
-    began = perf_counter()
+def _run(bag: Path, out: Path, *settings: str) -> None:
     command = [sys.executable, "-m", "slict2_ros", "run", str(bag), "-o", str(out)]
     done = subprocess.run([*command, *(f"--set={each}" for each in settings)], capture_output=True, check=False)
     if done.returncode != NOT_TRUSTED:  # as a run in segments is
         done.check_returncode()
-    return perf_counter() - began
 
 
 def _saved(simulation: Simulation, out: Path) -> tuple[Array, Array]:
@@ -85,11 +83,11 @@ def _row(name: str, simulation: Simulation, silent_s: tuple[float, float], folde
     first_ns, last_ns = (EPOCH_NS + each * 1e9 for each in silent_s)
     write_bag(folder / "bag", (each for each in messages_of(simulation) if not first_ns < each.arrival_ns < last_ns))
     without, closed = folder / "without", folder / "closed"
-    pairs = [(_run_s(folder / "bag", without, "loop_closure=false"), _run_s(folder / "bag", closed)) for _ in range(3)]
-    without_s, closed_s = np.min(pairs, axis=0)
+    _run(folder / "bag", without, "loop_closure=false")
+    _run(folder / "bag", closed)
     loops = json.loads((closed / "report.json").read_text())["loops"]
     errors_cm = [100 * rms(_saved(simulation, out)[1]) for out in (without, closed)]
-    return [name, *errors_cm, len(loops), _false_loops(simulation, closed, loops), float(closed_s / without_s)]
+    return [name, *errors_cm, len(loops), _false_loops(simulation, closed, loops)]
 
 
 def _rows() -> Iterator[list[object]]:
@@ -105,7 +103,7 @@ def _second_visits(name: str, scenario: Scenario) -> Iterator[list[object]]:
     with tempfile.TemporaryDirectory() as folder:
         write_bag(bag := Path(folder, "bag"), messages_of(first))
         for loop_closure in (False, True):
-            _run_s(bag, out := Path(folder, "out"), f"loop_closure={loop_closure}")
+            _run(bag, out := Path(folder, "out"), f"loop_closure={loop_closure}")
             stamps_ns, poses = run(second, scans, {"map_path": str(out)}).odometry.trajectory()
             positions, truth = poses[:, :3, 3], second.truth((stamps_ns - EPOCH_NS) / 1e9)[:, :3, 3]
             at_seam = np.linalg.norm(truth - first.truth(np.zeros(1))[0, :3, 3], axis=1).argmin()
@@ -157,7 +155,7 @@ def _long_drive() -> Iterator[list[object]]:
 
 
 def tables(_: Path) -> Iterator[str]:
-    header = ["Run", "Error without, cm", "With, cm", "Loops", "False ones", "Time with / without"]
+    header = ["Run", "Error without, cm", "With, cm", "Loops", "False ones"]
     yield table("`slict2 run`", header, _rows())
     yield table("Blackouts in the twins", ["Rig", "Right", "In segments, and said so", "Wrong"], _blackouts())
     header = ["Lidar", "Mapped with loops", "The visit aligned", "The whole map aligned"]
