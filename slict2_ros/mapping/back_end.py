@@ -29,16 +29,13 @@ _BUDGET, _JOINING_BUDGET = 6.0, 9.0  # after each scan, in scans; see common/wor
 # A submap that is still growing is looked at with so many keyframes: the first of a new map, and a later one.
 _FIRST_KEYFRAMES, _LATER_KEYFRAMES, _GROWTH = 6, 12, 1.3
 _NOTABLE_M = 0.1  # A match that moves the newest submap this far is solved for at once.
-_UNSOLVED_SHARE = (
-    0.03  # of the nodes. Solving takes as long as the graph is large, so lesser matches wait for this many.
-)
+# Solving takes as long as the graph is large, so lesser matches wait until there are this share of the nodes.
+_UNSOLVED_SHARE = 0.03
 _HELD_SUBMAPS = 8  # A loop that is held back for so long is forgotten, since the rig has left its place.
 _CONFIRMING_SUBMAPS = 40  # A candidate that so many have failed to refute is final.
 _GUESS_RADIUS_M, _GUESS_YAW_RAD = 4.0, math.radians(45)  # how wrong the user's guess may be
-_LEAST_RADIUS_M, _LEAST_YAW_RAD = (
-    12.0,
-    math.radians(20),
-)  # of a search of the loaded map around the odometry's own guess
+# A search of the loaded map around the odometry's own guess covers at least this much.
+_LEAST_RADIUS_M, _LEAST_YAW_RAD = 12.0, math.radians(20)
 _TRUSTED_GUESS_SEARCHES = 6  # After this many have failed, every other one is of the whole map.
 _MISSES_TO_BE_OUTSIDE = 2
 
@@ -124,10 +121,11 @@ class BackEnd:
         is_localised = self._loaded_map is not None and not graph.groups[-1]
         tie = (yield from finder.by_prediction([MAP_NODE])) if is_localised else None
         near = tie or (yield from finder.by_prediction(gate.near()))
+        shift_m = gate.shift_m(gate.move_of(near.edge)) if near else 0.0
         # A correction under 1 m cannot be a look-alike place, so it needs no confirmation.
-        found = [near] if near and near is not tie and gate.shift_m(gate.move_of(near.edge)) > 2 * ICP_BASIN_M else []
+        found = [near] if near and near is not tie and shift_m > 2 * ICP_BASIN_M else []
         if near and not found:
-            graph = yield from self._with(finder, [near.edge], is_urgent=False)
+            graph = yield from self._with(graph, [near.edge], is_urgent=shift_m > _NOTABLE_M)
             finder = self._finder(graph)
         if (standing := (yield from self._without_doubted(finder, near))) is not graph:
             graph, finder, tie, near, found = standing, self._finder(standing), None, None, []
@@ -143,7 +141,7 @@ class BackEnd:
         elif self._misses == _MISSES_TO_BE_OUTSIDE and is_localised:
             self._findings.note("left_map")
         if self._config.gives_map_frame and not graph.matches:  # The frame `map` is level even before any match.
-            graph = yield from self._with(self._finder(graph), [], is_urgent=False)
+            graph = yield from self._with(graph, [], is_urgent=False)
         self.graph = graph
 
     def _finder(self, graph: Graph) -> Finder:
@@ -210,8 +208,8 @@ class BackEnd:
             self._misses = 0
             if not finder.graph.groups[-1] and not finder.gate.is_possible(edge):  # It had locked on to a twin.
                 self._findings.note("match_withdrawn")
-                return (yield from self._with(self._finder(_untied(finder.graph)), [replace(edge, surprise=0.0)], True))
-        return (yield from self._with(finder, winner.edges, is_urgent=True))
+                return (yield from self._with(_untied(finder.graph), [replace(edge, surprise=0.0)], is_urgent=True))
+        return (yield from self._with(finder.graph, winner.edges, is_urgent=True))
 
     def _without_doubted(self, finder: Finder, near: Found | None) -> Work[Graph]:
         """Take back an accepted candidate that the newest submap refutes or finds a rival for, with all that rests on it."""
@@ -239,11 +237,10 @@ class BackEnd:
         self._held_back = held_before
         return False
 
-    def _with(self, finder: Finder, edges: list[Edge], is_urgent: bool) -> Work[Graph]:
-        graph, gate = finder.graph.with_matches((*finder.graph.matches, *edges)), finder.gate
+    def _with(self, graph: Graph, edges: list[Edge], is_urgent: bool) -> Work[Graph]:
+        graph = graph.with_matches((*graph.matches, *edges))
         self._unsolved += 1
-        is_notable = any(gate.shift_m(gate.move_of(each)) > _NOTABLE_M for each in edges)
-        if not (is_urgent or is_notable or self._unsolved > _UNSOLVED_SHARE * len(graph.submaps)):
+        if not (is_urgent or self._unsolved > _UNSOLVED_SHARE * len(graph.submaps)):
             return graph
         self._unsolved = 0
         return (yield from graph.solved())

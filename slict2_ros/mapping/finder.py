@@ -9,6 +9,7 @@ from ..common.arrays import Array, Pose
 from ..common.geometry import inverse
 from ..common.work import Work
 from ..core.maps.interface import transform_surfels
+from ..core.maps.seen_through import FARTHEST_M
 from ..core.trajectory import uncertainty
 from ..registration.matching import JUDGED_SAMPLE, balanced, contradiction, registered
 from ..registration.reference_map import ReferenceMap, even_sample
@@ -24,7 +25,6 @@ _SUBMAPS_SEARCHED = 4  # once one has matched, for its rivals; and across a gap
 _PLACES_IN_SUBMAP, _PLACES_IN_LOADED_MAP = 4, 14
 _LEAST_LIKENESS, _RIVAL_LIKENESS = 0.18, 0.5  # The second is a share of the best.
 _SEARCHED_SIGMA_M = 0.05  # of the first guess that a search gives registration
-_JUDGED_REACH_M = 20.0
 _TREE_COST = 1.5  # of making a submap's k-d tree, in scans; see common/work.py
 
 
@@ -81,7 +81,7 @@ class Finder:
         later, share = (yield from self._places.place(submap)), 0.0
         if old == MAP_NODE:  # It has no views.
             T_old_middle = T_old_new @ inverse(submap.T_track_submap) @ submap.middle["pose"]
-            near = (yield from self._reference(old)).sample_near(T_old_middle[:3, 3], _JUDGED_REACH_M)
+            near = (yield from self._reference(old)).sample_near(T_old_middle[:3, 3], FARTHEST_M)
             surfels = balanced(near[even_sample(near["position"], near["sigma"] > 0, 0.3, len(near))], JUDGED_SAMPLE)
         else:
             earlier = yield from self._places.place(self.graph.submap(old))

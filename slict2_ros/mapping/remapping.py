@@ -91,7 +91,9 @@ def _by_tiles(positions: Array) -> list[Array]:
 def _batched(pieces: Iterable[Surfels]) -> Iterator[Surfels]:
     batch, count = list[Surfels](), 0
     for piece in pieces:
-        batch, count = [*batch, piece] if len(piece) else batch, count + len(piece)
+        if len(piece):
+            batch.append(piece)
+            count += len(piece)
         if count > _SURFELS_AT_ONCE:
             yield joined(batch)
             batch, count = [], 0

@@ -11,7 +11,7 @@ from ..common.work import at_once
 from ..core.estimator import STARTING_SCANS
 from ..core.maps.interface import SURFEL, joined
 from ..files.dense import DenseMap
-from ..mapping.correction import corrections, groups_of
+from ..mapping.correction import corrections, drift_sigmas_m, groups_of
 from ..mapping.graph import Graph
 from ..mapping.pose_graph import Edge
 from ..mapping.remapping import Remapper
@@ -70,6 +70,11 @@ class Result:
     def is_placed(self) -> Array:
         """(scans,) bool"""
         return self.graph.is_placed(self.groups)
+
+    @cached_property
+    def drift_sigmas_m(self) -> Array:
+        """(scans,)"""
+        return drift_sigmas_m(self.graph, self.rows)
 
     @cached_property
     def stamps_ns(self) -> Array:

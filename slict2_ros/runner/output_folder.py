@@ -30,7 +30,7 @@ class OutputFolder:
         """Raises InputError if the run could not be saved there. `tell` is given a line when something is moved."""
         self.path, self._tell = path, tell
         self._left: dict[str, tuple[int, ...]] = {}  # the top as this run left it
-        self._was_sound = False
+        self._was_trusted = False
         loaded, folder = map_file(map_path).resolve() if map_path else None, path.resolve()
         if loaded and folder in loaded.parents and _OF_A_RUN.fullmatch(loaded.relative_to(folder).parts[0]):
             raise InputError(
@@ -46,12 +46,12 @@ class OutputFolder:
         store = snapshot.result.store
         with staging_in(self.path) as staging:
             surfels = _written(snapshot, staging)
-            is_sound = snapshot.report["verdict"] != UNTRUSTED and (staging / "map.ply").exists()
-            with self._top(store, staging, replace_own=is_sound or not self._was_sound):
+            is_trusted = snapshot.report["verdict"] != UNTRUSTED
+            with self._top(store, staging, replace_own=is_trusted or not self._was_trusted):
                 for file in list(staging.iterdir()):
                     file.replace(self.path / file.name)
                 store.move_to(self.path / SAVED_NAME)
-        self._was_sound = is_sound
+        self._was_trusted = is_trusted
         return surfels
 
     def save_pass(self, snapshot: Snapshot) -> Path:

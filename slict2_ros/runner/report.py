@@ -15,7 +15,6 @@ from ..core.factors.first_prior import extrinsic_prior
 from ..core.inputs.settings import Settings
 from ..core.trajectory.global_states import ACCEL_DELAY, ACCEL_SCALE, GYRO_SCALE
 from ..core.trajectory.uncertainty import CALIBRATION_GAIN
-from ..mapping.correction import drift_sigmas_m
 from ..mapping.returns import retraced_share
 from ..parameters.config import AUTO, Config
 from ..parameters.scale import UNSCALED
@@ -47,7 +46,7 @@ def make_report(result: Result, status: dict[str, Any]) -> dict[str, Any]:
         "duration_s": round(float(np.ptp(rows["time_s"])), 3) if len(rows) else 0.0,
         "scanned_s": round(float(steps_s[steps_s <= LONGEST_STEP_S].sum()), 3),
         "length_m": round(float(np.linalg.norm(np.diff(poses[:, :3, 3], axis=0), axis=1).sum()), 3),
-        "drift_sigma_m": round(float(drift_sigmas_m(result.graph, rows)[result.is_placed].max(initial=0.0)), 3),
+        "drift_sigma_m": round(float(result.drift_sigmas_m[result.is_placed].max(initial=0.0)), 3),
         "localised": bool(len(poses)) if localisation.map_path else None,
         "loops": _loops(result),
         "ms_per_scan": dict(

@@ -19,7 +19,6 @@ from ..files.page.course import Course
 from ..files.page.layout import render_page
 from ..files.page.scene import MOST_SURFELS
 from ..files.trajectories import write_tum
-from ..mapping.correction import drift_sigmas_m
 from ..pipeline.result import Result
 from .report import make_report
 
@@ -69,7 +68,7 @@ class Snapshot:
         times_s, T_map_track = np.maximum.accumulate(rows["time_s"] - rows["time_s"][:1]), result.T_map_track
         positions = np.einsum("nij,nj->ni", T_map_track[:, :3, :3], rows["pose"][:, :, 3]) + T_map_track[:, :3, 3]
         positions[~result.is_placed & result.is_placed.any()] = np.nan
-        health = rows["biases"].astype(float), rows["inlier_share"].astype(float), drift_sigmas_m(result.graph, rows)
+        health = rows["biases"].astype(float), rows["inlier_share"].astype(float), result.drift_sigmas_m
         return Course(times_s, positions, rows["state"].astype(int), *health)
 
     def _write_maps(self, folder: Path) -> Surfels:
