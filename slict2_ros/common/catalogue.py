@@ -84,7 +84,7 @@ CATALOGUE = {
     ),
     "imu_absurd": Entry(
         "IMU samples far from their neighbours, or beyond any sensor's range, are dropped",
-        "Check the driver and its cable.",
+        "Unless the rig took a hard knock, check the driver and its cable.",
         counts="sample",
     ),
     "imu_gap": Entry(
@@ -96,6 +96,23 @@ CATALOGUE = {
         "the gyro saturates at {limit:.2f} rad/s, and the lidar is trusted there",
         "Choose a wider range in the IMU's settings.",
         counts="scan",
+    ),
+    "accel_saturated": Entry(
+        "the accelerometer is clipped at {limit:.1f} g, as in a bump or a hard landing, and the lidar is trusted there",
+        "If that happens often, choose a wider range in the IMU's settings.",
+        Effect.REPAIRED,
+        counts="scan",
+    ),
+    "imu_shock": Entry(
+        "the accelerometer jumps by {size:.0f} g from one sample to the next, as in a shock, and the lidar is trusted there",
+        "If the rig took no knock, check the IMU's mount and cable.",
+        Effect.REPAIRED,
+        counts="scan",
+    ),
+    "bias_drifts": Entry(
+        "the {name}'s bias moves quickly, as it does while an IMU warms or cools, and is followed",
+        "For the best result, let the IMU reach its working temperature first.",
+        Effect.REPAIRED,
     ),
     "imu_slow": Entry(
         "the IMU is slow ({hertz:.0f} Hz), so its samples are interpolated",
@@ -144,8 +161,13 @@ CATALOGUE = {
         "Tracking goes on with the rest. If the air is clear, clean the lidar's window.",
         counts="scan",
     ),
+    "misses_at_range": Entry(
+        "{lidar} puts rays that hit nothing at its greatest range, {range_m:.4g} m, and those points are dropped",
+        "Set max_range_m a little below that to say so.",
+        Effect.REPAIRED,
+    ),
     "no_point_times": Entry(
-        "{lidar} has no usable point times, so they are recovered from the sweep",
+        "{lidar} has no usable point times, so they are guessed from the sweep for as long as that fits",
         "Have the driver send them, or set {lidar}_time_field to sweep.",
         Effect.REPAIRED,
     ),
@@ -192,6 +214,11 @@ CATALOGUE = {
     "time_offset": Entry(
         "{lidar} has a time offset of {ms:+.1f} ms to the IMU, which is applied",
         "Set {lidar}_time_offset_s to {seconds:.4f} to say so. If the lidar has the true time, set output_clock to lidar.",
+        Effect.REPAIRED,
+    ),
+    "stamps_jitter": Entry(
+        "the stamps of {lidar} jitter by {ms:.0f} ms, so its scans are spaced evenly instead",
+        "Have the driver stamp with the sensor's clock, not on arrival.",
         Effect.REPAIRED,
     ),
     "clock_stepped": Entry(
@@ -261,6 +288,17 @@ CATALOGUE = {
     "imu_disagrees": Entry(
         "from {at_s:.1f} s the IMU disagrees with the lidar about the motion, so poses are not called tracking",
         "That happens in a lift or a moving vehicle, and where the map is wrong. Otherwise check the IMU's signs and scale.",
+        counts="time",
+    ),
+    "scene_moves": Entry(
+        "from {at_s:.1f} s a part of the scene moves, such as a vehicle or a door, and is left out of the poses and the map",
+        "Nothing needs doing.",
+        Effect.REPAIRED,
+        counts="time",
+    ),
+    "carried_along": Entry(
+        "from {at_s:.1f} s all that holds one direction moves, as a lift or a door close ahead does, so the IMU alone carries the pose that way",
+        "Those poses are not called tracking, and their error stays. If nothing moved, check the IMU.",
         counts="time",
     ),
     "sensors_compared": Entry(

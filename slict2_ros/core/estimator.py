@@ -18,6 +18,7 @@ from .kernels import so3
 from .maps.interface import Insertion, Map
 from .maps.keyframes import Keyframes
 from .maps.point_map import PointMap
+from .maps.probation import Probation
 from .maps.surfel_map import SurfelMap
 from .solver.cholesky import BandedCholesky
 from .solver.normal_equations import NormalEquations, Singular, sparse_step
@@ -52,11 +53,10 @@ class Estimator:
         middle_s = sum(window.span_s(bundle.cloud)) / 2
         self.prior = first_prior(settings, start, window.spline, window.global_states, bundle.cloud.lidar, middle_s)
         self.map: Map = SurfelMap(settings) if settings.map_type == "surfel" else PointMap(settings)
-        self._keyframes = [
-            Keyframes(settings.keyframe_distance_m, settings.keyframe_angle_deg) for _ in start.extrinsics
-        ]
+        self._keyframes = self._no_keyframes()
+        self._probations = [Probation(body, settings) for body in start.bodies]
         self._insertion: Insertion | None = None  # the newest, until it is known to be finished
-        self._rings = [Rings() for _ in start.extrinsics]
+        self._rings = [Rings(settings) for _ in start.extrinsics]
         self._clocks = {
             lidar: ClockChange(start.time_offsets_s[lidar])
             for lidar, is_fixed in enumerate(start.offset_is_fixed)
@@ -68,6 +68,7 @@ class Estimator:
         self._normal_spread = NormalSpread()
         self._matched_s = window.end_s  # when a scan last matched the map
         self._prediction_is_sound = True  # whether it rests on real samples, from a state that the lidar has checked
+        self._had_gap = False  # A gap late in one scan leaves the velocity to be mended by the next.
         self._early_poses: list[tuple[Cloud, Array]] = []
         self._keep_early_pose(bundle.cloud)
 
@@ -76,8 +77,11 @@ class Estimator:
         self._extrinsic_variances = extrinsic_prior(settings) ** 2
         variances = [1e-6] * 3 + [1e-8] * 3 + [start.speed_sigma**2] * 3 + [1e-4] * (3 + INERTIAL_STATES)
         variances += [1e-4, *self._extrinsic_variances][: window.layout.per_lidar] * window.layout.lidars
+        admitted = self._admitted(bundle.cloud)
         self.last = self._step_of(bundle.cloud, state, np.diag(variances))
-        self._add_keyframe(self.last, bundle.cloud)
+        if start.imu is not None:
+            self.last.global_covariance[:INERTIAL_STATES, :INERTIAL_STATES] = start.imu.covariance
+        self._add_keyframe(self.last, bundle.cloud, admitted)
 
     def step(self, bundle: Bundle) -> Step:
         """One outer loop: PDA and BSU in turn until the pose has converged, and then the window slides."""
@@ -102,7 +106,8 @@ class Estimator:
         self._learn_from_prediction(predicted, step)
         self._watch.lap("other")
         self._slide(step, leaving)
-        self.prior = marginalise(past, *linearised_at, cut, self._walk * (cut * settings.knot_length_s))
+        self.prior = marginalise(past, *linearised_at, cut, self._walked(step, cut * settings.knot_length_s))
+        self._end_probations(step)
         self._follow_clock(step)
         window.spline.drop(cut)
         if not self._is_early():  # The start-up needs the early samples, to refine the first guess.
@@ -150,10 +155,11 @@ class Estimator:
             gyro_sigma > _GAP_SIGMAS * window.imu.sigmas[0] + _SCALED_RAD_S
             or accel_sigma > _GAP_SIGMAS * window.imu.sigmas[1]
         )
-        self._prediction_is_sound = not has_gap and last.time_s - self._matched_s < _COASTING_S
+        self._prediction_is_sound = not (has_gap or self._had_gap) and last.time_s - self._matched_s < _COASTING_S
+        self._had_gap = has_gap
         smoothed = SmoothedMotion(self._steady_rates, self._excitation.still_axes if self._excitation else NO_AXES)
         uncertainty = self._predicted_uncertainty(elapsed_s, gyro_sigma, accel_sigma)
-        window.scans.append(WindowScan(cloud, ring_corrections, uncertainty, smoothed))
+        window.scans.append(WindowScan(cloud, ring_corrections, uncertainty, smoothed, self._admitted(cloud)))
         self._watch.lap("propagate")
         return window.scans[-1]
 
@@ -187,6 +193,10 @@ class Estimator:
             if scan.planes is None or age < self._settings.reassociated_clouds:
                 self._wait_for_map()
                 scan.planes = self.map.associate(scan.deskewed, scan.uncertainty)
+                if scan.admitted is not None:
+                    scan.planes[~scan.admitted] = 0.0
+                for probation in self._probations:
+                    probation.silence(scan.planes, scan.deskewed)
                 self._normal_spread = discount_weak_directions(scan.deskewed, scan.planes)
                 self._watch.lap("associate")
 
@@ -235,13 +245,17 @@ class Estimator:
                 covariance[STATE_ROWS:, STATE_ROWS:][extrinsic, extrinsic] += unknown
         step = self._step_of(newest.cloud, state, covariance)
         step.fit, step.iterations, step.normal_spread = newest.fit, iterations, self._normal_spread
+        step.elevation_rad = newest.ring_corrections.common_rad
         return step
 
     def _step_of(self, newest: Cloud, state: spline.State, covariance: Array) -> Step:
         window = self.window
         lidar = window.extrinsics[newest.lidar], window.lidar_states(newest.lidar)
         states = state, window.global_states, window.layout
-        return Step(window.end_s, *states, covariance, newest, *lidar, window.spline.frozen())
+        step = Step(window.end_s, *states, covariance, newest, *lidar, window.spline.frozen())
+        step.imu_densities = window.imu.trust.densities
+        step.bodies = tuple(each.body for each in self._probations)
+        return step
 
     def _learn_from_prediction(self, predicted: spline.State, step: Step) -> None:
         """What the lidar has changed of the IMU's prediction shows how far the IMU can be trusted."""
@@ -252,9 +266,40 @@ class Estimator:
             step.velocity_correction = correction
             if step.fit.has_matches and not step.fit.is_misfit and not self._is_early():
                 trust.learn(so3.turn_between(predicted[0], step.state[0]), correction)
-        step.imu_densities = trust.densities
         if step.fit.has_matches:
             self._matched_s = step.time_s
+
+    def _walked(self, step: Step, elapsed_s: float) -> Array:
+        """The variances that the biases and gravity gain in this time."""
+        trust = self.window.imu.trust
+        walked, (gyro, accel) = self._walk * elapsed_s, trust.walk_gains
+        if gyro > 1 or accel > 1:
+            walked[:6] *= np.repeat((gyro**2, accel**2), 3)
+        trust.follow_biases(step.global_states, step.covariance, walked)
+        step.biases_drift = trust.biases_drift
+        return walked
+
+    def _admitted(self, cloud: Cloud) -> Array | None:
+        """Which of the newest cloud's points may have a say and go into the map, unless all may."""
+        if not self._probations:
+            return None
+        deskewed = self.window.deskew(cloud)
+        return np.asarray(
+            np.all([each.admitted(deskewed, cloud.lidar, self.window.end_s) for each in self._probations], 0)
+        )
+
+    def _end_probations(self, step: Step) -> None:
+        """What is at rest seems to move only by an error of the velocity. Through the prior, that mends the position too."""
+        for probation in self._probations[:]:
+            if (speed := probation.resting_speed(step.time_s, step.covariance[6:9, 6:9])) is not None:
+                self._probations.remove(probation)
+                if probation.body.is_alone:
+                    self.prior.add_velocity(probation.body.direction, *speed, self._settings.knot_length_s)
+                    self._keyframes, self._matched_s = self._no_keyframes(), -math.inf
+
+    def _no_keyframes(self) -> list[Keyframes]:
+        settings = self._settings
+        return [Keyframes(settings.keyframe_distance_m, settings.keyframe_angle_deg) for _ in self.window.extrinsics]
 
     def _follow_clock(self, step: Step) -> None:
         if (clock := self._clocks.get(step.cloud.lidar)) is None:
@@ -280,7 +325,7 @@ class Estimator:
             )
             if wanted and points >= FEWEST_MATCHES and (unmapped or not step.fit.is_misfit):
                 self._learn_rings(scan, pose)
-                self._add_keyframe(step, scan.cloud)
+                self._add_keyframe(step, scan.cloud, scan.admitted)
                 keyframes.add(pose, self.map.horizon.newest)
         self._watch.lap("map")
 
@@ -291,8 +336,9 @@ class Estimator:
             x, y, z = (T_world_imu[:3, :3] @ self.window.extrinsics[scan.cloud.lidar][:3, 2]).tolist()
             self._rings[scan.cloud.lidar].learn(scan.ring_corrections, scan.deskewed, scan.planes, (x, y, z))
 
-    def _add_keyframe(self, step: Step, cloud: Cloud) -> None:
-        self._insertion = self.map.begin_insert(self.window.deskew(cloud))
+    def _add_keyframe(self, step: Step, cloud: Cloud, admitted: Array | None) -> None:
+        deskewed = self.window.deskew(cloud)
+        self._insertion = self.map.begin_insert(deskewed if admitted is None else deskewed[admitted])
         step.insertions.append(self._insertion)
         self.map.horizon.note_drift(step.covariance, step.state[1])
         step.added_keyframe = True

@@ -20,8 +20,9 @@ from .solver.blocks import Blocks
 from .solver.normal_equations import NormalEquations
 from .solver.prior import Prior
 from .trajectory import imu, spline
-from .trajectory.global_states import GRAVITY, ROTATION, StateLayout
+from .trajectory.global_states import INERTIAL_STATES, ROTATION, StateLayout
 from .trajectory.imu_errors import corrected
+from .trajectory.trust import Trust
 from .trajectory.uncertainty import PoseUncertainty, fill_by_extrinsic
 
 STATE_ROWS = 12  # position, attitude, velocity and angular velocity
@@ -36,6 +37,7 @@ class WindowScan:
     ring_corrections: Applied
     uncertainty: PoseUncertainty
     smoothed: SmoothedMotion
+    admitted: Array | None  # which of its points are no part of a moving body, unless all are
     deskewed: Array | None = None
     planes: Array | None = None
     fit: Fit = _NO_FIT
@@ -55,9 +57,10 @@ class Window:
         self.global_states[[layout.time_offset(lidar) for lidar in range(layout.lidars)]] = start.time_offsets_s
         # Each scan asks for these many times.
         self._lidar_states = [layout.of_lidar(lidar) for lidar in range(layout.lidars)]
-        self.global_states[GRAVITY : GRAVITY + 2] = start.gravity
+        if start.imu is not None:
+            self.global_states[:INERTIAL_STATES] = start.imu.states
         self.scans: list[WindowScan] = []
-        self.imu = imu.ImuWindow(settings)
+        self.imu = imu.ImuWindow(settings, Trust() if start.imu is None else Trust(start.imu.densities))
         self.imu.append(bundle.imu)
 
         first_s, self.end_s = self.span_s(bundle.cloud)

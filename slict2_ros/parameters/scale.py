@@ -33,6 +33,6 @@ def times(scale: Factors, factors: Iterable[float]) -> Factors:
     return tuple(float(f"{old * new:.4g}") for old, new in zip(scale, factors, strict=True))
 
 
-def in_a_known_unit(factor: float) -> float:
-    """A measured factor of a cloud, as a unit of length's if one is near, and otherwise to three digits."""
-    return next((each for each in LENGTH_UNITS if abs(factor / each - 1) < _NEAR_A_UNIT), float(f"{factor:.3g}"))
+def known_unit_near(factor: float) -> float | None:
+    """The unit of length, in metres, that a cloud's measured factor stands for."""
+    return next((each for each in LENGTH_UNITS if abs(factor / each - 1) < _NEAR_A_UNIT), None)

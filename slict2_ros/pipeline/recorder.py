@@ -8,6 +8,7 @@ import math
 import struct
 from array import array
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -15,6 +16,7 @@ import numpy as np
 from ..common.arrays import Array, Pose, Surfels
 from ..common.geometry import cell_keys, transform_points
 from ..core.factors.lidar import FEWEST_MATCHES, deskew
+from ..core.factors.rings import raised
 from ..core.inputs.cloud import Cloud
 from ..core.trajectory.global_states import TIME_OFFSET
 from ..core.trajectory.uncertainty import carried, position_variance
@@ -119,10 +121,10 @@ class Recorder:
         """All its points, as calibrated, and their intensities. None unless they were kept."""
         if (raw := self.raw_scans.get(record.scan)) is None or record.state == LOST:
             return None
-        cloud, intensities = unthinned(
-            raw, record.scan, record.calibration.applied_to(record.scan.cloud), self._config.settings
-        )
-        return record.calibration.rescaled(cloud), intensities
+        cloud, intensities = unthinned(raw, record.scan, self._config.settings)
+        return raised(
+            record.calibration.applied_to(replace(record.scan, cloud=cloud)), record.step.elevation_rad
+        ), intensities
 
     def _add_blob(self, table: str, rows: Array) -> None:
         self._chunks[table].append(np.array([self._store.add(rows.tobytes())], BLOB))
@@ -137,22 +139,23 @@ class Recorder:
         step, source = record.step, record.source
         if record.state == LOST or step.fit.is_misfit or len(step.cloud.points) < FEWEST_MATCHES:
             return
+        if step.bodies and len(_static_points(step.cloud, None, record, later)[0]) < FEWEST_MATCHES:
+            return
         if self.submapper.chooses(source.estimator_id, record.lidar, record.time_s, record.pose):
-            points = (
-                _deskewed(step.cloud, record, later),
-                record.T_track_own,
-                step.cloud.times_s(),
-                record.scan.intensities,
-            )
-            data, packing = tables.packed_points(KEYFRAME_POINT, *points)
+            deskewed, times_s, intensities = _static_points(step.cloud, record.scan.intensities, record, later)
+            data, packing = tables.packed_points(KEYFRAME_POINT, deskewed, record.T_track_own, times_s, intensities)
             origin = record.time_s, record.lidar, *source
             evidence = record.pose, carried(record.drift, record.T_track_own), record.up, record.tilt_sigma_rad
             self.submapper.add(np.array([(index, self._store.hold(data), *packing, *origin, *evidence)], KEYFRAME))
         if self._config.outputs.dense_resolution_m and record.state == TRACKING and (whole := self.whole_scan(record)):
-            deskewed = _deskewed(whole[0], record, later)
+            deskewed, times_s, intensities = _static_points(*whole, record, later)
             if len(new := self._in_new_cubes(transform_points(record.T_track_own, deskewed[:, :3]))):
                 data, packing = tables.packed_points(
-                    DENSE_POINT, deskewed[new], record.T_track_own, whole[0].times_s()[new], whole[1][new]
+                    DENSE_POINT,
+                    deskewed[new],
+                    record.T_track_own,
+                    times_s[new],
+                    None if intensities is None else intensities[new],
                 )
                 self._chunks["dense_clouds"].append(np.array([(index, self._store.add(data), *packing)], DENSE_CLOUD))
 
@@ -181,9 +184,16 @@ class Recorder:
         return b"".join(rows)
 
 
-def _deskewed(cloud: Cloud, record: Record, later: Record) -> Array:
-    """`later` is the scan with which it left the window, and so knows best how the rig moved during it."""
+def _static_points(
+    cloud: Cloud, intensities: Array | None, record: Record, later: Record
+) -> tuple[Array, Array, Array | None]:
+    """Deskewed, with their times and intensities; and without a body that moves.
+
+    `later` is the scan with which the record's left the window, and so knows best how the rig moved during it.
+    """
     step, lidar_states = later.step, later.lidar_states()[record.lidar]
     if later.source != record.source or cloud.start_s + lidar_states[TIME_OFFSET] < step.spline.start_s:
         step, lidar_states = record.step, record.step.lidar_states
-    return deskew(step.spline, cloud, record.step.extrinsic, lidar_states)
+    deskewed = deskew(step.spline, cloud, record.step.extrinsic, lidar_states)
+    kept = ~np.any([body.holds(deskewed) for body in record.step.bodies], axis=0) if record.step.bodies else slice(None)
+    return deskewed[kept], cloud.times_s()[kept], None if intensities is None else intensities[kept]

@@ -12,6 +12,7 @@ from ..common.arrays import Array
 from ..common.findings import Findings
 from ..core.trajectory.global_states import GRAVITY_M_S2
 from ..core.trajectory.imu import extremes
+from ..core.trajectory.imu_samples import ACCEL, ACCEL_SIGMA, COLUMNS, GYRO, GYRO_SIGMA, TIME
 from ..parameters.scale import UNSCALED, Factors
 
 GYRO_SCALES = {"rad/s": 1.0, "deg/s": math.pi / 180}
@@ -20,6 +21,12 @@ _SPIKE_RAD_S, _SPIKE_M_S2 = 6.0, 120.0
 _SLOW_HZ = 40.0
 _GAP_S, _LONG_GAP_S = 0.08, 0.4
 _SATURATED_SIGMA_RAD_S = 1.0
+_NARROWEST_RANGE_M_S2 = 1.9 * GRAVITY_M_S2  # Accelerometers end at 2 g or more.
+# A step from one sample to the next is a shock beyond this size, and beyond this many usual steps.
+_SHOCK_M_S2, _SHOCK_STEPS = 8.0, 12.0
+_NOTABLE_SHOCK_M_S2 = 40.0  # A footfall is less.
+_MISSED_SHARE, _CLIPPED_SHARE = 0.3, 0.1  # of a shock's step, and of the range: what the samples may be wrong by
+_CLIPPED_REACH_S = 0.04
 
 
 class ImuUnits(NamedTuple):
@@ -29,8 +36,8 @@ class ImuUnits(NamedTuple):
     accel_scale: Factors = UNSCALED
 
     def to_si(self, raw: Array) -> Array:
-        """(n, 7) rows of time, gyro and accelerometer, as (n, 8) rows of a bundle."""
-        rows = np.zeros((len(raw), 8))
+        """(n, 7) rows of time, gyro and accelerometer, as rows of a bundle."""
+        rows = np.zeros((len(raw), COLUMNS))
         rows[:, :7] = raw
         if self.gyro != "rad/s" or self.gyro_scale != UNSCALED:
             rows[:, 1:4] *= np.multiply(GYRO_SCALES[self.gyro], self.gyro_scale)
@@ -40,7 +47,7 @@ class ImuUnits(NamedTuple):
 
 
 class ImuReadings:
-    """Finds gaps, spikes and saturation. Samples may pass through it many times, and are reported only the first."""
+    """Finds gaps, spikes, shocks and saturation. Samples may pass through it many times, and are reported only the first."""
 
     def __init__(self, findings: Findings) -> None:
         self._findings = findings
@@ -65,11 +72,13 @@ class ImuReadings:
         rows = units.to_si(raw)
         if len(rows) < 2 or known == len(rows):
             return rows[known:]
-        longest_s, gyro_jump, accel_jump, fastest = extremes(rows, known)
+        longest_s, gyro_jump, accel_jump, fastest, hardest = extremes(rows, known)
         if longest_s > _GAP_S or self._period_s == math.inf:
             self._check_rate(rows[:, 0].tolist(), longest_s)
         if fastest >= max(self._fastest[units], 1.0):
             self._mark_saturation(rows, fastest)
+        if accel_jump > _SHOCK_M_S2 or hardest > _NARROWEST_RANGE_M_S2:
+            self._mark_shocks(rows)
         if gyro_jump > _SPIKE_RAD_S or accel_jump > _SPIKE_M_S2:
             return self._without_spikes(rows, known)
         self._fastest[units] = max(self._fastest[units], fastest)
@@ -93,11 +102,32 @@ class ImuReadings:
         """Raise the sigma of samples in which an axis is stuck at the largest value so far, while
         the others still change.
         """
-        at_limit = np.abs(rows[:, 1:4]) == fastest
+        at_limit = np.abs(rows[:, GYRO:ACCEL]) == fastest
         changing = (rows[1:, 1:4] != rows[:-1, 1:4]).any(axis=1)
         if ((at_limit[2:] & at_limit[1:-1] & at_limit[:-2]).any(axis=1) & changing[1:]).any():
-            rows[at_limit.any(axis=1), 7] = _SATURATED_SIGMA_RAD_S
+            rows[at_limit.any(axis=1), GYRO_SIGMA] = _SATURATED_SIGMA_RAD_S
             self._note("imu_saturated", limit=fastest)
+
+    def _mark_shocks(self, rows: Array) -> None:
+        """Raise the sigma of samples that cannot follow the motion: it is too quick for them, or beyond their range.
+
+        The steeper the way into the limit, the more has been cut off.
+        """
+        accel = rows[:, ACCEL:GYRO_SIGMA]
+        steps = np.abs(np.diff(accel, axis=0)).max(axis=1)
+        shocks = np.where(steps > max(_SHOCK_M_S2, _SHOCK_STEPS * np.median(steps)), steps, 0.0)
+        rows[:, ACCEL_SIGMA] = _MISSED_SHARE * np.maximum(np.append(shocks, 0.0), np.append(0.0, shocks)).clip(
+            max=_SPIKE_M_S2
+        )
+        limit = np.abs(accel).max()
+        at_limit = np.abs(accel) == limit
+        is_stuck = (at_limit[1:] & at_limit[:-1]).any(axis=1) & (steps > 0)
+        if limit > _NARROWEST_RANGE_M_S2 and is_stuck.any():
+            apart_s = np.abs(rows[:, TIME, None] - rows[at_limit.any(axis=1), TIME]).min(axis=1)
+            rows[apart_s <= _CLIPPED_REACH_S * shocks.any(), ACCEL_SIGMA] += _CLIPPED_SHARE * limit + shocks.max()
+            self._note("accel_saturated", limit=limit / GRAVITY_M_S2)
+        elif _NOTABLE_SHOCK_M_S2 < shocks.max() <= _SPIKE_M_S2:
+            self._note("imu_shock", size=shocks.max() / GRAVITY_M_S2)
 
     def _without_spikes(self, rows: Array, known: int) -> Array:
         off = np.abs(rows[known:, 1:7] - np.median(rows[:, 1:7], axis=0))

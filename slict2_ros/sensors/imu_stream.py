@@ -110,10 +110,10 @@ class ImuStream:
             self._accept(row)
 
     def _dismiss_suspects(self) -> None:
-        if self._suspects:
-            seconds = abs(self._suspects[0][0] - self._last[0]) if self._last else math.inf
-            self._findings.note("imu_backward", len(self._suspects), seconds=seconds)
-            self._suspects = []
+        """A first sample that stands alone is not told of. The stream only begins later."""
+        if self._suspects and self._last is not None:
+            self._findings.note("imu_backward", len(self._suspects), seconds=abs(self._suspects[0][0] - self._last[0]))
+        self._suspects = []
 
     def _accept(self, row: Row) -> None:
         last = self._last

@@ -13,15 +13,21 @@ _MOST_NOISE_CM = 5.0
 _STRIDES = (1, 2, 4, 6, 16, 32, 64, 128)  # from a point to its neighbour on the same ring, as drivers lay them out
 
 
-def scale_by_size(points: Array, max_range_m: float) -> Factors | None:
-    """Centimetres or millimetres, if the points lie beyond any lidar's reach. None if there are too few to tell."""
+def scale_by_size(points: Array, max_range_m: float, reach: float) -> Factors | None:
+    """Centimetres or millimetres, if the points lie beyond any lidar's reach. None if there are too few to tell.
+
+    Points beyond `reach` are no returns.
+    """
     with np.errstate(all="ignore"):
         ranges = np.sort(np.linalg.norm(points[sample_of_valid(points)].astype(float), axis=1))
+        ranges = ranges[ranges < reach]
         if len(ranges) < _FEWEST_POINTS:
             return None
         near, middle, far = ranges[[len(ranges) // 20, len(ranges) // 2, -1 - len(ranges) // 20]].tolist()
         # A scene has near and far parts, unlike the ground from an aircraft, or a place in a survey's coordinates.
-        is_too_far = far > _BEYOND_ANY_LIDAR_M or (near > _NEVER_ALL_BEYOND_M and far > 2.5 * near)
+        is_too_far = (far > _BEYOND_ANY_LIDAR_M and middle > _NEVER_ALL_BEYOND_M) or (
+            near > _NEVER_ALL_BEYOND_M and far > 2.5 * near
+        )
         if not is_too_far or far < max_range_m or far < 1.5 * near:
             return UNSCALED
         # A small room in millimetres is as large as a street in centimetres, but its ranges are ten times as noisy.

@@ -28,7 +28,8 @@ _USUAL_NAMES = (
 _SECONDS_PER = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 _SAMPLE = 257
 _SPREAD = np.arange(_SAMPLE) * 0.6180339887498949 % 1  # The golden ratio spreads a sample over rings and columns alike.
-_USUAL_PERIOD_S = 0.1
+USUAL_PERIOD_S, _LONGEST_SWEEP_S = 0.1, 0.25  # No spinning lidar turns more slowly, so such a topic is throttled.
+_BEYOND_ANY_UNIT = 1e8  # Some drivers mark a missing return with a huge number.
 
 
 class PointTimes:
@@ -39,7 +40,7 @@ class PointTimes:
         self._unit = None if lidar.time_unit == AUTO else lidar.time_unit
         self._stamps_ns: list[int] = []
         self.convention = "unknown"
-        self.last_s = _USUAL_PERIOD_S  # about when a scan ends, after its stamp
+        self.last_s = USUAL_PERIOD_S  # about when a scan ends, after its stamp
         self.guessed = False  # whether the times are a guess, which a repair may yet find to be wrong
 
     def offsets_s(self, cloud: RawCloud) -> Array:
@@ -49,7 +50,7 @@ class PointTimes:
         with np.errstate(all="ignore"):
             valid = sample_of_valid(cloud.points)
             if not len(valid):
-                return np.linspace(0, self._period_s(), len(cloud.points))
+                return np.linspace(self.last_s - self._sweep_s(), self.last_s, len(cloud.points))
             for name in self._candidates(cloud, wanted):
                 offsets_s = self._from_field(name, cloud, valid)
                 if offsets_s is not None:
@@ -59,20 +60,24 @@ class PointTimes:
             if wanted == "none" or (
                 wanted != "sweep" and (self.convention == "one instant" or np.isinf(cloud.points).any())
             ):
-                self.convention = "one instant"
+                self.convention, self.last_s = "one instant", 0.0
                 if wanted != "none":
+                    self._findings.retract("no_point_times")
                     self._findings.note("instant_cloud", lidar=self._name)
                 return np.zeros(len(cloud.points))
-            self.convention, self.guessed = "none; recovered from the sweep", wanted != "sweep"
-            if self.guessed:
+            if wanted != "sweep" and not self.guessed:  # Only once, since a repair may take it back.
                 self._findings.note("no_point_times", lidar=self._name)
-            return sweep_fractions(cloud.points, cloud.height) * self._period_s()
+            self.convention, self.guessed = "none; recovered from the sweep", wanted != "sweep"
+            offsets_s = sweep_fractions(cloud.points, cloud.height) * self._sweep_s()
+            self.last_s = float(offsets_s.max())
+            return offsets_s
 
-    def _period_s(self) -> float:
+    def _sweep_s(self) -> float:
         intervals_s = sorted(
             step / 1e9 for step in np.diff(self._stamps_ns).tolist() if 0 < step < limits.SCAN_SPAN_S * 1e9
         )
-        return intervals_s[(len(intervals_s) - 1) // 2] if intervals_s else _USUAL_PERIOD_S
+        period_s = intervals_s[(len(intervals_s) - 1) // 2] if intervals_s else math.inf
+        return period_s if period_s < _LONGEST_SWEEP_S else USUAL_PERIOD_S
 
     def _candidates(self, cloud: RawCloud, wanted: str) -> list[str]:
         if wanted in ("sweep", "none"):
@@ -127,7 +132,7 @@ def sample_of_valid(points: Array) -> Array:
     """Indices of a few points that are returns. The times of the others are often invalid."""
     indices = (_SPREAD * len(points)).astype(int) if len(points) > _SAMPLE else np.arange(len(points))
     size = np.abs(points[indices]).sum(axis=1)
-    valid: Array = indices[(size > 0) & (size < np.inf)]
+    valid: Array = indices[(size > 0) & (size < _BEYOND_ANY_UNIT)]
     return valid
 
 

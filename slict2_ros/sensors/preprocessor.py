@@ -1,5 +1,7 @@
 """From stamped arrays to what the synchronizer takes: times in the run's own seconds, and thinned scans."""
 
+import math
+from dataclasses import replace
 from time import perf_counter
 
 import numpy as np
@@ -10,11 +12,14 @@ from ..core.inputs.cloud import Cloud, thin
 from ..parameters.config import LIDAR_NAMES, Config
 from ..parameters.scale import UNSCALED
 from .clocks import Epoch
+from .jitter import EvenStamps
 from .length_unit import scale_by_size
+from .misses import MARGIN, range_of_misses
 from .point_times import scan_span
 from .scans import Arrival, RawScan, Scan, scaled
 
 _NOTABLE_AIR_SHARE = 0.5
+_SCANS_UNCHECKED = 4
 
 
 class Preprocessor:
@@ -23,6 +28,8 @@ class Preprocessor:
         self.epoch = Epoch()
         self.spans_s = [0.0] * len(config.lidars)  # how long each lidar's scans last, or 0 until that is known
         self._scales = [lidar.scale for lidar in config.lidars]
+        self._stamps = [EvenStamps() for _ in config.lidars]
+        self._unchecked = [0] * len(config.lidars)  # how many more scans may pass without a look for misses
 
     def imu_rows(self, stamps_ns: Array, gyro: Array, accel: Array) -> Array:
         """(n, 7): time, gyro and accelerometer, from (n,), (n, 3) and (n, 3), with n at least 1."""
@@ -44,17 +51,37 @@ class Preprocessor:
         if setup.stamp == "end" and first_s + last_s > span_s / 2:
             # The stamp is a whole period after the start, and the last point comes a little before that.
             stamp_s -= round(span_s, 2) if abs(round(span_s, 2) - span_s) < 0.003 else span_s
-        cloud, indices = self._thinned(raw, stamp_s, (first_s, last_s))
+        if not raw.times_are_guessed:
+            stamp_s = self._evened(raw.lidar, stamp_s, span_s)
+        cloud, indices, reach_m = self._thinned(raw, stamp_s, (first_s, last_s))
         intensities = None if raw.intensities is None else raw.intensities[indices]
         if cloud.air_share > _NOTABLE_AIR_SHARE:
             self._findings.note("haze", lidar=LIDAR_NAMES[raw.lidar], share=cloud.air_share)
         cost_s, scale = raw.cost_s + perf_counter() - began_s, self._scales[raw.lidar] or UNSCALED
         arrival = raw.arrival and Arrival(raw.arrival.host_s, raw.arrival.imu_s - self.epoch.origin_ns(stamp_ns) / 1e9)
-        return Scan(cloud, stamp_s, raw.times_are_guessed, cost_s, shift_ns, scale, arrival, intensities)
+        return Scan(cloud, stamp_s, raw.times_are_guessed, cost_s, shift_ns, scale, arrival, intensities, reach_m)
 
-    def _thinned(self, raw: RawScan, stamp_s: float, span_s: tuple[float, float]) -> tuple[Cloud, Array]:
-        """The unit of length is guessed from the first scan that has points, unless the user has set it."""
+    def _evened(self, lidar: int, stamp_s: float, span_s: float) -> float:
+        stamps = self._stamps[lidar]
+        even_s = stamps.stamp_s(stamp_s, span_s)
+        if stamps.is_sure:
+            self._findings.note("stamps_jitter", lidar=LIDAR_NAMES[lidar], ms=1e3 * stamps.sigma_s)
+        return even_s
+
+    def _thinned(self, raw: RawScan, stamp_s: float, span_s: tuple[float, float]) -> tuple[Cloud, Array, float]:
+        """And the range beyond which points are dropped.
+
+        The unit of length is guessed from the first scan that has points, unless the user has set it.
+        """
         lidar, settings = raw.lidar, self._config.settings
-        self._scales[lidar] = self._scales[lidar] or scale_by_size(raw.points, settings.max_range_m)
-        points = scaled(raw.points, self._scales[lidar] or UNSCALED)
-        return thin(lidar, stamp_s, points, raw.offsets_s, span_s, settings)
+        # Looking costs little, and while there are no misses it is not done for every scan.
+        self._unchecked[lidar] -= 1
+        misses = range_of_misses(raw.points) if self._unchecked[lidar] < 0 else math.inf
+        if misses == math.inf and self._unchecked[lidar] < 0:
+            self._unchecked[lidar] = _SCANS_UNCHECKED
+        self._scales[lidar] = self._scales[lidar] or scale_by_size(raw.points, settings.max_range_m, MARGIN * misses)
+        scale = self._scales[lidar] or UNSCALED
+        if (misses_m := misses * abs(scale[0])) < settings.max_range_m / MARGIN:
+            self._findings.note("misses_at_range", lidar=LIDAR_NAMES[lidar], range_m=misses_m)
+            settings = replace(settings, max_range_m=MARGIN * misses_m)
+        return *thin(lidar, stamp_s, scaled(raw.points, scale), raw.offsets_s, span_s, settings), settings.max_range_m

@@ -1,5 +1,6 @@
 """One scan, in its two forms: with all its points, and thinned for the estimator."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import dropwhile
@@ -50,6 +51,7 @@ class Scan:
     scale: Factors = UNSCALED  # by which the raw points were multiplied, for the config or for their size
     arrival: Arrival | None = None
     intensities: Array | None = None  # of the cloud's points
+    reach_m: float = math.inf  # Farther points were dropped.
 
     @property
     def is_usable(self) -> bool:
@@ -68,14 +70,15 @@ def scaled(points: Array, scale: Factors) -> Array:
         return np.multiply(points, scale, dtype=points.dtype)
 
 
-def unthinned(raw: RawScan, scan: Scan, thinned: Cloud, settings: Settings) -> tuple[Cloud, Array]:
-    """All valid points of a scan, in the same slices as `thinned`, and their intensities."""
+def unthinned(raw: RawScan, scan: Scan, settings: Settings) -> tuple[Cloud, Array]:
+    """All valid points of a scan, in the same slices as the thinned ones, and their intensities."""
+    thinned = scan.cloud
     with np.errstate(all="ignore"):
         points = scaled(raw.points, scan.scale).astype(np.float32)
         range2 = np.einsum("ij,ij->i", points, points)
         late_s = raw.offsets_s + (scan.stamp_s - thinned.start_s) if thinned.slice_s else np.zeros(len(points))
         timely = (late_s > -1e-6) & (late_s < thinned.end_s - thinned.start_s + 1e-6)
-    kept = np.flatnonzero((range2 > settings.min_range_m**2) & (range2 < settings.max_range_m**2) & timely)
+    kept = np.flatnonzero((range2 > settings.min_range_m**2) & (range2 < scan.reach_m**2) & timely)
     if thinned.air_share:
         kept = kept[~in_the_air(points[kept])]
     slices = np.minimum(late_s[kept] / (thinned.slice_s or 1.0), len(thinned.bounds) - 2).astype(np.int16)

@@ -35,6 +35,7 @@ class Calibration:
     offset_is_fixed: tuple[bool, ...]
     # Where in its scans, as a share, a lidar's clouds are deskewed to already. None if they are not.
     deskewed_to: tuple[float | None, ...]
+    sweep_shares: tuple[float, ...]  # of the time between its scans, where that is all that their point times rest on
     cloud_scales: tuple[Factors, ...]  # on top of each scan's own
     units: ImuUnits
 
@@ -42,7 +43,7 @@ class Calibration:
     def of(cls, extrinsics: Array, offset_is_fixed: tuple[bool, ...], is_bounded: tuple[bool, ...]) -> "Calibration":
         """With nothing yet learnt from the data."""
         count = len(extrinsics)
-        clouds = (None,) * count, (UNSCALED,) * count
+        clouds = (None,) * count, (1.0,) * count, (UNSCALED,) * count
         return cls(extrinsics, extrinsics, extrinsics, is_bounded, (0.0,) * count, offset_is_fixed, *clouds, ImuUnits())
 
     def start(self, anchor: Array | None = None) -> Start:
@@ -62,6 +63,9 @@ class Calibration:
     def with_deskewed_to(self, lidar: int, share: float | None) -> "Calibration":
         return replace(self, deskewed_to=(*self.deskewed_to[:lidar], share, *self.deskewed_to[lidar + 1 :]))
 
+    def with_sweep_share(self, lidar: int, share: float) -> "Calibration":
+        return replace(self, sweep_shares=(*self.sweep_shares[:lidar], share, *self.sweep_shares[lidar + 1 :]))
+
     def with_cloud_scale(self, lidar: int, scale: Factors) -> "Calibration":
         return replace(self, cloud_scales=(*self.cloud_scales[:lidar], scale, *self.cloud_scales[lidar + 1 :]))
 
@@ -70,13 +74,14 @@ class Calibration:
         share, cloud = self.deskewed_to[scan.cloud.lidar], scan.cloud
         return 0.0 if share is None else cloud.start_s + share * (cloud.end_s - cloud.start_s) - scan.stamp_s
 
-    def rescaled(self, cloud: Cloud) -> Cloud:
-        scale = self.cloud_scales[cloud.lidar]
-        return cloud if scale == UNSCALED else replace(cloud, points=scaled(cloud.points, (*scale, 1.0)))
-
-    def applied_to(self, cloud: Cloud) -> Cloud:
-        share = self.deskewed_to[cloud.lidar]
-        return self.rescaled(cloud if share is None else cloud.as_deskewed(share))
+    def applied_to(self, scan: Scan) -> Cloud:
+        cloud, lidar = scan.cloud, scan.cloud.lidar
+        if (share := self.deskewed_to[lidar]) is not None:
+            cloud = cloud.as_deskewed(share)
+        elif self.sweep_shares[lidar] != 1:
+            cloud = cloud.quickened(self.sweep_shares[lidar], scan.stamp_s)
+        scale = self.cloud_scales[lidar]
+        return cloud if scale == UNSCALED else cloud.with_points(scaled(cloud.points, (*scale, 1.0)))
 
 
 def first_guess(given: Calibration, cloud: Cloud, imu: ImuHistory, config: Config, findings: Findings) -> Calibration:

@@ -12,19 +12,20 @@ import numpy as np
 from ..common.arrays import Array, Vector
 from ..core.kernels import so3
 from ..core.step import Step
+from ..core.trajectory.global_states import GRAVITY, accel_bias_jacobian
+from ..core.trajectory.uncertainty import through
+from .states import OTHER_LIDAR_S
 
 # Why a pose is in doubt. For the last, see misfits.py.
-UNHELD, CONTRADICTED, UNEXPLAINED = "unheld", "contradicted", "unexplained"
+UNHELD, CARRIED, CONTRADICTED, UNEXPLAINED = "unheld", "carried", "contradicted", "unexplained"
 
 _HOLDING_SHARE, _FEWEST_HOLDING = 0.005, 5  # of the matched points must lie on planes that face a direction
-_DISSENT_MARGIN = 0.02  # of the matched points, by which those off such planes must outnumber those on them
-_OTHER_LIDAR_S = 0.3  # For this long, what one lidar holds is held for the others too.
+_LASTING_SCANS = 20
 _MOST_SIGMA_M_S = 0.5  # of a pose that is called tracked
 _UNKNOWN_SIGMA_M_S = 10.0
 _PROOF_S = 1.0  # A wrong speed meets planes by chance, but not for this long.
 _WATCHED_S, _PROVING_SHARE = 0.35, 0.6  # of a start: how long it must be still, or else for how much of it held
-# How fast the IMU alone loses the velocity: at first, and once the lidar has shown its bias for long.
-_FIRST_SIGMA_M_S2, _LEARNT_SIGMA_M_S2, _LEARNING_S = 0.05, 0.005, 3.0
+_LEAST_SIGMA_M_S2 = 0.005  # The IMU alone loses the velocity this fast, however well its bias is known.
 _PULL_S, _ORDINARY_PULL_SIGMAS = 1.0, 5.0
 _MOST_PULL_M_S = 0.1  # that an IMU's own errors explain, beyond the ordinary
 _WRONG_LEVER_M = 0.1  # An extrinsic that is this far off pulls too, while the rig turns.
@@ -37,9 +38,11 @@ class Doubt:
     def __init__(self, first_s: float, knows_speed: bool) -> None:
         self._first_s = self._time_s = first_s
         self._is_starting, self._was_still = not knows_speed, True
+        self._is_carried, self._dissents = False, 0
         self._speed_sigma = self._position_sigma = 0.0
         self._along, self._cause = np.zeros((3, 3)), UNHELD  # a projection on the directions in doubt, and why they are
-        self._held_s = self._longest_held_s = self._all_held_s = 0.0  # up to now without a break; at most; in all
+        self._held_s = self._longest_held_s = 0.0  # up to now without a break; and at most
+        self._accel_covariance = np.zeros((3, 3))  # as it was when every direction was last held
         self._unheld_of: dict[int, tuple[float, list[Vector]]] = {}  # the time and the directions, for each lidar
         self._pull = so3.ZERO  # m/s: what the lidar has lately changed of the velocity
         self._turning_rad_s = 0.0  # the fastest of late
@@ -55,6 +58,14 @@ class Doubt:
         """Whether the newest scan held every direction."""
         return self._held_s > 0
 
+    def disputed(self, step: Step) -> Array | None:
+        """(3,): a direction along which the newest step's scan quarrels with the IMU, if there is one."""
+        if contradicted := _contradicted(step):
+            return np.array(contradicted[0])
+        if math.hypot(*self._pull) ** 2 > 4 * step.covariance[6:9, 6:9].trace():
+            return np.array(max(step.normal_spread.axes, key=lambda axis: abs(so3.dot(axis, self._pull))))
+        return None
+
     @property
     def velocity_covariance(self) -> Array | None:
         """(3, 3), to add to the window's."""
@@ -64,14 +75,24 @@ class Doubt:
         """Returns the (3, 3) by which the position's covariance has grown with this step, if it has."""
         elapsed_s, self._time_s = max(step.time_s - self._time_s, 0.0), step.time_s
         self._was_still &= is_still or step.time_s - self._first_s > _WATCHED_S
+        was_carried, self._is_carried = self._is_carried, step.is_carried
+        if was_carried or step.is_carried:  # No plane had a say. The new map keeps the error that the window knows of.
+            return None if step.is_carried else step.covariance[:3, :3]
         if not step.fit.has_matches:
             return None  # The window knows that it is coasting.
         pull_m_s = 0.0 if self._is_starting else self._unusual_pull(step, elapsed_s)
-        unheld, contradicted = self._unheld(step, lidar), _contradicted(step) if pull_m_s else []
+        unheld, contradicted = self._unheld(step, lidar), _contradicted(step)
+        # A passer-by contradicts the map too, but neither pulls nor lasts.
+        self._dissents = min(max(self._dissents + (1 if contradicted else -1), 0), _LASTING_SCANS)
+        if self._dissents == _LASTING_SCANS:
+            pull_m_s = max(pull_m_s, _MOST_PULL_M_S)
+        contradicted = contradicted if pull_m_s else []
         if pull_m_s > _MOST_PULL_M_S + _WRONG_LEVER_M * self._turning_rad_s and not contradicted:
             # The scans fit, and the IMU has given way. The surroundings themselves may be moving, as a lift's are.
             contradicted = [max(step.normal_spread.axes, key=lambda axis: abs(so3.dot(axis, self._pull)))]
         if unheld or contradicted:
+            if self.is_held or not self._accel_covariance.any():  # From here on, false planes may shrink it.
+                self._accel_covariance = _accel_covariance(step)
             self._grow(unheld, contradicted, pull_m_s, elapsed_s)
         else:
             self._hold(elapsed_s)
@@ -82,7 +103,7 @@ class Doubt:
             grown = (self._position_sigma**2 - before**2) * self._along + (0.0 if grown is None else grown)
         if pull_m_s:
             # Either sensor may be the wrong one.
-            pull = np.array(self._pull) * (pull_m_s / math.hypot(*self._pull))
+            pull = np.array(self._pull) * (pull_m_s / (math.hypot(*self._pull) + 1e-9))
             grown = np.outer(pull, pull * (_PULL_S * elapsed_s)) + (0.0 if grown is None else grown)
         return grown
 
@@ -103,36 +124,44 @@ class Doubt:
         return max(math.hypot(*self._pull) - _ORDINARY_PULL_SIGMAS * sigma_m_s, 0.0)
 
     def _unheld(self, step: Step, lidar: int) -> list[Vector]:
-        spread, fewest = step.normal_spread, _fewest_holding(step)
+        spread, fewest = step.normal_spread, fewest_holding(step)
         unheld = [axis for axis, count in zip(spread.axes, spread.support, strict=True) if count < fewest]
         self._unheld_of[lidar] = step.time_s, unheld
         for time_s, others in self._unheld_of.values() if unheld else []:
-            if step.time_s - time_s < _OTHER_LIDAR_S:
+            if step.time_s - time_s < OTHER_LIDAR_S:
                 unheld = [axis for axis in unheld if sum(so3.dot(axis, other) ** 2 for other in others) > 0.5]
         return unheld
 
     def _grow(self, unheld: list[Vector], contradicted: list[Vector], pull_m_s: float, elapsed_s: float) -> None:
         axes = np.array(unheld + [axis for axis in contradicted if axis not in unheld])
         self._along, self._held_s = axes.T @ axes, 0.0
-        unlearnt = math.exp(-self._all_held_s / _LEARNING_S)
         if self._speed_sigma < _MOST_SIGMA_M_S:
             self._cause = CONTRADICTED if contradicted else UNHELD
-        self._speed_sigma += (_LEARNT_SIGMA_M_S2 + _FIRST_SIGMA_M_S2 * unlearnt) * elapsed_s
+        self._speed_sigma += (
+            math.sqrt(max(*through(axes, self._accel_covariance).diagonal(), _LEAST_SIGMA_M_S2**2)) * elapsed_s
+        )
         if contradicted:
             self._speed_sigma = max(self._speed_sigma, _HIDDEN_PULL_GAIN * pull_m_s)
 
     def _hold(self, elapsed_s: float) -> None:
         """The smaller the doubt, the sooner it is gone."""
         self._held_s += elapsed_s
-        self._all_held_s += elapsed_s
         self._longest_held_s = max(self._longest_held_s, self._held_s)
         if self._held_s >= _PROOF_S * min(self._speed_sigma / _MOST_SIGMA_M_S, 1.0):
             self._speed_sigma = self._position_sigma = 0.0
 
 
 def holds_every_way(step: Step) -> bool:
-    spread, fewest = step.normal_spread, _fewest_holding(step)
+    spread, fewest = step.normal_spread, fewest_holding(step)
     return all(on >= max(fewest, off) for on, off in zip(spread.support, spread.dissent, strict=True))
+
+
+def _accel_covariance(step: Step) -> Array:
+    """(3, 3): of the acceleration that the IMU gives in the present attitude."""
+    to_bias = accel_bias_jacobian(step.state[0], step.global_states)
+    to_world = np.array(step.state[0]) @ to_bias
+    to_world[:2, GRAVITY : GRAVITY + 2] = np.eye(2)
+    return through(to_world, step.global_covariance)
 
 
 def _creep(step: Step) -> Array | None:
@@ -140,7 +169,7 @@ def _creep(step: Step) -> Array | None:
 
     Where only the ground's slopes hold the position, the map follows each scan's error and keeps all of it.
     """
-    spread, fewest = step.normal_spread, _fewest_holding(step)
+    spread, fewest = step.normal_spread, fewest_holding(step)
     axes = [
         axis
         for axis, on, facing in zip(spread.axes, spread.support, spread.facing, strict=True)
@@ -153,12 +182,13 @@ def _creep(step: Step) -> Array | None:
     return creep
 
 
-def _fewest_holding(step: Step) -> float:
+def fewest_holding(step: Step) -> float:
     return max(_HOLDING_SHARE * step.fit.matched, _FEWEST_HOLDING)
 
 
 def _contradicted(step: Step) -> list[Vector]:
-    spread, margin = step.normal_spread, _DISSENT_MARGIN * step.fit.matched
+    """The axes along which far more points lie off their planes than on them."""
+    spread, fewest = step.normal_spread, fewest_holding(step)
     return [
-        axis for axis, on, off in zip(spread.axes, spread.support, spread.dissent, strict=True) if off > on + margin
+        axis for axis, on, off in zip(spread.axes, spread.support, spread.dissent, strict=True) if off > 2 * on + fewest
     ]

@@ -21,7 +21,7 @@ from ..core.trajectory.spline import pose_of
 from ..sensors.bundles import ImuHistory
 from ..sensors.scans import Scan
 from .calibration import Calibration
-from .doubt import Doubt
+from .doubt import CARRIED, Doubt
 from .levelling import Levelling
 from .record import Record, Source, total_score
 from .states import IMU_ONLY, TRACKING, FitMonitor
@@ -73,6 +73,14 @@ class Hypothesis:
         fit, spread = self.last_good.step.fit, self.last_good.step.normal_spread
         is_close = all(off < (1 - _CLOSE_FIT) * on for on, off in zip(spread.support, spread.dissent, strict=True))
         return not self.is_lost and self._doubt.is_held and is_close and fit.inliers > _CLOSE_FIT * fit.matched
+
+    @property
+    def disputed(self) -> Array | None:
+        """(3,), in its own frame: a direction along which something in the newest scan may be moving."""
+        step = self.last_good.step
+        if self.is_lost or not self.is_level or step.is_carried:
+            return None
+        return np.array(step.normal_spread.axes[2]) if self.last_good.misses_map else self._doubt.disputed(step)
 
     def another(self, calibration: Calibration, start: Start, first: Scan, imu: ImuHistory) -> "Hypothesis":
         """A new one of the same kind, with the same settings."""
@@ -167,7 +175,7 @@ class Hypothesis:
     def _record_of(self, scan: Scan, step: Step, state: str, drift: Array) -> Record:
         pose, offset_s = as_pose(self.T_track_own.dot(pose_of(step.state))), self.estimator.window.time_offset_s(0)
         own_states = self.estimator.window.lidar_states(scan.cloud.lidar)
-        doubted_because = self._doubt.cause if state == TRACKING else ""
+        doubted_because = CARRIED if step.is_carried else self._doubt.cause if state == TRACKING else ""
         trust = (IMU_ONLY if doubted_because else state, doubted_because, drift, self._doubt.velocity_covariance)
         return Record(
             scan, self.calibration, step, step.time_s, offset_s, own_states, pose, self.T_track_own, *trust, self.source
@@ -188,8 +196,8 @@ class Hypothesis:
         cloud, first = scan.cloud, self._first
         if cloud.lidar != first.lidar and cloud.end_s - first.end_s < 1.5 * (first.end_s - first.start_s):
             # The map is still one scan of one lidar. Another lidar overlaps it too little to find the first velocity.
-            cloud = replace(cloud, points=cloud.points[:0], bounds=0 * cloud.bounds)
-        return self.calibration.applied_to(cloud)
+            scan = replace(scan, cloud=replace(cloud, points=cloud.points[:0], bounds=0 * cloud.bounds))
+        return self.calibration.applied_to(scan)
 
     def _bundle(self, scan: Scan, imu: ImuHistory, offset_s: float) -> Bundle:
         bundle = imu.bundle(self._cloud_of(scan), offset_s, self._imu_until_s, self.calibration.units)

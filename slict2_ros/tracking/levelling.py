@@ -11,7 +11,7 @@ import numpy as np
 from ..common.arrays import Array, Pose
 from ..common.geometry import angle_of, inverse, turn_about
 from ..core.step import Step
-from ..core.trajectory.global_states import ACCEL_BIAS, ACCEL_SCALE, GRAVITY, GRAVITY_M_S2, gravity_of
+from ..core.trajectory.global_states import GRAVITY, GRAVITY_M_S2, accel_bias_jacobian, gravity_of
 from ..core.trajectory.spline import pose_of
 from ..core.window import level_rotation
 
@@ -51,10 +51,7 @@ def _early_gravity(step: Step, is_at_rest: bool) -> Array:
     """
     states, covariance = step.global_states.copy(), step.global_covariance
     up_imu = np.array(gravity_of(states)) @ np.array(step.state[0]) / GRAVITY_M_S2
-    # In one attitude, the errors of scale and axes are a part of the bias.
-    to_bias, gravity = np.zeros((3, len(states))), slice(GRAVITY, GRAVITY + 2)
-    to_bias[:, ACCEL_BIAS : ACCEL_BIAS + 3] = np.eye(3)
-    to_bias[:, ACCEL_SCALE : ACCEL_SCALE + 9] = np.kron(np.eye(3), GRAVITY_M_S2 * up_imu)
+    to_bias, gravity = accel_bias_jacobian(step.state[0], states), slice(GRAVITY, GRAVITY + 2)
     level_bias = (np.eye(3) - np.outer(up_imu, up_imu)) @ to_bias @ states
     believed = 0.0 if is_at_rest else math.exp(-(level_bias @ level_bias) / _PLAUSIBLE_BIAS_M_S2**2)
     doubted = level_bias * (1 - believed)

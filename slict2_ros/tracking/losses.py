@@ -63,6 +63,13 @@ class Losses:
         if history.is_complete and not history.has_earlier_records and not self._segments:
             self._findings.retract("tracking_lost", "tracking_regained", "new_segment", *_DOUBT_FINDINGS.values())
 
+    def note_moving_body(self, history: History) -> None:
+        """A replay without it has taken over, and so explains the doubts so far."""
+        self._untold.clear()
+        first = history.live.records[0]
+        code = "carried_along" if first.step.is_carried else "scene_moves"
+        self._findings.note(code, at_s=first.time_s - history.first_s)
+
     def tell_segments(self, is_joined: Callable[[int], bool], now_s: float) -> None:
         """A new map is called a segment only once the back end has had time to find its place."""
         for map_id, segment in self._segments.items():

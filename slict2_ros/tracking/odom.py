@@ -142,13 +142,16 @@ class OdomFrame:
     def _joint(self, last: LivePose, live: Hypothesis) -> _Joint:
         good = [record for record in live.records if record.state != LOST] or [live.last_good]
         record = next((each for each in good if self._late_s(each) >= 0), good[-1])
+        if self._late_s(record) > _SPLINE_REACH_S:  # A throttled lidar's scan before it may be nearer.
+            record = next(each for each in good if self._late_s(each) >= -_SPLINE_REACH_S)
         if (late_s := self._late_s(record)) > _SPLINE_REACH_S:
-            T_track_imu: Array = record.pose
-            gap_s = late_s
-        else:
-            T_own_imu = record.step.spline.pose(record.step.time_s - max(late_s, 0.0))
-            T_track_imu, gap_s = record.T_track_own @ T_own_imu, 0.0
-        return _Joint(record, T_track_imu, _joined(last.T_odom_imu, T_track_imu, gap_s), gap_s)
+            return _Joint(record, record.pose, _joined(last.T_odom_imu, record.pose, late_s), late_s)
+        step, early_s = record.step, min(max(-late_s, 0.0), _SPLINE_REACH_S)
+        T_own_imu = step.spline.pose(step.time_s - max(late_s, 0.0))
+        T_own_imu[:3, :3] = T_own_imu[:3, :3] @ so3.exp(so3.scale(early_s, step.state[2]))
+        T_own_imu[:3, 3] += so3.scale(early_s, step.state[3])
+        T_track_imu = record.T_track_own @ T_own_imu
+        return _Joint(record, T_track_imu, _joined(last.T_odom_imu, T_track_imu, 0.0), 0.0)
 
     def _late_s(self, record: Record) -> float:
         return record.step.time_s - self._clock.behind_s(record) - self._last_good_s

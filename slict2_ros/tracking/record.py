@@ -44,7 +44,7 @@ class Source(NamedTuple):
     unseen_s: float = 0.0  # For so long before this map began, the rig moved unseen.
 
 
-@dataclass
+@dataclass(eq=False)
 class Record:
     """Its time and pose are revised once, when the scan leaves the window.
 

@@ -14,6 +14,7 @@ _LONGEST_SCANS = 200  # for each lidar. A replay that has not caught up by then 
 class Purpose(Enum):
     """In the order of urgency. There is at most one job for each."""
 
+    SCREEN = "find a part of the scene that moves, and replay without it"
     RECOVER = "start again after a loss"
     REPAIR = "examine the calibration, since the fit is poor"
     CHECK = "examine the calibration, though the fit is good"

@@ -38,7 +38,7 @@ TRACKING, IMU_ONLY, LOST = POSE_STATES = ("tracking", "imu_only", "lost")
 _MISFITS_TO_BE_LOST = 4  # for each lidar, since the last scan that fitted
 _LONGEST_UNFITTED_S = 1.0  # After this long without a fit, a single misfit is enough.
 _LOST_SIGMA_M = 1.0
-_OTHER_LIDAR_S = 0.3  # For this long after one lidar's scan has fitted, another's pose counts as tracked.
+OTHER_LIDAR_S = 0.3  # For this long, what one lidar has fitted and held counts for the others too.
 
 
 class FitMonitor:
@@ -59,4 +59,4 @@ class FitMonitor:
             return LOST, "no longer fitted the map"
         if step.covariance[:3, :3].trace() > _LOST_SIGMA_M**2:
             return LOST, "went too long without the lidar"
-        return TRACKING if self._lidars > 1 and unfitted_s < _OTHER_LIDAR_S else IMU_ONLY, ""
+        return TRACKING if self._lidars > 1 and unfitted_s < OTHER_LIDAR_S else IMU_ONLY, ""

@@ -14,8 +14,9 @@ from ..common.work import at_once
 from ..core.kernels.threads import hire_helpers
 from ..parameters.config import Config
 from ..sensors.bundles import ImuHistory, SensorBundle
+from ..sensors.point_times import USUAL_PERIOD_S
 from ..sensors.scans import Scan
-from . import recovery, startup
+from . import moving_scene, recovery, startup
 from .calibration import Calibration, confirmed_accel_unit, first_guess, lacks_gravity
 from .history import History, Takeover
 from .hypothesis import Hypothesis
@@ -94,19 +95,24 @@ class Tracker:
         history = self._start(bundle) if self._history is None else self._advance(self._history, bundle)
         newest, pose, postponed = history.live.records[-1], None, []
         self.map_revision += newest.step.added_keyframe
+        # A throttled lidar leaves more time after each scan, and takes longer to show a fault.
+        slowness = max(round(min(bundle.periods_s) / USUAL_PERIOD_S), 1)
         if not bundle.is_repeat:
             self._scans += 1
             self._findings.occasions.now_s = newest.time_s - history.first_s
             self._misfits.label(newest)
             pose = self._odom.pose_of(history.live)
-            self._losses.note_record(history)
+            if Purpose.SCREEN not in self._side_work:
+                self._losses.note_record(history)
             if Purpose.REPAIR not in self._side_work:
                 self._losses.tell_doubts()
             if not history.live.was_cut:
-                self._repairer.note_record(history, bundle.periods_s)
+                self._repairer.note_record(history, bundle.periods_s, slowness)
             self._begin_side_work(history)
-            postponed = self._do_side_work(history, BUDGET_WHILE_LOST if self.state is State.LOST else BUDGET)
-        settled = history.settle(min(newest.time_s - limits.HISTORY_S, self._side_work.needs_from_s), _MOST_SETTLED)
+            is_urgent = self.state is State.LOST or Purpose.SCREEN in self._side_work
+            postponed = self._do_side_work(history, slowness * (BUDGET_WHILE_LOST if is_urgent else BUDGET))
+        history_s = min(slowness * limits.HISTORY_S, limits.LONGEST_HISTORY_S)
+        settled = history.settle(min(newest.time_s - history_s, self._side_work.needs_from_s), _MOST_SETTLED)
         return Outcome(pose, self._misfits.settle(settled), postponed, history.oldest_s)
 
     def finish_mapping(self) -> None:
@@ -178,6 +184,8 @@ class Tracker:
 
     def _begin_side_work(self, history: History) -> None:
         side_work = self._side_work
+        if Purpose.SCREEN not in side_work and (direction := history.live.disputed) is not None:
+            side_work.begin(Purpose.SCREEN, moving_scene.without_moving_body(history, direction), history.oldest_s)
         may_examine = Purpose.REPAIR not in side_work and not history.live.was_cut
         if may_examine and (due := self._repairer.examination(history, Purpose.CHECK in side_work)):
             side_work.cancel(Purpose.CHECK)
@@ -206,7 +214,9 @@ class Tracker:
         self._restart_failed = purpose is Purpose.RECOVER and history.live.records[-1].fits_poorly
         if purpose in (Purpose.REPAIR, Purpose.CHECK):
             self._losses.note_repair(history)
-        if purpose is Purpose.RECOVER and not self._restart_failed:
-            self._side_work.cancel(Purpose.REPAIR)  # The restart fits, so the calibration is not at fault.
-        self._side_work.cancel(Purpose.RECOVER, Purpose.CHECK)
+        if purpose is Purpose.SCREEN:
+            self._losses.note_moving_body(history)
+        if purpose is Purpose.SCREEN or (purpose is Purpose.RECOVER and not self._restart_failed):
+            self._side_work.cancel(Purpose.REPAIR)  # It fits, so the calibration is not at fault.
+        self._side_work.cancel(Purpose.SCREEN, Purpose.RECOVER, Purpose.CHECK)
         return postponed

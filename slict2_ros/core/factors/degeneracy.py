@@ -23,13 +23,14 @@ from ..maps.planes import (
     four_points,
     principal_axes,
     residual_of,
+    residuals_of,
 )
 
 _WEAK_SHARE = 0.05  # of the strongest direction's information
 _FACING_COSINE = 0.4
 _SURVEYED = 3  # one point in this many
 _PARTS = 4  # They are summed separately, however many threads there are, so that the result is the same.
-_SQUARE_COSINE, _ON_PLANE_M = 0.6, 0.06
+_SQUARE_COSINE, ON_PLANE_M = 0.6, 0.06
 _TILT_SIGMAS, _SHAPED_SHARE, _WELL_FACED_SHARE, _UNMIMICKED_SHARE = 2.0, 0.4, 0.02, 0.15
 _DEGENERATE_SHARE, _DEGENERATE_SIGMA_M = 0.002, 0.01
 _Spread = tuple[Vector, Matrix, Vector, Vector, Vector]  # the fields of a NormalSpread
@@ -46,11 +47,27 @@ class NormalSpread(NamedTuple):
     dissent: Vector = so3.ZERO
     facing: Vector = so3.ZERO  # the part of the support that is not owed to shape
 
+    @property
+    def is_contradicted(self) -> bool:
+        return any(off > on for on, off in zip(self.support, self.dissent, strict=True))
+
     def degenerate_directions(self) -> Array:
         """(n, 3): the axes along which only the IMU constrains the position."""
         least = min(_DEGENERATE_SHARE * max(self.information), _DEGENERATE_SIGMA_M**-2)
         weak = [axis for own, axis in zip(self.information, self.axes, strict=True) if own < least]
         return np.array(weak).reshape(-1, 3)
+
+
+def faces(planes: Array, direction: Array) -> Array:
+    """(n,) bool: the points that have a plane which squarely faces it."""
+    is_square: Array = (planes[:, VARIANCE] > 0) & (np.abs(planes[:, NORMAL : NORMAL + 3] @ direction) > _SQUARE_COSINE)
+    return is_square
+
+
+def is_on(planes: Array, deskewed: Array) -> Array:
+    """(n,) bool: those that count as support."""
+    is_near: Array = (planes[:, VARIANCE] > 0) & (np.abs(residuals_of(planes, deskewed)) < ON_PLANE_M)
+    return is_near
 
 
 def discount_weak_directions(deskewed: Array, planes: Array) -> NormalSpread:
@@ -187,9 +204,9 @@ def _discount(deskewed: Array, planes: Array, found_axes: Array, rules: Array, s
         residual_m = residual_of(plane, point)
         square = (magnitude(x) > _SQUARE_COSINE, magnitude(y) > _SQUARE_COSINE, magnitude(z) > _SQUARE_COSINE)
         faces = (_leans(x, plane) if shaped[0] else square[0], _leans(y, plane) if shaped[1] else square[1], square[2])
-        is_on = is_matched & (magnitude(residual_m) < _ON_PLANE_M)
+        is_on = is_matched & (magnitude(residual_m) < ON_PLANE_M)
         support, facing = so3.add_scaled(support, is_on, faces), so3.add_scaled(facing, is_on, square)
-        is_off = is_matched & (residual_m * residual_m > _ON_PLANE_M**2 + 9 * plane[VARIANCE])
+        is_off = is_matched & (residual_m * residual_m > ON_PLANE_M**2 + 9 * plane[VARIANCE])
         dissent = so3.add_scaled(dissent, is_off, faces)
         if unheld[0] or unheld[1]:
             removed = (

@@ -9,6 +9,7 @@ from ..kernels import so3
 from ..solver.normal_equations import NormalEquations
 from ..solver.prior import Prior
 from ..trajectory.global_states import (
+    INERTIAL_STATES,
     LIDAR_STATES_CALIBRATED,
     ROTATION,
     TIME_OFFSET,
@@ -25,7 +26,7 @@ _GYRO_SCALE_SIGMA, _ACCEL_SCALE_SIGMA, _ACCEL_DELAY_SIGMA_S = 0.01, 0.007, 0.005
 _TIME_OFFSET_SIGMA_S, _FIXED_OFFSET_SIGMA_S = 0.005, 1e-7
 _RESTING_RAD_S, _RESTING_M_S = 3 * _GYRO_BIAS_SIGMA, 0.25
 _GAUGE_WEIGHTS = np.array([1e8] * 3 + [1e7] * 3)  # of the first pose's rotation and position
-_SPEED_PRIOR_SIGMAS = 4.0  # The prior is wider than the guess's own sigma, so that the data can overrule a wrong guess.
+SPEED_PRIOR_SIGMAS = 4.0  # The prior is wider than the guess's own sigma, so that the data can overrule a wrong guess.
 
 
 def first_prior(
@@ -46,6 +47,8 @@ def first_prior(
     system = NormalEquations.zeros(len(trajectory.control), trajectory.order, len(global_states))
     system.band[:, 0] = 1e-2
     system.corner[np.diag_indices(len(global_states))] = np.array(sigmas) ** -2
+    if start.imu is not None:
+        system.corner[:INERTIAL_STATES, :INERTIAL_STATES] = np.tril(np.linalg.inv(start.imu.covariance))
 
     # The world is fixed to the lidar's pose. Fixing the IMU's would claim that the extrinsic and the offset are known.
     at = 6 * round((middle_s - trajectory.start_s) / trajectory.knot_s + trajectory.order / 2 - 1)
@@ -59,7 +62,7 @@ def first_prior(
     system.corner[:-1, :-1] += np.tril(information[6:, 6:])
 
     # The velocity is the difference of that control point's position and the one before.
-    speed_weight = (_SPEED_PRIOR_SIGMAS * start.speed_sigma * trajectory.knot_s) ** -2
+    speed_weight = (SPEED_PRIOR_SIGMAS * start.speed_sigma * trajectory.knot_s) ** -2
     system.band[at - 3 : at, 0] += speed_weight
     system.band[at + 3 : at + 6, 0] += speed_weight
     system.band[at - 3 : at, 6] -= speed_weight

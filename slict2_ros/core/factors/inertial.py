@@ -99,13 +99,14 @@ def _build_segment(
     """`control` holds this segment's control points alone, and `knot` numbers it from the run's start."""
     clear(block)
     order = blending.shape[1]
-    smoothness_rows(control, order - 1, order, rows)
     turn_sigma, jerk_sigma = smoothness_sigmas(knot_s)
-    _add_weighted(block, rows, turn_sigma, jerk_sigma)
     for i in range(len(samples)):
         if knot * knot_s <= samples[i, TIME] < (knot + 1) * knot_s:
             imu_rows(control, blending, knot_s, samples[i, TIME] - knot * knot_s, global_states, samples[i], rows)
             _add_weighted(block, rows, samples[i, GYRO_SIGMA], samples[i, ACCEL_SIGMA])
+            jerk_sigma = max(jerk_sigma, samples[i, ACCEL_SIGMA] * knot_s**2)  # A shock is anything but smooth.
+    smoothness_rows(control, order - 1, order, rows)
+    _add_weighted(block, rows, turn_sigma, jerk_sigma)
 
 
 @in_parallel

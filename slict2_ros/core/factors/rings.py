@@ -11,10 +11,12 @@ import numpy as np
 
 from ...common.arrays import Array, Vector
 from ..inputs.cloud import Cloud
+from ..inputs.settings import Settings
 from ..kernels import so3
 from ..kernels.jit import kernel, ordered_kernel
 from ..kernels.rows import row_of
 from ..maps.planes import CROWDING, NORMAL, POINT, RAY, VARIANCE, residual_of, robust_weight
+from .elevation import Elevation
 
 _BINS = 1024  # of the elevation's sine, so 0.11 degrees each at the horizon
 # A bin's sums: its points, and the normal equations H e = g for its errors e of elevation (rad) and range (m).
@@ -24,6 +26,7 @@ _STRIDE, _STRIDE_WITHOUT_RINGS = 3, 11  # One point in this many is enough. Prim
 _INDEPENDENT_SHARE = 0.15  # of those. The rest repeat the errors of the same surfels and poses.
 _KEYFRAMES_PER_FIT, _KEPT_PER_FIT = 10, 0.8  # Old residuals are forgotten, because the map then had the errors too.
 _FEWEST_RINGS = 8
+_PAUSE = 100  # keyframes
 _SMOOTH_DEGREE = 2
 
 
@@ -31,30 +34,49 @@ class Applied(NamedTuple):
     """How one cloud was corrected."""
 
     measured: Array  # its points before that
-    corrections: Array  # (bins, 2): of elevation (rad) and range (m)
+    corrections: Array  # (bins, 2): each ring's own, of elevation (rad) and range (m)
+    common_rad: float  # that of elevation which all rings share
 
 
 class Rings:
-    """Of one lidar. One whose pattern has no distinct rings gets no correction."""
+    """Of one lidar. One whose pattern has no distinct rings gets only the correction that all its beams share."""
 
-    def __init__(self) -> None:
+    def __init__(self, settings: Settings) -> None:
+        self._common = Elevation(settings)
         self._sums, self._keyframes = np.zeros((_BINS, _SUMS_COLUMNS)), 0
-        self._corrections, self._are_found = np.zeros((_BINS, 2), np.float32), False
+        self._own, self._are_found = np.zeros((_BINS, 2), np.float32), False
+        self._corrections = self._own
 
     def correct(self, cloud: Cloud) -> tuple[Cloud, Applied]:
-        applied = Applied(cloud.points, self._corrections)
-        return cloud.with_points(corrected_points(*applied)) if self._are_found else cloud, applied
+        applied = Applied(cloud.points, self._own, self._common.correction_rad)
+        is_needed = self._are_found or applied.common_rad
+        return cloud.with_points(corrected_points(cloud.points, self._corrections)) if is_needed else cloud, applied
 
     def learn(self, applied: Applied, deskewed: Array, planes: Array, lidar_z: Vector) -> None:
         """From a corrected cloud at its final pose, before it joins the map. `lidar_z` is that axis in the world."""
-        is_ringless = self._keyframes >= _KEYFRAMES_PER_FIT and not self._are_found
-        stride = _STRIDE_WITHOUT_RINGS if is_ringless else _STRIDE
-        _add_residuals(*applied, deskewed, planes, lidar_z, stride, self._sums)
+        self._common.learn(deskewed, np.array(lidar_z), applied.common_rad)
+        if (common_rad := self._common.correction_rad) and not applied.common_rad:
+            # Until the rig has left the bent map, the rings that see the ground would learn the bend as their own.
+            self._own, self._sums, self._keyframes = np.zeros_like(self._own), np.zeros_like(self._sums), -_PAUSE
         self._keyframes += 1
+        if self._keyframes > 0:
+            self._learn_own(applied, deskewed, planes, lidar_z)
+        self._corrections = self._own + np.array((common_rad, 0), np.float32) if common_rad else self._own
+
+    def _learn_own(self, applied: Applied, deskewed: Array, planes: Array, lidar_z: Vector) -> None:
+        is_ringless = self._keyframes > _KEYFRAMES_PER_FIT and not self._are_found
+        stride = _STRIDE_WITHOUT_RINGS if is_ringless else _STRIDE
+        _add_residuals(applied.measured, applied.corrections, deskewed, planes, lidar_z, stride, self._sums)
         if self._keyframes % _KEYFRAMES_PER_FIT == 0:
-            self._corrections = _fitted(self._sums)
-            self._are_found = bool(self._corrections.any())
+            self._own = _fitted(self._sums)
+            self._are_found = bool(self._own.any())
             self._sums *= _KEPT_PER_FIT
+
+
+def raised(cloud: Cloud, elevation_rad: float) -> Cloud:
+    """With the correction that all beams share, and no other."""
+    corrections = np.tile(np.array((elevation_rad, 0), np.float32), (_BINS, 1))
+    return cloud.with_points(corrected_points(cloud.points, corrections)) if elevation_rad else cloud
 
 
 def _fitted(sums: Array) -> Array:

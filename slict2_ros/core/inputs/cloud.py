@@ -40,6 +40,12 @@ class Cloud:
     def with_points(self, points: Array) -> "Cloud":
         return Cloud(self.lidar, self.start_s, self.end_s, points, self.bounds, self.air_share)
 
+    def quickened(self, share: float, about_s: float) -> "Cloud":
+        """The same points, taken to be swept in this share of the time."""
+        start_s, end_s = (about_s + share * (each - about_s) for each in (self.start_s, self.end_s))
+        points = self.points * np.array((1, 1, 1, share), np.float32)
+        return Cloud(self.lidar, start_s, end_s, points, self.bounds, self.air_share)
+
     def as_deskewed(self, share: float) -> "Cloud":
         """The same points, taken to be deskewed already, to this share of the way through the scan."""
         points, time_s = self.points.copy(), self.start_s + share * (self.end_s - self.start_s)
@@ -52,7 +58,7 @@ class Bundle:
     """The paper's bundle (section III-A.1): a cloud, and the IMU samples from the last bundle's end to this one's."""
 
     cloud: Cloud
-    imu: Array  # (n, 8): time (s), gyro (rad/s), accelerometer (m/s^2), and a sigma to add to the gyro's (rad/s)
+    imu: Array  # (n, 9): time (s), gyro (rad/s), accelerometer (m/s^2), and a sigma to add to each of the two's
 
 
 def thin(

@@ -1,10 +1,20 @@
 """The first guess that an estimator starts from."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from ...common.arrays import Array
+from ..maps.probation import MovingBody
 
 GRAVITY_SIGMA_M_S2 = 0.5
+
+
+class KnownImu(NamedTuple):
+    """What an earlier estimator has learnt."""
+
+    states: Array  # the inertial ones among the global states, with gravity along the new world's axes
+    covariance: Array
+    densities: tuple[float, float]  # see trajectory/trust.py
 
 
 @dataclass(frozen=True)
@@ -18,8 +28,13 @@ class Start:
     up_imu: Array | None = None  # (3,), the world's z, of any length. None: where the accelerometer points
     velocity_imu: tuple[float, ...] = (0.0, 0.0, 0.0)  # m/s
     speed_sigma: float = 1.5  # m/s
-    gravity: tuple[float, ...] = (0.0, 0.0)  # its x and y in m/s^2, for a known map that is not level
     gravity_sigma: float = GRAVITY_SIGMA_M_S2
     anchor: Array | None = None  # a T_world_imu, whose position and heading are taken at the scan's end
     is_reviewed: bool = False  # whether an earlier start-up has chosen this guess, so that it needs no other
-    is_known: bool = False  # whether all this comes from an earlier estimate, in a world that is level already
+    imu: KnownImu | None = None
+    bodies: tuple[MovingBody, ...] = ()
+
+    @property
+    def is_known(self) -> bool:
+        """Whether all this comes from an earlier estimate, in a world that is level already."""
+        return self.imu is not None

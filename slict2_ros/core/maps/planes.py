@@ -1,5 +1,7 @@
 """Points and their planes, as association hands them to the factors; and fitting and weighing a plane."""
 
+import numpy as np
+
 from ...common.arrays import Array, Matrix, Vector
 from ..kernels import so3
 from ..kernels.fours import Four, columns, either
@@ -18,6 +20,14 @@ def check_points(deskewed: Array) -> None:
     """Before a kernel, which would take the rows' length on trust."""
     if deskewed.shape[1:] != (POINT_COLUMNS,):
         raise ValueError(f"deskewed points cannot have the shape {deskewed.shape}")
+
+
+def residuals_of(planes: Array, deskewed: Array) -> Array:
+    """(n,): each point's distance in front of its plane, in metres."""
+    residuals: Array = (
+        np.einsum("ij,ij->i", planes[:, NORMAL : NORMAL + 3], deskewed[:, POINT : POINT + 3]) + planes[:, MU]
+    )
+    return residuals
 
 
 @kernel

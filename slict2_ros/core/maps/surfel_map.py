@@ -5,6 +5,7 @@ side by side, and the result does not depend on how many threads there are.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,6 +21,8 @@ from .interface import NO_SURFELS, Insertion, surfels_of
 from .octrees import evict, evict_stale, export
 from .planes import PLANE_COLUMNS, check_points
 from .storage import SHARDS, Storage, blank_storage
+
+_SMALL_MB = 16
 
 
 class SurfelMap:
@@ -66,6 +69,11 @@ class SurfelMap:
                     row, count = export(*(array[shard] for array in self._trees), self._root_m, row, self._exported)
                     piece = surfels_of(self._exported[:count])
                 yield piece
+
+
+def small_map(settings: Settings) -> SurfelMap:
+    """With room for a few scans."""
+    return SurfelMap(replace(settings, map_memory_mb=_SMALL_MB))
 
 
 class _Insertion:

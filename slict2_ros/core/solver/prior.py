@@ -31,6 +31,14 @@ class Prior:
         if self._job is not None:
             self._job.finish()
 
+    def add_velocity(self, direction: Array, error_m_s: float, sigma_m_s: float, knot_s: float) -> None:
+        """A factor which says that the velocity along this direction, at the window's start, is too high by so much."""
+        system, rows = self.system, np.zeros(12)
+        rows[3:6], rows[9:] = -direction / (sigma_m_s * knot_s), direction / (sigma_m_s * knot_s)
+        for c in range(12):
+            system.band[c, : 12 - c] += rows[c] * rows[c:]
+        system.edge[-1, :12] += rows * (error_m_s / sigma_m_s)
+
     def add_to(self, system: NormalEquations, control: Array, global_states: Array) -> None:
         """Add the prior's quadratic, centred on the present states."""
         own, states = self.system, (control, self.control, global_states, self.global_states)

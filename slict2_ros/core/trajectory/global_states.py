@@ -9,6 +9,8 @@ IMU's frame: a rotation vector (3, rad) and a translation (3, m).
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from ...common.arrays import Array, Matrix, Vector
 from ..kernels import so3
 from ..kernels.jit import kernel
@@ -54,6 +56,14 @@ def gravity_of(global_states: Array) -> Vector:
     """What a resting accelerometer reads, in the world frame."""
     x, y = global_states[GRAVITY], global_states[GRAVITY + 1]
     return (x, y, math.sqrt(max(GRAVITY_M_S2**2 - x * x - y * y, 1.0)))
+
+
+def accel_bias_jacobian(R_world_imu: Matrix, global_states: Array) -> Array:
+    """(3, states): of all that acts as the accelerometer's bias. In one attitude, its errors of scale and axes do too."""
+    jacobian = np.zeros((3, len(global_states)))
+    jacobian[:, ACCEL_BIAS : ACCEL_BIAS + 3] = np.eye(3)
+    jacobian[:, ACCEL_SCALE : ACCEL_SCALE + 9] = np.kron(np.eye(3), np.array(gravity_of(global_states)) @ R_world_imu)
+    return jacobian
 
 
 @kernel

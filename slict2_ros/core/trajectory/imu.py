@@ -27,21 +27,21 @@ _MOST_GAP_RAD_S, _MOST_GAP_M_S2 = 1.5, 8.0
 class ImuWindow:
     """Gives each sample a sigma from the measured noise, and interpolates samples for segments that would have none."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, trust: Trust) -> None:
         self.samples = np.empty((0, COLUMNS))
         self._knot_s = settings.knot_length_s
         self._least_density = (settings.gyro_noise, settings.accel_noise)
-        self._recent = np.empty((0, 8))
+        self._recent = np.empty((0, COLUMNS))
         self._sums = np.zeros(3)  # count, and squared differences of gyro and accelerometer
         self.period_s = self._knot_s
-        self.trust = Trust()
+        self.trust = trust
         self.rest = np.zeros(6)  # the readings' recent level; see imu_errors.py
         # Each of these is for the gyro, then for the accelerometer.
         self.white_sigmas = (0.0, 0.0)  # of one sample, as far as the samples themselves show it
         self.sigmas = (0.0, 0.0)  # of one sample, with the error that the lidar has shown too
 
     def append(self, rows: Array) -> None:
-        """Take the (n, 8) rows of a bundle, which must be later than all before them."""
+        """Take the rows of a bundle, which must be later than all before them."""
         if not len(rows):
             return
         known = len(self._recent)
@@ -131,13 +131,13 @@ def _weigh_and_fill(
         share = math.sqrt(max(1.0, min(parts, period_s / knot_s)))
         for part in range(1, parts + 1):
             u, sample = part / parts, out[count]
-            for c in range(8):
+            for c in range(COLUMNS):
                 sample[c] = before[c] + u * (rows[i, c] - before[c])
             gap_s = max(interval_s - 2.5 * period_s, 0.0) * math.sqrt(u * (1 - u))
             omega = so3.vector_at(sample, GYRO)
             sigma = math.sqrt(sigmas[0] ** 2 + _GYRO_SCALE_ERROR**2 * so3.dot(omega, omega))
             sample[GYRO_SIGMA] += share * sigma + min(_GAP_RAD_S2 * gap_s, _MOST_GAP_RAD_S)
-            sample[ACCEL_SIGMA] = share * sigmas[1] + min(_GAP_M_S3 * gap_s, _MOST_GAP_M_S2)
+            sample[ACCEL_SIGMA] += share * sigmas[1] + min(_GAP_M_S3 * gap_s, _MOST_GAP_M_S2)
             count += 1
     return count
 
@@ -162,20 +162,20 @@ def irregularities(rows: Array, before: Array) -> tuple[float, float, float, flo
 
 
 @kernel
-def extremes(rows: Array, first: int) -> tuple[float, float, float, float]:
+def extremes(rows: Array, first: int) -> tuple[float, float, float, float, float]:
     """The largest step of time, of a gyro's axis and of an accelerometer's, into any row from `first` on.
 
-    Then the largest reading of a gyro's axis, in all rows.
+    Then the largest reading of a gyro's axis and of an accelerometer's, in all rows.
     """
-    longest_s = gyro_jump = accel_jump = fastest = 0.0
+    longest_s = gyro_jump = accel_jump = fastest = hardest = 0.0
     for i in range(len(rows)):
         row, before = rows[i], rows[i - 1 if i >= max(first, 1) else i]
         longest_s = max(longest_s, row[TIME] - before[TIME])
         for axis in range(3):
             gyro_jump = max(gyro_jump, abs(row[GYRO + axis] - before[GYRO + axis]))
             accel_jump = max(accel_jump, abs(row[ACCEL + axis] - before[ACCEL + axis]))
-            fastest = max(fastest, abs(row[GYRO + axis]))
-    return longest_s, gyro_jump, accel_jump, fastest
+            fastest, hardest = max(fastest, abs(row[GYRO + axis])), max(hardest, abs(row[ACCEL + axis]))
+    return longest_s, gyro_jump, accel_jump, fastest, hardest
 
 
 @kernel

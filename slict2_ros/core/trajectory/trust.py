@@ -2,7 +2,8 @@
 
 The samples' own roughness shows nothing of a filtered IMU's errors. The lidar's corrections do: if the IMU is trusted
 too much they fall short, and the next ones go the same way; if too little they overshoot, and the next ones go back.
-So each noise density rises while corrections agree with those before them. See "The IMU" in docs/mathematics.md.
+So each noise density rises while corrections agree with those before them. Likewise a bias is let
+walk faster while it moves further than its walk allows. See "The IMU" in docs/mathematics.md.
 """
 
 import math
@@ -18,12 +19,17 @@ _FIRST, _LEAST, _MOST = (5e-4, 0.035), (5e-5, 0.01), (5e-3, 0.05)
 _USUAL_AGREEMENTS = (0.3, 0.6)  # The map's own errors last for several scans too, those of position longest.
 _RATE = 0.08  # of a density's logarithm, for each scan
 _PAST_KEPT, _POWER_KEPT = 0.6, 0.9  # from one scan to the next
+_MOVE_KEPT, _MOST_MOVE_SIGMAS, _MOST_WALK_GAIN = 0.97, 2.0, 50.0
+_NOTABLE_GAIN, _NOTABLE_SCANS = 5.0, 100
 
 
 class Trust:
-    def __init__(self) -> None:
+    def __init__(self, densities: tuple[float, float] = _FIRST) -> None:
         self._past, self._power = np.zeros(6), np.zeros(6)  # of the corrections, along each axis
-        self.densities = _FIRST
+        self.densities = densities
+        self._moves = np.zeros((4, 6))  # of the biases: see `_moved_sigmas`
+        self._hurried = (0, 0)  # for how many scans each gain has been notable
+        self.walk_gains = (1.0, 1.0)  # on the gyro's bias walk and the accelerometer's
 
     def learn(self, turn: Vector, velocity_change: Vector) -> None:
         """From what one scan has changed of the predicted attitude and velocity, along the world's axes."""
@@ -35,6 +41,43 @@ class Trust:
             )
         )
         self.densities = gyro, accel
+
+    def follow_biases(self, global_states: Array, covariance: Array, walked: Array) -> None:
+        """Takes each step's, and the variances that the walk has added since the last."""
+        moved = _moved_sigmas(global_states, covariance, walked, self._moves)
+        gyro, accel = (
+            min(max(gain * math.exp(_RATE * min(sigmas - _MOST_MOVE_SIGMAS, 2.0)), 1.0), _MOST_WALK_GAIN)
+            for gain, sigmas in zip(self.walk_gains, moved, strict=True)
+        )
+        self.walk_gains = gyro, accel
+        self._hurried = self._hurried[0] + (gyro > _NOTABLE_GAIN), self._hurried[1] + (accel > _NOTABLE_GAIN)
+
+    @property
+    def biases_drift(self) -> tuple[bool, bool]:
+        """Whether each has moved quickly for so long that it cannot have been only on its way to a fixed value."""
+        return self._hurried[0] > _NOTABLE_SCANS, self._hurried[1] > _NOTABLE_SCANS
+
+
+@kernel
+def _moved_sigmas(global_states: Array, covariance: Array, walked: Array, moves: Array) -> tuple[float, float]:
+    """How far each sensor's bias has lately moved, in the sigmas that the window expects of that.
+
+    The rows of `moves` are the last values and their variances, and then fading sums of the changes of both. An
+    estimate is expected to move by as much as its variance has fallen.
+    """
+    for c in range(6):
+        variance = covariance[len(covariance) - len(global_states) + c, len(covariance) - len(global_states) + c]
+        if moves[1, c] > 0:
+            moves[2, c] = _MOVE_KEPT * moves[2, c] + global_states[c] - moves[0, c]
+            moves[3, c] = _MOVE_KEPT**2 * moves[3, c] + max(moves[1, c] - variance, 0.0) + walked[c]
+        moves[0, c], moves[1, c] = global_states[c], variance
+    gyro = accel = 0.0
+    for c in range(3):
+        gyro, accel = (
+            gyro + moves[2, c] ** 2 / (moves[3, c] + 1e-30),
+            accel + moves[2, 3 + c] ** 2 / (moves[3, 3 + c] + 1e-30),
+        )
+    return math.sqrt(gyro / 3), math.sqrt(accel / 3)
 
 
 @kernel

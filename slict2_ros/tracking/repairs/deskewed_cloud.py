@@ -10,8 +10,10 @@ import numpy as np
 
 from ...common.work import Work
 from ...core.factors.lidar import deskew
-from ...core.maps.planes import MU, NORMAL, POINT, RAY, VARIANCE
+from ...core.maps.planes import NORMAL, POINT, RAY, VARIANCE, residuals_of
 from ...core.trajectory.uncertainty import PoseUncertainty
+from ...sensors.point_times import USUAL_PERIOD_S
+from ...sensors.scans import Scan
 from ..calibration import Calibration
 from ..hypothesis import Hypothesis
 from .gyro_alignment import alignments
@@ -36,8 +38,8 @@ def is_suspected(evidence: Evidence) -> bool:
 def candidates(evidence: Evidence) -> Work[list[Calibration]]:
     old, lidar, live = evidence.calibration, evidence.lidar, evidence.history.live
     if evidence.times_are_guessed:
-        return [old.with_deskewed_to(lidar, 0.0 if old.deskewed_to[lidar] is None else None)]
-    misses_map = evidence.last_sound is None and any(each.misses_map for each in evidence.records[-_RECENT_SCANS:])
+        return _other_guesses(old, evidence.newest_scan)
+    misses_map = not evidence.proven_axes.any() and any(each.misses_map for each in evidence.records[-_RECENT_SCANS:])
     if not (misses_map or _deskewing_harms(live, lidar)):  # A fit that is poor may have spoilt the map for that test.
         return []
     yield 0.3
@@ -56,10 +58,23 @@ def candidates(evidence: Evidence) -> Work[list[Calibration]]:
 
 def changes(evidence: Evidence, chosen: Calibration) -> Iterator[Change]:
     if chosen.deskewed_to[evidence.lidar] is not None and evidence.times_are_guessed:
-        yield Change(finding="instant_cloud", values={"lidar": evidence.lidar_name})
-    elif not evidence.times_are_guessed:
+        yield Change(finding="instant_cloud", values={"lidar": evidence.lidar_name}, outdates=("no_point_times",))
+    elif evidence.times_are_guessed:
+        yield Change(finding="no_point_times", values={"lidar": evidence.lidar_name}, outdates=("instant_cloud",))
+    else:
         # Its finding comes later, once the estimator has refined the instant.
         yield Change(f"{evidence.lidar_name}_time_field", "none")
+
+
+def _other_guesses(old: Calibration, scan: Scan) -> list[Calibration]:
+    """A cloud without point times is taken at its stamp, or swept. At 5 Hz, it may be every other sweep of a lidar at 10."""
+    lidar, span_s = scan.cloud.lidar, max(scan.cloud.end_s - scan.cloud.start_s, 1e-9)
+    shares = (1.0, 0.5) if span_s > 1.5 * USUAL_PERIOD_S else (1.0,)
+    guesses = [old.with_deskewed_to(lidar, None).with_sweep_share(lidar, share) for share in shares]
+    if old.deskewed_to[lidar] is not None:
+        return guesses
+    instant = old.with_deskewed_to(lidar, (scan.stamp_s - scan.cloud.start_s) / span_s)
+    return [instant, *(each for each in guesses if each.sweep_shares != old.sweep_shares)]
 
 
 def _deskewing_harms(live: Hypothesis, lidar: int) -> bool:
@@ -74,7 +89,7 @@ def _deskewing_harms(live: Hypothesis, lidar: int) -> bool:
     found = planes[:, VARIANCE] > 0
     points, rigid, planes = points[found], rigid[found], planes[found]
     normals, positions = planes[:, NORMAL : NORMAL + 3], points[:, POINT : POINT + 3]
-    residuals = (normals * positions).sum(axis=1) + planes[:, MU]
+    residuals = residuals_of(planes, points)
     moved = (normals * (positions - rigid[:, POINT : POINT + 3])).sum(axis=1)
     # Beside that share, the scan as a whole may shift and turn.
     rows = np.column_stack((moved, normals, np.cross(points[:, RAY : RAY + 3], normals)))

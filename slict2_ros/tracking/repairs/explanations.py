@@ -16,23 +16,24 @@ import numpy as np
 from ...common.arrays import Array
 from ...common.geometry import angle_of
 from ...common.work import Work
-from ...parameters.scale import LENGTH_UNITS, UNSCALED, in_a_known_unit, times
+from ...parameters.scale import UNSCALED, known_unit_near, times
 from ..calibration import Calibration
 from .accel_fit import ALL_AXES, CLOUD, AccelFit, AccelSpans, accel_spans
 from .gyro_alignment import Alignment
 from .kind import Evidence
 from .lidar_path import LidarPath
+from .proof import contradicts
 
 FAULT = 16.0  # as a chi-square: a fault must be worth four sigmas
 # In faults. Axes that are mixed up are the most common, and what the user set is the least likely to be wrong.
-_TURN, _MIRROR, _SIGN, _SCALE, _ODD_UNIT, _SET_BY_USER = 1.0, 1.05, 1.1, 1.2, 1.0, 0.4
+_TURN, _MIRROR, _SIGN, _SCALE, _SET_BY_USER = 1.0, 1.05, 1.1, 1.2, 0.4
 _SIGNS = np.array(list(itertools.product((1.0, -1.0), repeat=3)))
 _MIRRORS = [np.ones(3), *(1 - 2 * np.eye(3))]
 _NO_TURN_RAD = math.radians(5)
 _MOST_FRAMES, _MOST_WITH_SCALES = 24, 3
 _PRICE = attrgetter("price")
 _LEAST_SCALE_ERROR, _MOST_SCALE_SIGMA = 0.06, 0.08  # as logarithms
-_WIDEST_ACCEL_FACTOR, _WIDEST_CLOUD_FACTOR = 5.0, 200.0
+_WIDEST_ACCEL_FACTOR = 5.0
 
 
 class Explanation(NamedTuple):
@@ -56,7 +57,7 @@ def explanations(alignments: list[Alignment], path: LidarPath, evidence: Evidenc
     for alignment in alignments:
         frames += _frames(alignment, evidence)
         yield 2.5 if evidence.doubts_signs_and_scales else 0.5
-    frames = sorted(frames, key=_PRICE)[:_MOST_FRAMES]
+    frames = sorted(_possible(frames, evidence), key=_PRICE)[:_MOST_FRAMES]
     if not evidence.doubts_signs_and_scales:
         return frames
     found: list[Explanation] = []
@@ -72,7 +73,12 @@ def explanations(alignments: list[Alignment], path: LidarPath, evidence: Evidenc
     for base in bases.values():
         found += _with_scales(base, evidence)
         yield 1.0
-    return sorted((each for each in found if each.fit is not None and each.fit.is_sound), key=_PRICE) or frames
+    sound = (each for each in _possible(found, evidence) if each.fit is not None and each.fit.is_sound)
+    return sorted(sound, key=_PRICE) or frames
+
+
+def _possible(found: list[Explanation], evidence: Evidence) -> list[Explanation]:
+    return [each for each in found if not contradicts(evidence.proven_axes, evidence.calibration, each.calibration)]
 
 
 def _frames(alignment: Alignment, evidence: Evidence) -> Iterator[Explanation]:
@@ -107,19 +113,17 @@ def _with_scales(base: Explanation, evidence: Evidence) -> Iterator[Explanation]
     old, lidar = base.calibration, evidence.lidar
     for unknown in (ALL_AXES, 0, 1, 2, CLOUD):
         fit = base.spans.fit(unknown)
-        widest = _WIDEST_CLOUD_FACTOR if unknown == CLOUD else _WIDEST_ACCEL_FACTOR
-        if not 1 / widest < fit.factor < widest or fit.factor_sigma > _MOST_SCALE_SIGMA * fit.factor:
+        if not fit.factor_sigma < _MOST_SCALE_SIGMA * fit.factor or abs(math.log(fit.factor)) < _LEAST_SCALE_ERROR:
             continue
-        if abs(math.log(fit.factor)) < _LEAST_SCALE_ERROR:
-            continue
-        if unknown == CLOUD:
-            so_far = abs(evidence.scan_scale[0] * old.cloud_scales[lidar][0])
-            factor = in_a_known_unit(so_far * fit.factor) / so_far
-            new = old.with_cloud_scale(lidar, times(old.cloud_scales[lidar], [factor] * 3))
-        else:
-            factor = float(f"{fit.factor:.3g}")
-            new = _accel_times(old, np.where((np.arange(3) == unknown) | (unknown == ALL_AXES), factor, 1.0))
-        yield _changed(base, new, fit, evidence)
+        so_far = abs(evidence.scan_scale[0] * old.cloud_scales[lidar][0])
+        # A lidar's ranges are never wrong by some odd factor. An accelerometer's readings may be.
+        if unknown == CLOUD and (unit_m := known_unit_near(so_far * fit.factor)) and unit_m != so_far:
+            yield _changed(
+                base, old.with_cloud_scale(lidar, times(old.cloud_scales[lidar], [unit_m / so_far] * 3)), fit, evidence
+            )
+        elif unknown != CLOUD and 1 / _WIDEST_ACCEL_FACTOR < fit.factor < _WIDEST_ACCEL_FACTOR:
+            factors = np.where((np.arange(3) == unknown) | (unknown == ALL_AXES), float(f"{fit.factor:.3g}"), 1.0)
+            yield _changed(base, _accel_times(old, factors), fit, evidence)
 
 
 def _accel_times(old: Calibration, factors: Array) -> Calibration:
@@ -139,7 +143,6 @@ def _price(calibration: Calibration, evidence: Evidence) -> float:
     signs = {tuple(each > 0 for each in scale) for scale in (gyro, accel) if min(scale) < 0}  # The same in both is one.
     faults = _TURN * (turn_rad > _NO_TURN_RAD) + _MIRROR * sum(each < 0 for each in cloud) + _SIGN * len(signs)
     faults += _SCALE * sum(tuple(map(abs, scale)) != UNSCALED for scale in (gyro, accel, cloud))
-    faults += _ODD_UNIT * (abs(times(evidence.scan_scale, cloud)[0]) not in LENGTH_UNITS)
     changed = {
         f"{name}_extrinsic": turn_rad > _NO_TURN_RAD,
         f"{name}_scale": cloud != old.cloud_scales[lidar],

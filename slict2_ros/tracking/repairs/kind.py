@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any, NamedTuple, Protocol
 
+from ...common.arrays import Array
 from ...common.work import Work
 from ...parameters.config import LIDAR_NAMES
 from ...parameters.scale import Factors
@@ -38,24 +39,31 @@ class Evidence(NamedTuple):
     calibration: Calibration  # the one that is in doubt
     last_sound: Record | None  # the record before those, if the fault is known to have come after it
     set_by_user: frozenset[str]
+    proven_axes: Array  # see proof.py
     worked_out: dict[str, Any]  # what one kind has computed, and another may use
 
     @classmethod
     def of(
-        cls, trigger: Trigger, lidar: int, history: History, onset: Record | None, set_by_user: frozenset[str]
+        cls,
+        trigger: Trigger,
+        lidar: int,
+        history: History,
+        onset: Record | None,
+        set_by_user: frozenset[str],
+        proven_axes: Array,
     ) -> "Evidence":
         """A calibration that has proved itself was right until the `onset` of a poor fit, so that past is kept."""
         records = list(history.provisional())
         if onset is None or not trigger.is_poor_fit:
-            return cls(trigger, lidar, history, records, history.live.calibration, None, set_by_user, {})
+            return cls(trigger, lidar, history, records, history.live.calibration, None, set_by_user, proven_axes, {})
         at = next((k for k, record in enumerate(records) if record.scan is onset.scan), 0)
         sound = records[at - 1] if at and not records[at - 1].fits_poorly else None
         calibration = (sound or onset).estimated_calibration()
-        return cls(trigger, lidar, history, records[at:], calibration, sound, set_by_user, {})
+        return cls(trigger, lidar, history, records[at:], calibration, sound, set_by_user, proven_axes, {})
 
     def from_the_start(self) -> "Evidence":
         """For a fault that has been there all along. The lidar's own path is the same, and is kept."""
-        whole = Evidence.of(self.trigger, self.lidar, self.history, None, self.set_by_user)
+        whole = Evidence.of(self.trigger, self.lidar, self.history, None, self.set_by_user, self.proven_axes)
         path = self.worked_out.get("path")
         return whole._replace(worked_out={} if path is None else {"path": path})
 
@@ -98,6 +106,7 @@ class Change:
     better_value: object = None  # to suggest in that case
     finding: str = ""  # the code that tells the user of the change, if any does
     values: Mapping[str, object] = field(default_factory=dict)  # for that finding's message
+    outdates: tuple[str, ...] = ()  # the codes that it makes untrue
 
 
 class Kind(Protocol):

@@ -15,6 +15,7 @@ from ...core.inputs.settings import Settings
 from ...core.inputs.start import Start
 from ...core.kernels import so3
 from ...core.trajectory.global_states import GRAVITY_M_S2, TIME_OFFSET
+from ...core.trajectory.imu_samples import COLUMNS
 from ...sensors.bundles import ImuHistory
 from ...sensors.scans import Scan
 from .. import startup
@@ -48,7 +49,7 @@ class _LidarOnly(Hypothesis):
         cloud, period_s = self._cloud_of(scan), _SETTINGS.knot_length_s / 2
         after_s = self._imu_until_s or cloud.start_s - 2 * period_s
         times_s = np.arange(after_s + period_s, cloud.end_s + period_s, period_s)
-        rows = np.zeros((len(times_s), 8))
+        rows = np.zeros((len(times_s), COLUMNS))
         rows[:, 0], rows[:, 6], rows[:, 7] = times_s, GRAVITY_M_S2, _GYRO_SIGMA_RAD_S
         if self._imu_until_s is not None:
             last = self.estimator.last
@@ -146,7 +147,9 @@ def _as_tracked(start: Start, record: Record) -> Start:
 def _odometry(evidence: Evidence, records: Sequence[Record]) -> Work[Hypothesis]:
     history, known, lidar = evidence.history, evidence.calibration, evidence.lidar
     calibration = Calibration.of(np.eye(4)[None], (True,), (False,)).with_deskewed_to(0, known.deskewed_to[lidar])
-    calibration = calibration.with_cloud_scale(0, known.cloud_scales[lidar])
+    calibration = calibration.with_cloud_scale(0, known.cloud_scales[lidar]).with_sweep_share(
+        0, known.sweep_shares[lidar]
+    )
     start, first, scans = calibration.start(), records[0], [each.scan for each in records]
     if first.is_moving and not (first.misses_map or evidence.trigger.is_poor_fit):
         start = _as_tracked(start, first)

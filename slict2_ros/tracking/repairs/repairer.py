@@ -48,11 +48,11 @@ class Repairer:
         self._teller = Teller(set_by_user, clock, misfits, findings)
         self._steady_scans = 0
 
-    def note_record(self, history: History, periods_s: Sequence[float]) -> None:
+    def note_record(self, history: History, periods_s: Sequence[float], slowness: int) -> None:
         """After each scan."""
         newest = history.live.records[-1]
         if newest.scan.is_usable:
-            self._schedule.note(newest)
+            self._schedule.note(newest, slowness)
             self._teller.note(newest)
         if self._misfits.is_open and self._schedule.fits_lastingly and not newest.is_strained:
             self._misfits.end(newest.time_s)
@@ -65,7 +65,7 @@ class Repairer:
 
     def finish(self, history: History, periods_s: Sequence[float]) -> None:
         """The input has ended."""
-        self._teller.finish(history, periods_s)
+        self._teller.finish(history, periods_s, self._schedule.proof.axes)
 
     @property
     def calibration_is_proven(self) -> bool:
@@ -76,7 +76,8 @@ class Repairer:
         newest = history.live.records[-1]
         self._steady_scans += newest.is_moving and not is_checking
         for trigger, lidars in self._schedule.due(newest, is_checking) if newest.scan.is_usable else []:
-            cases = [Evidence.of(trigger, lidar, history, self._schedule.onset, self._set_by_user) for lidar in lidars]
+            known = self._schedule.onset, self._set_by_user, self._schedule.proof.axes
+            cases = [Evidence.of(trigger, lidar, history, *known) for lidar in lidars]
             if suspects := [
                 (kind, case) for case in cases if case.has_scans for kind in KINDS if kind.is_suspected(case)
             ]:
@@ -111,6 +112,7 @@ class Repairer:
             self._teller.note_repair(trial.evidence.calibration, trial.hypothesis.calibration)
         for change in trial.changes():
             if change.finding:
+                self._findings.retract(*change.outdates)
                 self._findings.note(change.finding, 1, **change.values)
 
     def _is_refused(self, trial: _Trial) -> bool:

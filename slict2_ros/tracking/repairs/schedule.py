@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from ..record import Record
 from .kind import Trigger
+from .proof import Proof
 
 _ROUTINE_AFTER = 30  # scans in motion, for each lidar
 _PROVEN_AFTER = 30  # scans in motion that fit well, for each lidar and with no poor one between
@@ -26,18 +27,19 @@ class Schedule:
         self._routine_is_done, self._may_refine = False, True
         self._strain_due_at, self._strain_looks = _STRAINED_AFTER * lidars, 0
         self._recent: deque[float | None] = deque(maxlen=_WATCHED * lidars)  # the times of those that missed the map
-        self.since_replay = 0
+        self.since_replay, self.proof = 0, Proof()
         self.onset: Record | None = None  # the first poor record since the calibration last proved itself, if it has
 
-    def note(self, record: Record) -> None:
-        """Takes each usable scan's record."""
+    def note(self, record: Record, slowness: int) -> None:
+        """Takes each usable scan's record, and for how many scans of a 10 Hz lidar that stands."""
+        self.proof.note(record, _PROVEN_AFTER)
         is_poor, is_moving = record.fits_poorly, record.is_moving
         if is_poor and self._fitted_in_a_row >= _PROVEN_AFTER * self._lidars:
             self.onset = record
             self._silent_for, self._next_wait = min(self._silent_for, _SHORTEST_WAIT), _SHORTEST_WAIT
         self._poor_in_a_row[record.lidar] = self._poor_in_a_row[record.lidar] + 1 if is_poor else 0
         self._fitted_in_a_row = 0 if is_poor else self._fitted_in_a_row + is_moving
-        self._in_motion += is_moving
+        self._in_motion += is_moving * slowness
         self.since_replay += is_moving
         if is_moving:
             self._strained_in_a_row = self._strained_in_a_row + 1 if record.is_strained else 0

@@ -18,7 +18,7 @@ from ...common.work import Work
 from ...core.factors.lidar import deskew
 from ...core.inputs.cloud import Cloud
 from ...core.kernels import so3
-from ...core.maps.planes import MU, NORMAL, POINT, RAY, VARIANCE
+from ...core.maps.planes import NORMAL, RAY, VARIANCE, residuals_of
 from ...core.trajectory.imu import GYRO_SIGMA, TIME
 from ...core.trajectory.uncertainty import PoseUncertainty
 from ..calibration import Calibration
@@ -58,7 +58,7 @@ def candidates(evidence: Evidence) -> Work[list[Calibration]]:
     old, lidar, sound = evidence.calibration, evidence.lidar, evidence.last_sound
     assert sound is not None
     scans = [each.scan for each in evidence.records if each.lidar == lidar and each.scan.is_usable]
-    cloud, offset_s = old.applied_to(scans[:2][-1].cloud), old.time_offsets_s[lidar]
+    cloud, offset_s = old.applied_to(scans[:2][-1]), old.time_offsets_s[lidar]
     probe, sound_share = _Probe(cloud, sound, evidence), sound.step.fit.inliers / max(len(sound.scan.cloud.points), 1)
     is_in_reach = probe.reaches(offset_s)
     best = probe.option(np.eye(3), offset_s) if is_in_reach else _Option(0.0, np.eye(3), offset_s)
@@ -129,11 +129,7 @@ class _Probe:
         points = np.ascontiguousarray(points[:: len(points) // _POINTS + 1])
         planes = self._map.associate(points, uncertainty)
         planes[planes[:, VARIANCE] <= 0] = 0.0
-        return (
-            points,
-            planes,
-            (planes[:, NORMAL : NORMAL + 3] * points[:, POINT : POINT + 3]).sum(axis=1) + planes[:, MU],
-        )
+        return points, planes, residuals_of(planes, points)
 
 
 def _lasts(change: _Option, probed: Cloud, sound: Record, evidence: Evidence) -> Work[bool]:
@@ -143,9 +139,9 @@ def _lasts(change: _Option, probed: Cloud, sound: Record, evidence: Evidence) ->
     """
     old, gain = evidence.calibration, 0.0
     offset_s, scans = old.time_offsets_s[probed.lidar], [each.scan for each in evidence.history.provisional()]
-    later = [each.cloud for each in scans if each.is_usable and each.cloud.end_s > probed.end_s]
-    for cloud in [each for each in later if each.lidar == probed.lidar][:_CONFIRMING_SCANS]:
-        probe = _Probe(old.applied_to(cloud), sound, evidence)
+    later = [each for each in scans if each.is_usable and each.cloud.end_s > probed.end_s]
+    for scan in [each for each in later if each.cloud.lidar == probed.lidar][:_CONFIRMING_SCANS]:
+        probe = _Probe(old.applied_to(scan), sound, evidence)
         if probe.reaches(offset_s) and probe.reaches(change.time_offset_s):
             gain += probe.option(change.turn, change.time_offset_s).share - probe.option(np.eye(3), offset_s).share
         yield 3 * _SCORE_COST

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+from ...common.arrays import Array
 from ...common.findings import Findings
 from ...common.geometry import angle_of, inverse, rounded, to_seven
 from ...common.work import Work, at_once
@@ -21,7 +22,7 @@ from .time_offsets import TimeOffsets
 
 _AT_THE_BOUND = 0.98  # A bounded correction stops at the tolerance itself.
 # These may have been said of what a repair then shows to be another fault.
-_SYMPTOMS = ("accel_scale", "gravity_missing", "extrinsic_bounded", COMPARED, "not_rigid", "clock_rate")
+_SYMPTOMS = ("accel_scale", "gravity_missing", "extrinsic_bounded", COMPARED, "not_rigid", "clock_rate", "bias_drifts")
 
 
 class Teller:
@@ -47,9 +48,10 @@ class Teller:
         """Call it when the estimator has had time to converge."""
         self._time_offsets.tell(history, periods_s, is_last)
         self._tell_of_extrinsics(history.live)
+        self._tell_of_biases(history.live.last_good)
         self._tell_of_length_units(history.live)
 
-    def finish(self, history: History, periods_s: Sequence[float]) -> None:
+    def finish(self, history: History, periods_s: Sequence[float], proven_axes: Array) -> None:
         """The input has ended. A run that is mostly wrong gets its diagnosis now, if it has had none."""
         records = history.provisional()
         if not self._misfits.is_mostly_wrong(records):
@@ -57,7 +59,7 @@ class Teller:
             return
         self._tell_of_length_units(history.live)
         if records and not self._has_diagnosed:
-            evidence = Evidence.of(Trigger.POOR_FIT, records[-1].lidar, history, None, self._set_by_user)
+            evidence = Evidence.of(Trigger.POOR_FIT, records[-1].lidar, history, None, self._set_by_user, proven_axes)
             at_once(self.diagnosed(evidence, history.oldest_s))
 
     def diagnosed(self, evidence: Evidence, poor_since_s: float | None) -> Work[None]:
@@ -89,6 +91,11 @@ class Teller:
                 self._findings.note(
                     code, lidar=LIDAR_NAMES[lidar], degrees=degrees, cm=100 * metres, value=rounded(to_seven(found))
                 )
+
+    def _tell_of_biases(self, newest: Record) -> None:
+        for name, moves_quickly in zip(("gyro", "accelerometer"), newest.step.biases_drift, strict=True):
+            if moves_quickly and not newest.fits_poorly:
+                self._findings.note("bias_drifts", name=name)
 
     def _tell_of_length_units(self, live: Hypothesis) -> None:
         """As guessed from the points' size, or as a repair has found them since."""

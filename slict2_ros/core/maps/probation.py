@@ -1,0 +1,123 @@
+"""Keeping a body that moves out of the map, where it would have a say.
+
+If the rest of the scene holds the pose, the body is simply left out. If not, only what faces the way that it moves is
+held back, since a lift's walls slide within their own planes and still hold the other two directions. Comparing each
+scan with a slightly earlier one shows what its surfaces are, and how fast they go. See "Moving bodies" in
+docs/mathematics.md.
+"""
+
+import math
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from ...common.arrays import Array
+from ..inputs.settings import Settings
+from ..trajectory.uncertainty import PoseUncertainty
+from .planes import MU, NORMAL, POINT, RAY, VARIANCE, residuals_of
+from .surfel_map import SurfelMap, small_map
+
+BODY_RADIUS_M = 2.5  # A lorry's back or a lift fits in it.
+_FACING_COSINE, _FEWEST_FACING = 0.4, 15
+_LOOK_S = 0.35  # between two looks at the body
+_SIGMAS, _STEADY_M_S, _LEAST_SIGMA_M_S = 3.0, 0.03, 0.005
+_STEP_M = 0.01  # by which the poses' own errors may move a plane between two scans
+_GATE = PoseUncertainty.of_position(0.02)
+
+
+class MovingBody(NamedTuple):
+    """Its vectors are along the world's axes."""
+
+    direction: Array  # the way in which it misleads
+    offset_m: Array  # from the lidar to its middle
+    is_alone: bool = False  # whether nothing else holds that direction
+    seen_s: float = 0.0  # It moves until this time at least.
+    speed_m_s: float = math.nan  # along the direction; NaN if that could not be measured
+
+    def holds(self, deskewed: Array) -> Array:
+        """(n,) bool."""
+        is_inside: Array = np.square(deskewed[:, RAY : RAY + 3] - self.offset_m).sum(axis=1) < BODY_RADIUS_M**2
+        return is_inside
+
+    def is_faced_by(self, planes: Array) -> Array:
+        """(n,) bool."""
+        along = planes[:, NORMAL : NORMAL + 3] @ self.direction
+        is_facing: Array = (planes[:, VARIANCE] > 0) & (np.abs(along) > _FACING_COSINE)
+        return is_facing
+
+
+class Probation:
+    """Of one body. While it is alone, every surface that faces its direction is held back, however far away.
+
+    The first of them to be found at rest then shows what the IMU has got wrong of the velocity meanwhile.
+    """
+
+    def __init__(self, body: MovingBody, settings: Settings) -> None:
+        self.body = body._replace(speed_m_s=math.nan)
+        self._earlier: defaultdict[int, SurfelMap] = defaultdict(lambda: small_map(settings))  # a scan of each lidar
+        self._earlier_s: defaultdict[int, float] = defaultdict(lambda: -math.inf)
+        self._speed_before_m_s, self._seen_s = math.nan, -math.inf
+        self._looks_beyond = 0  # in a row, at which the speed was that of the scene beyond the body
+
+    def admitted(self, deskewed: Array, lidar: int, time_s: float) -> Array:
+        """(n,) bool: which of a scan's points may have a say, and go into the map."""
+        body, planes = self.body, self._earlier[lidar].associate(deskewed, _GATE)
+        is_suspect = body.holds(deskewed) | body.is_alone
+        if time_s - self._earlier_s[lidar] > _LOOK_S:
+            self._look(deskewed, planes, is_suspect, lidar, time_s)
+        is_admitted: Array = (
+            _have_stayed(planes, deskewed) & ~body.is_faced_by(planes) if body.is_alone else ~is_suspect
+        )
+        return is_admitted
+
+    def silence(self, planes: Array, deskewed: Array) -> None:
+        """Change a scan's planes so that a body which is alone has no say. A wall that is a little askew would give it one."""
+        if self.body.is_alone:
+            along = planes[:, NORMAL : NORMAL + 3] @ self.body.direction
+            planes[:, NORMAL : NORMAL + 3] -= np.outer(along, self.body.direction)
+            planes[:, MU] += along * (deskewed[:, POINT : POINT + 3] @ self.body.direction)
+
+    def resting_speed(self, time_s: float, velocity_covariance: Array) -> tuple[float, float] | None:
+        """Once the body is at rest or gone, the speed that it still seems to have and its sigma. None until then."""
+        body = self.body
+        if time_s < body.seen_s + 2 * _LOOK_S:
+            return None
+        if not body.is_alone and time_s > self._seen_s + 3 * _LOOK_S:
+            return 0.0, math.inf
+        speed_m_s, change_m_s = (
+            (body.speed_m_s + self._speed_before_m_s) / 2,
+            abs(body.speed_m_s - self._speed_before_m_s),
+        )
+        is_slow = speed_m_s**2 < _SIGMAS**2 * (body.direction @ velocity_covariance @ body.direction) + _STEADY_M_S**2
+        # A large scene is believed whatever its speed, and the sooner the steadier that is.
+        is_resting = (is_slow or self._looks_beyond > 1) and change_m_s < max(self._looks_beyond, 1) * _STEADY_M_S
+        return (speed_m_s, math.hypot(change_m_s / 2, _LEAST_SIGMA_M_S)) if is_resting else None
+
+    def _look(self, deskewed: Array, planes: Array, is_suspect: Array, lidar: int, time_s: float) -> None:
+        """Measure the body's speed, and follow it. Between looks it goes with the rig. The scan becomes the earlier one."""
+        body, earlier, elapsed_s = self.body, self._earlier[lidar], time_s - self._earlier_s[lidar]
+        earlier.clear()
+        earlier.insert(deskewed)
+        self._earlier_s[lidar] = time_s
+        is_body = is_suspect & body.is_faced_by(earlier.associate(deskewed, _GATE))
+        if is_body.sum() < _FEWEST_FACING:
+            return
+        found, speed_m_s = is_body & body.is_faced_by(planes), math.nan
+        sees_beyond = (beyond := found & ~body.holds(deskewed)).sum() >= 3 * _FEWEST_FACING
+        found, self._looks_beyond = (beyond, self._looks_beyond + 1) if sees_beyond else (found, 0)
+        if found.sum() >= _FEWEST_FACING:
+            along = planes[found, NORMAL : NORMAL + 3] @ body.direction
+            speed_m_s = float(np.median(residuals_of(planes[found], deskewed[found]) / along)) / elapsed_s
+        offset_m = body.offset_m if body.is_alone else np.median(deskewed[is_body, RAY : RAY + 3], axis=0)
+        self._seen_s, self._speed_before_m_s = time_s, body.speed_m_s
+        self.body = body._replace(offset_m=offset_m, speed_m_s=speed_m_s)
+
+
+def _have_stayed(planes: Array, deskewed: Array) -> Array:
+    """(n,) bool. One point's noise hides a step of centimetres, so all those on one plane are asked together too."""
+    residuals_m, gates2 = residuals_of(planes, deskewed), _SIGMAS**2 * planes[:, VARIANCE]
+    _, plane_of, counts = np.unique(planes[:, MU], return_inverse=True, return_counts=True)
+    means_m = (np.bincount(plane_of, residuals_m) / counts)[plane_of]
+    have_stayed: Array = (residuals_m**2 < gates2) & (means_m**2 < gates2 / counts[plane_of] + _STEP_M**2)
+    return have_stayed
