@@ -12,6 +12,7 @@ import numpy as np
 from slict2_ros import Estimate, Odometry
 from slict2_ros.common.arrays import Array
 from slict2_ros.common.geometry import transform_points
+from slict2_ros.core.trajectory.global_states import corrected_extrinsic
 from slict2_ros.evaluation.scoring import alignment
 from slict2_ros.pipeline.pipeline import Pipeline
 from slict2_ros.simulation.devices import Scan
@@ -56,6 +57,13 @@ def run(simulation: Simulation, scans: Iterable[Scan], config: Any = None, extri
 def pipeline_of(odometry: Odometry) -> Pipeline:
     """For what the public interface does not show."""
     return odometry._pipeline
+
+
+def extrinsic_of(estimate: Estimate) -> Array:
+    """Its lidar's T_imu_lidar, as it was known then. The public interface does not show that either."""
+    step, extrinsic = estimate._step, np.eye(4)
+    extrinsic[:3, :3], extrinsic[:3, 3] = corrected_extrinsic(step.extrinsic, step.lidar_states)
+    return extrinsic
 
 
 def resident_mb() -> float:

@@ -33,8 +33,8 @@ class Estimate:
     @property
     def twist(self) -> Array:
         """(6,): velocity (m/s) then angular velocity (rad/s), along the IMU's axes."""
-        R_own_imu, _, omega, velocity, _ = self._step.state
-        return np.concatenate((velocity @ np.array(R_own_imu), omega))
+        R_own_imu, _, _, velocity, _ = self._step.state
+        return np.concatenate((velocity @ np.array(R_own_imu), self._step.turn_rate[0]))
 
     @property
     def pose_covariance(self) -> Array:
@@ -51,8 +51,10 @@ class Estimate:
     def twist_covariance(self) -> Array:
         if self.state == LOST:
             return np.eye(6) * 1e6
-        R_own_imu = np.array(self._step.state[0])
-        covariance = uncertainty.of_twist(self._step.covariance, R_own_imu)
+        step, R_own_imu = self._step, np.array(self._step.state[0])
+        covariance = uncertainty.of_twist(
+            step.covariance, R_own_imu, self.twist, step.turn_rate[1], step.extrinsic_covariance(0)
+        )
         if self._velocity_doubt is not None:
             covariance[:3, :3] += R_own_imu.T @ self._velocity_doubt @ R_own_imu
         return covariance

@@ -252,7 +252,8 @@ class Estimator:
         window = self.window
         lidar = window.extrinsics[newest.lidar], window.lidar_states(newest.lidar)
         states = state, window.global_states, window.layout
-        step = Step(window.end_s, *states, covariance, newest, *lidar, window.spline.frozen())
+        gyro = window.imu.samples, (window.imu.white_sigmas[0], window.imu.sigmas[0])
+        step = Step(window.end_s, *states, covariance, newest, *lidar, window.spline.frozen(), *gyro)
         step.imu_densities = window.imu.trust.densities
         step.bodies = tuple(each.body for each in self._probations)
         return step

@@ -1,6 +1,9 @@
 """What the estimator gives for one bundle."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
 
 from ..common.arrays import Array, Vector
 from .factors.degeneracy import NormalSpread
@@ -10,8 +13,12 @@ from .kernels import so3
 from .maps.interface import Insertion
 from .maps.probation import MovingBody
 from .trajectory import spline
-from .trajectory.global_states import StateLayout
+from .trajectory.global_states import GYRO_BIAS, StateLayout
+from .trajectory.imu_errors import corrected
+from .trajectory.imu_samples import ACCEL, GYRO, GYRO_SIGMA, TIME
 from .window import STATE_ROWS
+
+_FILTERED_RAD_S = 0.003  # An IMU's own filter makes its noise and vibration too smooth for the samples to show.
 
 
 @dataclass
@@ -27,6 +34,8 @@ class Step:
     extrinsic: Array  # its lidar's T_imu_lidar, before the correction
     lidar_states: Array  # its lidar's part of the global states
     spline: spline.Spline  # covers the newest cloud
+    imu_samples: Array  # of the window
+    gyro_noise_rad_s: tuple[float, float]  # of a sound sample: as the samples show it, and as the window weighs it
     fit: Fit = field(default_factory=Fit)
     iterations: int = 0
     normal_spread: NormalSpread = field(default_factory=NormalSpread)
@@ -52,6 +61,22 @@ class Step:
     def deskewed(self) -> Array:
         """(n, 6): the newest cloud in the world."""
         return deskew(self.spline, self.cloud, self.extrinsic, self.lidar_states)
+
+    @cached_property
+    def turn_rate(self) -> tuple[Array, Array]:
+        """Along the IMU's axes, and its covariance. The spline's own is ten times as noisy at its very end as a sound gyro."""
+        samples, (white, weighed) = corrected(self.imu_samples, self.global_states), self.gyro_noise_rad_s
+        *reading, sigma = (
+            np.interp(self.time_s, samples[:, TIME], samples[:, c]) for c in (*range(GYRO, ACCEL), GYRO_SIGMA)
+        )
+        variance, bias = (
+            white**2 + max(sigma**2 - weighed**2, 0.0) + _FILTERED_RAD_S**2,
+            slice(GYRO_BIAS, GYRO_BIAS + 3),
+        )
+        R_own_imu = np.array(self.state[0])
+        if 3 * variance > self.covariance[9:12, 9:12].trace():
+            return np.array(self.state[2]), R_own_imu.T @ self.covariance[9:12, 9:12] @ R_own_imu
+        return reading - self.global_states[bias], variance * np.eye(3) + self.global_covariance[bias, bias]
 
     def extrinsic_covariance(self, lidar: int) -> Array | None:
         """(6, 6), or None if extrinsics are not estimated."""

@@ -9,8 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...common.arrays import Array
+from ...common.arrays import Array, Vector
 from ..inputs.settings import Settings
+from ..kernels import so3
+from ..kernels.jit import kernel
 from ..maps.planes import CROWDING, NORMAL, POINT, RAY, VARIANCE, residuals_of
 from ..maps.surfel_map import SurfelMap, small_map
 from ..trajectory.uncertainty import PoseUncertainty
@@ -43,6 +45,7 @@ class Elevation:
         self._views: list[_View] = []  # that are in it
         self._compared = self._idle = 0  # how many second views it has had; how many keyframes to let pass
         self._sums = np.zeros(4)  # of the fits: their count and information, and their weighted values and squares
+        self.sees_far = False  # whether the newest view that was looked at does
         self.correction_rad = 0.0  # to add to every beam's elevation
 
     def learn(self, deskewed: Array, lidar_z: Array, applied_rad: float) -> None:
@@ -60,7 +63,8 @@ class Elevation:
                 self._views, self._idle = [], int(50 * self._sums[1] * _SETTLED_RAD**2)
 
     def _add_to_first_view(self, deskewed: Array, view: _View) -> None:
-        if view.range_m < _SHORTEST_RANGE_M:
+        self.sees_far = view.range_m > _SHORTEST_RANGE_M
+        if not self.sees_far:
             self._views, self._idle = [], 20
             return
         self._map = self._map or small_map(self._settings)
@@ -100,8 +104,16 @@ class Elevation:
             self.correction_rad = mean_rad * (mean_rad**2 > _SURE_SIGMAS**2 * variance)
 
 
+@kernel
+def residual_jacobian(normal: Vector, ray: Vector, lidar_z: Vector) -> tuple[float, float]:
+    """Of a point's distance from its plane, by its corrections of elevation and of range."""
+    range_m = math.sqrt(np.float32(so3.dot(ray, ray)))
+    by_range = so3.dot(normal, ray) / range_m
+    return range_m * so3.dot(normal, lidar_z) - so3.dot(ray, lidar_z) * by_range, by_range
+
+
 def lift_jacobian(normals: Array, rays: Array, lidar_z: Array) -> Array:
-    """(n,): of the points' distances from their planes, by the elevation of their rays. See rings.residual_jacobian."""
+    """(n,): of the points' distances from their planes, by the elevation of their rays."""
     ranges_m = np.sqrt(np.einsum("ij,ij->i", rays, rays))
     jacobian: Array = (
         ranges_m * (normals @ lidar_z) - (rays @ lidar_z) * np.einsum("ij,ij->i", normals, rays) / ranges_m

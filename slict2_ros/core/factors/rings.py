@@ -16,7 +16,8 @@ from ..kernels import so3
 from ..kernels.jit import kernel, ordered_kernel
 from ..kernels.rows import row_of
 from ..maps.planes import CROWDING, NORMAL, POINT, RAY, VARIANCE, residual_of, robust_weight
-from .elevation import Elevation
+from .elevation import Elevation, residual_jacobian
+from .fine_elevation import FineElevation
 
 _BINS = 1024  # of the elevation's sine, so 0.11 degrees each at the horizon
 # A bin's sums: its points, and the normal equations H e = g for its errors e of elevation (rad) and range (m).
@@ -42,30 +43,33 @@ class Rings:
     """Of one lidar. One whose pattern has no distinct rings gets only the correction that all its beams share."""
 
     def __init__(self, settings: Settings) -> None:
-        self._common = Elevation(settings)
+        self._coarse, self._fine, self._common_rad = Elevation(settings), FineElevation(), 0.0
         self._sums, self._keyframes = np.zeros((_BINS, _SUMS_COLUMNS)), 0
         self._own, self._are_found = np.zeros((_BINS, 2), np.float32), False
         self._corrections = self._own
 
     def correct(self, cloud: Cloud) -> tuple[Cloud, Applied]:
-        applied = Applied(cloud.points, self._own, self._common.correction_rad)
+        applied = Applied(cloud.points, self._own, self._common_rad)
         is_needed = self._are_found or applied.common_rad
         return cloud.with_points(corrected_points(cloud.points, self._corrections)) if is_needed else cloud, applied
 
     def learn(self, applied: Applied, deskewed: Array, planes: Array, lidar_z: Vector) -> None:
         """From a corrected cloud at its final pose, before it joins the map. `lidar_z` is that axis in the world."""
-        self._common.learn(deskewed, np.array(lidar_z), applied.common_rad)
-        if (common_rad := self._common.correction_rad) and not applied.common_rad:
+        was_corrected = self._coarse.correction_rad
+        self._coarse.learn(deskewed, np.array(lidar_z), applied.common_rad)
+        if self._coarse.correction_rad and not was_corrected:
             # Until the rig has left the bent map, the rings that see the ground would learn the bend as their own.
             self._own, self._sums, self._keyframes = np.zeros_like(self._own), np.zeros_like(self._sums), -_PAUSE
         self._keyframes += 1
-        if self._keyframes > 0:
-            self._learn_own(applied, deskewed, planes, lidar_z)
-        self._corrections = self._own + np.array((common_rad, 0), np.float32) if common_rad else self._own
-
-    def _learn_own(self, applied: Applied, deskewed: Array, planes: Array, lidar_z: Vector) -> None:
         is_ringless = self._keyframes > _KEYFRAMES_PER_FIT and not self._are_found
-        stride = _STRIDE_WITHOUT_RINGS if is_ringless else _STRIDE
+        if self._keyframes > 0:
+            self._learn_own(applied, deskewed, planes, lidar_z, _STRIDE_WITHOUT_RINGS if is_ringless else _STRIDE)
+        if is_ringless and self._coarse.sees_far:
+            self._fine.learn(deskewed, planes, lidar_z, applied.common_rad)
+        self._common_rad = self._coarse.correction_rad or self._fine.correction_rad * is_ringless
+        self._corrections = self._own + np.array((self._common_rad, 0), np.float32) if self._common_rad else self._own
+
+    def _learn_own(self, applied: Applied, deskewed: Array, planes: Array, lidar_z: Vector, stride: int) -> None:
         _add_residuals(applied.measured, applied.corrections, deskewed, planes, lidar_z, stride, self._sums)
         if self._keyframes % _KEYFRAMES_PER_FIT == 0:
             self._own = _fitted(self._sums)
@@ -125,14 +129,6 @@ def _correct(measured: Array, corrections: Array, points: Array) -> None:
         points[i, 2] = lift * range_m  # Stored first, so that this is the product that gets rounded.
         points[i, 0], points[i, 1] = gain * measured[i, 0], gain * measured[i, 1]
         points[i, 2], points[i, 3] = points[i, 2] + gain * measured[i, 2], measured[i, 3]
-
-
-@kernel
-def residual_jacobian(normal: Vector, ray: Vector, lidar_z: Vector) -> tuple[float, float]:
-    """Of a point's distance from its plane, by its corrections of elevation and of range."""
-    range_m = math.sqrt(np.float32(so3.dot(ray, ray)))
-    by_range = so3.dot(normal, ray) / range_m
-    return range_m * so3.dot(normal, lidar_z) - so3.dot(ray, lidar_z) * by_range, by_range
 
 
 @kernel

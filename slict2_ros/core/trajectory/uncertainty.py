@@ -193,6 +193,14 @@ def from_extrinsic(extrinsic: Array, pose: Array, earlier: tuple[Array, Array] |
     return result
 
 
-def of_twist(window: Array, R_world_imu: Array) -> Array:
-    """(6, 6): velocity, then angular velocity, along the IMU's own axes."""
-    return turned(_WINDOW_GAIN * window[6:12, 6:12], R_world_imu.T)
+def of_twist(window: Array, R_world_imu: Array, twist: Array, of_rate: Array, extrinsic: Array | None) -> Array:
+    """(6, 6): velocity, then angular velocity, along the IMU's own axes.
+
+    Those axes are only as well known as the attitude, which at speed is most of the error across the way of travel.
+    """
+    of_axes = _WINDOW_GAIN * through(R_world_imu.T, window[3:6, 3:6])
+    of_axes += 0.0 if extrinsic is None else CALIBRATION_GAIN**2 * extrinsic[:3, :3]
+    covariance = through(hats(twist.reshape(2, 3)).reshape(6, 3), of_axes)
+    covariance[:3, :3] += _WINDOW_GAIN * through(R_world_imu.T, window[6:9, 6:9])
+    covariance[3:, 3:] += of_rate
+    return covariance

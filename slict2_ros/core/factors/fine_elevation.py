@@ -1,0 +1,58 @@
+"""A few hundredths of a degree of elevation, on a lidar that has no rings and looks ahead.
+
+That is too little for two views to show, and yet it makes a vehicle sink by as much for each metre. What was mapped in
+the middle of the view is seen again at its edge, a millimetre off, and the map follows. So the correction is moved until
+the keyframes' residuals no longer have that shape. See "Rings" in docs/mathematics.md.
+"""
+
+import math
+
+import numpy as np
+
+from ...common.arrays import Array, Vector
+from ..kernels import so3
+from ..kernels.jit import kernel
+from ..kernels.rows import add_rows, row_of
+from ..kernels.stack import scratch
+from ..maps.planes import CROWDING, NORMAL, POINT, RAY, VARIANCE, residual_of, robust_weight
+from .elevation import residual_jacobian
+
+_SIGMA_RAD = math.radians(0.04)
+# Only this share of the error shows, since the map has the rest too; and only this share of the points is independent.
+_SHOWN_SHARE, _INDEPENDENT_SHARE = 0.28, 0.6
+_STRIDE = 2
+_UNKNOWNS = 7  # the elevation, and a rigid motion beside it
+
+
+class FineElevation:
+    def __init__(self) -> None:
+        self._information, self._weighted = _SIGMA_RAD**-2, 0.0
+
+    @property
+    def correction_rad(self) -> float:
+        return self._weighted / self._information
+
+    def learn(self, deskewed: Array, planes: Array, lidar_z: Vector, applied_rad: float) -> None:
+        """From a keyframe that was corrected by `applied_rad`, before it joins the map."""
+        sums = np.eye(_UNKNOWNS, _UNKNOWNS + 1)
+        _sum_normal_equations(deskewed, planes, lidar_z, sums)
+        covariance = np.linalg.inv(sums[:, :-1])[0]
+        information = _INDEPENDENT_SHARE * _SHOWN_SHARE**2 / covariance.item(0)
+        self._information += information
+        self._weighted += information * (applied_rad - float(covariance.dot(sums[:, -1])) / _SHOWN_SHARE)
+
+
+@kernel
+def _sum_normal_equations(deskewed: Array, planes: Array, lidar_z: Vector, sums: Array) -> None:
+    """Adds [H g] to `sums`."""
+    row = scratch((_UNKNOWNS + 1,), np.float64)
+    for i in range(0, len(deskewed), _STRIDE):
+        point, plane = row_of(deskewed, deskewed.shape[1], i), row_of(planes, planes.shape[1], i)
+        if plane[VARIANCE] > 0:
+            normal, ray = so3.vector_at(plane, NORMAL), so3.vector_at(point, RAY)
+            row[0], row[7] = residual_jacobian(normal, ray, lidar_z)[0], residual_of(plane, so3.vector_at(point, POINT))
+            so3.put_vector(row, 1, normal)
+            so3.put_vector(row, 4, so3.cross(ray, normal))
+            weight = robust_weight(row[7] ** 2, plane[VARIANCE]) / (plane[VARIANCE] + plane[CROWDING])
+            for a in range(_UNKNOWNS):
+                add_rows(row_of(sums, _UNKNOWNS + 1, a), (weight * row[a],), (row,))
