@@ -290,13 +290,13 @@ class Estimator:
         )
 
     def _end_probations(self, step: Step) -> None:
-        """What is at rest seems to move only by an error of the velocity. Through the prior, that mends the position too."""
-        for probation in self._probations[:]:
-            if (speed := probation.resting_speed(step.time_s, step.covariance[6:9, 6:9])) is not None:
-                self._probations.remove(probation)
-                if probation.body.is_alone:
-                    self.prior.add_velocity(probation.body.direction, *speed, self._settings.knot_length_s)
-                    self._keyframes, self._matched_s = self._no_keyframes(), -math.inf
+        """What is found wrong with the velocity mends the position too, through the prior, before a new map fixes that."""
+        for probation in [each for each in self._probations if each.is_over(step.time_s, step.covariance[6:9, 6:9])]:
+            self._probations.remove(probation)
+            if probation.body.is_alone:
+                for error in probation.velocity_errors():
+                    self.prior.add_velocity(*error, self._settings.knot_length_s)
+                self._keyframes, self._matched_s = self._no_keyframes(), -math.inf
 
     def _no_keyframes(self) -> list[Keyframes]:
         settings = self._settings

@@ -173,18 +173,16 @@ class Hypothesis:
         return drift
 
     def _record_of(self, scan: Scan, step: Step, state: str, drift: Array) -> Record:
-        pose, offset_s = as_pose(self.T_track_own.dot(pose_of(step.state))), self.estimator.window.time_offset_s(0)
-        own_states = self.estimator.window.lidar_states(scan.cloud.lidar)
+        pose = as_pose(self.T_track_own.dot(pose_of(step.state)))
         doubted_because = CARRIED if step.is_carried else self._doubt.cause if state == TRACKING else ""
         trust = (IMU_ONLY if doubted_because else state, doubted_because, drift, self._doubt.velocity_covariance)
         return Record(
-            scan, self.calibration, step, step.time_s, offset_s, own_states, pose, self.T_track_own, *trust, self.source
+            scan, self.calibration, step, step.time_s, self.estimator.window.global_states, pose, self.T_track_own, *trust, self.source
         )
 
     def _revise(self, record: Record, time_s: float, T_own_imu: Array) -> None:
         record.time_s, record.pose = time_s, as_pose(self.T_track_own.dot(T_own_imu))
-        record.lidar_offset_s = self.estimator.window.time_offset_s(0)
-        record.own_states = self.estimator.window.lidar_states(record.lidar)
+        record.global_states = self.estimator.window.global_states
 
     def _level(self, step: Step) -> None:
         """Fix the world, once, so that its z is the vertical that the estimator has found."""

@@ -41,9 +41,9 @@ class Losses:
         self._was_lost = is_lost
         self._note_doubt(history)
 
-    def tell_doubts(self) -> None:
-        """Not while a repair is under way, because that may yet name the true cause."""
-        for code, at_s in self._untold:
+    def tell_doubts(self, cause_is_named: bool) -> None:
+        """Not while a repair may yet name the true cause."""
+        for code, at_s in [] if cause_is_named else self._untold:
             self._findings.note(code, at_s=at_s)
         self._untold.clear()
 

@@ -42,4 +42,4 @@ class OutputClock:
 
     def _offset_s(self, record: Record) -> float:
         stamps_end = means_stamp_at_end(record.calibration.time_offsets_s[0], self._span_s)
-        return record.lidar_offset_s + self._span_s * stamps_end
+        return record.time_offset_s(0) + self._span_s * stamps_end

@@ -56,8 +56,7 @@ class Record:
     calibration: Calibration  # that its estimator started from
     step: Step
     time_s: float  # on the IMU's clock
-    lidar_offset_s: float  # the first lidar's time offset, as it was estimated for this pose
-    own_states: Array  # its own lidar's global states, likewise
+    global_states: Array  # as they were estimated for this pose
     pose: Pose  # T_track_imu
     T_track_own: Pose
     state: str  # one of POSE_STATES
@@ -69,6 +68,9 @@ class Record:
     @property
     def lidar(self) -> int:
         return self.scan.cloud.lidar
+
+    def time_offset_s(self, lidar: int) -> float:
+        return float(self.global_states.item(self.step.layout.time_offset(lidar)))
 
     @property
     def fits(self) -> bool:
@@ -150,15 +152,18 @@ class Record:
         return extrinsics
 
     def pose_in_hindsight(self, later: "Record") -> Array:
-        """The scan fixed the lidar's pose.
+        """The scans fixed the lidars' poses.
 
-        A later record of the same calibration knows better where the IMU is from there.
+        A later record of the same calibration knows better where the IMU is from there. All lidars have had their say
+        in each pose, so it moves by their mean.
         """
         if later.calibration is not self.calibration or not self.step.layout.has_extrinsics:
             return self.pose
-        pose = self.pose.copy()
-        reseat(pose, self.calibration.extrinsics[self.lidar], self.own_states, later.lidar_states()[self.lidar])
-        return pose
+        then, poses = self.global_states[INERTIAL_STATES:].reshape(-1, self.step.layout.per_lidar), []
+        for extrinsic, old, new in zip(self.calibration.extrinsics, then, later.lidar_states(), strict=True):
+            reseat(pose := self.pose.copy(), extrinsic, old, new)
+            poses.append(pose)
+        return poses[0] if len(poses) == 1 else np.mean(poses, axis=0)
 
 
 def in_motion(state: State) -> bool:

@@ -12,12 +12,12 @@ _LONGEST_SCANS = 200  # for each lidar. A replay that has not caught up by then 
 
 
 class Purpose(Enum):
-    """In the order of urgency. There is at most one job for each."""
+    """In the order of urgency. There is at most one job for each. The last has a budget of its own, since none may wait for it."""
 
-    SCREEN = "find a part of the scene that moves, and replay without it"
     RECOVER = "start again after a loss"
     REPAIR = "examine the calibration, since the fit is poor"
     CHECK = "examine the calibration, though the fit is good"
+    SCREEN = "find a part of the scene that moves, and replay without it"
 
 
 @dataclass
@@ -31,7 +31,8 @@ class SideWork:
     def __init__(self, lidars: int) -> None:
         self._lidars = lidars
         self._jobs: dict[Purpose, _Job] = {}
-        self._debt = 0.0  # A piece cannot be cut short, so what it costs beyond the budget is taken from the next.
+        # A piece cannot be cut short, so what it costs beyond the budget is taken from the next.
+        self._debts = dict.fromkeys(Purpose, 0.0)
 
     def __contains__(self, purpose: Purpose) -> bool:
         return purpose in self._jobs
@@ -58,12 +59,12 @@ class SideWork:
             if job.scans_left < 0:
                 self.cancel(purpose)
                 yield purpose, None
-        credit = budget - self._debt
-        while self._jobs and credit > 0:
-            purpose = next(each for each in Purpose if each in self._jobs)
-            try:
-                credit -= next(self._jobs[purpose].work)
-            except StopIteration as end:
-                self.cancel(purpose)
-                yield purpose, end.value
-        self._debt = max(-credit, 0.0) if self._jobs else 0.0
+        for purposes in (list(Purpose)[:-1], [Purpose.SCREEN]):
+            credit = budget - self._debts[purposes[0]]
+            while credit > 0 and (urgent := next((each for each in purposes if each in self._jobs), None)):
+                try:
+                    credit -= next(self._jobs[urgent].work)
+                except StopIteration as end:
+                    self.cancel(urgent)
+                    yield urgent, end.value
+            self._debts[purposes[0]] = max(-credit, 0.0) * any(map(self._jobs.__contains__, purposes))

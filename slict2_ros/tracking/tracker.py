@@ -104,13 +104,12 @@ class Tracker:
             pose = self._odom.pose_of(history.live)
             if Purpose.SCREEN not in self._side_work:
                 self._losses.note_record(history)
-            if Purpose.REPAIR not in self._side_work:
-                self._losses.tell_doubts()
+            if Purpose.REPAIR not in self._side_work and not self._repairer.may_name_a_cause(newest):
+                self._losses.tell_doubts(self._misfits.is_open)
             if not history.live.was_cut:
                 self._repairer.note_record(history, bundle.periods_s, slowness)
             self._begin_side_work(history)
-            is_urgent = self.state is State.LOST or Purpose.SCREEN in self._side_work
-            postponed = self._do_side_work(history, slowness * (BUDGET_WHILE_LOST if is_urgent else BUDGET))
+            postponed = self._do_side_work(history, slowness * (BUDGET_WHILE_LOST if self.state is State.LOST else BUDGET))
         history_s = min(slowness * limits.HISTORY_S, limits.LONGEST_HISTORY_S)
         settled = history.settle(min(newest.time_s - history_s, self._side_work.needs_from_s), _MOST_SETTLED)
         return Outcome(pose, self._misfits.settle(settled), postponed, history.oldest_s)
@@ -126,8 +125,8 @@ class Tracker:
         if (history := self._history) is None:
             return []
         self._do_side_work(history, math.inf)
-        self._losses.tell_doubts()
         self._repairer.finish(history, periods_s)
+        self._losses.tell_doubts(self._misfits.is_open)
         history.live.finish()
         settled = self._misfits.settle(history.settle(math.inf, math.inf))
         self._misfits.tell()

@@ -8,6 +8,7 @@ docs/mathematics.md.
 
 import math
 from collections import defaultdict
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ _FACING_COSINE, _FEWEST_FACING = 0.4, 15
 _LOOK_S = 0.35  # between two looks at the body
 _SIGMAS, _STEADY_M_S, _LEAST_SIGMA_M_S = 3.0, 0.03, 0.005
 _STEP_M = 0.01  # by which the poses' own errors may move a plane between two scans
+_WIDTHS_M = np.geomspace(1.0, 0.05, 6)  # of the loss, in each round of a fit
 _GATE = PoseUncertainty.of_position(0.02)
 
 
@@ -57,7 +59,8 @@ class Probation:
         self.body = body._replace(speed_m_s=math.nan)
         self._earlier: defaultdict[int, SurfelMap] = defaultdict(lambda: small_map(settings))  # a scan of each lidar
         self._earlier_s: defaultdict[int, float] = defaultdict(lambda: -math.inf)
-        self._speed_before_m_s, self._seen_s = math.nan, -math.inf
+        self._velocities = (np.full(3, math.nan),) * 2  # that the last two looks have measured
+        self._normals, self._seen_s = np.zeros((3, 3)), -math.inf
         self._looks_beyond = 0  # in a row, at which the speed was that of the scene beyond the body
 
     def admitted(self, deskewed: Array, lidar: int, time_s: float) -> Array:
@@ -78,21 +81,22 @@ class Probation:
             planes[:, NORMAL : NORMAL + 3] -= np.outer(along, self.body.direction)
             planes[:, MU] += along * (deskewed[:, POINT : POINT + 3] @ self.body.direction)
 
-    def resting_speed(self, time_s: float, velocity_covariance: Array) -> tuple[float, float] | None:
-        """Once the body is at rest or gone, the speed that it still seems to have and its sigma. None until then."""
-        body = self.body
+    def is_over(self, time_s: float, velocity_covariance: Array) -> bool:
+        """Whether the body is at rest or gone, or a larger scene has come into view."""
+        body, change_m_s = self.body, abs(self.body.direction @ (self._velocities[1] - self._velocities[0]))
         if time_s < body.seen_s + 2 * _LOOK_S:
-            return None
+            return False
         if not body.is_alone and time_s > self._seen_s + 3 * _LOOK_S:
-            return 0.0, math.inf
-        speed_m_s, change_m_s = (
-            (body.speed_m_s + self._speed_before_m_s) / 2,
-            abs(body.speed_m_s - self._speed_before_m_s),
-        )
-        is_slow = speed_m_s**2 < _SIGMAS**2 * (body.direction @ velocity_covariance @ body.direction) + _STEADY_M_S**2
+            return True
+        is_slow = body.speed_m_s**2 < _SIGMAS**2 * (body.direction @ velocity_covariance @ body.direction) + _STEADY_M_S**2
         # A large scene is believed whatever its speed, and the sooner the steadier that is.
-        is_resting = (is_slow or self._looks_beyond > 1) and change_m_s < max(self._looks_beyond, 1) * _STEADY_M_S
-        return (speed_m_s, math.hypot(change_m_s / 2, _LEAST_SIGMA_M_S)) if is_resting else None
+        return bool((is_slow or self._looks_beyond > 1) and change_m_s < max(self._looks_beyond, 1) * _STEADY_M_S)
+
+    def velocity_errors(self) -> Iterator[tuple[Array, float, float]]:
+        """What is at rest seems to move only by an error of the velocity. Each axis that shows it, the error, and its sigma."""
+        (before, last), (counts, axes) = self._velocities, np.linalg.eigh(self._normals)
+        for axis in axes.T[counts > _FEWEST_FACING / 2]:
+            yield axis, axis @ (before + last) / 2, math.hypot(axis @ (last - before) / 2, _LEAST_SIGMA_M_S)
 
     def _look(self, deskewed: Array, planes: Array, is_suspect: Array, lidar: int, time_s: float) -> None:
         """Measure the body's speed, and follow it. Between looks it goes with the rig. The scan becomes the earlier one."""
@@ -103,15 +107,25 @@ class Probation:
         is_body = is_suspect & body.is_faced_by(earlier.associate(deskewed, _GATE))
         if is_body.sum() < _FEWEST_FACING:
             return
-        found, speed_m_s = is_body & body.is_faced_by(planes), math.nan
-        sees_beyond = (beyond := found & ~body.holds(deskewed)).sum() >= 3 * _FEWEST_FACING
-        found, self._looks_beyond = (beyond, self._looks_beyond + 1) if sees_beyond else (found, 0)
+        found, is_beyond = is_body & body.is_faced_by(planes), ~body.holds(deskewed)
+        self._looks_beyond = self._looks_beyond + 1 if (found & is_beyond).sum() >= 3 * _FEWEST_FACING else 0
+        velocity = np.full(3, math.nan)
         if found.sum() >= _FEWEST_FACING:
-            along = planes[found, NORMAL : NORMAL + 3] @ body.direction
-            speed_m_s = float(np.median(residuals_of(planes[found], deskewed[found]) / along)) / elapsed_s
+            found = is_beyond & (planes[:, VARIANCE] > 0) if self._looks_beyond else found
+            shift_m, self._normals = _shift_of(planes[found], deskewed[found])
+            velocity = shift_m / elapsed_s
         offset_m = body.offset_m if body.is_alone else np.median(deskewed[is_body, RAY : RAY + 3], axis=0)
-        self._seen_s, self._speed_before_m_s = time_s, body.speed_m_s
-        self.body = body._replace(offset_m=offset_m, speed_m_s=speed_m_s)
+        self._seen_s, self._velocities = time_s, (self._velocities[1], velocity)
+        self.body = body._replace(offset_m=offset_m, speed_m_s=float(body.direction @ velocity))
+
+
+def _shift_of(planes: Array, deskewed: Array) -> tuple[Array, Array]:
+    """By how much most of the points have moved from their planes; and the (3, 3) sum of those planes' n n^T."""
+    normals, residuals_m, shift_m = planes[:, NORMAL : NORMAL + 3], residuals_of(planes, deskewed), np.zeros(3)
+    for width_m in _WIDTHS_M:
+        weighted = normals.T / (1 + ((residuals_m - normals @ shift_m) / width_m) ** 2) ** 2
+        shift_m = np.linalg.solve(weighted @ normals + np.eye(3) / 2, weighted @ residuals_m)
+    return shift_m, weighted @ normals
 
 
 def _have_stayed(planes: Array, deskewed: Array) -> Array:

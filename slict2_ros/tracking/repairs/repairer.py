@@ -14,7 +14,7 @@ from ..history import History, Takeover
 from ..hypothesis import Hypothesis
 from ..misfits import Misfits
 from ..output_clock import OutputClock
-from ..record import total_score
+from ..record import Record, total_score
 from ..replay import caught_up, covered, replayed
 from ..side_work import Purpose
 from . import deskewed_cloud, disagreement, refinement, sudden_change
@@ -70,6 +70,10 @@ class Repairer:
     @property
     def calibration_is_proven(self) -> bool:
         return self._schedule.is_proven
+
+    def may_name_a_cause(self, newest: Record) -> bool:
+        """Whether the fit is so poor that it will be examined again."""
+        return newest.fits_poorly or self._schedule.poor_since_s is not None
 
     def examination(self, history: History, is_checking: bool) -> tuple[Purpose, Work[Takeover | None]] | None:
         """After each scan while no repair is under way: the work to begin, if some fault is suspected."""

@@ -36,7 +36,7 @@ class TimeOffsets:
 
     def note(self, record: Record) -> None:
         """After each scan."""
-        lidar, offset_s = record.lidar, float(record.own_states[0])
+        lidar, offset_s = record.lidar, record.time_offset_s(record.lidar)
         if record.state == LOST:
             self._lost_s.setdefault(lidar, record.time_s)
             return
