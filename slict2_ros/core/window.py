@@ -27,6 +27,8 @@ from .trajectory.uncertainty import PoseUncertainty, fill_by_extrinsic
 
 STATE_ROWS = 12  # position, attitude, velocity and angular velocity
 _NO_FIT = Fit()
+# A later lidar's points all share its errors against the first. Counted in full, they pass those on to the lever arm.
+_LATER_LIDAR_WEIGHT = 0.25
 
 
 @dataclass
@@ -130,7 +132,7 @@ class Window:
         return system, past
 
     def hold_extrinsics(self, system: NormalEquations, unobservable: Array) -> None:
-        """Hold the extrinsics' mean correction at zero in the directions of a 6x6 projection, and each within bounds.
+        """Hold the first extrinsic's correction at zero in the directions of a 6x6 projection, and each within bounds.
 
         This is never added to the prior, so a direction can be freed later.
         """
@@ -166,6 +168,8 @@ class Window:
         blocks, scan.fit = build_lidar_blocks(
             self.spline, scan.cloud, *calibration, (scan.deskewed, scan.planes), scan.uncertainty, scan.smoothed
         )
+        if lidar:
+            blocks.products[:] *= _LATER_LIDAR_WEIGHT
         return blocks
 
 

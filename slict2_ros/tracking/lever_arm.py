@@ -31,9 +31,7 @@ class LeverArm:
             return None
         self._summed_R_odom_imu += R_odom_track.dot(record.pose[:3, :3])
         self._poses += 1
-        # What all the lidars' corrections have in common is a move of the IMU.
-        corrections_m = record.lidar_states()[:, TRANSLATION:].T.tolist()
-        lever_m = [sum(axis) / len(axis) for axis in corrections_m]
+        lever_m = record.lidar_states()[0, TRANSLATION:].tolist()  # Any other lidars are placed by the first.
         earlier_m = self._allowed_for_m = self._allowed_for_m or lever_m
         if math.dist(lever_m, earlier_m) < _LEAST_M:
             return None

@@ -6,7 +6,6 @@ IMU decides between them. If there is nothing else, the IMU must be far surer. A
 always believed. See "Moving bodies" in docs/mathematics.md.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -57,13 +56,11 @@ def without_moving_body(history: History, direction: Array) -> Work[Takeover | N
     replay = yield from caught_up(
         (yield from replayed(history.live, calibration, [first], history.imu, start)), history
     )
-    if replay.is_lost or any(each.fits_poorly for each in replay.records) or not replay.last_good.step.bodies:
-        return None
+    speeds_m_s = np.abs([each.step.bodies[-1].speed_m_s for each in replay.records if each.step.bodies])
     # A lidar that looks sideways sees nothing of a lift that faces the way it goes, and so cannot see it move.
-    speed_m_s = replay.last_good.step.bodies[-1].speed_m_s
-    return (
-        Takeover(replay, first) if abs(speed_m_s) > _MOVING_M_S or (body.is_alone and math.isnan(speed_m_s)) else None
-    )
+    is_moving = (speeds_m_s > _MOVING_M_S).any() or (body.is_alone and np.isnan(speeds_m_s[-1]))
+    is_sound = not any(each.fits_poorly for each in replay.records)
+    return Takeover(replay, first) if is_moving and is_sound else None
 
 
 def _moving_body(history: History, sound: Record, direction: Array) -> Work[MovingBody | None]:

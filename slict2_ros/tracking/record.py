@@ -152,18 +152,15 @@ class Record:
         return extrinsics
 
     def pose_in_hindsight(self, later: "Record") -> Array:
-        """The scans fixed the lidars' poses.
+        """The scans fixed the first lidar's pose, and any others follow that.
 
-        A later record of the same calibration knows better where the IMU is from there. All lidars have had their say
-        in each pose, so it moves by their mean.
+        A later record of the same calibration knows better where the IMU is from there.
         """
         if later.calibration is not self.calibration or not self.step.layout.has_extrinsics:
             return self.pose
-        then, poses = self.global_states[INERTIAL_STATES:].reshape(-1, self.step.layout.per_lidar), []
-        for extrinsic, old, new in zip(self.calibration.extrinsics, then, later.lidar_states(), strict=True):
-            reseat(pose := self.pose.copy(), extrinsic, old, new)
-            poses.append(pose)
-        return poses[0] if len(poses) == 1 else np.mean(poses, axis=0)
+        pose, first = self.pose.copy(), self.step.layout.of_lidar(0)
+        reseat(pose, self.calibration.extrinsics[0], self.global_states[first], later.step.global_states[first])
+        return pose
 
 
 def in_motion(state: State) -> bool:

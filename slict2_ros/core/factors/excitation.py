@@ -118,20 +118,17 @@ def _fill_unobservable(swung: Array, has_accelerated: bool, projection: Array) -
 
 @kernel
 def hold(corner: Array, global_states: Array, first: int, projection: Array, bounds: Array) -> None:
-    """Add stiff springs that hold the lidars' mean correction at zero, in the directions of the projection.
+    """Add stiff springs that hold the first lidar's correction at zero, in the directions of the projection.
 
-    The first lidar's correction starts at state `first`. How the lidars lie to each other needs no motion to be seen,
-    and holding that would put two versions of each wall in the map. `bounds` is (lidars, 2); see `_bound`.
+    That correction starts at state `first`. How the others lie to it needs no motion to be seen, and holding that would
+    put two versions of each wall in the map. `bounds` is (lidars, 2); see `_bound`.
     """
-    firsts = range(first, len(global_states), LIDAR_STATES_CALIBRATED)
-    weight = _HOLDING_WEIGHT / len(firsts) ** 2
-    for at in firsts:
-        for other in firsts:
-            for a in range(6):
-                for b in range(6):
-                    corner[-1, at + a] += weight * projection[a, b] * global_states[other + b]
-                    corner[at + a, other + b] += weight * projection[a, b] * (other + b <= at + a)
-        _bound(corner, global_states, at, bounds[(at - first) // LIDAR_STATES_CALIBRATED])
+    for a in range(6):
+        for b in range(6):
+            corner[-1, first + a] += _HOLDING_WEIGHT * projection[a, b] * global_states[first + b]
+            corner[first + a, first + b] += _HOLDING_WEIGHT * projection[a, b] * (b <= a)
+    for lidar in range(len(bounds)):
+        _bound(corner, global_states, first + lidar * LIDAR_STATES_CALIBRATED, bounds[lidar])
 
 
 @kernel
