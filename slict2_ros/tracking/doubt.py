@@ -92,7 +92,9 @@ class Doubt:
             contradicted = [max(step.normal_spread.axes, key=lambda axis: abs(so3.dot(axis, self._pull)))]
         if unheld or contradicted:
             if self.is_held or not self._accel_covariance.any():  # From here on, false planes may shrink it.
-                self._accel_covariance = _accel_covariance(step) / 4  # The window allows the IMU more noise than it has.
+                self._accel_covariance = (
+                    _accel_covariance(step) / 4
+                )  # The window allows the IMU more noise than it has.
             self._grow(unheld, contradicted, pull_m_s, elapsed_s)
         else:
             self._hold(elapsed_s)

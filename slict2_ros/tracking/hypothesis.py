@@ -177,7 +177,15 @@ class Hypothesis:
         doubted_because = CARRIED if step.is_carried else self._doubt.cause if state == TRACKING else ""
         trust = (IMU_ONLY if doubted_because else state, doubted_because, drift, self._doubt.velocity_covariance)
         return Record(
-            scan, self.calibration, step, step.time_s, self.estimator.window.global_states, pose, self.T_track_own, *trust, self.source
+            scan,
+            self.calibration,
+            step,
+            step.time_s,
+            self.estimator.window.global_states,
+            pose,
+            self.T_track_own,
+            *trust,
+            self.source,
         )
 
     def _revise(self, record: Record, time_s: float, T_own_imu: Array) -> None:

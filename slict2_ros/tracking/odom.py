@@ -26,10 +26,8 @@ _UNKNOWN_TILT_RAD = 0.1  # the sigma, before the vertical has been found
 _JOINT_SIGMAS = (0.02, 0.02, 0.02, 0.005, 0.005, 0.005)  # m and rad, where one hypothesis carries on from another
 _GAP_SIGMAS = (1.0, 1.0, 1.0, 0.02, 0.02, 0.5)  # where the motion between them is unknown, before adding for the speed
 _SPLINE_REACH_S = 0.15  # A step's spline holds about this long before its end.
-# Turning odom bends the path in it, so a small tilt is left alone. One that a takeover has shown is more certain.
-_TILT_TO_REMOVE_RAD, _INHERITED_TILT_TO_REMOVE_RAD = math.radians(1.4), math.radians(1.0)
-_EASING_RAD = math.radians(0.2)  # for each scan
-_TILT_LEFT_RAD = math.radians(1.1)  # of one that was found in odom itself
+_TILT_LEFT_RAD = math.radians(1.05)  # Turning odom bends the path in it, so this much is left alone.
+_EASING_RAD = math.radians(0.2)  # for each scan. Less than this beyond what is left is not worth a turn.
 _MOST_INHERITED_RAD = math.radians(3.0)  # More would leave poses tilted for seconds, so it is removed at once.
 _SCANS_PER_LOOK, _LOOKS_AVERAGED, _SURE_TILT_RAD = 10, 5, math.radians(0.3)
 
@@ -79,7 +77,6 @@ class OdomFrame:
         self._last_good: LivePose | None = None
         self._last_good_s = -math.inf  # on the output's clock
         self._up, self._is_easing, self._scans = np.array([0.0, 0.0, 1.0]), False, 0  # the vertical, in odom
-        self._tilt_left_rad = 0.0  # where the easing ends
         self._lever_arm = LeverArm()
 
     def T_odom_track(self, live: Hypothesis) -> Pose:
@@ -136,7 +133,7 @@ class OdomFrame:
         drift = last.placement.drift_of(last.record.drift) + grown
         self._place_with_drift(T_odom_track if self._is_fixed else identity(), newest, at_joint.drift, drift)
         self._up = self._placement.T_odom_track[:3, 2].copy()
-        self._is_easing, self._tilt_left_rad = _tilt_rad(self._up) > _INHERITED_TILT_TO_REMOVE_RAD, 0.0
+        self._is_easing = _tilt_rad(self._up) > _TILT_LEFT_RAD + _EASING_RAD
         self._must_carry_on = False
 
     def _joint(self, last: LivePose, live: Hypothesis) -> _Joint:
@@ -169,10 +166,10 @@ class OdomFrame:
         if self._scans % _SCANS_PER_LOOK == 0 and not self._is_easing and _knows_the_vertical(record):
             up = self._placement.T_odom_track[:3, :3] @ record.up
             self._up += (up - self._up) / _LOOKS_AVERAGED
-            self._is_easing, self._tilt_left_rad = _tilt_rad(self._up) > _TILT_TO_REMOVE_RAD, _TILT_LEFT_RAD
+            self._is_easing = _tilt_rad(self._up) > _TILT_LEFT_RAD + _EASING_RAD
         if not self._is_easing:
             return
-        tilt_rad, (x, y, _), old = _tilt_rad(self._up) - self._tilt_left_rad, self._up.tolist(), self._placement
+        tilt_rad, (x, y, _), old = _tilt_rad(self._up) - _TILT_LEFT_RAD, self._up.tolist(), self._placement
         turn = np.array(so3.exp(so3.scale(min(tilt_rad, _EASING_RAD) / math.hypot(x, y), (y, -x, 0.0))))
         position = transform_points(old.T_odom_track, record.pose[:3, 3])
         # The steps all go one way, so together they must count for the whole tilt.

@@ -109,7 +109,9 @@ class Tracker:
             if not history.live.was_cut:
                 self._repairer.note_record(history, bundle.periods_s, slowness)
             self._begin_side_work(history)
-            postponed = self._do_side_work(history, slowness * (BUDGET_WHILE_LOST if self.state is State.LOST else BUDGET))
+            postponed = self._do_side_work(
+                history, slowness * (BUDGET_WHILE_LOST if self.state is State.LOST else BUDGET)
+            )
         history_s = min(slowness * limits.HISTORY_S, limits.LONGEST_HISTORY_S)
         settled = history.settle(min(newest.time_s - history_s, self._side_work.needs_from_s), _MOST_SETTLED)
         return Outcome(pose, self._misfits.settle(settled), postponed, history.oldest_s)

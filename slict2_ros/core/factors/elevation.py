@@ -1,7 +1,8 @@
 """The error of elevation that all of a lidar's beams share. It turns flat ground into a cone, and bends a level road.
 
-The map cannot show it, since the map is bent to match. Two views of the same surfaces, from far apart, can: their cones
-have different tips, and no rigid motion lays one on the other. See "Rings" in docs/mathematics.md.
+The map cannot show it, since the map is bent to match. Two things can, and each can be fooled. The ground's own shape
+may be a hollow. Two views of the same surfaces from far apart, whose cones no rigid motion lays on each other, are
+upset by the errors of single rings. So only as much is corrected as both show. See "Rings" in docs/mathematics.md.
 """
 
 import math
@@ -20,13 +21,13 @@ from ..trajectory.uncertainty import PoseUncertainty
 _KEYFRAMES_PER_VIEW = 3  # One scan's rings are too far apart to give planes on the ground.
 _BASELINES = (0.5, 0.75, 1.0)  # from the first view to each second one, in the scans' median range
 _SHORTEST_RANGE_M = 8.0  # Indoors the error neither shows nor matters.
-_POINTS = 2000
+_AHEAD_SHARE = 0.7  # of the rays' mean length, that their mean has if the lidar looks ahead
+_POINTS, _FEWEST_ON_GROUND, _GROUND_COSINE = 2000, 100, 0.95
 _POSE_SIGMAS = np.array([0.3] * 3 + [0.02] * 3)  # m and rad, of one view from the other. The error has bent that too.
-_GATE_GAINS = (16.0, 4.0, 1.0)  # on the variances, in each round of the fit
 _GATE = PoseUncertainty.of_position(0.05)
 # Other errors of a lidar pass for this much. Nothing is corrected until the evidence is far beyond that.
 _MIMICKED_RAD, _SURE_SIGMAS = math.radians(0.025), 3.0
-_SETTLED_RAD = math.radians(0.01)  # With a smaller sigma than this, views are taken more and more seldom.
+_IDLE_KEYFRAMES = 10  # between two rounds of views, for each fit so far
 
 
 class _View(NamedTuple):
@@ -44,64 +45,97 @@ class Elevation:
         self._map: SurfelMap | None = None  # of the first view
         self._views: list[_View] = []  # that are in it
         self._compared = self._idle = 0  # how many second views it has had; how many keyframes to let pass
-        self._sums = np.zeros(4)  # of the fits: their count and information, and their weighted values and squares
-        self.sees_far = False  # whether the newest view that was looked at does
+        self._sums = np.zeros(6)  # of the fits: their count and information, and each kind's values and squares
+        self.looks_far_ahead = False  # Such a lidar sees too little of the cone; see fine_elevation.py.
         self.correction_rad = 0.0  # to add to every beam's elevation
 
-    def learn(self, deskewed: Array, lidar_z: Array, applied_rad: float) -> None:
+    def learn(self, deskewed: Array, planes: Array, lidar_z: Vector, applied_rad: float) -> None:
         """From each keyframe, which was corrected by `applied_rad`."""
-        middle = deskewed[len(deskewed) // 2]
-        origin = middle[POINT : POINT + 3] - middle[RAY : RAY + 3]
         if self._idle:
             self._idle -= 1
-        elif len(self._views) < _KEYFRAMES_PER_VIEW:
-            self._add_to_first_view(deskewed, _View(origin, lidar_z, applied_rad, _median_range_m(deskewed)))
-        elif math.dist(origin, (first := self._views[1]).origin) > _BASELINES[self._compared] * first.range_m:
-            self._note(*self._fitted(deskewed[:: len(deskewed) // _POINTS or 1].copy(), lidar_z, applied_rad))
+            return
+        middle = deskewed[len(deskewed) // 2]
+        view = _View(middle[POINT : POINT + 3] - middle[RAY : RAY + 3], np.array(lidar_z), applied_rad, 0.0)
+        if len(self._views) < _KEYFRAMES_PER_VIEW:
+            self._add_to_first_view(deskewed, view)
+        elif math.dist(view.origin, self._views[1].origin) > _BASELINES[self._compared] * self._views[1].range_m:
+            some = slice(None, None, len(deskewed) // _POINTS or 1)
+            if (cone_rad := _cone_rad(deskewed[some], planes[some], view.lidar_z)) is not None:
+                self._note(*self._fitted(deskewed[some].copy(), view), applied_rad + cone_rad)
             self._compared = (self._compared + 1) % len(_BASELINES)
             if not self._compared:
-                self._views, self._idle = [], int(50 * self._sums[1] * _SETTLED_RAD**2)
+                self._views, self._idle = [], _IDLE_KEYFRAMES * max(int(self._sums[0]) - len(_BASELINES), 0)
 
     def _add_to_first_view(self, deskewed: Array, view: _View) -> None:
-        self.sees_far = view.range_m > _SHORTEST_RANGE_M
-        if not self.sees_far:
-            self._views, self._idle = [], 20
+        rays = deskewed[:: len(deskewed) // 100 + 1, RAY : RAY + 3]
+        ranges_m = np.sort(np.linalg.norm(rays, axis=1))
+        range_m = float(ranges_m[len(rays) // 2])
+        looks_ahead = np.linalg.norm(rays.sum(axis=0)) > _AHEAD_SHARE * ranges_m.sum()
+        self.looks_far_ahead = bool(looks_ahead and range_m > _SHORTEST_RANGE_M)
+        if looks_ahead or range_m <= _SHORTEST_RANGE_M:
+            self._views, self._idle = [], _IDLE_KEYFRAMES
             return
         self._map = self._map or small_map(self._settings)
         if not self._views:
             self._map.clear()
         self._map.insert(deskewed)
-        self._views.append(view)
+        self._views.append(view._replace(range_m=range_m))
 
-    def _fitted(self, deskewed: Array, lidar_z: Array, applied_rad: float) -> tuple[float, float]:
+    def _fitted(self, deskewed: Array, view: _View) -> tuple[float, float]:
         """The correction that best lays a second view on the first, beside a rigid motion; and its information."""
         assert self._map is not None
         planes, first = self._map.associate(deskewed, _GATE), self._views[1]
         found = planes[:, VARIANCE] > 0
         deskewed, planes = deskewed[found], planes[found]
         normals, rays = planes[:, NORMAL : NORMAL + 3], deskewed[:, RAY : RAY + 3]
-        own = lift_jacobian(normals, rays, lidar_z)
+        own = lift_jacobian(normals, rays, view.lidar_z)
         of_plane = lift_jacobian(normals, deskewed[:, POINT : POINT + 3] - first.origin, first.lidar_z)
-        residuals = residuals_of(planes, deskewed) + of_plane * (first.applied_rad - applied_rad)
+        residuals = residuals_of(planes, deskewed) + of_plane * (first.applied_rad - view.applied_rad)
         rows = np.column_stack((own - of_plane, normals, np.cross(rays, normals)))
-        prior, step = np.diag(np.append(1.0, _POSE_SIGMAS**-2)), np.zeros(7)
-        for gain in _GATE_GAINS:
-            width2 = 5 * gain * planes[:, VARIANCE]
-            weights = (width2 / (width2 + (residuals + rows @ step) ** 2)) ** 2 / (
-                planes[:, VARIANCE] + planes[:, CROWDING]
-            )
-            covariance = np.linalg.inv(rows.T * weights @ rows + prior)
-            step = -covariance @ (rows.T @ (weights * residuals))
-        return applied_rad + step[0], 1 / covariance[0, 0]
+        weights, prior = 1 / (planes[:, VARIANCE] + planes[:, CROWDING]), np.append(1.0, _POSE_SIGMAS**-2)
+        step, covariance = _robust_step(rows, residuals, planes[:, VARIANCE], weights, prior)
+        return view.applied_rad + step[0], 1 / covariance[0, 0]
 
-    def _note(self, correction_rad: float, information: float) -> None:
+    def _note(self, by_views_rad: float, information: float, by_cone_rad: float) -> None:
         """Rough ground makes the fits scatter more than their sigmas say, so the scatter counts too."""
-        self._sums += (1.0, information, information * correction_rad, information * correction_rad**2)
-        count, information, weighted, squares = self._sums.tolist()
+        self._sums += (
+            1.0,
+            information,
+            information * by_views_rad,
+            information * by_views_rad**2,
+            by_cone_rad,
+            by_cone_rad**2,
+        )
+        count, information, weighted, squares, cones_rad, cone_squares = self._sums.tolist()
         if count > 1:
-            mean_rad = weighted / information
-            variance = max((squares - weighted * mean_rad) / (count - 1), 1.0) / information + _MIMICKED_RAD**2
-            self.correction_rad = mean_rad * (mean_rad**2 > _SURE_SIGMAS**2 * variance)
+            variance = max((squares - weighted**2 / information) / (count - 1), 1.0) / information + _MIMICKED_RAD**2
+            # Among hills the ground's shape says little, so it limits the correction only beyond its own spread.
+            spread_rad = math.sqrt(max(cone_squares / count - (cones_rad / count) ** 2, 0.0))
+            both_rad = sorted((0.0, weighted / information, cones_rad / count + math.copysign(spread_rad, weighted)))[1]
+            self.correction_rad = both_rad * (both_rad**2 > _SURE_SIGMAS**2 * variance)
+
+
+def _cone_rad(deskewed: Array, planes: Array, lidar_z: Array) -> float | None:
+    """The correction that makes the ground flat, or None if too little of it lies across the lidar's axis."""
+    rays, sides = deskewed[:, RAY : RAY + 3], planes[:, NORMAL : NORMAL + 3] @ lidar_z
+    is_ground = max(sides > _GROUND_COSINE, sides < -_GROUND_COSINE, key=np.count_nonzero)
+    if is_ground.sum() < _FEWEST_ON_GROUND:
+        return None
+    rays, normals = rays[is_ground], planes[is_ground, NORMAL : NORMAL + 3]
+    normal = np.median(normals, axis=0)
+    heights_m, lift = rays @ normal, lift_jacobian(np.broadcast_to(normal, rays.shape), rays, lidar_z)
+    rows, variances = np.column_stack((lift, np.ones(len(rays)), np.cross(rays, normal))), np.full(len(rays), 0.03**2)
+    return float(_robust_step(rows, heights_m - np.median(heights_m), variances, 1 / variances, np.ones(5))[0][0])
+
+
+def _robust_step(rows: Array, residuals: Array, variances: Array, weights: Array, prior: Array) -> tuple[Array, Array]:
+    """Least squares under a Geman-McClure loss that narrows from round to round; and the covariance."""
+    step = np.zeros(len(prior))
+    for width in (80.0, 20.0, 5.0):
+        weighted = rows.T * (weights / (1 + (residuals + rows @ step) ** 2 / (width * variances)) ** 2)
+        covariance = np.linalg.inv(weighted @ rows + np.diag(prior))
+        step = -covariance @ (weighted @ residuals)
+    return step, covariance
 
 
 @kernel
@@ -113,14 +147,9 @@ def residual_jacobian(normal: Vector, ray: Vector, lidar_z: Vector) -> tuple[flo
 
 
 def lift_jacobian(normals: Array, rays: Array, lidar_z: Array) -> Array:
-    """(n,): of the points' distances from their planes, by the elevation of their rays."""
+    """(n,): the first of those two, for many points at once."""
     ranges_m = np.sqrt(np.einsum("ij,ij->i", rays, rays))
     jacobian: Array = (
         ranges_m * (normals @ lidar_z) - (rays @ lidar_z) * np.einsum("ij,ij->i", normals, rays) / ranges_m
     )
     return jacobian
-
-
-def _median_range_m(deskewed: Array) -> float:
-    ranges2 = np.sort(np.square(deskewed[:: len(deskewed) // 100 + 1, RAY : RAY + 3]).sum(axis=1))
-    return math.sqrt(ranges2[len(ranges2) // 2])

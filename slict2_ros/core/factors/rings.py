@@ -56,7 +56,7 @@ class Rings:
     def learn(self, applied: Applied, deskewed: Array, planes: Array, lidar_z: Vector) -> None:
         """From a corrected cloud at its final pose, before it joins the map. `lidar_z` is that axis in the world."""
         was_corrected = self._coarse.correction_rad
-        self._coarse.learn(deskewed, np.array(lidar_z), applied.common_rad)
+        self._coarse.learn(deskewed, planes, lidar_z, applied.common_rad)
         if self._coarse.correction_rad and not was_corrected:
             # Until the rig has left the bent map, the rings that see the ground would learn the bend as their own.
             self._own, self._sums, self._keyframes = np.zeros_like(self._own), np.zeros_like(self._sums), -_PAUSE
@@ -64,7 +64,7 @@ class Rings:
         is_ringless = self._keyframes > _KEYFRAMES_PER_FIT and not self._are_found
         if self._keyframes > 0:
             self._learn_own(applied, deskewed, planes, lidar_z, _STRIDE_WITHOUT_RINGS if is_ringless else _STRIDE)
-        if is_ringless and self._coarse.sees_far:
+        if is_ringless and self._coarse.looks_far_ahead:
             self._fine.learn(deskewed, planes, lidar_z, applied.common_rad)
         self._common_rad = self._coarse.correction_rad or self._fine.correction_rad * is_ringless
         self._corrections = self._own + np.array((self._common_rad, 0), np.float32) if self._common_rad else self._own

@@ -88,7 +88,9 @@ class Probation:
             return False
         if not body.is_alone and time_s > self._seen_s + 3 * _LOOK_S:
             return True
-        is_slow = body.speed_m_s**2 < _SIGMAS**2 * (body.direction @ velocity_covariance @ body.direction) + _STEADY_M_S**2
+        is_slow = (
+            body.speed_m_s**2 < _SIGMAS**2 * (body.direction @ velocity_covariance @ body.direction) + _STEADY_M_S**2
+        )
         # A large scene is believed whatever its speed, and the sooner the steadier that is.
         return bool((is_slow or self._looks_beyond > 1) and change_m_s < max(self._looks_beyond, 1) * _STEADY_M_S)
 
