@@ -9,9 +9,9 @@ from ..common.arrays import Array, Vector
 from .factors.degeneracy import NormalSpread
 from .factors.lidar import Fit, deskew
 from .inputs.cloud import Cloud
+from .inputs.moving_body import MovingBody
 from .kernels import so3
 from .maps.interface import Insertion
-from .maps.probation import MovingBody
 from .trajectory import spline
 from .trajectory.global_states import GYRO_BIAS, StateLayout
 from .trajectory.imu_errors import corrected

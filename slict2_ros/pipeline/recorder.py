@@ -18,6 +18,7 @@ from ..common.geometry import cell_keys, transform_points
 from ..core.factors.lidar import FEWEST_MATCHES, deskew
 from ..core.factors.rings import raised
 from ..core.inputs.cloud import Cloud
+from ..core.maps.planes import RAY
 from ..core.trajectory.global_states import TIME_OFFSET
 from ..core.trajectory.uncertainty import carried, position_variance
 from ..mapping.graph import Graph
@@ -195,5 +196,9 @@ def _static_points(
     if later.source != record.source or cloud.start_s + lidar_states[TIME_OFFSET] < step.spline.start_s:
         step, lidar_states = record.step, record.step.lidar_states
     deskewed = deskew(step.spline, cloud, record.step.extrinsic, lidar_states)
-    kept = ~np.any([body.holds(deskewed) for body in record.step.bodies], axis=0) if record.step.bodies else slice(None)
+    kept = (
+        ~np.any([body.holds(deskewed[:, RAY:]) for body in record.step.bodies], axis=0)
+        if record.step.bodies
+        else slice(None)
+    )
     return deskewed[kept], cloud.times_s()[kept], None if intensities is None else intensities[kept]

@@ -1,5 +1,7 @@
 """A first guess of a cloud's unit of length. It only has to make the scans usable: a repair checks it against the IMU."""
 
+import math
+
 import numpy as np
 
 from ..common.arrays import Array
@@ -13,7 +15,7 @@ _MOST_NOISE_CM = 5.0
 _STRIDES = (1, 2, 4, 6, 16, 32, 64, 128)  # from a point to its neighbour on the same ring, as drivers lay them out
 
 
-def scale_by_size(points: Array, max_range_m: float, reach: float) -> Factors | None:
+def scale_by_size(points: Array, max_range_m: float, reach: float = math.inf) -> Factors | None:
     """Centimetres or millimetres, if the points lie beyond any lidar's reach. None if there are too few to tell.
 
     Points beyond `reach` are no returns.

@@ -15,9 +15,9 @@ import numpy as np
 from ..common.arrays import Array
 from ..common.work import Work
 from ..core.factors.degeneracy import ON_PLANE_M, faces, is_on
+from ..core.inputs.moving_body import BODY_RADIUS_M, MovingBody
 from ..core.maps.interface import Map
 from ..core.maps.planes import RAY
-from ..core.maps.probation import BODY_RADIUS_M, MovingBody
 from ..core.trajectory.uncertainty import PoseUncertainty
 from .coasting import coasted, start_after
 from .doubt import fewest_holding
@@ -56,9 +56,10 @@ def without_moving_body(history: History, direction: Array) -> Work[Takeover | N
     replay = yield from caught_up(
         (yield from replayed(history.live, calibration, [first], history.imu, start)), history
     )
-    speeds_m_s = np.abs([each.step.bodies[-1].speed_m_s for each in replay.records if each.step.bodies])
+    speeds_m_s = np.array([each.step.bodies[-1].speed_m_s for each in replay.records if each.step.bodies])
+    looks = max(len(set(speeds_m_s[sign * speeds_m_s > _MOVING_M_S])) for sign in (1, -1))  # at which it went one way
     # A lidar that looks sideways sees nothing of a lift that faces the way it goes, and so cannot see it move.
-    is_moving = (speeds_m_s > _MOVING_M_S).any() or (body.is_alone and np.isnan(speeds_m_s[-1]))
+    is_moving = looks > 1 or (_fills_view(body, newest) and (looks or np.isnan(speeds_m_s[-1])))
     is_sound = not any(each.fits_poorly for each in replay.records)
     return Takeover(replay, first) if is_moving and is_sound else None
 
@@ -77,22 +78,29 @@ def _moving_body(history: History, sound: Record, direction: Array) -> Work[Movi
     if is_facing.sum() < fewest:
         return None
     body = MovingBody(direction, _fullest_place(deskewed[is_facing, RAY : RAY + 3]), seen_s=newest.time_s)
-    is_inside = body.holds(deskewed)
+    is_inside = body.holds(deskewed[:, RAY:])
     is_alone = (is_facing & ~is_inside).sum() < fewest
-    fills_view = is_alone and is_inside.mean() > _CLEAR_SHARE
+    body = body._replace(is_alone=bool(is_alone))
+    fills_view = _fills_view(body, newest)
     # A small share of what faces the direction could not have misled.
     if not (is_disputed or fills_view) or (is_facing & ~is_inside).sum() > _CLEAR_SHARE * is_facing.sum():
         return None
 
     shares = yield from _shares_on_map(known, deskewed[is_inside & (is_facing | is_alone)], direction)
     if shares.max() < _RIGID_SHARE:  # No place of the rig explains it, so it turns, as a door does.
-        return body._replace(is_alone=True) if fills_view else None
+        return body if fills_view else None
     by_body_m, by_rest_m = _SHIFTS_M[shares.argmax()], by_imu_m
     if not is_alone:
         by_rest_m = _SHIFTS_M[(yield from _shares_on_map(known, deskewed[is_facing & ~is_inside], direction)).argmax()]
+        if abs(by_rest_m) < ON_PLANE_M:  # Whatever the body does, it has not misled.
+            return None
     stands_apart = np.interp(by_rest_m, _SHIFTS_M, shares) < _CLEAR_SHARE * shares.max()
     is_outvoted = abs(by_body_m - by_imu_m) > max(2 * abs(by_rest_m - by_imu_m), _SURE_SIGMAS * sigma_m * is_alone)
-    return body._replace(is_alone=bool(is_alone)) if stands_apart and is_outvoted else None
+    return body if stands_apart and is_outvoted else None
+
+
+def _fills_view(body: MovingBody, record: Record) -> bool:
+    return body.is_alone and bool(body.holds(record.step.deskewed()[:, RAY:]).mean() > _CLEAR_SHARE)
 
 
 def _sound_after(records: Sequence[Record], from_s: float) -> Record | None:

@@ -128,6 +128,8 @@ class OdomFrame:
         at_joint, T_track_joint, T_odom_track, gap_s = self._joint(last, live)
         sigmas = np.array(_GAP_SIGMAS if gap_s else _JOINT_SIGMAS)
         sigmas[:3] += gap_s * max(math.hypot(*each.step.state[3]) for each in (last.record, at_joint))
+        if live.start.is_known or live.start.bodies:  # It is in the same frame, and shows how wrong the last pose was.
+            sigmas[:3] += np.abs((last.placement.T_odom_track @ T_track_joint - last.T_odom_imu)[:3, 3])
         sigmas[3:] += angle_of(inverse(last.T_odom_imu) @ T_odom_track @ T_track_joint)
         grown = uncertainty.first_drift(last.T_odom_imu[:3, 3], tuple(sigmas))
         drift = last.placement.drift_of(last.record.drift) + grown

@@ -51,8 +51,8 @@ class Elevation:
 
     def learn(self, deskewed: Array, planes: Array, lidar_z: Vector, applied_rad: float) -> None:
         """From each keyframe, which was corrected by `applied_rad`."""
-        if self._idle:
-            self._idle -= 1
+        if self._idle or not len(deskewed):
+            self._idle -= bool(self._idle)
             return
         middle = deskewed[len(deskewed) // 2]
         view = _View(middle[POINT : POINT + 3] - middle[RAY : RAY + 3], np.array(lidar_z), applied_rad, 0.0)
@@ -110,7 +110,7 @@ class Elevation:
         if count > 1:
             variance = max((squares - weighted**2 / information) / (count - 1), 1.0) / information + _MIMICKED_RAD**2
             # Among hills the ground's shape says little, so it limits the correction only beyond its own spread.
-            spread_rad = math.sqrt(max(cone_squares / count - (cones_rad / count) ** 2, 0.0))
+            spread_rad = math.sqrt(max(cone_squares / count - (cones_rad / count) ** 2 - _MIMICKED_RAD**2, 0.0))
             both_rad = sorted((0.0, weighted / information, cones_rad / count + math.copysign(spread_rad, weighted)))[1]
             self.correction_rad = both_rad * (both_rad**2 > _SURE_SIGMAS**2 * variance)
 

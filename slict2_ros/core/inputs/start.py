@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ...common.arrays import Array
-from ..maps.probation import MovingBody
+from .moving_body import MovingBody
 
 GRAVITY_SIGMA_M_S2 = 0.5
 

@@ -9,44 +9,22 @@ docs/mathematics.md.
 import math
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from ...common.arrays import Array
+from ..inputs.moving_body import MovingBody
 from ..inputs.settings import Settings
 from ..trajectory.uncertainty import PoseUncertainty
 from .planes import MU, NORMAL, POINT, RAY, VARIANCE, residuals_of
 from .surfel_map import SurfelMap, small_map
 
-BODY_RADIUS_M = 2.5  # A lorry's back or a lift fits in it.
-_FACING_COSINE, _FEWEST_FACING = 0.4, 15
+_FACING_COSINE, _HEAD_ON_COSINE, _FEWEST_FACING = 0.4, 0.9, 15
 _LOOK_S = 0.35  # between two looks at the body
 _SIGMAS, _STEADY_M_S, _LEAST_SIGMA_M_S = 3.0, 0.03, 0.005
 _STEP_M = 0.01  # by which the poses' own errors may move a plane between two scans
 _WIDTHS_M = np.geomspace(1.0, 0.05, 6)  # of the loss, in each round of a fit
 _GATE = PoseUncertainty.of_position(0.02)
-
-
-class MovingBody(NamedTuple):
-    """Its vectors are along the world's axes."""
-
-    direction: Array  # the way in which it misleads
-    offset_m: Array  # from the lidar to its middle
-    is_alone: bool = False  # whether nothing else holds that direction
-    seen_s: float = 0.0  # It moves until this time at least.
-    speed_m_s: float = math.nan  # along the direction; NaN if that could not be measured
-
-    def holds(self, deskewed: Array) -> Array:
-        """(n,) bool."""
-        is_inside: Array = np.square(deskewed[:, RAY : RAY + 3] - self.offset_m).sum(axis=1) < BODY_RADIUS_M**2
-        return is_inside
-
-    def is_faced_by(self, planes: Array) -> Array:
-        """(n,) bool."""
-        along = planes[:, NORMAL : NORMAL + 3] @ self.direction
-        is_facing: Array = (planes[:, VARIANCE] > 0) & (np.abs(along) > _FACING_COSINE)
-        return is_facing
 
 
 class Probation:
@@ -66,20 +44,24 @@ class Probation:
     def admitted(self, deskewed: Array, lidar: int, time_s: float) -> Array:
         """(n,) bool: which of a scan's points may have a say, and go into the map."""
         body, planes = self.body, self._earlier[lidar].associate(deskewed, _GATE)
-        is_suspect = body.holds(deskewed) | body.is_alone
+        is_suspect = body.holds(deskewed[:, RAY:]) | body.is_alone
         if time_s - self._earlier_s[lidar] > _LOOK_S:
             self._look(deskewed, planes, is_suspect, lidar, time_s)
-        is_admitted: Array = (
-            _have_stayed(planes, deskewed) & ~body.is_faced_by(planes) if body.is_alone else ~is_suspect
-        )
+        is_admitted: Array = _have_stayed(planes, deskewed) & ~self._facing(planes) if body.is_alone else ~is_suspect
         return is_admitted
 
     def silence(self, planes: Array, deskewed: Array) -> None:
-        """Change a scan's planes so that a body which is alone has no say. A wall that is a little askew would give it one."""
+        """Change a scan's planes so that only those are left to hold the body's direction which can be believed.
+
+        If it is alone, none can: a wall that is mapped a little askew would give the body its say back. Otherwise few
+        things hold it, and a few rings make false planes across a tunnel's corners. Those lie at a slant.
+        """
+        along = planes[:, NORMAL : NORMAL + 3] @ self.body.direction
         if self.body.is_alone:
-            along = planes[:, NORMAL : NORMAL + 3] @ self.body.direction
             planes[:, NORMAL : NORMAL + 3] -= np.outer(along, self.body.direction)
             planes[:, MU] += along * (deskewed[:, POINT : POINT + 3] @ self.body.direction)
+        else:
+            planes[self._facing(planes) & (np.abs(along) < _HEAD_ON_COSINE)] = 0.0
 
     def is_over(self, time_s: float, velocity_covariance: Array) -> bool:
         """Whether the body is at rest or gone, or a larger scene has come into view."""
@@ -106,10 +88,10 @@ class Probation:
         earlier.clear()
         earlier.insert(deskewed)
         self._earlier_s[lidar] = time_s
-        is_body = is_suspect & body.is_faced_by(earlier.associate(deskewed, _GATE))
+        is_body = is_suspect & self._facing(earlier.associate(deskewed, _GATE))
         if is_body.sum() < _FEWEST_FACING:
             return
-        found, is_beyond = is_body & body.is_faced_by(planes), ~body.holds(deskewed)
+        found, is_beyond = is_body & self._facing(planes), ~body.holds(deskewed[:, RAY:])
         self._looks_beyond = self._looks_beyond + 1 if (found & is_beyond).sum() >= 3 * _FEWEST_FACING else 0
         velocity = np.full(3, math.nan)
         if found.sum() >= _FEWEST_FACING:
@@ -119,6 +101,11 @@ class Probation:
         offset_m = body.offset_m if body.is_alone else np.median(deskewed[is_body, RAY : RAY + 3], axis=0)
         self._seen_s, self._velocities = time_s, (self._velocities[1], velocity)
         self.body = body._replace(offset_m=offset_m, speed_m_s=float(body.direction @ velocity))
+
+    def _facing(self, planes: Array) -> Array:
+        along = planes[:, NORMAL : NORMAL + 3] @ self.body.direction
+        is_facing: Array = (planes[:, VARIANCE] > 0) & (np.abs(along) > _FACING_COSINE)
+        return is_facing
 
 
 def _shift_of(planes: Array, deskewed: Array) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ walk faster while it moves further than its walk allows. See "The IMU" in docs/m
 """
 
 import math
+from collections import deque
 
 import numpy as np
 
@@ -20,7 +21,8 @@ _USUAL_AGREEMENTS = (0.3, 0.6)  # The map's own errors last for several scans to
 _RATE = 0.08  # of a density's logarithm, for each scan
 _PAST_KEPT, _POWER_KEPT = 0.6, 0.9  # from one scan to the next
 _MOVE_KEPT, _MOST_MOVE_SIGMAS, _MOST_WALK_GAIN = 0.97, 2.0, 50.0
-_NOTABLE_GAIN, _NOTABLE_SCANS = 5.0, 100
+# A bias drifts if it has gone on the same way by this much (rad/s, m/s^2) from each look to the next.
+_NOTABLE_MOVES, _STEPS_PER_LOOK, _LOOKS = (0.002, 0.04), 50, 4
 
 
 class Trust:
@@ -28,7 +30,8 @@ class Trust:
         self._past, self._power = np.zeros(6), np.zeros(6)  # of the corrections, along each axis
         self.densities = densities
         self._moves = np.zeros((4, 6))  # of the biases: see `_moved_sigmas`
-        self._hurried = (0, 0)  # for how many scans each gain has been notable
+        self._steps, self._looks = 0, deque[Array](maxlen=_LOOKS)
+        self.biases_drift = (False, False)
         self.walk_gains = (1.0, 1.0)  # on the gyro's bias walk and the accelerometer's
 
     def learn(self, turn: Vector, velocity_change: Vector) -> None:
@@ -50,12 +53,13 @@ class Trust:
             for gain, sigmas in zip(self.walk_gains, moved, strict=True)
         )
         self.walk_gains = gyro, accel
-        self._hurried = self._hurried[0] + (gyro > _NOTABLE_GAIN), self._hurried[1] + (accel > _NOTABLE_GAIN)
-
-    @property
-    def biases_drift(self) -> tuple[bool, bool]:
-        """Whether each has moved quickly for so long that it cannot have been only on its way to a fixed value."""
-        return self._hurried[0] > _NOTABLE_SCANS, self._hurried[1] > _NOTABLE_SCANS
+        self._steps += 1
+        if self._steps % _STEPS_PER_LOOK == 0:
+            self._looks.append(global_states[:6].reshape(2, 3))
+            moves = np.diff(self._looks, axis=0)
+            onward = (moves * moves.sum(axis=0)).sum(axis=2) / (np.linalg.norm(moves.sum(axis=0), axis=1) + 1e-12)
+            gyro, accel = ((onward > _NOTABLE_MOVES).sum(axis=0) == _LOOKS - 1).tolist()
+            self.biases_drift = gyro, accel
 
 
 @kernel

@@ -8,6 +8,7 @@ import numpy as np
 from ...common.arrays import Array
 from ..calibration import Calibration
 from ..record import Record
+from .schedule import PROVEN_AFTER
 
 # The summed squares of turn rate (rad^2/s) and of acceleration (m^2/s^3), in which a wrong factor would have shown.
 _ENOUGH = np.repeat((0.1, 1.0), 3)
@@ -23,14 +24,17 @@ class Proof:
         """(6,) bool: the gyro's, then the accelerometer's."""
         return np.asarray(self._summed > _ENOUGH)
 
-    def note(self, record: Record, lasting: int) -> None:
+    def note(self, record: Record) -> None:
         """A fault takes a while to show, so a stretch counts only once as many sound scans have followed it."""
         if record.fits_poorly or record.is_strained:
             self._on_trial.clear()
         elif record.lidar == 0:
             self._on_trial.append(record)
-        if len(self._on_trial) == 2 * lasting:
-            steps, self._on_trial = [each.step for each in self._on_trial[: lasting + 1]], self._on_trial[lasting:]
+        if len(self._on_trial) == 2 * PROVEN_AFTER:
+            steps, self._on_trial = (
+                [each.step for each in self._on_trial[: PROVEN_AFTER + 1]],
+                self._on_trial[PROVEN_AFTER:],
+            )
             R_own_imu, rates, velocities = (np.array([step.state[k] for step in steps]) for k in (0, 2, 3))
             elapsed_s = np.diff([step.time_s for step in steps]).clip(min=0.01)[:, None]
             accelerations = np.einsum("nij,ni->nj", R_own_imu[1:], np.diff(velocities, axis=0) / elapsed_s)

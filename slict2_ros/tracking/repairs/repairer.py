@@ -19,6 +19,7 @@ from ..replay import caught_up, covered, replayed
 from ..side_work import Purpose
 from . import deskewed_cloud, disagreement, refinement, sudden_change
 from .kind import Change, Evidence, Kind, Trigger
+from .proof import Proof
 from .schedule import Schedule
 from .telling import Teller
 
@@ -46,13 +47,14 @@ class Repairer:
         self._set_by_user, self._misfits, self._findings = set_by_user, misfits, findings
         self._schedule = Schedule(lidars)
         self._teller = Teller(set_by_user, clock, misfits, findings)
-        self._steady_scans = 0
+        self._proof, self._steady_scans = Proof(), 0
 
     def note_record(self, history: History, periods_s: Sequence[float], slowness: int) -> None:
         """After each scan."""
         newest = history.live.records[-1]
         if newest.scan.is_usable:
             self._schedule.note(newest, slowness)
+            self._proof.note(newest)
             self._teller.note(newest)
         if self._misfits.is_open and self._schedule.fits_lastingly and not newest.is_strained:
             self._misfits.end(newest.time_s)
@@ -65,7 +67,7 @@ class Repairer:
 
     def finish(self, history: History, periods_s: Sequence[float]) -> None:
         """The input has ended."""
-        self._teller.finish(history, periods_s, self._schedule.proof.axes)
+        self._teller.finish(history, periods_s, self._proof.axes)
 
     @property
     def calibration_is_proven(self) -> bool:
@@ -80,7 +82,7 @@ class Repairer:
         newest = history.live.records[-1]
         self._steady_scans += newest.is_moving and not is_checking
         for trigger, lidars in self._schedule.due(newest, is_checking) if newest.scan.is_usable else []:
-            known = self._schedule.onset, self._set_by_user, self._schedule.proof.axes
+            known = self._schedule.onset, self._set_by_user, self._proof.axes
             cases = [Evidence.of(trigger, lidar, history, *known) for lidar in lidars]
             if suspects := [
                 (kind, case) for case in cases if case.has_scans for kind in KINDS if kind.is_suspected(case)

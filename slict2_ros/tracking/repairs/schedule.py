@@ -5,10 +5,9 @@ from collections.abc import Sequence
 
 from ..record import Record
 from .kind import Trigger
-from .proof import Proof
 
 _ROUTINE_AFTER = 30  # scans in motion, for each lidar
-_PROVEN_AFTER = 30  # scans in motion that fit well, for each lidar and with no poor one between
+PROVEN_AFTER = 30  # scans in motion that fit well, for each lidar and with no poor one between
 _MOTION_AFTER = 8  # scans in motion since the last replay
 _POOR_IN_A_ROW, _STRAINED_IN_A_ROW = 2, 5
 _SHORTEST_WAIT, _LONGEST_WAIT = 5, 160
@@ -27,14 +26,13 @@ class Schedule:
         self._routine_is_done, self._may_refine = False, True
         self._strain_due_at, self._strain_looks = _STRAINED_AFTER * lidars, 0
         self._recent: deque[float | None] = deque(maxlen=_WATCHED * lidars)  # the times of those that missed the map
-        self.since_replay, self.proof = 0, Proof()
+        self.since_replay = 0
         self.onset: Record | None = None  # the first poor record since the calibration last proved itself, if it has
 
-    def note(self, record: Record, slowness: int) -> None:
+    def note(self, record: Record, slowness: int = 1) -> None:
         """Takes each usable scan's record, and for how many scans of a 10 Hz lidar that stands."""
-        self.proof.note(record, _PROVEN_AFTER)
         is_poor, is_moving = record.fits_poorly, record.is_moving
-        if is_poor and self._fitted_in_a_row >= _PROVEN_AFTER * self._lidars:
+        if is_poor and self._fitted_in_a_row >= PROVEN_AFTER * self._lidars:
             self.onset = record
             self._silent_for, self._next_wait = min(self._silent_for, _SHORTEST_WAIT), _SHORTEST_WAIT
         self._poor_in_a_row[record.lidar] = self._poor_in_a_row[record.lidar] + 1 if is_poor else 0
@@ -53,7 +51,7 @@ class Schedule:
 
     @property
     def fits_lastingly(self) -> bool:
-        return self._fitted_in_a_row >= _PROVEN_AFTER * self._lidars
+        return self._fitted_in_a_row >= PROVEN_AFTER * self._lidars
 
     def is_in_doubt(self, newest: Record) -> bool:
         """Whether what the estimator has found may only stand for a fault that is yet to be repaired."""

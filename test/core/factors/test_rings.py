@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from slict2_ros.core.factors.rings import Rings, residual_jacobian
+from slict2_ros.core.factors.elevation import lift_jacobian, residual_jacobian
+from slict2_ros.core.factors.rings import Rings
 from slict2_ros.core.inputs.cloud import Cloud
+from slict2_ros.core.inputs.settings import Settings
 from slict2_ros.core.maps.planes import MU, NORMAL, PLANE_COLUMNS, VARIANCE
 from slict2_ros.simulation.devices import directions
 
@@ -31,7 +33,7 @@ def keyframe(rings, rng, elevations, elevation_errors, range_errors_m):
 
 
 def after_learning(elevations, elevation_errors, range_errors_m):
-    rings, rng = Rings(), np.random.default_rng(0)
+    rings, rng = Rings(Settings()), np.random.default_rng(0)
     return [keyframe(rings, rng, elevations, elevation_errors, range_errors_m) for _ in range(60)][-1]
 
 
@@ -51,7 +53,7 @@ def test_what_sets_each_ring_apart_is_taken_out(seed):
     assert distances_m(corrected, true).mean() < 0.1 * distances_m(measured, true).mean()
 
 
-def test_an_error_that_all_rings_share_is_left_alone():
+def test_a_small_error_that_all_rings_share_is_left_alone():
     measured, corrected, true = after_learning(by_ring(ELEVATIONS), np.radians(0.03), 0.01)
     assert distances_m(corrected, measured).mean() < 0.1 * distances_m(measured, true).mean()
 
@@ -69,7 +71,7 @@ def test_no_correction_is_larger_than_a_real_lidars_errors():
 
 
 def test_keyframes_without_points_change_nothing():
-    rings, empty = Rings(), Cloud(0, 0.0, 0.1, np.empty((0, 4), np.float32), np.array([0, 0]))
+    rings, empty = Rings(Settings()), Cloud(0, 0.0, 0.1, np.empty((0, 4), np.float32), np.array([0, 0]))
     for _ in range(10):
         rings.learn(rings.correct(empty)[1], np.empty((0, 6)), np.empty((0, PLANE_COLUMNS)), (0.0, 0.0, 1.0))
     assert not rings.correct(empty)[1].corrections.any()
@@ -88,3 +90,4 @@ def test_the_jacobian_matches_central_differences(seed):
     numeric = [(residual(*step) - residual(*-step)) / 2e-6 for step in 1e-6 * np.eye(2)]
     vectors = (normal, turn.apply(point), turn.apply((0, 0, 1)))
     assert residual_jacobian(*(tuple(each.tolist()) for each in vectors)) == pytest.approx(numeric, rel=1e-4)
+    assert lift_jacobian(vectors[0][None], vectors[1][None], vectors[2]) == pytest.approx(numeric[:1], rel=1e-4)

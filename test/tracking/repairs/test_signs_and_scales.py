@@ -79,7 +79,7 @@ def test_a_scale_that_cannot_be_is_refused(value):
 
 
 def test_a_wrong_sign_is_found_though_a_straight_road_had_seemed_to_prove_it(monkeypatch):
-    monkeypatch.setattr(schedule, "_PROVEN_AFTER", 10)  # The road is straight for only two seconds.
+    monkeypatch.setattr(schedule, "PROVEN_AFTER", 10)  # The road is straight for only two seconds.
     rig = replace(RIGS["atv"], seconds=16, style=replace(RIGS["atv"].style, speed=2.5), walkers=0)
     drive = Simulation(rig.with_lidar(pattern=spinning(16, 900, 15)), seconds=11)
     odometry, _ = track(imu_times(drive, gyro=(1, 1, -1)), drive.scans())
