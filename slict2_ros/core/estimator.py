@@ -276,7 +276,7 @@ class Estimator:
         walked, (gyro, accel) = self._walk * elapsed_s, trust.walk_gains
         if gyro > 1 or accel > 1:
             walked[:6] *= np.repeat((gyro**2, accel**2), 3)
-        trust.follow_biases(step.global_states, step.covariance, walked)
+        trust.follow_biases(step.global_states, step.covariance, walked, elapsed_s)
         step.biases_drift = trust.biases_drift
         return walked
 

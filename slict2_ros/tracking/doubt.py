@@ -192,5 +192,7 @@ def _contradicted(step: Step) -> list[Vector]:
     """The axes along which clearly more points lie off their planes than on them."""
     spread, fewest = step.normal_spread, fewest_holding(step)
     return [
-        axis for axis, on, off in zip(spread.axes, spread.support, spread.dissent, strict=True) if off > max(1.5 * on, fewest)
+        axis
+        for axis, on, off in zip(spread.axes, spread.support, spread.dissent, strict=True)
+        if off > max(1.5 * on, fewest)
     ]

@@ -6,6 +6,7 @@ IMU decides between them. If there is nothing else, the IMU must be far surer. A
 always believed. See "Moving bodies" in docs/mathematics.md.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -38,65 +39,80 @@ def without_moving_body(history: History, direction: Array) -> Work[Takeover | N
     records, newest = list(history.live.records), history.live.last_good
     if (sound := _sound_after(records, newest.time_s - _ONSET_S)) is None:
         return None
-    if (body := (yield from _moving_body(history, sound, direction))) is None:
+    if not (bodies := (yield from _suspects(history, sound, direction))):
         return None
     # Going further back costs nothing while the rest of the scene holds the direction, or while nothing did anyway.
     from_s = newest.time_s - 2 * _ONSET_S
-    if body.is_alone:
+    if bodies[-1].is_alone:
         held_s = (each.time_s for each in records[: records.index(sound) + 1] if _is_well_held(each, direction))
         from_s = max(max(held_s, default=from_s), from_s)
     sound = _sound_after(records, from_s) or sound
     first, calibration = records[records.index(sound) + 1].scan, sound.estimated_calibration()
     if (start := start_after(sound, calibration, first, history.imu)) is None:
         return None
-    R_track_own = newest.T_track_own[:3, :3]
-    body = body._replace(direction=R_track_own @ body.direction, offset_m=R_track_own @ body.offset_m)
-    start = replace(start, bodies=(*(sound.step.bodies or newest.step.bodies), body))
+    turn = newest.T_track_own[:3, :3]
+    found = (each._replace(direction=turn @ each.direction, offset_m=turn @ each.offset_m) for each in bodies)
+    start = replace(start, bodies=(*(sound.step.bodies or newest.step.bodies), *found))
     # The replay makes a new map, since the old one has the body in it.
     replay = yield from caught_up(
         (yield from replayed(history.live, calibration, [first], history.imu, start)), history
     )
-    speeds_m_s = np.array([each.step.bodies[-1].speed_m_s for each in replay.records if each.step.bodies])
-    looks = max(len(set(speeds_m_s[sign * speeds_m_s > _MOVING_M_S])) for sign in (1, -1))  # at which it went one way
-    # A lidar that looks sideways sees nothing of a lift that faces the way it goes, and so cannot see it move.
-    is_moving = looks > 1 or (_fills_view(body, newest) and (looks or np.isnan(speeds_m_s[-1])))
-    is_sound = not any(each.fits_poorly for each in replay.records)
-    return Takeover(replay, first) if is_moving and is_sound else None
+    return Takeover(replay, first) if _bears_out(replay.records, _fills_view(bodies[-1], newest)) else None
 
 
-def _moving_body(history: History, sound: Record, direction: Array) -> Work[MovingBody | None]:
-    """The IMU, the body and the rest each say how far along the direction the rig is from its estimate."""
+def _suspects(history: History, sound: Record, direction: Array) -> Work[list[MovingBody]]:
+    """The bodies that could mislead, with one that has as the last; or none.
+
+    The IMU, each body and the rest of the scene say how far along the direction the rig is from its estimate.
+    """
     newest, known = history.live.last_good, history.live.estimator.map
     position, sigma_m = coasted(sound, history.imu, newest.step.time_s, direction)
     by_imu_m = (position - newest.step.state[1]) @ direction
     is_disputed = abs(by_imu_m) > max(ON_PLANE_M, 2 * sigma_m) or newest.step.normal_spread.is_contradicted
     if not (is_disputed or newest.misses_map):
-        return None
-    deskewed, fewest = newest.step.deskewed(), fewest_holding(newest.step)
-    is_facing = faces(known.associate(deskewed, _GATE), direction)
-    yield 0.3
-    if is_facing.sum() < fewest:
-        return None
-    body = MovingBody(direction, _fullest_place(deskewed[is_facing, RAY : RAY + 3]), seen_s=newest.time_s)
-    is_inside = body.holds(deskewed[:, RAY:])
-    is_alone = (is_facing & ~is_inside).sum() < fewest
-    body = body._replace(is_alone=bool(is_alone))
-    fills_view = _fills_view(body, newest)
-    # A small share of what faces the direction could not have misled.
-    if not (is_disputed or fills_view) or (is_facing & ~is_inside).sum() > _CLEAR_SHARE * is_facing.sum():
-        return None
+        return []
+    deskewed = newest.step.deskewed()
+    facing = deskewed[faces(known.associate(deskewed, _GATE), direction)]
+    bodies, rest = _large_bodies(facing, direction, newest)
+    yield 0.5
+    if not bodies or not (is_disputed or _fills_view(bodies[0], newest)):
+        return []
+    by_rest_m = by_imu_m
+    if not bodies[0].is_alone:
+        by_rest_m = _SHIFTS_M[(yield from _shares_on_map(known, rest, direction)).argmax()]
+        if abs(by_rest_m) < ON_PLANE_M:  # Whatever the bodies do, they have not misled.
+            return []
+    for body in bodies:
+        own = deskewed if body.is_alone else facing
+        shares = yield from _shares_on_map(known, own[body.holds(own[:, RAY:])], direction)
+        apart_m, least_m = abs(_SHIFTS_M[shares.argmax()] - by_imu_m), _SURE_SIGMAS * sigma_m * body.is_alone
+        is_outvoted = apart_m > max(2 * abs(by_rest_m - by_imu_m), least_m)
+        stands_apart = np.interp(by_rest_m, _SHIFTS_M, shares) < _CLEAR_SHARE * shares.max()
+        # What fits at no place of the rig turns, as a door does.
+        if is_outvoted and stands_apart if shares.max() > _RIGID_SHARE else _fills_view(body, newest):
+            return [*(each for each in bodies if each is not body), body]
+    return []
 
-    shares = yield from _shares_on_map(known, deskewed[is_inside & (is_facing | is_alone)], direction)
-    if shares.max() < _RIGID_SHARE:  # No place of the rig explains it, so it turns, as a door does.
-        return body if fills_view else None
-    by_body_m, by_rest_m = _SHIFTS_M[shares.argmax()], by_imu_m
-    if not is_alone:
-        by_rest_m = _SHIFTS_M[(yield from _shares_on_map(known, deskewed[is_facing & ~is_inside], direction)).argmax()]
-        if abs(by_rest_m) < ON_PLANE_M:  # Whatever the body does, it has not misled.
-            return None
-    stands_apart = np.interp(by_rest_m, _SHIFTS_M, shares) < _CLEAR_SHARE * shares.max()
-    is_outvoted = abs(by_body_m - by_imu_m) > max(2 * abs(by_rest_m - by_imu_m), _SURE_SIGMAS * sigma_m * is_alone)
-    return body if stands_apart and is_outvoted else None
+
+def _large_bodies(facing: Array, direction: Array, newest: Record) -> tuple[list[MovingBody], Array]:
+    """Each has a good share of the points that face the direction. With them come the points that are left."""
+    bodies, rest, fewest = list[MovingBody](), facing, fewest_holding(newest.step)
+    while len(rest) >= fewest:
+        body = MovingBody(direction, _fullest_place(rest[:, RAY:]), seen_s=newest.time_s)
+        left = rest[~body.holds(rest[:, RAY:])]
+        if len(rest) - len(left) < (1 - _CLEAR_SHARE) * len(facing) or (bodies and len(left) < fewest):
+            break
+        bodies, rest = [*bodies, body._replace(is_alone=len(left) < fewest)], left
+    return bodies, rest
+
+
+def _bears_out(records: Sequence[Record], fills_view: bool) -> bool:
+    """Whether all fits without the last body, and that has been seen to move."""
+    speeds_m_s = np.array([each.step.bodies[-1].speed_m_s for each in records if each.step.bodies])
+    looks = max(len(set(speeds_m_s[sign * speeds_m_s > _MOVING_M_S])) for sign in (1, -1))  # at which it went one way
+    # A lidar that looks sideways sees nothing of a lift that faces the way it goes, and so cannot see it move.
+    is_moving = looks > 1 or (fills_view and (looks > 0 or math.isnan(speeds_m_s[-1])))
+    return is_moving and not any(each.fits_poorly for each in records)
 
 
 def _fills_view(body: MovingBody, record: Record) -> bool:

@@ -20,7 +20,7 @@ _FIRST, _LEAST, _MOST = (5e-4, 0.035), (5e-5, 0.01), (5e-3, 0.05)
 _USUAL_AGREEMENTS = (0.3, 0.6)  # The map's own errors last for several scans too, those of position longest.
 _RATE = 0.08  # of a density's logarithm, for each scan
 _PAST_KEPT, _POWER_KEPT = 0.6, 0.9  # from one scan to the next
-_MOVE_KEPT, _MOST_MOVE_SIGMAS, _MOST_WALK_GAIN = 0.97, 2.0, 50.0
+_MOVE_MEMORY_S, _MOST_MOVE_SIGMAS, _MOST_WALK_GAIN = 3.0, 2.5, 50.0
 # A bias drifts if it has gone on the same way by this much (rad/s, m/s^2) from each look to the next.
 _NOTABLE_MOVES, _STEPS_PER_LOOK, _LOOKS = (0.002, 0.04), 50, 4
 
@@ -45,9 +45,9 @@ class Trust:
         )
         self.densities = gyro, accel
 
-    def follow_biases(self, global_states: Array, covariance: Array, walked: Array) -> None:
+    def follow_biases(self, global_states: Array, covariance: Array, walked: Array, elapsed_s: float) -> None:
         """Takes each step's, and the variances that the walk has added since the last."""
-        moved = _moved_sigmas(global_states, covariance, walked, self._moves)
+        moved = _moved_sigmas(global_states, covariance, walked, math.exp(-elapsed_s / _MOVE_MEMORY_S), self._moves)
         gyro, accel = (
             min(max(gain * math.exp(_RATE * min(sigmas - _MOST_MOVE_SIGMAS, 2.0)), 1.0), _MOST_WALK_GAIN)
             for gain, sigmas in zip(self.walk_gains, moved, strict=True)
@@ -63,7 +63,9 @@ class Trust:
 
 
 @kernel
-def _moved_sigmas(global_states: Array, covariance: Array, walked: Array, moves: Array) -> tuple[float, float]:
+def _moved_sigmas(
+    global_states: Array, covariance: Array, walked: Array, kept: float, moves: Array
+) -> tuple[float, float]:
     """How far each sensor's bias has lately moved, in the sigmas that the window expects of that.
 
     The rows of `moves` are the last values and their variances, and then fading sums of the changes of both. An
@@ -72,8 +74,8 @@ def _moved_sigmas(global_states: Array, covariance: Array, walked: Array, moves:
     for c in range(6):
         variance = covariance[len(covariance) - len(global_states) + c, len(covariance) - len(global_states) + c]
         if moves[1, c] > 0:
-            moves[2, c] = _MOVE_KEPT * moves[2, c] + global_states[c] - moves[0, c]
-            moves[3, c] = _MOVE_KEPT**2 * moves[3, c] + max(moves[1, c] - variance, 0.0) + walked[c]
+            moves[2, c] = kept * moves[2, c] + global_states[c] - moves[0, c]
+            moves[3, c] = kept**2 * moves[3, c] + max(moves[1, c] - variance, 0.0) + walked[c]
         moves[0, c], moves[1, c] = global_states[c], variance
     gyro = accel = 0.0
     for c in range(3):

@@ -10,7 +10,12 @@ def test_extremes_count_only_the_steps_into_new_rows(first):
     rows = rng.normal(size=(12, 8)) * np.linspace(9, 1, 12)[:, None]
     rows[:, 0] = np.cumsum(np.abs(rows[:, 0]))
     steps = np.abs(np.diff(rows, axis=0))[max(first - 1, 0) :]
-    expected = steps[:, 0].max(), steps[:, 1:4].max(), steps[:, 4:7].max(), *(np.abs(rows[:, c : c + 3]).max() for c in (1, 4))
+    expected = (
+        steps[:, 0].max(),
+        steps[:, 1:4].max(),
+        steps[:, 4:7].max(),
+        *(np.abs(rows[:, c : c + 3]).max() for c in (1, 4)),
+    )
     assert extremes(rows, first) == expected
 
 

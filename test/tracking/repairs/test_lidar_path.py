@@ -15,7 +15,9 @@ def test_a_path_that_begins_in_a_fast_turn_is_true_if_its_first_scan_was_tracked
     odometry = Odometry(walk.extrinsics)
     list(islice(feed(odometry, walk.imu, scans), len(scans)))
     path = at_once(
-        lidar_path(Evidence.of(Trigger.STRAIN, 0, pipeline_of(odometry).tracker._history, None, frozenset(), np.zeros(6, bool)))
+        lidar_path(
+            Evidence.of(Trigger.STRAIN, 0, pipeline_of(odometry).tracker._history, None, frozenset(), np.zeros(6, bool))
+        )
     )
     truth = lidar_poses(walk, path.times_s + walk.imu[0, 0])
     errors_m = (np.linalg.inv(truth[0]) @ truth - np.linalg.inv(path.poses[0]) @ path.poses)[:, :3, 3]
