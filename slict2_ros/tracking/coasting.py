@@ -14,12 +14,15 @@ from ..core.trajectory import imu
 from ..core.trajectory.global_states import GRAVITY, INERTIAL_STATES, gravity_of
 from ..core.trajectory.imu_errors import corrected
 from ..core.trajectory.spline import Spline, pose_of
+from ..core.trajectory.uncertainty import PoseUncertainty
 from ..sensors.bundles import ImuHistory
 from ..sensors.scans import Scan
 from .calibration import Calibration
 from .record import Record
 
 LONGEST_S = 0.5
+PROBED_POINTS = 300  # of a scan, that are enough to try it on the map in some other place
+PROBE_GATE = PoseUncertainty.of_position(0.03)
 _UNSEEN_BIAS_M_S2 = 0.03
 
 

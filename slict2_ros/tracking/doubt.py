@@ -20,13 +20,14 @@ from .states import OTHER_LIDAR_S
 UNHELD, CARRIED, CONTRADICTED, UNEXPLAINED = "unheld", "carried", "contradicted", "unexplained"
 
 _HOLDING_SHARE, _FEWEST_HOLDING = 0.005, 5  # of the matched points must lie on planes that face a direction
-_LASTING_SCANS = 20
+LASTING_SCANS = 20  # A fault that shows in so many is no passer-by.
+SURE_SIGMAS = 5.0
 _MOST_SIGMA_M_S = 0.5  # of a pose that is called tracked
 _UNKNOWN_SIGMA_M_S = 10.0
 _PROOF_S = 1.0  # A wrong speed meets planes by chance, but not for this long.
 _WATCHED_S, _PROVING_SHARE = 0.35, 0.6  # of a start: how long it must be still, or else for how much of it held
 _LEAST_SIGMA_M_S2 = 0.005  # The IMU alone loses the velocity this fast, however well its bias is known.
-_PULL_S, _ORDINARY_PULL_SIGMAS = 1.0, 5.0
+_PULL_S = 1.0
 _MOST_PULL_M_S = 0.1  # that an IMU's own errors explain, beyond the ordinary
 _WRONG_LEVER_M = 0.1  # An extrinsic that is this far off pulls too, while the rig turns.
 _HIDDEN_PULL_GAIN = 8.0  # The points that contradict a pose are outliers, and pull this much less than they would.
@@ -83,8 +84,8 @@ class Doubt:
         pull_m_s = 0.0 if self._is_starting else self._unusual_pull(step, elapsed_s)
         unheld, contradicted = self._unheld(step, lidar), _contradicted(step)
         # A passer-by contradicts the map too, but neither pulls nor lasts.
-        self._dissents = min(max(self._dissents + (1 if contradicted else -1), 0), _LASTING_SCANS)
-        if self._dissents == _LASTING_SCANS:
+        self._dissents = min(max(self._dissents + (1 if contradicted else -1), 0), LASTING_SCANS)
+        if self._dissents == LASTING_SCANS:
             pull_m_s = max(pull_m_s, _MOST_PULL_M_S)
         contradicted = contradicted if pull_m_s else []
         if pull_m_s > _MOST_PULL_M_S + _WRONG_LEVER_M * self._turning_rad_s and not contradicted:
@@ -123,7 +124,7 @@ class Doubt:
         self._turning_rad_s = max(math.hypot(*step.state[2]), kept * self._turning_rad_s)
         covariance = step.covariance
         sigma_m_s = math.sqrt(covariance[6, 6] + covariance[7, 7] + covariance[8, 8])
-        return max(math.hypot(*self._pull) - _ORDINARY_PULL_SIGMAS * sigma_m_s, 0.0)
+        return max(math.hypot(*self._pull) - SURE_SIGMAS * sigma_m_s, 0.0)
 
     def _unheld(self, step: Step, lidar: int) -> list[Vector]:
         spread, fewest = step.normal_spread, fewest_holding(step)

@@ -10,7 +10,7 @@ from ..common.work import Work
 from ..core.inputs.start import GRAVITY_SIGMA_M_S2, Start
 from ..core.kernels import so3
 from ..core.maps.interface import Map
-from ..core.maps.planes import MU, NORMAL, VARIANCE
+from ..core.maps.planes import NORMAL, VARIANCE, residuals_of
 from ..core.trajectory.global_states import GRAVITY_M_S2, INERTIAL_STATES
 from ..core.trajectory.imu import ACCEL, integrate
 from ..core.trajectory.uncertainty import PoseUncertainty
@@ -126,7 +126,7 @@ def _walls_met(known: Map, points: Array, shifts: Array) -> Array:
     planes = known.associate(shifted, PoseUncertainty.of_position(_SHIFT_STEP_M / 2))
     found = planes[:, VARIANCE] > 0
     normals, closeness = planes[found, NORMAL : NORMAL + 3], np.zeros(len(planes))
-    residuals = (normals * shifted[found, :3]).sum(axis=1) + planes[found, MU]
+    residuals = residuals_of(planes[found], shifted[found])
     closeness[found] = np.exp(-((residuals / _SHIFT_STEP_M) ** 2)) * (1 - normals[:, 2] ** 2)
     scores: Array = closeness.reshape(len(shifts), -1).sum(axis=1)
     return scores

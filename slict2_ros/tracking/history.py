@@ -14,7 +14,7 @@ from .hypothesis import Hypothesis
 from .record import Record, Source
 from .states import LOST
 
-_NEGLIGIBLE_MOVING_SCANS = 10
+NEGLIGIBLE_MOVING_SCANS = 10
 
 
 class Takeover(NamedTuple):
@@ -37,7 +37,7 @@ class History:
     @property
     def is_complete(self) -> bool:
         """Whether the provisional records hold all the motion so far, so that a replay of them makes the whole map."""
-        return self._settled_in_motion < _NEGLIGIBLE_MOVING_SCANS
+        return self._settled_in_motion < NEGLIGIBLE_MOVING_SCANS
 
     @property
     def has_earlier_records(self) -> bool:

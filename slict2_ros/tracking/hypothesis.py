@@ -24,12 +24,11 @@ from .calibration import Calibration
 from .doubt import CARRIED, Doubt
 from .levelling import Levelling
 from .record import Record, Source, total_score
-from .states import IMU_ONLY, TRACKING, FitMonitor
+from .states import BRIDGED_S, IMU_ONLY, TRACKING, FitMonitor
 
 FOUNDING_COST = 2.0  # of making a hypothesis, in scans; see common/work.py
 _ROUND_COST, _KEYFRAME_COST, _LOST_COST = 0.6, 0.6, 0.05
 _LONGEST_STEP_S = 0.35  # between scans, beyond which the stamps may have jumped
-_LONGEST_SILENCE_S = 1.0  # of the IMU and the lidars together, that is bridged
 _CLOSE_FIT = 0.8  # of the matched points
 
 
@@ -223,4 +222,4 @@ def _cut(imu: ImuHistory, from_s: float, to_s: float) -> str:
         return "a jump in time"
     # The rig may have been moved meanwhile. The next scan could then fit a place that only looks the same.
     silent_s = np.diff(imu.between(from_s, to_s)[:, 0].clip(from_s, to_s)).max(initial=0.0)
-    return "a silence of all sensors" if silent_s > _LONGEST_SILENCE_S else ""
+    return "a silence of all sensors" if silent_s > BRIDGED_S else ""

@@ -14,10 +14,11 @@ from ..core.step import Step
 from ..core.trajectory.global_states import GRAVITY, GRAVITY_M_S2, accel_bias_jacobian, gravity_of
 from ..core.trajectory.spline import pose_of
 from ..core.window import level_rotation
+from .record import MOVING_RAD_S
 
 _AT_REST_S, _IN_MOTION_S = 0.65, 1.65  # from the first scan's end until the world is fixed
 _WATCHED_S = 0.25  # A rig that has stood still for this long has started at rest.
-_RESTING_RAD_S, _RESTING_M_S = 0.1, 0.1  # with room for a gyro's bias, and for a hand that holds the rig
+RESTING_M_S = 0.1  # with room for a hand that holds the rig
 _PLAUSIBLE_BIAS_M_S2 = 0.3
 _NOISE_S = 0.1  # A pose's noise is taken to be what this much more time would allow.
 
@@ -61,4 +62,4 @@ def _early_gravity(step: Step, is_at_rest: bool) -> Array:
 
 def _is_still(earlier: Array, later: Array, elapsed_s: float) -> bool:
     moved = inverse(earlier) @ later
-    return angle_of(moved) < _RESTING_RAD_S * elapsed_s and math.hypot(*moved[:3, 3]) < _RESTING_M_S * elapsed_s
+    return angle_of(moved) < MOVING_RAD_S * elapsed_s and math.hypot(*moved[:3, 3]) < RESTING_M_S * elapsed_s

@@ -5,10 +5,9 @@ from collections.abc import Iterable
 
 from ..common.findings import Findings
 from .doubt import CONTRADICTED, UNEXPLAINED
+from .history import NEGLIGIBLE_MOVING_SCANS
 from .record import Record
 from .states import IMU_ONLY, TRACKING
-
-_FEWEST_SCANS = 10
 
 
 class Misfits:
@@ -44,7 +43,7 @@ class Misfits:
     def is_mostly_wrong(self, provisional: Iterable[Record] = ()) -> bool:
         """Only scans in motion count, since at rest anything fits."""
         moving, wrong = _counts(provisional)
-        return self._wrong + wrong > max((self._moving + moving) / 2, _FEWEST_SCANS)
+        return self._wrong + wrong > max((self._moving + moving) / 2, NEGLIGIBLE_MOVING_SCANS)
 
     def tell(self) -> None:
         """At the end, once all records have settled."""

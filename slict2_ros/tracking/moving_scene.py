@@ -1,6 +1,6 @@
 """When the lidar and a sound IMU disagree, finding the part of the scene that moves, and going back to before it misled.
 
-A lorry that pulls away, a door or a lift begins too gently for any gate, and takes the estimate with it. So the largest
+A lorry that pulls away, a door or a lift begins too gently for any gate, and takes the estimate with it. So each large
 body that faces the direction in dispute is asked where the rig is, and so is the rest of the scene. If they differ, the
 IMU decides between them. If there is nothing else, the IMU must be far surer. A large scene that agrees with itself is
 always believed. See "Moving bodies" in docs/mathematics.md.
@@ -19,19 +19,17 @@ from ..core.factors.degeneracy import ON_PLANE_M, faces, is_on
 from ..core.inputs.moving_body import BODY_RADIUS_M, MovingBody
 from ..core.maps.interface import Map
 from ..core.maps.planes import RAY
-from ..core.trajectory.uncertainty import PoseUncertainty
-from .coasting import coasted, start_after
-from .doubt import fewest_holding
+from .coasting import PROBE_GATE, PROBED_POINTS, coasted, start_after
+from .doubt import SURE_SIGMAS, fewest_holding
 from .history import History, Takeover
+from .levelling import RESTING_M_S
 from .record import Record
 from .replay import caught_up, replayed
 
 _ONSET_S = 1.75  # from when a body begins to move until it is noticed
-_SURE_SIGMAS, _MOVING_M_S = 5.0, 0.1
 # Of a body's points, so many must fit where it puts the rig; and where the rest does, fewer than this share of those.
 _RIGID_SHARE, _CLEAR_SHARE = 0.6, 0.8
-_SHIFTS_M, _POINTS = np.linspace(-0.8, 0.8, 41), 300
-_GATE = PoseUncertainty.of_position(ON_PLANE_M / 2)
+_SHIFTS_M = np.linspace(-0.8, 0.8, 41)
 
 
 def without_moving_body(history: History, direction: Array) -> Work[Takeover | None]:
@@ -72,7 +70,7 @@ def _suspects(history: History, sound: Record, direction: Array) -> Work[list[Mo
     if not (is_disputed or newest.misses_map):
         return []
     deskewed = newest.step.deskewed()
-    facing = deskewed[faces(known.associate(deskewed, _GATE), direction)]
+    facing = deskewed[faces(known.associate(deskewed, PROBE_GATE), direction)]
     bodies, rest = _large_bodies(facing, direction, newest)
     yield 0.5
     if not bodies or not (is_disputed or _fills_view(bodies[0], newest)):
@@ -85,7 +83,7 @@ def _suspects(history: History, sound: Record, direction: Array) -> Work[list[Mo
     for body in bodies:
         own = deskewed if body.is_alone else facing
         shares = yield from _shares_on_map(known, own[body.holds(own[:, RAY:])], direction)
-        apart_m, least_m = abs(_SHIFTS_M[shares.argmax()] - by_imu_m), _SURE_SIGMAS * sigma_m * body.is_alone
+        apart_m, least_m = abs(_SHIFTS_M[shares.argmax()] - by_imu_m), SURE_SIGMAS * sigma_m * body.is_alone
         is_outvoted = apart_m > max(2 * abs(by_rest_m - by_imu_m), least_m)
         stands_apart = np.interp(by_rest_m, _SHIFTS_M, shares) < _CLEAR_SHARE * shares.max()
         # What fits at no place of the rig turns, as a door does.
@@ -109,7 +107,7 @@ def _large_bodies(facing: Array, direction: Array, newest: Record) -> tuple[list
 def _bears_out(records: Sequence[Record], fills_view: bool) -> bool:
     """Whether all fits without the last body, and that has been seen to move."""
     speeds_m_s = np.array([each.step.bodies[-1].speed_m_s for each in records if each.step.bodies])
-    looks = max(len(set(speeds_m_s[sign * speeds_m_s > _MOVING_M_S])) for sign in (1, -1))  # at which it went one way
+    looks = max(len(set(speeds_m_s[sign * speeds_m_s > RESTING_M_S])) for sign in (1, -1))  # at which it went one way
     # A lidar that looks sideways sees nothing of a lift that faces the way it goes, and so cannot see it move.
     is_moving = looks > 1 or (fills_view and (looks > 0 or math.isnan(speeds_m_s[-1])))
     return is_moving and not any(each.fits_poorly for each in records)
@@ -132,15 +130,18 @@ def _is_well_held(record: Record, direction: Array) -> bool:
 
 def _fullest_place(rays: Array) -> Array:
     """The middle of the body-sized sphere that holds most of them."""
-    some = rays[:: 3 * len(rays) // _POINTS + 1]
+    some = rays[:: 3 * len(rays) // PROBED_POINTS + 1]
     are_near = np.linalg.norm(some[:, None] - some, axis=2) < BODY_RADIUS_M
     return np.asarray(some[are_near[are_near.sum(axis=1).argmax()]].mean(axis=0))
 
 
 def _shares_on_map(known: Map, deskewed: Array, direction: Array) -> Work[Array]:
     """Of these points, for each shift along the direction. What has broken away is too far for any gate."""
-    some, moves = deskewed[:: len(deskewed) // _POINTS + 1], np.outer(_SHIFTS_M, np.append(direction, np.zeros(3)))
+    some, moves = (
+        deskewed[:: len(deskewed) // PROBED_POINTS + 1],
+        np.outer(_SHIFTS_M, np.append(direction, np.zeros(3))),
+    )
     shifted = (some + moves[:, None]).reshape(-1, deskewed.shape[1])
-    shares = is_on(known.associate(shifted, _GATE), shifted).reshape(len(moves), -1).mean(axis=1)
+    shares = is_on(known.associate(shifted, PROBE_GATE), shifted).reshape(len(moves), -1).mean(axis=1)
     yield 1.0
     return np.convolve(shares, np.array((1, 2, 1)) / 4, "same")

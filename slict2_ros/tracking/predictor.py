@@ -16,10 +16,10 @@ from ..core.trajectory.spline import pose_of, position_of
 from ..sensors.bundles import ImuHistory
 from .coasting import samples_for
 from .odom import LivePose
+from .states import BRIDGED_S
 
 _BLENDING_S = 0.1  # the time constant with which a correction's jump decays
 _CATCH_UP_S = 5.0  # of samples that the transport delivers late
-_LONGEST_S = 1.0  # without a scan, since the IMU alone soon drifts away
 
 
 class Predictor:
@@ -40,7 +40,7 @@ class Predictor:
         """For each sample since the last call: its time, T_odom_imu, and the twist (6,) along the IMU's axes."""
         poses, self._poses = self._poses, self._poses[-1:]
         for pose, later in zip_longest(poses, poses[1:]):
-            longest_s = pose.record.step.time_s + _LONGEST_S
+            longest_s = pose.record.step.time_s + BRIDGED_S
             yield from self._follow(pose, history, min(later.record.step.time_s, longest_s) if later else longest_s)
 
     def _follow(self, pose: LivePose, history: ImuHistory, to_s: float) -> Iterator[tuple[float, Array, Array]]:

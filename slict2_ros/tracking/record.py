@@ -29,7 +29,7 @@ from .calibration import Calibration
 from .doubt import CONTRADICTED
 from .states import LOST, TRACKING
 
-_MOVING_RAD_S, _MOVING_M_S = 0.1, 0.3
+MOVING_RAD_S, _MOVING_M_S = 0.1, 0.3  # with room for a gyro's bias
 _MOST_GYRO_BIAS, _MOST_ACCEL_BIAS, _MOST_TILT_M_S2 = 0.15, 1.5, 2.5
 _MOST_AXIS_ERROR = 0.08  # rad
 _STRAINED_SCALE, _STRAINED_ACCEL_BIAS = 0.035, 0.6
@@ -165,7 +165,7 @@ class Record:
 
 def in_motion(state: State) -> bool:
     _, _, omega, velocity, _ = state
-    return math.hypot(*omega) > _MOVING_RAD_S or math.hypot(*velocity) > _MOVING_M_S
+    return math.hypot(*omega) > MOVING_RAD_S or math.hypot(*velocity) > _MOVING_M_S
 
 
 def total_score(records: Iterable[Record]) -> float:

@@ -9,16 +9,14 @@ from .history import History, Takeover
 from .hypothesis import Hypothesis
 from .replay import caught_up, replayed
 from .startup import SETTLED_AFTER
-from .states import LOST
-
-_LONGEST_GAP_S = 1.0
+from .states import BRIDGED_S, LOST
 
 
 def fresh_scans(lost: Hypothesis) -> list[Scan]:
     """The newest unbroken series of scans since the loss, or none while they are too few for a start."""
     scans: list[Scan] = []
     for record in reversed(lost.records):
-        if record.state != LOST or (scans and scans[0].cloud.end_s - record.scan.cloud.end_s > _LONGEST_GAP_S):
+        if record.state != LOST or (scans and scans[0].cloud.end_s - record.scan.cloud.end_s > BRIDGED_S):
             break
         scans.insert(0, record.scan)
     scans = from_first_usable(scans)

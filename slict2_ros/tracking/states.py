@@ -36,7 +36,7 @@ TRANSITIONS = {
 TRACKING, IMU_ONLY, LOST = POSE_STATES = ("tracking", "imu_only", "lost")
 
 _MISFITS_TO_BE_LOST = 4  # for each lidar, since the last scan that fitted
-_LONGEST_UNFITTED_S = 1.0  # After this long without a fit, a single misfit is enough.
+BRIDGED_S = 1.0  # The IMU alone is believed for this long. After that, a single misfit is enough to be lost.
 _LOST_SIGMA_M = 1.0
 OTHER_LIDAR_S = 0.3  # For this long, what one lidar has fitted and held counts for the others too.
 
@@ -55,7 +55,7 @@ class FitMonitor:
             return TRACKING, ""
         self._misfits += misfit
         unfitted_s = step.time_s - self._fitted_s
-        if self._misfits >= _MISFITS_TO_BE_LOST * self._lidars or (misfit and unfitted_s > _LONGEST_UNFITTED_S):
+        if self._misfits >= _MISFITS_TO_BE_LOST * self._lidars or (misfit and unfitted_s > BRIDGED_S):
             return LOST, "no longer fitted the map"
         if step.covariance[:3, :3].trace() > _LOST_SIGMA_M**2:
             return LOST, "went too long without the lidar"

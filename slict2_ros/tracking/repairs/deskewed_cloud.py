@@ -11,10 +11,10 @@ import numpy as np
 from ...common.work import Work
 from ...core.factors.lidar import deskew
 from ...core.maps.planes import NORMAL, POINT, RAY, VARIANCE, residuals_of
-from ...core.trajectory.uncertainty import PoseUncertainty
 from ...sensors.point_times import USUAL_PERIOD_S
 from ...sensors.scans import Scan
 from ..calibration import Calibration
+from ..coasting import PROBE_GATE
 from ..hypothesis import Hypothesis
 from .gyro_alignment import alignments
 from .kind import Change, Evidence, Trigger
@@ -24,7 +24,7 @@ LEAST_GAIN = 1.04
 _USUAL_INSTANTS, _NEAR_SHARE = (0.0, 0.5, 1.0), 0.15  # as shares of the scan
 _RECENT_SCANS = 5
 _NOTABLE_SHARE, _SURE_SIGMAS = 0.12, 6.0
-_POINTS, _POSE_SIGMA_M = 1000, 0.03
+_POINTS = 1000
 
 
 def is_suspected(evidence: Evidence) -> bool:
@@ -85,7 +85,7 @@ def _deskewing_harms(live: Hypothesis, lidar: int) -> bool:
     stride = len(step.cloud.points) // _POINTS + 1
     points = np.ascontiguousarray(step.deskewed()[::stride])
     rigid = deskew(step.spline, step.cloud.as_deskewed(0.5), step.extrinsic, step.lidar_states)[::stride]
-    planes = live.estimator.map.associate(points, PoseUncertainty.of_position(_POSE_SIGMA_M))
+    planes = live.estimator.map.associate(points, PROBE_GATE)
     found = planes[:, VARIANCE] > 0
     points, rigid, planes = points[found], rigid[found], planes[found]
     normals, positions = planes[:, NORMAL : NORMAL + 3], points[:, POINT : POINT + 3]

@@ -17,6 +17,7 @@ from .explanations import explanations
 from .gyro_alignment import Alignment, alignments
 from .kind import Evidence
 from .lidar_path import LidarPath, lidar_path, mean_readings
+from .time_offsets import NOTABLE_S
 
 COMPARED = "sensors_compared"  # the finding that gives the figures alone
 _FEWEST_SCANS, _FEWEST_RATES = 18, 12
@@ -24,7 +25,7 @@ _RATE_NOISE_RAD_S, _ACCEL_NOISE_M_S2 = 0.04, 0.25  # with an ordinary bias
 _MOST_DIFFERENCE = 0.25  # of the larger of two signals that agree
 _STILL_RAD_S, _STILL_M_S = 0.02, 0.15  # A path that stands still creeps, as what the rig sees changes.
 _LEAST_GRAVITY = 0.35  # in g
-_LONGEST_LAG_S, _NOTABLE_SHIFT_S = 1.0, 0.01
+_LONGEST_LAG_S = 1.0
 
 
 class Diagnosis(NamedTuple):
@@ -188,7 +189,7 @@ def _acceleration_and_scale(spans: AccelSpans | None) -> list[tuple[bool, str]]:
 
 def _time(shift_s: float | None, evidence: Evidence) -> tuple[bool, str]:
     """`shift_s` is what the turn rates ask to be added to the time offset, or None if no shift reconciles them."""
-    arrival, agrees = by_arrival(evidence), shift_s is not None and abs(shift_s) < _NOTABLE_SHIFT_S
+    arrival, agrees = by_arrival(evidence), shift_s is not None and abs(shift_s) < NOTABLE_S
     figures = ["no shift of up to 1.2 s helps" if shift_s is None else f"the best shift is {1e3 * shift_s:+.0f} ms"]
     is_told = shift_s is not None
     if arrival is not None:

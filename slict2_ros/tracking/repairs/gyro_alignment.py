@@ -9,6 +9,7 @@ import numpy as np
 from ...common.arrays import Array
 from ...common.work import Work
 from ...sensors.imu_readings import GYRO_SCALES
+from ..doubt import SURE_SIGMAS
 from .kind import Evidence
 from .lidar_path import LidarPath, mean_readings
 
@@ -19,7 +20,7 @@ _CLEARLY_BETTER, _AS_GOOD = 0.6, 1.3  # ratios of mismatch
 _MOST_ALIGNMENTS = 12
 _LEAST_SCALE_ERROR, _FAR_SCALE_ERROR = 0.04, 0.2  # as logarithms. Beyond the second, a search must know of it.
 _WIDEST_FACTOR = 100.0
-_NOISE_SHARE, _SCALE_CHI_SQUARE = 0.04, 25.0  # of the rates; and what a factor must gain
+_NOISE_SHARE = 0.04  # of the rates
 _RATES_PER_SCAN = 20_000  # that can be compared in the time of one scan
 QUARTER_TURNS = sorted(
     (turn for order in itertools.permutations(range(3)) for signs in itertools.product((1, -1), repeat=3)
@@ -144,12 +145,12 @@ def _scale_of(gyro: Array, rates: Array) -> Array:
     variance = _NOISE_RAD_S**2 + _NOISE_SHARE**2 * np.square(rates).sum(axis=1).mean()
     # Most of the means is taken out, since a bias would pass for a scale on a steady bend.
     gyro, rates = (each - 0.7 * each.mean(axis=0) for each in (gyro, rates))
-    best, most_gain = np.ones(3), _SCALE_CHI_SQUARE
+    best, most_gain = np.ones(3), SURE_SIGMAS**2
     for axes in (np.ones(3), *np.eye(3)):
         power, pull = (axes * gyro**2).sum() + 1e-12, (axes * gyro * (rates - gyro)).sum()
         factor, gain = 1 + pull / power, pull**2 / power / variance
         if factor > 0 and _LEAST_SCALE_ERROR < abs(math.log(factor)) < math.log(_WIDEST_FACTOR) and gain > most_gain:
-            best, most_gain = np.where(axes, float(f"{factor:.3g}"), 1.0), gain + _SCALE_CHI_SQUARE / 5
+            best, most_gain = np.where(axes, float(f"{factor:.3g}"), 1.0), gain + SURE_SIGMAS
     return best
 
 

@@ -20,7 +20,7 @@ from ..side_work import Purpose
 from . import deskewed_cloud, disagreement, refinement, sudden_change
 from .kind import Change, Evidence, Kind, Trigger
 from .proof import Proof
-from .schedule import Schedule
+from .schedule import PROVEN_AFTER, Schedule
 from .telling import Teller
 
 # Of two equal candidates, the earlier wins. The quick kinds are tried first, and if one helps, the others are not.
@@ -28,7 +28,6 @@ KINDS: tuple[Kind, ...] = (sudden_change, disagreement, deskewed_cloud, refineme
 _QUICK_KINDS = (sudden_change,)
 _AS_WELL = 0.97  # of the live score
 _COMPARED_SCANS = 10
-_STEADY_SCANS = 30  # without a replay, after which a time offset is a figure to keep
 
 
 class _Trial(NamedTuple):
@@ -60,7 +59,7 @@ class Repairer:
             self._misfits.end(newest.time_s)
         if not history.is_complete:
             self._schedule.stop_refining()
-        if self._steady_scans >= _STEADY_SCANS:
+        if self._steady_scans >= PROVEN_AFTER:  # By now a time offset is a figure to keep.
             self._steady_scans = 0
             if not self._schedule.is_in_doubt(newest):
                 self._teller.tell(history, periods_s)

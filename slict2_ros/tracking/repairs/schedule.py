@@ -3,16 +3,16 @@
 from collections import deque
 from collections.abc import Sequence
 
+from ..doubt import LASTING_SCANS
 from ..record import Record
 from .kind import Trigger
+from .lidar_path import LONG_PATH_SCANS
 
-_ROUTINE_AFTER = 30  # scans in motion, for each lidar
-PROVEN_AFTER = 30  # scans in motion that fit well, for each lidar and with no poor one between
+# Scans in motion, for each lidar, in which the estimator converges. If all fit well, the calibration is proven.
+PROVEN_AFTER = 30
 _MOTION_AFTER = 8  # scans in motion since the last replay
 _POOR_IN_A_ROW, _STRAINED_IN_A_ROW = 2, 5
 _SHORTEST_WAIT, _LONGEST_WAIT = 5, 160
-_STRAINED_AFTER = 25  # scans in motion, for each lidar, since the last replay; and the first wait for another look
-_WATCHED, _LASTING = 40, 20  # scans in motion, for each lidar; and how many of them must have fitted poorly
 
 
 class Schedule:
@@ -24,8 +24,10 @@ class Schedule:
         self._in_motion = self._fitted_in_a_row = self._strained_in_a_row = 0
         self._silent_for, self._next_wait = 0, _SHORTEST_WAIT
         self._routine_is_done, self._may_refine = False, True
-        self._strain_due_at, self._strain_looks = _STRAINED_AFTER * lidars, 0
-        self._recent: deque[float | None] = deque(maxlen=_WATCHED * lidars)  # the times of those that missed the map
+        self._strain_due_at, self._strain_looks = LONG_PATH_SCANS * lidars, 0
+        self._recent: deque[float | None] = deque(
+            maxlen=2 * LASTING_SCANS * lidars
+        )  # the times of those that missed the map
         self.since_replay = 0
         self.onset: Record | None = None  # the first poor record since the calibration last proved itself, if it has
 
@@ -47,7 +49,7 @@ class Schedule:
     def poor_since_s(self) -> float | None:
         """When the fit turned poor, if it has mostly been so of late."""
         times_s = [time_s for time_s in self._recent if time_s is not None]
-        return times_s[0] if len(times_s) >= _LASTING * self._lidars else None
+        return times_s[0] if len(times_s) >= LASTING_SCANS * self._lidars else None
 
     @property
     def fits_lastingly(self) -> bool:
@@ -83,10 +85,10 @@ class Schedule:
             and self._strained_in_a_row >= _STRAINED_IN_A_ROW
         ):
             # A sound IMU may simply have a large bias, so the wait for the next look doubles.
-            self._strain_due_at = self.since_replay + (_STRAINED_AFTER * self._lidars << self._strain_looks)
+            self._strain_due_at = self.since_replay + (LONG_PATH_SCANS * self._lidars << self._strain_looks)
             self._strain_looks += 1
             return [(Trigger.STRAIN, [newest.lidar])]
-        if not self._routine_is_done and self._in_motion >= _ROUTINE_AFTER * self._lidars:
+        if not self._routine_is_done and self._in_motion >= PROVEN_AFTER * self._lidars:
             self._routine_is_done = True
             due.append((Trigger.ROUTINE, range(self._lidars)))
         if self._may_refine and self.since_replay >= _MOTION_AFTER and newest.is_moving:
@@ -101,7 +103,7 @@ class Schedule:
         """Of one in which some fault was suspected."""
         if repaired:
             self._poor_in_a_row, self._fitted_in_a_row, self.since_replay = [0] * self._lidars, 0, 0
-            self._strain_due_at = _STRAINED_AFTER * self._lidars << self._strain_looks
+            self._strain_due_at = LONG_PATH_SCANS * self._lidars << self._strain_looks
             self._recent.clear()
         if repaired or trigger is Trigger.MOTION:
             self._may_refine = repaired  # A refinement that gained nothing would gain nothing again.

@@ -22,13 +22,13 @@ from ...core.maps.planes import NORMAL, RAY, VARIANCE, residuals_of
 from ...core.trajectory.imu import GYRO_SIGMA, TIME
 from ...core.trajectory.uncertainty import PoseUncertainty
 from ..calibration import Calibration
-from ..coasting import LONGEST_S, path_after
+from ..coasting import LONGEST_S, PROBED_POINTS, path_after
 from ..record import Record, in_motion
 from . import disagreement, gyro_alignment
 from .kind import Change, Evidence
 
 LEAST_GAIN = 0.5  # The old map has given the evidence. The replay's own map is only a few scans old, and so fits less.
-_SHIFT_STEP_S, _POINTS = 0.008, 300
+_SHIFT_STEP_S = 0.008
 _NEAR_M = 0.1  # A point that is this close to a plane counts as on the map.
 _LEAST_SHARE, _CLEARLY_BETTER = 0.5, 1.3  # of the points on the map; and as a ratio to that share without a change
 _AS_GOOD = 0.9  # of the sound scan's share. A time offset that reaches it leaves nothing for a turn to explain.
@@ -126,7 +126,7 @@ class _Probe:
         extrinsic = self._extrinsic.copy()
         extrinsic[:3, :3] = turn @ extrinsic[:3, :3]
         points = deskew(self._path, self._cloud, extrinsic, np.array([time_offset_s]))
-        points = np.ascontiguousarray(points[:: len(points) // _POINTS + 1])
+        points = np.ascontiguousarray(points[:: len(points) // PROBED_POINTS + 1])
         planes = self._map.associate(points, uncertainty)
         planes[planes[:, VARIANCE] <= 0] = 0.0
         return points, planes, residuals_of(planes, points)

@@ -17,7 +17,7 @@ from ..record import Record
 from ..states import LOST
 from .refinement import OFFSET_SIGMAS
 
-_NOTABLE_S, _MOST_UNCERTAIN_S = 0.008, 0.03
+NOTABLE_S, _MOST_UNCERTAIN_S = 0.008, 0.03
 _NOTABLE_MOVE_S = 0.0005
 _SETTLING_S = 2.0  # that the estimator needs to follow a step
 _TAIL_SHARE = 0.2  # of a change at either end, which does not count for how long it took
@@ -68,7 +68,7 @@ class TimeOffsets:
         self._unproven.clear()
         for lidar, offset_s in enumerate([] if live.is_lost else live.time_offsets_s()):
             uncertain_s = OFFSET_SIGMAS * math.sqrt(live.last_good.lidar_covariances()[lidar][0, 0])
-            least_s, now_s = max(_NOTABLE_S, min(uncertain_s, _MOST_UNCERTAIN_S)), live.last_good.time_s
+            least_s, now_s = max(NOTABLE_S, min(uncertain_s, _MOST_UNCERTAIN_S)), live.last_good.time_s
             is_settled = is_last or now_s - self._changing_s[lidar] > _SETTLING_S
             if lidar in self._moves and abs(offset_s - self._moves[lidar][0][1]) > least_s:
                 self._tell_of_change(lidar, now_s, offset_s, history.first_s, is_settled)
@@ -78,13 +78,13 @@ class TimeOffsets:
                 code = "stamp_at_end" if means_stamp_at_end(offset_s, periods_s[lidar]) else "time_offset"
                 self._findings.note(code, lidar=LIDAR_NAMES[lidar], ms=1e3 * offset_s, seconds=offset_s)
                 self._untold.discard(lidar)
-            if uncertain_s < _NOTABLE_S:
+            if uncertain_s < NOTABLE_S:
                 self._moves.setdefault(lidar, [(now_s, offset_s)])
 
     def _tell_of_instant(self, lidar: int, late_s: float) -> None:
         """The data cannot tell the instant to which a cloud is deskewed from a time offset, so they are told as one."""
         name, late_s = LIDAR_NAMES[lidar], round(late_s, 3) + 0.0
-        also = f", and add {late_s} to {name}_time_offset_s," * (abs(late_s) > _NOTABLE_S)
+        also = f", and add {late_s} to {name}_time_offset_s," * (abs(late_s) > NOTABLE_S)
         self._findings.note("cloud_deskewed", lidar=name, ms=1e3 * late_s, also=also)
         self._untold.discard(lidar)
 
