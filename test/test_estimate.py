@@ -7,7 +7,7 @@ from helpers import track, truth_at
 from scipy.spatial.transform import Rotation
 
 from slict2_ros.simulation.devices import spinning
-from slict2_ros.simulation.scenarios import RIGS, Simulation
+from slict2_ros.simulation.scenarios import LIFELIKE_RIGS, RIGS, Simulation
 
 
 def test_the_covariance_holds_the_error_and_grows(long_walk):
@@ -47,3 +47,17 @@ def test_a_bare_corridor_is_named_and_holds_sideways():
     # The height is less sure still, since the world leans.
     assert abs((T_truth_world[:3, :2] @ np.linalg.eigh(weakest.pose_covariance[:2, :2])[1][:, -1])[0]) > 0.95
     assert not odometry.findings
+
+
+def test_the_twists_sigmas_are_those_of_its_errors():
+    simulation = Simulation(LIFELIKE_RIGS["tunnel"].with_lidar(pattern=spinning(16, 900, 15)), seconds=12)
+    estimates = track(simulation, simulation.scans())[1][20:]
+    stamps_ns = np.array([each.stamp_ns for each in estimates])
+    moves = np.linalg.inv(truth_at(simulation, stamps_ns - 10**6)) @ truth_at(simulation, stamps_ns + 10**6)
+    truth = np.hstack((moves[:, :3, 3], Rotation.from_matrix(moves[:, :3, :3]).as_rotvec())) / 2e-3
+    errors, variances = (
+        [each.twist for each in estimates] - truth,
+        [each.twist_covariance.diagonal() for each in estimates],
+    )
+    of_velocity, of_rate = (errors**2 / variances).reshape(-1, 2, 3).mean(axis=(0, 2))
+    assert 0.2 < of_velocity < 3 and 0.2 < of_rate < 3 and np.abs(errors[:, 3:]).max() < 0.015

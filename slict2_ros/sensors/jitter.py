@@ -41,7 +41,8 @@ class EvenStamps:
         if not is_regular or abs(step_s := stamp_s - self._ticks[-1][1]) > _LONGEST_STEP_S:
             return self._as_stamped(stamp_s, round_s)
         self._errors_s.append(step_s - round(step_s / round_s) * round_s)
-        if self._unevenness_s() < _NOTABLE_S / (2 if self.sigma_s else 1):
+        # A few steps may be even by chance, which is no reason to give up what many have shown.
+        if (self.sigma_s if self.is_sure else self._unevenness_s()) < _NOTABLE_S / (2 if self.sigma_s else 1):
             self._sweeps = max(round(step_s / round_s), 1)
             return self._as_stamped(stamp_s, round_s)
 

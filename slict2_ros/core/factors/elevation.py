@@ -47,6 +47,7 @@ class Elevation:
         self._compared = self._idle = 0  # how many second views it has had; how many keyframes to let pass
         self._sums = np.zeros(6)  # of the fits: their count and information, and each kind's values and squares
         self.looks_far_ahead = False  # Such a lidar sees too little of the cone; see fine_elevation.py.
+        self.is_suspected = False  # once the evidence has come near to being enough
         self.correction_rad = 0.0  # to add to every beam's elevation
 
     def learn(self, deskewed: Array, planes: Array, lidar_z: Vector, applied_rad: float) -> None:
@@ -112,6 +113,7 @@ class Elevation:
             # Among hills the ground's shape says little, so it limits the correction only beyond its own spread.
             spread_rad = math.sqrt(max(cone_squares / count - (cones_rad / count) ** 2 - _MIMICKED_RAD**2, 0.0))
             both_rad = sorted((0.0, weighted / information, cones_rad / count + math.copysign(spread_rad, weighted)))[1]
+            self.is_suspected |= both_rad**2 > (_SURE_SIGMAS - 1) ** 2 * variance
             self.correction_rad = both_rad * (both_rad**2 > _SURE_SIGMAS**2 * variance)
 
 

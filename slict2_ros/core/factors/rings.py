@@ -55,10 +55,11 @@ class Rings:
 
     def learn(self, applied: Applied, deskewed: Array, planes: Array, lidar_z: Vector) -> None:
         """From a corrected cloud at its final pose, before it joins the map. `lidar_z` is that axis in the world."""
-        was_corrected = self._coarse.correction_rad
+        stage = self._coarse.is_suspected + bool(self._coarse.correction_rad)
         self._coarse.learn(deskewed, planes, lidar_z, applied.common_rad)
-        if self._coarse.correction_rad and not was_corrected:
+        if self._coarse.is_suspected + bool(self._coarse.correction_rad) > stage:
             # Until the rig has left the bent map, the rings that see the ground would learn the bend as their own.
+            # That would also hide it from the fits that are still needed to be sure of it.
             self._own, self._sums, self._keyframes = np.zeros_like(self._own), np.zeros_like(self._sums), -_PAUSE
         self._keyframes += 1
         is_ringless = self._keyframes > _KEYFRAMES_PER_FIT and not self._are_found

@@ -144,6 +144,13 @@ def _best_trial(suspects: Sequence[tuple[Kind, Evidence]], history: History) -> 
             trial = _Trial(kind, evidence, replay)
             if (margin := _margin(trial, history) * (1 - 0.01 * rank)) > most:
                 best, most = trial, margin
+    if best and best.kind is deskewed_cloud and not best.evidence.times_are_guessed:
+        # Its gain is so small that a replay's new map may account for it. So it must also beat a replay with no change.
+        old, scans = best.evidence.calibration, [record.scan for record in best.hypothesis.records]
+        if scans := from_first_usable(covered(scans, old.time_offsets_s, imu)):
+            control = yield from replayed(history.live, old, scans, imu, _start(best.evidence, old, scans[0]))
+            if most < best.kind.LEAST_GAIN * _margin(best._replace(hypothesis=control), history):
+                return None
     return best
 
 
