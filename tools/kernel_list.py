@@ -5,6 +5,7 @@ import sys
 import numpy as np
 
 from slict2_ros import Odometry
+from slict2_ros.core.factors.fine_elevation import FineElevation
 from slict2_ros.core.factors.rings import Applied, Rings, corrected_points
 from slict2_ros.core.inputs.haze import in_the_air
 from slict2_ros.core.kernels import so3
@@ -40,9 +41,11 @@ def call_the_rare_ones() -> None:
     list(pipeline.result().surfels())
     rigid_system(np.zeros((1, 3)), np.zeros((1, PLANE_COLUMNS)), np.zeros(3), 0.1)
     in_the_air(np.ones((1, 5), np.float32))
-    applied = Applied(np.ones((0, 4), np.float32), np.ones((1, 2), np.float32))
-    corrected_points(*applied)
-    Rings().learn(applied, np.ones((0, 6)), np.ones((0, PLANE_COLUMNS)), so3.ZERO)
+    applied = Applied(np.ones((0, 4), np.float32), np.ones((1, 2), np.float32), 0.0)
+    corrected_points(applied.measured, applied.corrections)
+    no_keyframe = np.ones((0, 6)), np.ones((0, PLANE_COLUMNS)), so3.ZERO
+    Rings(Config({}).settings).learn(applied, *no_keyframe)
+    FineElevation().learn(*no_keyframe, 0.0)
     position_variance(np.zeros((6, 6)), so3.ZERO)
     corrected_extrinsic(np.eye(4), np.zeros(1))
     reseat(np.eye(4), np.eye(4), np.zeros(1), np.zeros(1))

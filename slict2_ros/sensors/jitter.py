@@ -4,9 +4,7 @@ Its point times give the length of a sweep, and one sweep follows another with n
 say otherwise, the sweeps are counted instead. That leaves a constant error, which the estimator finds as a time offset.
 """
 
-import statistics
 from collections import deque
-from itertools import pairwise
 
 import numpy as np
 
@@ -22,7 +20,8 @@ class EvenStamps:
     """Of one lidar."""
 
     def __init__(self) -> None:
-        self._errors_s: deque[float] = deque(maxlen=_WATCHED)  # of each step, from a whole number of sweeps
+        self._errors_s: deque[float] = deque(maxlen=_EARLY)  # of each step, from a whole number of sweeps
+        self._changes_s: deque[float] = deque(maxlen=_WATCHED - 1)  # from one such error to the next
         self._ticks: deque[tuple[int, float]] = deque(maxlen=_FITTED)  # the count of sweeps, and the stamp as it came
         self._period_s = self._even_s = 0.0
         self._lead_s = self._off_s = 0.0  # by how much the stamps are ahead on average, and the last one beyond that
@@ -40,7 +39,10 @@ class EvenStamps:
         is_regular = self._period_s and abs(span_s - round_s) < _NEAR_SHARE * round_s
         if not is_regular or abs(step_s := stamp_s - self._ticks[-1][1]) > _LONGEST_STEP_S:
             return self._as_stamped(stamp_s, round_s)
-        self._errors_s.append(step_s - round(step_s / round_s) * round_s)
+        error_s = step_s - round(step_s / round_s) * round_s
+        if self._errors_s:
+            self._changes_s.append(abs(error_s - self._errors_s[-1]))
+        self._errors_s.append(error_s)
         # A few steps may be even by chance, which is no reason to give up what many have shown.
         if (self.sigma_s if self.is_sure else self._unevenness_s()) < _NOTABLE_S / (2 if self.sigma_s else 1):
             self._sweeps = max(round(step_s / round_s), 1)
@@ -58,9 +60,9 @@ class EvenStamps:
 
     def _unevenness_s(self) -> float:
         """A clock at the wrong rate makes all steps wrong alike, which is another fault."""
-        if len(self._errors_s) <= _EARLY:
+        if len(self._changes_s) < _EARLY:
             return max(map(abs, self._errors_s))
-        return statistics.median_low([abs(later - earlier) for earlier, later in pairwise(self._errors_s)]) * 0.6
+        return sorted(self._changes_s)[(len(self._changes_s) - 1) // 2] * 0.6
 
     def _as_stamped(self, stamp_s: float, period_s: float) -> float:
         self._ticks.clear()

@@ -23,6 +23,8 @@ def range_of_misses(points: Array) -> float:
         return math.inf
     ranges = np.sqrt(np.einsum("ij,ij->i", sample, sample))
     far = np.sort(ranges[ranges > _FAR_SHARE * ranges.max()])
+    if len(far) < _FEWEST:
+        return math.inf
     shared = float(far[len(far) // 2])
     is_miss = np.abs(ranges - shared) < _SAME_SHARE * shared
     is_shell = is_miss.sum() >= max(_FEWEST, len(far) / 2) and np.ptp(sample[is_miss, 2]) > _LEAST_SPREAD * shared

@@ -63,7 +63,7 @@ class Doubt:
         """(3,): a direction along which the newest step's scan quarrels with the IMU, if there is one."""
         if contradicted := _contradicted(step):
             return np.array(contradicted[0])
-        if math.hypot(*self._pull) ** 2 > 4 * step.covariance[6:9, 6:9].trace():
+        if math.hypot(*self._pull) > 2 * _speed_sigma_m_s(step):
             return np.array(max(step.normal_spread.axes, key=lambda axis: abs(so3.dot(axis, self._pull))))
         return None
 
@@ -93,9 +93,8 @@ class Doubt:
             contradicted = [max(step.normal_spread.axes, key=lambda axis: abs(so3.dot(axis, self._pull)))]
         if unheld or contradicted:
             if self.is_held or not self._accel_covariance.any():  # From here on, false planes may shrink it.
-                self._accel_covariance = (
-                    _accel_covariance(step) / 4
-                )  # The window allows the IMU more noise than it has.
+                # The window allows the IMU about twice the noise that it has.
+                self._accel_covariance = _accel_covariance(step) / 4
             self._grow(unheld, contradicted, pull_m_s, elapsed_s)
         else:
             self._hold(elapsed_s)
@@ -122,9 +121,7 @@ class Doubt:
         kept = math.exp(-elapsed_s / _PULL_S)
         self._pull = so3.add_scaled(step.velocity_correction, kept, self._pull)
         self._turning_rad_s = max(math.hypot(*step.state[2]), kept * self._turning_rad_s)
-        covariance = step.covariance
-        sigma_m_s = math.sqrt(covariance[6, 6] + covariance[7, 7] + covariance[8, 8])
-        return max(math.hypot(*self._pull) - SURE_SIGMAS * sigma_m_s, 0.0)
+        return max(math.hypot(*self._pull) - SURE_SIGMAS * _speed_sigma_m_s(step), 0.0)
 
     def _unheld(self, step: Step, lidar: int) -> list[Vector]:
         spread, fewest = step.normal_spread, fewest_holding(step)
@@ -159,6 +156,12 @@ def holds_every_way(step: Step) -> bool:
     return all(on >= max(fewest, off) for on, off in zip(spread.support, spread.dissent, strict=True))
 
 
+def _speed_sigma_m_s(step: Step) -> float:
+    """The window's own, along all axes together."""
+    covariance = step.covariance
+    return math.sqrt(covariance.item(6, 6) + covariance.item(7, 7) + covariance.item(8, 8))
+
+
 def _accel_covariance(step: Step) -> Array:
     """(3, 3): of the acceleration that the IMU gives in the present attitude."""
     to_bias = accel_bias_jacobian(step.state[0], step.global_states)
@@ -191,9 +194,9 @@ def fewest_holding(step: Step) -> float:
 
 def _contradicted(step: Step) -> list[Vector]:
     """The axes along which clearly more points lie off their planes than on them."""
-    spread, fewest = step.normal_spread, fewest_holding(step)
+    spread = step.normal_spread
     return [
         axis
         for axis, on, off in zip(spread.axes, spread.support, spread.dissent, strict=True)
-        if off > max(1.5 * on, fewest)
+        if off > 1.5 * on and off > fewest_holding(step)
     ]

@@ -32,6 +32,10 @@ class Losses:
         self._untold: list[tuple[str, float]] = []  # the finding and the beginning of each lasting doubt
         self._segments: dict[int, _Segment] = {}  # by map_id
 
+    @property
+    def has_untold_doubts(self) -> bool:
+        return bool(self._untold)
+
     def note_record(self, history: History) -> None:
         """After each scan."""
         live = history.live

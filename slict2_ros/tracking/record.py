@@ -108,12 +108,15 @@ class Record:
     @property
     def is_strained(self) -> bool:
         """Whether it takes larger errors of the IMU to explain the scans than a sound one has, or even that fails."""
-        states = self.step.global_states
-        scales = states[GYRO_SCALE : GYRO_SCALE + 9 : 4].tolist() + states[ACCEL_SCALE : ACCEL_SCALE + 9 : 4].tolist()
+        return self._has_large_imu_errors or self.doubted_because == CONTRADICTED
+
+    @cached_property
+    def _has_large_imu_errors(self) -> bool:
+        states = self.step.global_states.tolist()
+        scales = states[GYRO_SCALE : GYRO_SCALE + 9 : 4] + states[ACCEL_SCALE : ACCEL_SCALE + 9 : 4]
         return (
             max(map(abs, scales)) > _STRAINED_SCALE
-            or math.hypot(*states[ACCEL_BIAS : ACCEL_BIAS + 3].tolist()) > _STRAINED_ACCEL_BIAS
-            or self.doubted_because == CONTRADICTED
+            or math.hypot(*states[ACCEL_BIAS : ACCEL_BIAS + 3]) > _STRAINED_ACCEL_BIAS
         )
 
     @property

@@ -104,7 +104,8 @@ class Tracker:
             pose = self._odom.pose_of(history.live)
             if Purpose.SCREEN not in self._side_work:
                 self._losses.note_record(history)
-            if Purpose.REPAIR not in self._side_work and not self._repairer.may_name_a_cause(newest):
+            may_tell = self._losses.has_untold_doubts and Purpose.REPAIR not in self._side_work
+            if may_tell and not self._repairer.may_name_a_cause(newest):
                 self._losses.tell_doubts(self._misfits.is_open)
             if not history.live.was_cut:
                 self._repairer.note_record(history, bundle.periods_s, slowness)

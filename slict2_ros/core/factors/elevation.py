@@ -27,7 +27,8 @@ _POSE_SIGMAS = np.array([0.3] * 3 + [0.02] * 3)  # m and rad, of one view from t
 _GATE = PoseUncertainty.of_position(0.05)
 # Other errors of a lidar pass for this much. Nothing is corrected until the evidence is far beyond that.
 _MIMICKED_RAD, _SURE_SIGMAS = math.radians(0.025), 3.0
-_IDLE_KEYFRAMES = 10  # between two rounds of views, for each fit so far
+# Between two rounds of views, for each fit so far; and that once the error has shown itself too small to correct.
+_IDLE_KEYFRAMES, _IDLE_KEYFRAMES_IF_SMALL = 10, 100
 
 
 class _View(NamedTuple):
@@ -45,6 +46,7 @@ class Elevation:
         self._map: SurfelMap | None = None  # of the first view
         self._views: list[_View] = []  # that are in it
         self._compared = self._idle = 0  # how many second views it has had; how many keyframes to let pass
+        self._is_small = False
         self._sums = np.zeros(6)  # of the fits: their count and information, and each kind's values and squares
         self.looks_far_ahead = False  # Such a lidar sees too little of the cone; see fine_elevation.py.
         self.is_suspected = False  # once the evidence has come near to being enough
@@ -65,7 +67,8 @@ class Elevation:
                 self._note(*self._fitted(deskewed[some].copy(), view), applied_rad + cone_rad)
             self._compared = (self._compared + 1) % len(_BASELINES)
             if not self._compared:
-                self._views, self._idle = [], _IDLE_KEYFRAMES * max(int(self._sums[0]) - len(_BASELINES), 0)
+                idle = _IDLE_KEYFRAMES_IF_SMALL if self._is_small else _IDLE_KEYFRAMES
+                self._views, self._idle = [], idle * max(int(self._sums[0]) - len(_BASELINES), 0)
 
     def _add_to_first_view(self, deskewed: Array, view: _View) -> None:
         rays = deskewed[:: len(deskewed) // 100 + 1, RAY : RAY + 3]
@@ -113,6 +116,7 @@ class Elevation:
             # Among hills the ground's shape says little, so it limits the correction only beyond its own spread.
             spread_rad = math.sqrt(max(cone_squares / count - (cones_rad / count) ** 2 - _MIMICKED_RAD**2, 0.0))
             both_rad = sorted((0.0, weighted / information, cones_rad / count + math.copysign(spread_rad, weighted)))[1]
+            self._is_small = abs(both_rad) + math.sqrt(variance) < _SURE_SIGMAS * _MIMICKED_RAD
             self.is_suspected |= both_rad**2 > (_SURE_SIGMAS - 1) ** 2 * variance
             self.correction_rad = both_rad * (both_rad**2 > _SURE_SIGMAS**2 * variance)
 

@@ -48,11 +48,7 @@ class Trust:
     def follow_biases(self, global_states: Array, covariance: Array, walked: Array, elapsed_s: float) -> None:
         """Takes each step's, and the variances that the walk has added since the last."""
         moved = _moved_sigmas(global_states, covariance, walked, math.exp(-elapsed_s / _MOVE_MEMORY_S), self._moves)
-        gyro, accel = (
-            min(max(gain * math.exp(_RATE * min(sigmas - _MOST_MOVE_SIGMAS, 2.0)), 1.0), _MOST_WALK_GAIN)
-            for gain, sigmas in zip(self.walk_gains, moved, strict=True)
-        )
-        self.walk_gains = gyro, accel
+        self.walk_gains = _next_gain(self.walk_gains[0], moved[0]), _next_gain(self.walk_gains[1], moved[1])
         self._steps += 1
         if self._steps % _STEPS_PER_LOOK == 0:
             self._looks.append(global_states[:6].reshape(2, 3))
@@ -60,6 +56,11 @@ class Trust:
             onward = (moves * moves.sum(axis=0)).sum(axis=2) / (np.linalg.norm(moves.sum(axis=0), axis=1) + 1e-12)
             gyro, accel = ((onward > _NOTABLE_MOVES).sum(axis=0) == _LOOKS - 1).tolist()
             self.biases_drift = gyro, accel
+
+
+def _next_gain(gain: float, moved_sigmas: float) -> float:
+    gain *= math.exp(_RATE * min(moved_sigmas - _MOST_MOVE_SIGMAS, 2.0))
+    return 1.0 if gain < 1 else min(gain, _MOST_WALK_GAIN)
 
 
 @kernel

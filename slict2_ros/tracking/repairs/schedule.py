@@ -25,9 +25,8 @@ class Schedule:
         self._silent_for, self._next_wait = 0, _SHORTEST_WAIT
         self._routine_is_done, self._may_refine = False, True
         self._strain_due_at, self._strain_looks = LONG_PATH_SCANS * lidars, 0
-        self._recent: deque[float | None] = deque(
-            maxlen=2 * LASTING_SCANS * lidars
-        )  # the times of those that missed the map
+        # The times of those that missed the map.
+        self._recent: deque[float | None] = deque(maxlen=2 * LASTING_SCANS * lidars)
         self.since_replay = 0
         self.onset: Record | None = None  # the first poor record since the calibration last proved itself, if it has
 

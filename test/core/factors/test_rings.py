@@ -3,6 +3,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from slict2_ros.core.factors.elevation import lift_jacobian, residual_jacobian
+from slict2_ros.core.factors.fine_elevation import FineElevation
 from slict2_ros.core.factors.rings import Rings
 from slict2_ros.core.inputs.cloud import Cloud
 from slict2_ros.core.inputs.settings import Settings
@@ -75,6 +76,25 @@ def test_keyframes_without_points_change_nothing():
     for _ in range(10):
         rings.learn(rings.correct(empty)[1], np.empty((0, 6)), np.empty((0, PLANE_COLUMNS)), (0.0, 0.0, 1.0))
     assert not rings.correct(empty)[1].corrections.any()
+
+
+def fine_correction_rad(error_rad, shift_m):
+    """Of a lidar that looks ahead at planes of every kind, each time from a pose that is off by `shift_m`."""
+    fine, rng = FineElevation(), np.random.default_rng(0)
+    for _ in range(60):
+        (azimuths, elevations), ranges_m = rng.uniform(-0.6, 0.6, (2, 2000)), rng.uniform(5, 50, (2000, 1))
+        true = directions(azimuths, elevations + error_rad) * ranges_m
+        rays = directions(azimuths, elevations + fine.correction_rad) * ranges_m
+        planes, normals = np.zeros((2000, PLANE_COLUMNS)), Rotation.random(2000, rng).apply((0, 0, 1))
+        planes[:, NORMAL : NORMAL + 3], planes[:, MU] = normals, -(normals * true).sum(axis=1)
+        planes[:, VARIANCE] = 0.05**2
+        fine.learn(np.hstack((rays + shift_m, rays)), planes, (0.0, 0.0, 1.0), fine.correction_rad)
+    return fine.correction_rad
+
+
+@pytest.mark.parametrize("error_rad", [-5e-4, 0.0, 8e-4])
+def test_a_forward_lidars_elevation_is_found_whatever_the_poses_error(error_rad):
+    assert fine_correction_rad(error_rad, np.array([0.01, 0.0, -0.02])) == pytest.approx(error_rad, abs=4e-5)
 
 
 @pytest.mark.parametrize("seed", range(5))

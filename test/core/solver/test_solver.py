@@ -6,7 +6,7 @@ import pytest
 from slict2_ros.core.solver.blocks import Blocks
 from slict2_ros.core.solver.cholesky import BandedCholesky
 from slict2_ros.core.solver.normal_equations import NormalEquations, Singular, sparse_step
-from slict2_ros.core.solver.prior import marginalise
+from slict2_ros.core.solver.prior import Prior, marginalise
 
 POINTS, GLOBALS = 12, 9
 
@@ -82,3 +82,17 @@ def test_the_prior_is_recentred_on_the_present_states():
 def test_a_singular_system_is_an_exception():
     with pytest.raises(Singular):
         BandedCholesky(NormalEquations.zeros(POINTS, 4, GLOBALS))
+
+
+def test_a_velocity_factor_adds_its_own_normal_equations():
+    system, matrix, gradient = random_system()
+    direction, error_m_s, sigma_m_s, knot_s = np.array([0.6, 0.0, -0.8]), 0.3, 0.02, 0.01
+    Prior(system, np.empty(0), np.empty(0)).add_velocity(direction, error_m_s, sigma_m_s, knot_s)
+
+    def residual(step):
+        positions = step[: 6 * POINTS].reshape(-1, 6)[:, 3:]
+        return (error_m_s + direction @ (positions[1] - positions[0]) / knot_s) / sigma_m_s
+
+    row = np.array([(residual(step) - residual(-step)) / 2e-6 for step in 1e-6 * np.eye(len(matrix))])
+    np.testing.assert_allclose(dense(system)[0], matrix + np.outer(row, row), rtol=1e-6)
+    np.testing.assert_allclose(dense(system)[1], gradient + row * residual(np.zeros(len(matrix))), rtol=1e-6)
