@@ -291,13 +291,13 @@ CATALOGUE = {
         counts="time",
     ),
     "scene_moves": Entry(
-        "from {at_s:.1f} s a part of the scene moves, such as a vehicle or a door, and is left out of the poses and the map",
+        "from about {at_s:.0f} s a part of the scene moves, such as a vehicle or a door, and is left out of the poses and the map",
         "Nothing needs doing.",
         Effect.REPAIRED,
         counts="time",
     ),
     "carried_along": Entry(
-        "from {at_s:.1f} s all that holds one direction moves, as a lift or a door close ahead does, so the IMU alone carries the pose that way",
+        "from about {at_s:.0f} s all that holds one direction moves, as a lift or a door close ahead does, so the IMU alone carries the pose that way",
         "Those poses are not called tracking, and their error stays. If nothing moved, check the IMU.",
         counts="time",
     ),

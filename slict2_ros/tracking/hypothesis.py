@@ -100,7 +100,9 @@ class Hypothesis:
         if not self.is_lost:
             self._step(scan, self._bundle(scan, imu, offset_s))
             step = self.estimator.last
-            cost = 1 + _ROUND_COST * (step.iterations - 1) + _KEYFRAME_COST * step.added_keyframe
+            # Watching a body takes about as long as a round. One goes uncounted, since live poses err until it is left out.
+            rounds = step.iterations + len(step.bodies[1:])
+            cost = 1 + _ROUND_COST * (rounds - 1) + _KEYFRAME_COST * step.added_keyframe
         self.records.append(self.last_good.as_lost(scan, end_s) if self.is_lost else self.last_good)
         return cost
 

@@ -105,12 +105,13 @@ def _large_bodies(facing: Array, direction: Array, newest: Record) -> tuple[list
 
 
 def _bears_out(records: Sequence[Record], fills_view: bool) -> bool:
-    """Whether all fits without the last body, and that has been seen to move."""
+    """Whether all scans, but for a stray one, fit without the last body; and that has been seen to move."""
     speeds_m_s = np.array([each.step.bodies[-1].speed_m_s for each in records if each.step.bodies])
-    looks = max(len(set(speeds_m_s[sign * speeds_m_s > RESTING_M_S])) for sign in (1, -1))  # at which it went one way
+    # Something at rest that is seen badly seems to go to and fro, so looks that disagree cancel.
+    looks = abs(np.sign(np.unique(speeds_m_s[np.abs(speeds_m_s) > RESTING_M_S])).sum())
     # A lidar that looks sideways sees nothing of a lift that faces the way it goes, and so cannot see it move.
     is_moving = looks > 1 or (fills_view and (looks > 0 or math.isnan(speeds_m_s[-1])))
-    return is_moving and not any(each.fits_poorly for each in records)
+    return is_moving and sum(each.fits_poorly for each in records) <= 1
 
 
 def _fills_view(body: MovingBody, record: Record) -> bool:

@@ -18,7 +18,7 @@ def replayed(
     """A new hypothesis over these scans, with a start-up unless the start is known."""
     # Nothing here keeps the first hypothesis, so that its map is freed as soon as the start-up has a better one.
     rest = startup.advanced(like.another(calibration, start, scans[0], imu), scans[1:], imu)
-    yield FOUNDING_COST
+    yield FOUNDING_COST * (1 + len(start.bodies))  # Each body gets a map too.
     return (yield from rest)
 
 

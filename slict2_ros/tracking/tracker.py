@@ -196,6 +196,7 @@ class Tracker:
         is_promising = self._repairer.calibration_is_proven and not self._restart_failed
         may_restart = self.state is State.LOST and Purpose.RECOVER not in side_work
         may_restart &= is_promising or Purpose.REPAIR not in side_work
+        may_restart &= Purpose.SCREEN not in side_work  # That may yet mend the loss, with no new segment.
         if may_restart and (scans := recovery.fresh_scans(history.live)):
             side_work.begin(Purpose.RECOVER, recovery.restarted(history, scans), history.oldest_s)
 

@@ -21,5 +21,6 @@ class MovingBody(NamedTuple):
 
     def holds(self, rays: Array) -> Array:
         """(n,) bool, of (n, 3) rays from the lidar."""
-        is_inside: Array = np.square(rays - self.offset_m).sum(axis=1) < BODY_RADIUS_M**2
+        apart_m = rays - self.offset_m
+        is_inside: Array = np.einsum("ij,ij->i", apart_m, apart_m) < BODY_RADIUS_M**2
         return is_inside
