@@ -124,8 +124,14 @@ class Doubt:
         return max(math.hypot(*self._pull) - SURE_SIGMAS * _speed_sigma_m_s(step), 0.0)
 
     def _unheld(self, step: Step, lidar: int) -> list[Vector]:
+        """A few planes that agree can keep a speed that is known. It takes more to prove one that is not."""
         spread, fewest = step.normal_spread, fewest_holding(step)
-        unheld = [axis for axis, count in zip(spread.axes, spread.support, strict=True) if count < fewest]
+        is_known = not self._is_starting and self._speed_sigma < _MOST_SIGMA_M_S
+        unheld = [
+            axis
+            for axis, on, off in zip(spread.axes, spread.support, spread.dissent, strict=True)
+            if on < fewest and not (is_known and on >= max(_FEWEST_HOLDING, off))
+        ]
         self._unheld_of[lidar] = step.time_s, unheld
         for time_s, others in self._unheld_of.values() if unheld else []:
             if step.time_s - time_s < OTHER_LIDAR_S:

@@ -9,6 +9,7 @@ from ..kernels import so3
 from ..kernels.fours import are_before, four_from, only, put_columns, totals, zeros
 from ..kernels.jit import kernel
 from ..kernels.lanes import LANES, magnitude, spread, where
+from ..kernels.rows import fill
 from ..kernels.stack import scratch
 from ..kernels.threads import in_parallel
 from ..maps.planes import (
@@ -32,6 +33,8 @@ _SURVEYED = 3  # one point in this many
 _PARTS = 4  # They are summed separately, however many threads there are, so that the result is the same.
 _SQUARE_COSINE, ON_PLANE_M = 0.6, 0.06
 _TILT_SIGMAS, _SHAPED_SHARE, _WELL_FACED_SHARE, _UNMIMICKED_SHARE = 2.0, 0.4, 0.02, 0.15
+# Seen along a tube, a point this near to its wall is a part of that; and by this much more for the axis's own error.
+_ON_WALL_M, _AXIS_ERROR_RAD, _MOST_WALL_POINTS = 0.05, 0.003, 1400
 _DEGENERATE_SHARE, _DEGENERATE_SIGMA_M = 0.002, 0.01
 _Spread = tuple[Vector, Matrix, Vector, Vector, Vector]  # the fields of a NormalSpread
 
@@ -75,7 +78,8 @@ def discount_weak_directions(deskewed: Array, planes: Array) -> NormalSpread:
 
     Thousands of slightly wrong normals on a corridor's walls add up to a strong, false constraint along it. Such normals
     are made perpendicular to the direction, each about its own point. That is not done where most normals really do
-    lean that way and back, as on rough ground. See "Degeneracy" in docs/mathematics.md.
+    lean that way and back, as on rough ground. False planes across the direction are dropped.
+    See "Degeneracy" in docs/mathematics.md.
     """
     return NormalSpread(*_survey_and_discount(deskewed, planes))
 
@@ -84,8 +88,33 @@ def discount_weak_directions(deskewed: Array, planes: Array) -> NormalSpread:
 def _survey_and_discount(deskewed: Array, planes: Array) -> _Spread:
     axes, rules, sums = scratch((3, 3), np.float64), scratch((2, 2), np.bool_), scratch((_PARTS, 4, 3), np.float64)
     _decide(deskewed, planes, axes, rules)
+    if rules[0, 0]:
+        _drop_cross_sections(deskewed, planes, so3.matrix_at(axes, 0))
     _discount_parts(_PARTS, (deskewed, planes, axes, rules, sums))
     return _total(sums, 0), so3.matrix_at(axes, 0), _total(sums, 1), _total(sums, 2), _total(sums, 3)
+
+
+@kernel
+def _drop_cross_sections(deskewed: Array, planes: Array, axes: Matrix) -> None:
+    """Along the first axis the scene is a tube. Take the planes from points that lie on its wall and yet seem to face that way.
+
+    One ring's arc on the ceiling and one column on a wall make a plane across the tube. It goes along with the lidar, and
+    so holds back a rig that starts slowly. What really faces the axis stands out from the wall.
+    """
+    wall, count = scratch((2, _MOST_WALL_POINTS), np.float32), 0
+    for i in range(0, len(planes), len(planes) // _MOST_WALL_POINTS + 1):
+        if planes[i, VARIANCE] > 0 and abs(so3.dot(axes[0], so3.vector_at(planes[i], NORMAL))) < _FACING_COSINE:
+            _, wall[0, count], wall[1, count] = so3.apply(axes, so3.vector_at(deskewed[i], RAY))
+            count += 1
+    for i in range(len(planes)):
+        if planes[i, VARIANCE] > 0 and abs(so3.dot(axes[0], so3.vector_at(planes[i], NORMAL))) >= _FACING_COSINE:
+            along_m, y, z = so3.apply(axes, so3.vector_at(deskewed[i], RAY))
+            reach2, near = np.float32((_ON_WALL_M + _AXIS_ERROR_RAD * abs(along_m)) ** 2), np.int32(0)
+            for k in range(count):
+                dy, dz = wall[0, k] - np.float32(y), wall[1, k] - np.float32(z)
+                near |= dy * dy + dz * dz < reach2
+            if near:
+                fill(planes[i], 0.0)
 
 
 @in_parallel

@@ -19,7 +19,7 @@ from ..trajectory.uncertainty import PoseUncertainty
 from .planes import MU, NORMAL, POINT, RAY, VARIANCE, residuals_of
 from .surfel_map import SurfelMap, small_map
 
-_FACING_COSINE, _HEAD_ON_COSINE, _FEWEST_FACING = 0.4, 0.9, 15
+_FACING_COSINE, _FEWEST_FACING = 0.4, 15
 _LOOK_S = 0.35  # between two looks at the body
 _SIGMAS, _STEADY_M_S, _LEAST_SIGMA_M_S = 3.0, 0.03, 0.005
 _STEP_M = 0.01  # by which the poses' own errors may move a plane between two scans
@@ -51,17 +51,11 @@ class Probation:
         return is_admitted
 
     def silence(self, planes: Array, deskewed: Array) -> None:
-        """Change a scan's planes so that only those are left to hold the body's direction which can be believed.
-
-        If it is alone, none can: a wall that is mapped a little askew would give the body its say back. Otherwise few
-        things hold it, and a few rings make false planes across a tunnel's corners. Those lie at a slant.
-        """
-        along = planes[:, NORMAL : NORMAL + 3] @ self.body.direction
+        """If the body is alone, no plane may hold its direction: a wall that is mapped askew would give it its say back."""
         if self.body.is_alone:
+            along = planes[:, NORMAL : NORMAL + 3] @ self.body.direction
             planes[:, NORMAL : NORMAL + 3] -= np.outer(along, self.body.direction)
             planes[:, MU] += along * (deskewed[:, POINT : POINT + 3] @ self.body.direction)
-        else:
-            planes[self._facing(planes) & (np.abs(along) < _HEAD_ON_COSINE)] = 0.0
 
     def is_over(self, time_s: float, velocity_covariance: Array) -> bool:
         """Whether the body is at rest or gone, or a larger scene has come into view."""
