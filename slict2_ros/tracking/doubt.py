@@ -63,6 +63,8 @@ class Doubt:
         """(3,): a direction along which the newest step's scan quarrels with the IMU, if there is one."""
         if contradicted := _contradicted(step):
             return np.array(contradicted[0])
+        if rises_unseen(step):
+            return np.array(step.normal_spread.axes[0])
         if math.hypot(*self._pull) > 2 * _speed_sigma_m_s(step):
             return np.array(max(step.normal_spread.axes, key=lambda axis: abs(so3.dot(axis, self._pull))))
         return None
@@ -160,6 +162,13 @@ class Doubt:
 def holds_every_way(step: Step) -> bool:
     spread, fewest = step.normal_spread, fewest_holding(step)
     return all(on >= max(fewest, off) for on, off in zip(spread.support, spread.dissent, strict=True))
+
+
+def rises_unseen(step: Step) -> bool:
+    """Whether the rig goes straight up or down, and no plane shows that. Most lidars miss a lift's floor and ceiling."""
+    spread, (x, y, z) = step.normal_spread, step.state[3]
+    is_rising = abs(z) > max(_MOST_SIGMA_M_S, SURE_SIGMAS * math.hypot(x, y))
+    return is_rising and spread.facing[0] < fewest_holding(step) and spread.axes[0][2] ** 2 > 0.5
 
 
 def _speed_sigma_m_s(step: Step) -> float:

@@ -20,7 +20,7 @@ from ..core.inputs.moving_body import BODY_RADIUS_M, MovingBody
 from ..core.maps.interface import Map
 from ..core.maps.planes import RAY
 from .coasting import PROBE_GATE, PROBED_POINTS, coasted, start_after
-from .doubt import SURE_SIGMAS, fewest_holding
+from .doubt import SURE_SIGMAS, fewest_holding, rises_unseen
 from .history import History, Takeover
 from .levelling import RESTING_M_S
 from .record import Record
@@ -64,6 +64,10 @@ def _suspects(history: History, sound: Record, direction: Array) -> Work[list[Mo
     The IMU, each body and the rest of the scene say how far along the direction the rig is from its estimate.
     """
     newest, known = history.live.last_good, history.live.estimator.map
+    # It goes further than a hand that lifts the rig.
+    if rises_unseen(newest.step) and abs(newest.pose[2, 3] - sound.pose[2, 3]) > _SHIFTS_M[-1]:
+        cabin = MovingBody(direction, _fullest_place(newest.step.deskewed()[:, RAY:]), True, newest.time_s)
+        return [cabin] if _fills_view(cabin, newest) else []
     position, sigma_m = coasted(sound, history.imu, newest.step.time_s, direction)
     by_imu_m = (position - newest.step.state[1]) @ direction
     is_disputed = abs(by_imu_m) > max(ON_PLANE_M, 2 * sigma_m) or newest.step.normal_spread.is_contradicted
