@@ -1,6 +1,7 @@
 """When the lidar and a sound IMU disagree, what moves loses its say."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,16 +12,16 @@ from slict2_ros.simulation.devices import spinning
 from slict2_ros.simulation.scenarios import RIGS
 
 RINGS = replace(RIGS["tunnel"].lidars[0], pattern=spinning(32, 512, 22.5, stagger=0), stamp_at_end=False)
-DOME = RIGS["legged"].lidars[0]
+DOME, NARROW = RIGS["legged"].lidars[0], replace(RINGS, pattern=spinning(16, 900, 15, stagger=0))
 PULLING_AWAY = Tour(
     [(0, 0, 0, 1.8, 0), (5, 0, 0, 1.8, 0), (7, 4, 0, 1.8, 0), (9, 14, 0, 1.8, 0), (12, 32, 0, 1.8, 0)], 0.8
 )
 LORRY = (12, 2.5, 3.4)
 
 
-def road_tunnel(world):
+def road_tunnel(world, every_m=6):
     world.box((20, 0, 3), (300, 11, 6))
-    for x in np.arange(-100, 140, 6):
+    for x in np.arange(-100, 140, every_m):
         world.box((x + world.rng.uniform(-2, 2), world.rng.choice((-5.3, 5.3)), 1.2), (0.8, 0.4, 1.6))
         world.box((x, 0, 5.85), (1.2, 0.4, 0.3))
 
@@ -52,6 +53,13 @@ def test_a_lorry_that_stands_still_is_a_part_of_the_scene(in_a_tunnel):
     assert not codes(odometry) and error_m(simulation, odometry) < 0.03
 
 
+def test_the_scans_own_pattern_does_not_hold_back_a_slow_start_in_a_tunnel():
+    simulation = touring(partial(road_tunnel, every_m=14), RINGS, PULLING_AWAY)
+    odometry, estimates = track(simulation, simulation.scans())
+    assert not codes(odometry) and error_m(simulation, odometry) < 0.05
+    assert good(estimates[20:]) == estimates[20:]
+
+
 def hall(world):
     """Two floors, with different furniture."""
     for floor in (0, 3.3):
@@ -60,8 +68,8 @@ def hall(world):
             world.box((x, y * world.rng.choice((-1, 1)), floor + 0.7), (0.9, 0.6, 1.4), world.rng.uniform(0, 3))
 
 
-@pytest.mark.parametrize("floors", [(0, 3.3), (3.3, 0)])
-def test_the_imu_carries_the_height_through_a_ride_in_a_lift(floors):
+@pytest.mark.parametrize(("floors", "lidar"), [((0, 3.3), DOME), ((3.3, 0), DOME), ((3.3, 0), NARROW)])
+def test_the_imu_carries_the_height_through_a_ride_in_a_lift(floors, lidar):
     first, last = np.add(floors, 1.2)
     stops = [
         (0, -4, 0, first, 0),
@@ -71,7 +79,7 @@ def test_the_imu_carries_the_height_through_a_ride_in_a_lift(floors):
         (9, 0, 0, first, 0),
     ]
     tour = Tour([*stops, (12, 0, 0, last, 0), (15, 0, 0, last, 0), (19, 4, 0, last, 0)])
-    simulation = touring(hall, DOME, tour)
+    simulation = touring(hall, lidar, tour)
     scans = list(simulation.scans())
     in_cabin = with_box(simulation, scans[60:150], lambda t: tour.at(t)[:, :3] * (0, 0, 1) + (0, 0, 0.2), (2, 2, 2.8))
     for k, inside in enumerate(in_cabin):  # It closes around the rig, and opens again.

@@ -60,6 +60,19 @@ def test_the_slopes_are_left_out_where_enough_walls_face_the_same_way():
     rays = np.column_stack((rng.uniform(-15, 15, (3000, 2)), np.full(3000, -1.2)))
     normals = np.column_stack((rng.normal(0, 0.05, (3000, 2)), np.ones(3000)))
     normals[:90], normals[90:690] = (1, 0, 0), (0, 1, 0)
+    rays[:90, 2] = 1.0
     deskewed, planes = exact_planes(rays, normals)
     spread = discount_weak_directions(deskewed, planes)
     assert spread.support[0] == 90 and np.abs(planes[690:, :3] @ spread.axes[0]).max() < 1e-9
+
+
+def test_planes_across_a_tunnel_count_only_if_they_stand_out_from_its_walls():
+    rng = np.random.default_rng(0)
+    rays, across = rng.uniform((-40, -5, -3), (40, 5, 3), (4000, 3)), rng.integers(1, 3, 4000)
+    normals = np.eye(3)[across] * rng.choice((-1, 1), (4000, 1))
+    rays = np.where(normals != 0, -normals * (0, 5, 3), rays)
+    # The first 50 lie on the walls, the floor and the ceiling, and the next 10 on a cabinet.
+    rays[:50, 0], rays[50:60], normals[:60] = 30, rng.uniform((20, 4.5, -1), (20, 4.8, 0), (10, 3)), (-1, 0, 0)
+    deskewed, planes = exact_planes(rays, normals)
+    assert discount_weak_directions(deskewed, planes).support[0] == 10
+    assert not planes[:50].any() and planes[50:, 4].all()
