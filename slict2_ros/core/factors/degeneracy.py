@@ -35,6 +35,7 @@ _SQUARE_COSINE, ON_PLANE_M = 0.6, 0.06
 _TILT_SIGMAS, _SHAPED_SHARE, _WELL_FACED_SHARE, _UNMIMICKED_SHARE = 2.0, 0.4, 0.02, 0.15
 # Seen along a tube, a point this near to its wall is a part of that; and by this much more for the axis's own error.
 _ON_WALL_M, _AXIS_ERROR_RAD, _MOST_WALL_POINTS = 0.05, 0.003, 1400
+_WIDEST_TUBE_M, _OUTSIDE_SHARE = 12.0, 0.02  # from the lidar; and of the points
 _DEGENERATE_SHARE, _DEGENERATE_SIGMA_M = 0.002, 0.01
 _Spread = tuple[Vector, Matrix, Vector, Vector, Vector]  # the fields of a NormalSpread
 
@@ -96,16 +97,18 @@ def _survey_and_discount(deskewed: Array, planes: Array) -> _Spread:
 
 @kernel
 def _drop_cross_sections(deskewed: Array, planes: Array, axes: Matrix) -> None:
-    """Along the first axis the scene is a tube. Take the planes from points that lie on its wall and yet seem to face that way.
+    """If the scene is a tube along the first axis, take the planes from points on its wall that seem to face that way.
 
     One ring's arc on the ceiling and one column on a wall make a plane across the tube. It goes along with the lidar, and
     so holds back a rig that starts slowly. What really faces the axis stands out from the wall.
     """
-    wall, count = scratch((2, _MOST_WALL_POINTS), np.float32), 0
+    wall, count, outside = scratch((2, _MOST_WALL_POINTS), np.float32), 0, 0
     for i in range(0, len(planes), len(planes) // _MOST_WALL_POINTS + 1):
         if planes[i, VARIANCE] > 0 and abs(so3.dot(axes[0], so3.vector_at(planes[i], NORMAL))) < _FACING_COSINE:
             _, wall[0, count], wall[1, count] = so3.apply(axes, so3.vector_at(deskewed[i], RAY))
-            count += 1
+            count, outside = count + 1, outside + (wall[0, count] ** 2 + wall[1, count] ** 2 > _WIDEST_TUBE_M**2)
+    if outside > _OUTSIDE_SHARE * count:  # In the open, whatever stands in one line would pass for a wall.
+        return
     for i in range(len(planes)):
         if planes[i, VARIANCE] > 0 and abs(so3.dot(axes[0], so3.vector_at(planes[i], NORMAL))) >= _FACING_COSINE:
             along_m, y, z = so3.apply(axes, so3.vector_at(deskewed[i], RAY))
