@@ -56,7 +56,7 @@ class Step:
     @property
     def is_carried(self) -> bool:
         """Whether a body that moves leaves one direction to the IMU alone."""
-        return any(body.is_alone for body in self.bodies)
+        return bool(self.bodies) and any(body.is_alone for body in self.bodies)
 
     def deskewed(self) -> Array:
         """(n, 6): the newest cloud in the world."""

@@ -114,20 +114,19 @@ class ImuReadings:
         The steeper the way into the limit, the more has been cut off.
         """
         accel = rows[:, ACCEL:GYRO_SIGMA]
-        steps = np.abs(np.diff(accel, axis=0)).max(axis=1)
-        shocks = np.where(steps > max(_SHOCK_M_S2, _SHOCK_STEPS * np.median(steps)), steps, 0.0)
-        rows[:, ACCEL_SIGMA] = _MISSED_SHARE * np.maximum(np.append(shocks, 0.0), np.append(0.0, shocks)).clip(
-            max=_SPIKE_M_S2
-        )
-        limit = np.abs(accel).max()
-        at_limit = np.abs(accel) == limit
-        is_stuck = (at_limit[1:] & at_limit[:-1]).any(axis=1) & (steps > 0)
-        if limit > _NARROWEST_RANGE_M_S2 and is_stuck.any():
+        steps, sizes = np.abs(accel[1:] - accel[:-1]).max(axis=1), np.abs(accel)
+        least, limit = max(_SHOCK_M_S2, _SHOCK_STEPS * statistics.median(steps.tolist())), sizes.max()
+        shocks = np.where(steps > least, steps, 0.0)
+        if worst := shocks.max():
+            missed = _MISSED_SHARE * shocks.clip(max=_SPIKE_M_S2)
+            rows[:, ACCEL_SIGMA] = np.maximum(np.append(missed, 0.0), np.append(0.0, missed))
+        at_limit = sizes == limit
+        if limit > _NARROWEST_RANGE_M_S2 and ((at_limit[1:] & at_limit[:-1]).any(axis=1) & (steps > 0)).any():
             apart_s = np.abs(rows[:, TIME, None] - rows[at_limit.any(axis=1), TIME]).min(axis=1)
-            rows[apart_s <= _CLIPPED_REACH_S * shocks.any(), ACCEL_SIGMA] += _CLIPPED_SHARE * limit + shocks.max()
+            rows[apart_s <= _CLIPPED_REACH_S * bool(worst), ACCEL_SIGMA] += _CLIPPED_SHARE * limit + worst
             self._note("accel_saturated", limit=limit / GRAVITY_M_S2)
-        elif _NOTABLE_SHOCK_M_S2 < shocks.max() <= _SPIKE_M_S2:
-            self._note("imu_shock", size=shocks.max() / GRAVITY_M_S2)
+        elif _NOTABLE_SHOCK_M_S2 < worst <= _SPIKE_M_S2:
+            self._note("imu_shock", size=worst / GRAVITY_M_S2)
 
     def _without_spikes(self, rows: Array, known: int) -> Array:
         off = np.abs(rows[known:, 1:7] - np.median(rows[:, 1:7], axis=0))

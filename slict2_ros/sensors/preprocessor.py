@@ -19,7 +19,7 @@ from .point_times import scan_span
 from .scans import Arrival, RawScan, Scan, scaled
 
 _NOTABLE_AIR_SHARE = 0.5
-_SCANS_UNCHECKED = 4
+_SCANS_UNCHECKED = 9
 
 
 class Preprocessor:

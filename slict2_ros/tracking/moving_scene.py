@@ -136,7 +136,9 @@ def _is_well_held(record: Record, direction: Array) -> bool:
 def _fullest_place(rays: Array) -> Array:
     """The middle of the body-sized sphere that holds most of them."""
     some = rays[:: 3 * len(rays) // PROBED_POINTS + 1]
-    are_near = np.linalg.norm(some[:, None] - some, axis=2) < BODY_RADIUS_M
+    products = some @ some.T
+    squares = products.diagonal()
+    are_near = squares[:, None] + squares - 2 * products < BODY_RADIUS_M**2
     return np.asarray(some[are_near[are_near.sum(axis=1).argmax()]].mean(axis=0))
 
 

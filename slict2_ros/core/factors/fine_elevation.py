@@ -22,6 +22,7 @@ _SIGMA_RAD = math.radians(0.04)
 _SHOWN_SHARE, _INDEPENDENT_SHARE = 0.28, 0.6
 _STRIDE = 2
 _UNKNOWNS = 7  # a rigid motion, and then the elevation
+_PRIOR = np.eye(_UNKNOWNS, _UNKNOWNS + 1)  # It keeps an unseen direction from being singular.
 
 
 class FineElevation:
@@ -34,7 +35,7 @@ class FineElevation:
 
     def learn(self, deskewed: Array, planes: Array, lidar_z: Vector, applied_rad: float) -> None:
         """From a keyframe that was corrected by `applied_rad`, before it joins the map."""
-        hessian, gradient = _reduced_to_elevation(deskewed, planes, lidar_z, np.eye(_UNKNOWNS, _UNKNOWNS + 1))
+        hessian, gradient = _reduced_to_elevation(deskewed, planes, lidar_z, _PRIOR.copy())
         information = _INDEPENDENT_SHARE * _SHOWN_SHARE**2 * hessian
         self._information += information
         self._weighted += information * (applied_rad - gradient / hessian / _SHOWN_SHARE)

@@ -23,7 +23,7 @@ _BINS = 1024  # of the elevation's sine, so 0.11 degrees each at the horizon
 # A bin's sums: its points, and the normal equations H e = g for its errors e of elevation (rad) and range (m).
 _COUNT, _H, _G, _SUMS_COLUMNS = 0, 1, 4, 6
 _SIGMAS, _MOST_SIGMAS = np.array([math.radians(0.03), 0.01]), 4.0
-_STRIDE, _STRIDE_WITHOUT_RINGS = 3, 11  # One point in this many is enough. Primes do not fall in step with the rings.
+_STRIDE = 3  # One point in this many is enough. A prime does not fall in step with the rings.
 _INDEPENDENT_SHARE = 0.15  # of those. The rest repeat the errors of the same surfels and poses.
 _KEYFRAMES_PER_FIT, _KEPT_PER_FIT = 10, 0.8  # Old residuals are forgotten, because the map then had the errors too.
 _FEWEST_RINGS = 8
@@ -46,12 +46,12 @@ class Rings:
         self._coarse, self._fine, self._common_rad = Elevation(settings), FineElevation(), 0.0
         self._sums, self._keyframes = np.zeros((_BINS, _SUMS_COLUMNS)), 0
         self._own, self._are_found = np.zeros((_BINS, 2), np.float32), False
-        self._corrections = self._own
+        self._is_ringless = False  # once a fit has found no rings
 
     def correct(self, cloud: Cloud) -> tuple[Cloud, Applied]:
         applied = Applied(cloud.points, self._own, self._common_rad)
         is_needed = self._are_found or applied.common_rad
-        return cloud.with_points(corrected_points(cloud.points, self._corrections)) if is_needed else cloud, applied
+        return cloud.with_points(corrected_points(*applied)) if is_needed else cloud, applied
 
     def learn(self, applied: Applied, deskewed: Array, planes: Array, lidar_z: Vector) -> None:
         """From a corrected cloud at its final pose, before it joins the map. `lidar_z` is that axis in the world."""
@@ -62,26 +62,27 @@ class Rings:
             # That would also hide it from the fits that are still needed to be sure of it.
             self._own, self._sums, self._keyframes = np.zeros_like(self._own), np.zeros_like(self._sums), -_PAUSE
         self._keyframes += 1
-        is_ringless = self._keyframes > _KEYFRAMES_PER_FIT and not self._are_found
-        if self._keyframes > 0:
-            self._learn_own(applied, deskewed, planes, lidar_z, _STRIDE_WITHOUT_RINGS if is_ringless else _STRIDE)
-        if is_ringless and self._coarse.looks_far_ahead:
+        if self._is_ringless and self._coarse.looks_far_ahead:
             self._fine.learn(deskewed, planes, lidar_z, applied.common_rad)
-        self._common_rad = self._coarse.correction_rad or self._fine.correction_rad * is_ringless
-        self._corrections = self._own + np.array((self._common_rad, 0), np.float32) if self._common_rad else self._own
+        if self._keyframes > 0:
+            self._learn_own(applied, deskewed, planes, lidar_z)
+        self._common_rad = self._coarse.correction_rad or self._fine.correction_rad * self._is_ringless
 
-    def _learn_own(self, applied: Applied, deskewed: Array, planes: Array, lidar_z: Vector, stride: int) -> None:
-        _add_residuals(applied.measured, applied.corrections, deskewed, planes, lidar_z, stride, self._sums)
+    def _learn_own(self, applied: Applied, deskewed: Array, planes: Array, lidar_z: Vector) -> None:
+        _add_residuals(applied.measured, applied.corrections, deskewed, planes, lidar_z, self._sums)
         if self._keyframes % _KEYFRAMES_PER_FIT == 0:
             self._own = _fitted(self._sums)
             self._are_found = bool(self._own.any())
+            self._is_ringless = not self._are_found
             self._sums *= _KEPT_PER_FIT
+            if self._is_ringless:  # Another look is unlikely to find any, and takes time.
+                self._keyframes = -_PAUSE
 
 
 def raised(cloud: Cloud, elevation_rad: float) -> Cloud:
     """With the correction that all beams share, and no other."""
-    corrections = np.tile(np.array((elevation_rad, 0), np.float32), (_BINS, 1))
-    return cloud.with_points(corrected_points(cloud.points, corrections)) if elevation_rad else cloud
+    none = np.zeros((_BINS, 2), np.float32)
+    return cloud.with_points(corrected_points(cloud.points, none, elevation_rad)) if elevation_rad else cloud
 
 
 def _fitted(sums: Array) -> Array:
@@ -116,17 +117,18 @@ def _locate(point: Array) -> tuple[float, float, int]:
     return range_m, sine, min(max(int((sine + 1) * (_BINS / 2)), 0), _BINS - 1)
 
 
-def corrected_points(measured: Array, corrections: Array) -> Array:
+def corrected_points(measured: Array, corrections: Array, common_rad: float = 0.0) -> Array:
     points = np.empty_like(measured)
-    _correct(measured, corrections, points)
+    _correct(measured, corrections, float(common_rad), points)
     return points
 
 
 @ordered_kernel
-def _correct(measured: Array, corrections: Array, points: Array) -> None:
+def _correct(measured: Array, corrections: Array, common_rad: float, points: Array) -> None:
     for i in range(len(points)):
         range_m, sine, k = _locate(measured[i])
-        lift, gain = corrections[k, 0], np.float32(1) + corrections[k, 1] / range_m - corrections[k, 0] * sine
+        lift = corrections[k, 0] + np.float32(common_rad)
+        gain = np.float32(1) + corrections[k, 1] / range_m - lift * sine
         points[i, 2] = lift * range_m  # Stored first, so that this is the product that gets rounded.
         points[i, 0], points[i, 1] = gain * measured[i, 0], gain * measured[i, 1]
         points[i, 2], points[i, 3] = points[i, 2] + gain * measured[i, 2], measured[i, 3]
@@ -134,9 +136,9 @@ def _correct(measured: Array, corrections: Array, points: Array) -> None:
 
 @kernel
 def _add_residuals(
-    measured: Array, corrections: Array, deskewed: Array, planes: Array, lidar_z: Vector, stride: int, sums: Array
+    measured: Array, corrections: Array, deskewed: Array, planes: Array, lidar_z: Vector, sums: Array
 ) -> None:
-    for i in range(0, len(measured), stride):
+    for i in range(0, len(measured), _STRIDE):
         own_bin = _locate(row_of(measured, measured.shape[1], i))[2]
         own, applied = row_of(sums, sums.shape[1], own_bin), row_of(corrections, corrections.shape[1], own_bin)
         point, plane = row_of(deskewed, deskewed.shape[1], i), row_of(planes, planes.shape[1], i)

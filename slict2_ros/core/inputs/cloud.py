@@ -35,7 +35,7 @@ class Cloud:
     def times_s(self) -> Array:
         """(n,): of each point, from the start."""
         middles_s = (np.arange(len(self.bounds) - 1) + 0.5) * self.slice_s
-        return np.asarray(np.repeat(middles_s, np.diff(self.bounds)) + self.points[:, 3])
+        return np.asarray(middles_s.repeat(self.bounds[1:] - self.bounds[:-1]) + self.points[:, 3])
 
     def with_points(self, points: Array) -> "Cloud":
         return Cloud(self.lidar, self.start_s, self.end_s, points, self.bounds, self.air_share)
