@@ -42,7 +42,7 @@ def call_the_rare_ones() -> None:
     rigid_system(np.zeros((1, 3)), np.zeros((1, PLANE_COLUMNS)), np.zeros(3), 0.1)
     in_the_air(np.ones((1, 5), np.float32))
     applied = Applied(np.ones((0, 4), np.float32), np.ones((1, 2), np.float32), 0.0)
-    corrected_points(applied.measured, applied.corrections)
+    corrected_points(*applied)
     no_keyframe = np.ones((0, 6)), np.ones((0, PLANE_COLUMNS)), so3.ZERO
     Rings(Config({}).settings).learn(applied, *no_keyframe)
     FineElevation().learn(*no_keyframe, 0.0)

@@ -45,8 +45,12 @@ class Rings:
     def __init__(self, settings: Settings) -> None:
         self._coarse, self._fine, self._common_rad = Elevation(settings), FineElevation(), 0.0
         self._sums, self._keyframes = np.zeros((_BINS, _SUMS_COLUMNS)), 0
-        self._own, self._are_found = np.zeros((_BINS, 2), np.float32), False
-        self._is_ringless = False  # once a fit has found no rings
+        self._own = np.zeros((_BINS, 2), np.float32)
+        self._are_found: bool | None = None  # by the last fit; None before the first
+
+    @property
+    def _is_ringless(self) -> bool:
+        return self._are_found is False
 
     def correct(self, cloud: Cloud) -> tuple[Cloud, Applied]:
         applied = Applied(cloud.points, self._own, self._common_rad)
@@ -73,9 +77,8 @@ class Rings:
         if self._keyframes % _KEYFRAMES_PER_FIT == 0:
             self._own = _fitted(self._sums)
             self._are_found = bool(self._own.any())
-            self._is_ringless = not self._are_found
             self._sums *= _KEPT_PER_FIT
-            if self._is_ringless:  # Another look is unlikely to find any, and takes time.
+            if not self._are_found:  # Another look is unlikely to find any, and takes time.
                 self._keyframes = -_PAUSE
 
 
@@ -117,7 +120,7 @@ def _locate(point: Array) -> tuple[float, float, int]:
     return range_m, sine, min(max(int((sine + 1) * (_BINS / 2)), 0), _BINS - 1)
 
 
-def corrected_points(measured: Array, corrections: Array, common_rad: float = 0.0) -> Array:
+def corrected_points(measured: Array, corrections: Array, common_rad: float) -> Array:
     points = np.empty_like(measured)
     _correct(measured, corrections, float(common_rad), points)
     return points
