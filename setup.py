@@ -35,6 +35,7 @@ setup(
         "PyYAML",
         "tqdm",
         "matplotlib",
+        "pillow",
         "open3d-cpu; sys_platform == 'linux' and platform_machine == 'x86_64'",
     ],
     extras_require={

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,8 +12,17 @@ from .common.geometry import transform_points
 from .core.step import Step
 from .core.trajectory import uncertainty
 from .core.trajectory.global_states import GRAVITY, GRAVITY_M_S2, gravity_of
+from .mapping.graph import Anchor
 from .tracking.odom import LivePose, Placement
 from .tracking.states import LOST
+
+
+class MapLink(NamedTuple):
+    """Where odom lies in the map, and how well that is known."""
+
+    T_map_odom: Array
+    anchor: Anchor | None  # None until the back end has had a submap
+    placement: Placement  # of the anchor's frame
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +39,7 @@ class Estimate:
     _velocity_doubt: Array | None = field(repr=False)
     _placement: Placement = field(repr=False)  # of the three above, which are in the estimator's own frame
     _tilt_variance: float = field(repr=False)
+    _map_link: MapLink | None = field(repr=False)
 
     @property
     def twist(self) -> Array:
@@ -46,6 +57,20 @@ class Estimate:
         if (extrinsic := self._step.extrinsic_covariance(0)) is not None:
             covariance += uncertainty.from_extrinsic(extrinsic, self.pose)
         return covariance
+
+    @property
+    def map_covariance(self) -> Array | None:
+        """Of `T_map_world @ pose`, along the map's axes. None if there is no `T_map_world`."""
+        if (link := self._map_link) is None:
+            return None
+        if link.anchor is None or self.state == LOST:
+            return uncertainty.turned(self.pose_covariance, link.T_map_odom)
+        (window, drift), position, T_odom_track = self._covariances(), self.pose[:3, 3], link.placement.T_odom_track
+        at_anchor = link.placement.drift_offset + uncertainty.carried(link.anchor.drift, T_odom_track)
+        drift = uncertainty.carried(link.anchor.covariance, T_odom_track) + uncertainty.growth(
+            at_anchor, drift, position
+        )
+        return uncertainty.turned(uncertainty.of_pose(window, drift, position), link.T_map_odom)
 
     @property
     def twist_covariance(self) -> Array:
@@ -101,8 +126,9 @@ class Estimate:
         return window, self._placement.drift_of(self._drift)
 
 
-def estimate_of(live: LivePose, T_map_odom: Array | None) -> Estimate:
+def estimate_of(live: LivePose, link: MapLink | None) -> Estimate:
     """The frame that tracking calls odom is an estimate's world."""
     record = live.record
-    evidence = (record.step, record.drift, record.velocity_doubt, live.placement, live.tilt_variance)
+    evidence = (record.step, record.drift, record.velocity_doubt, live.placement, live.tilt_variance, link)
+    T_map_odom = None if link is None else link.T_map_odom
     return Estimate(live.stamp_ns, live.T_odom_imu.copy(), live.state, record.lidar, T_map_odom, *evidence)

@@ -39,7 +39,7 @@ LAYERS = {
     "tracking": set(),
     "store": set(),
     "mapping": {"scipy"},
-    "files": {"rosbags", "mcap", "yaml", "lz4", "backports", "compression"},
+    "files": {"rosbags", "mcap", "yaml", "lz4", "backports", "compression", "PIL"},
     "estimate": set(),
     "pipeline": set(),
     "odometry": set(),
@@ -157,7 +157,8 @@ def test_package_xml_has_the_version_and_every_ros_package_that_is_imported():
 def test_package_xml_names_only_rosdep_keys():
     """Look a new key up in ros/rosdistro's rosdep/python.yaml, for jammy and noble, before adding it here."""
     known = {
-        f"python3-{name}" for name in ("matplotlib", "numpy", "pip", "scipy", "tqdm", "yaml", "pytest", "hypothesis")
+        f"python3-{name}"
+        for name in ("matplotlib", "numpy", "pil", "pip", "scipy", "tqdm", "yaml", "pytest", "hypothesis")
     }
     keys = {each.text for each in ElementTree.parse(ROOT / "package.xml").iter() if each.tag.endswith("depend")}
     assert "python3-numpy" in keys and {key for key in keys if key.startswith("python")} <= known
@@ -170,7 +171,8 @@ def test_every_library_that_setup_py_needs_comes_from_rosdep_or_from_requirement
         re.MULTILINE,
     )
     from_rosdep = re.findall(
-        r"<exec_depend>python3-(\w+)", (ROOT / "package.xml").read_text().replace("yaml", "PyYAML")
+        r"<exec_depend>python3-(\w+)",
+        (ROOT / "package.xml").read_text().replace("yaml", "PyYAML").replace("-pil", "-pillow"),
     )
     from_pip = re.findall(r"^\w+", (ROOT / "requirements.txt").read_text(), re.MULTILINE)
     with_rosbags, optional = {"lz4", "backports.zstd"}, {"open3d-cpu"}

@@ -39,6 +39,7 @@ def call_the_rare_ones() -> None:
         pipeline.add_scan(RawScan(0, 10**8 * scan, rays, np.linspace(0.0, 0.07, len(rays))))
         pipeline.process()
     list(pipeline.result().surfels())
+    list(pipeline.result().grids())
     rigid_system(np.zeros((1, 3)), np.zeros((1, PLANE_COLUMNS)), np.zeros(3), 0.1)
     in_the_air(np.ones((1, 5), np.float32))
     applied = Applied(np.ones((0, 4), np.float32), np.ones((1, 2), np.float32), 0.0)

@@ -6,7 +6,7 @@ from pathlib import Path
 from ..common.console import spoken_findings, tell
 from ..common.errors import InputError
 from ..files.clouds import check_format
-from ..parameters.config import DEFINITIONS, Config, checked
+from ..parameters.config import DEFINITIONS, GROUPS, Config, checked
 from ..parameters.sources import parse_assignments
 from ..pipeline.result import Result
 from ..runner.output_folder import OutputFolder
@@ -14,7 +14,7 @@ from ..runner.results import Snapshot
 from ..store.log import SAVED_NAME, UNSAVED_NAMES, Store
 from .common import concluded
 
-_CHANGEABLE = ("dense_resolution_m", "cloud_format", "map_memory_mb")
+_CHANGEABLE = ("dense_resolution_m", "cloud_format", "map_memory_mb", *GROUPS["Grid"])
 
 
 def main(arguments: Namespace) -> int:

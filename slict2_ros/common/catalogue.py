@@ -333,6 +333,18 @@ CATALOGUE = {
         "the scans are not found in the loaded map so far, and the search goes on",
         "Check map_path, or give initial_pose.",
     ),
+    "place_ambiguous": Entry(
+        "the scans fit several places in the loaded map about as well, so there is no pose in it so far",
+        "Move on until they differ, or give initial_pose. Among like storeys it needs the height.",
+    ),
+    "place_unfurnished": Entry(
+        "the walls fit the loaded map but most of what stands between them differs, so this may be another floor",
+        "If it is the mapped place, give initial_pose, or map it again.",
+    ),
+    "map_differs": Entry(
+        "much of the place differs from the loaded map, so it may be another floor than the initial pose says",
+        "If it is the mapped place, map it again.",
+    ),
     "left_map": Entry(
         "the scans no longer match the loaded map, so the run carries on as odometry",
         "It locks on again when it returns.",

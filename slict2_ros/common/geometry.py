@@ -7,6 +7,8 @@ import numpy as np
 
 from .arrays import Array, Pose, as_pose
 
+Z = np.array([0.0, 0.0, 1.0])
+
 
 def pose_from(translation: Sequence[float] | Array, quaternion: Sequence[float] | Array) -> Pose:
     """The quaternion is x y z w, of any length but zero."""
@@ -61,6 +63,23 @@ def turn_about(pivot: Array, rotation: Array) -> Pose:
     pose = identity()
     pose[:3, :3], pose[:3, 3] = rotation, pivot - rotation @ pivot
     return pose
+
+
+def levelling(up: Array) -> Pose:
+    """T_level_a: the least turn that takes this unit vector of frame a to z."""
+    axis, pose = np.array([up[1], -up[0], 0.0]), identity()
+    sine = math.hypot(*axis)
+    pose[:3, :3] = rotations_of(math.atan2(sine, up[2]) * (axis / sine if sine else np.eye(3)[0])[None])[0]
+    return pose
+
+
+def heading_of(pose: Array) -> float:
+    """Of its x axis, about z, in radians."""
+    return math.atan2(pose[1, 0], pose[0, 0])
+
+
+def flat_pose(x: float, y: float, yaw_rad: float) -> Pose:
+    return pose_from((x, y, 0.0), (0.0, 0.0, math.sin(yaw_rad / 2), math.cos(yaw_rad / 2)))
 
 
 def transform_points(T_a_b: Array, points_b: Array) -> Array:

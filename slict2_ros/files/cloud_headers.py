@@ -1,11 +1,15 @@
-"""What another program's PLY or PCD claims to hold. open3d allocates that much before it reads a point."""
+"""What another program's PLY or PCD claims to hold, and where."""
 
 import itertools
 import re
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
 
 _PLY_BYTES = {b"char": 1, b"int8": 1, b"short": 2, b"int16": 2, b"double": 8, b"float64": 8}
 _LEAST_TEXT_BYTES, _MOST_COMPRESSION = 2, 120  # for each number; and a ratio that LZF does not reach
+_MOST_ROW_BYTES = 1 << 16
 
 
 class Claim(NamedTuple):
@@ -13,6 +17,8 @@ class Claim(NamedTuple):
     points: int
     least_bytes: float  # that a file must have to hold them
     has_binary_doubles: bool = False
+    row: "np.dtype[Any] | None" = None  # with x, y and z, if the points are plain binary rows
+    offset: int = 0  # of the first row
 
 
 def claim_of(head: bytes) -> Claim | None:
@@ -25,9 +31,16 @@ def _ply_claim(head: bytes) -> Claim | None:
     elements = re.findall(rb"^\s*element\s+vertex\s+(\S+)(.*?)(?=^\s*element|\Z)", header, re.MULTILINE | re.DOTALL)
     if len(elements) != 1 or not _is_count(elements[0][0]):
         return None
-    points, types = int(elements[0][0]), re.findall(rb"^property u?(\w+) ", elements[0][1], re.MULTILINE)
-    sizes = [_PLY_BYTES.get(each, 4) if b"format binary" in header else _LEAST_TEXT_BYTES for each in types]
-    return Claim("ply", points, points * max(sum(sizes), 3))
+    points, fields = int(elements[0][0]), re.findall(rb"^property u?(\w+) +(\S+)", elements[0][1], re.MULTILINE)
+    sizes = [_PLY_BYTES.get(kind, 4) if b"format binary" in header else _LEAST_TEXT_BYTES for kind, _ in fields]
+    claim = Claim("ply", points, points * max(sum(sizes), 3))
+    plain = re.match(
+        rb"(?s)(?:(?!element).)*?format binary_little(?:(?!\nelement).)*\nelement vertex.*?end_header\r?\n", head
+    )
+    if not plain or any(kind == b"list" for kind, _ in fields):
+        return claim
+    names = [name if kind.startswith((b"float", b"double")) else b"" for kind, name in fields]
+    return claim._replace(row=_row(names, sizes), offset=plain.end())
 
 
 def _pcd_claim(head: bytes) -> Claim | None:
@@ -37,7 +50,9 @@ def _pcd_claim(head: bytes) -> Claim | None:
     for key, rest in re.findall(rb"^[^\S\n]*(SIZE|COUNT|WIDTH|HEIGHT|POINTS|DATA)\S*(.*)", head, re.MULTILINE):
         words = rest.split()
         if key == b"DATA":
-            return None if points is None else _pcd_size(points, numbers[b"SIZE"], numbers[b"COUNT"], rest.strip())
+            return (
+                None if points is None else _pcd_body(head, points, numbers[b"SIZE"], numbers[b"COUNT"], rest.strip())
+            )
         if not words or not all(map(_is_count, words)):
             return None
         numbers[key] = list(map(int, words))
@@ -46,12 +61,27 @@ def _pcd_claim(head: bytes) -> Claim | None:
     return None
 
 
-def _pcd_size(points: int, sizes: list[int], counts: list[int], encoding: bytes) -> Claim:
+def _pcd_body(head: bytes, points: int, sizes: list[int], counts: list[int], encoding: bytes) -> Claim:
     is_binary = encoding.startswith(b"binary")
     fields = itertools.zip_longest(sizes if is_binary else [_LEAST_TEXT_BYTES] * len(sizes), counts, fillvalue=1)
-    least_bytes = points * sum(max(size * count, 1) for size, count in fields)
+    widths = [max(size * count, 1) for size, count in fields]
     ratio = _MOST_COMPRESSION if encoding.startswith(b"binary_compressed") else 1
-    return Claim("pcd", points, least_bytes / ratio, is_binary and 8 in sizes)
+    claim = Claim("pcd", points, points * sum(widths) / ratio, is_binary and 8 in sizes)
+    plain = re.search(rb"(?ms)^FIELDS([^\n]*).*?^TYPE([^\n]*).*?^DATA binary\r?\n", head)
+    if not plain or not len(names := plain[1].split()) == len(kinds := plain[2].split()) == len(sizes):
+        return claim
+    is_number = [kind == b"F" and size == width for kind, size, width in zip(kinds, sizes, widths, strict=False)]
+    names = [name * each for name, each in zip(names, is_number, strict=True)]
+    return claim._replace(row=_row(names, widths), offset=plain.end())
+
+
+def _row(names: Sequence[bytes], widths: Sequence[int]) -> "np.dtype[Any] | None":
+    """From the names of the fields that are floats, and the bytes of each field. None without x, y and z."""
+    at = [names.index(axis) for axis in (b"x", b"y", b"z") if axis in names]
+    if len(at) < 3 or any(widths[k] not in (4, 8) for k in at) or sum(widths) > _MOST_ROW_BYTES:
+        return None
+    formats, offsets = [f"<f{widths[k]}" for k in at], [sum(widths[:k]) for k in at]
+    return np.dtype({"names": list("xyz"), "formats": formats, "offsets": offsets, "itemsize": sum(widths)})
 
 
 def _is_count(word: bytes) -> bool:

@@ -1,28 +1,28 @@
-"""Closing a loop, localising in a loaded map and joining the maps after a loss are one operation, `BackEnd._locate`.
+"""Closing a loop, localising in a loaded map and joining the maps after a loss all start at `BackEnd._locate`.
 
 Nothing is fed back to the tracker.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from enum import Enum
 from itertools import filterfalse
 
-from ..common.arrays import Pose
 from ..common.findings import Findings
-from ..common.geometry import from_seven, inverse
 from ..common.work import Work
 from ..parameters.config import Config
 from ..registration.reference_map import ReferenceMap
-from ..registration.search import Guess
 from ..store.log import Store
 from .backlog import Backlog
-from .candidates import MOST_CONTRADICTION, LoopCandidate, candidate_of
+from .candidates import LoopCandidate, candidate_of
 from .finder import Finder, Found
 from .gate import ICP_BASIN_M
 from .graph import Graph
+from .hints import Hint
+from .localiser import Localiser
 from .places import Places
-from .pose_graph import MAP_NODE, Edge
+from .pose_graph import Edge
 from .submaps import Submap
 
 _BUDGET, _JOINING_BUDGET = 6.0, 9.0  # after each scan, in scans; see common/work.py
@@ -33,11 +33,6 @@ _NOTABLE_M = 0.1  # A match that moves the newest submap this far is solved for 
 _UNSOLVED_SHARE = 0.03
 _HELD_SUBMAPS = 8  # A loop that is held back for so long is forgotten, since the rig has left its place.
 _CONFIRMING_SUBMAPS = 40  # A candidate that so many have failed to refute is final.
-_GUESS_RADIUS_M, _GUESS_YAW_RAD = 4.0, math.radians(45)  # how wrong the user's guess may be
-# A search of the loaded map around the odometry's own guess covers at least this much.
-_LEAST_RADIUS_M, _LEAST_YAW_RAD = 12.0, math.radians(20)
-_TRUSTED_GUESS_SEARCHES = 6  # After this many have failed, every other one is of the whole map.
-_MISSES_TO_BE_OUTSIDE = 2
 
 
 class Localisation(Enum):
@@ -59,25 +54,25 @@ class BackEnd:
         self._is_last = False
         self._held_back: list[LoopCandidate] = []
         self._accepted: list[LoopCandidate] = []  # These may yet be taken back.
-        self._unsolved = self._misses = 0  # The second counts the attempts to match the loaded map since one worked.
-        self._guess: tuple[int, Pose, Pose | None] | None = None  # a map_id, and what `suggest` was given then
-        self._has_new_guess = False
-        if (initial_pose := config.localisation.initial_pose) is not None:
-            self._guess = 0, from_seven(initial_pose), None
+        self._unsolved = 0
+        initial_pose = config.localisation.initial_pose
+        hint = None if initial_pose is None else Hint.of_initial_pose(initial_pose)
+        self.localiser = None if loaded_map is None else Localiser(loaded_map, hint, findings)
+        self._new_hint: Hint | None = None
 
     @property
     def localisation(self) -> Localisation | None:
         """None without a loaded map."""
-        if self._loaded_map is None:
+        if self.localiser is None:
             return None
         graph, wanted = self.graph, self._wanted
         if not graph.submaps or graph.groups[-1] or (wanted and wanted[-1].map_id != graph.submaps[-1].map_id):
             return Localisation.SEARCHING
-        return Localisation.OUTSIDE if self._misses >= _MISSES_TO_BE_OUTSIDE else Localisation.LOCALISED
+        return Localisation.OUTSIDE if self.localiser.is_outside else Localisation.LOCALISED
 
-    def suggest(self, map_id: int, T_map_imu: Pose, T_track_imu: Pose | None) -> None:
-        """The user says where the rig is now, or if it has no pose yet, where it starts. A search must verify it."""
-        self._guess, self._has_new_guess = (map_id, T_map_imu, T_track_imu), T_track_imu is not None
+    def suggest(self, hint: Hint) -> None:
+        """It replaces the place that the rig has in the loaded map, if any. A search must verify it."""
+        self._new_hint = hint
 
     def follow(self, submaps: tuple[Submap, ...], is_last: bool) -> None:
         """After each scan. `is_last`: do all that is left, as the input has ended."""
@@ -95,7 +90,7 @@ class BackEnd:
         k = min(len(wanted), len(own))
         while k and wanted[k - 1] is not own[k - 1]:
             k -= 1
-        if wanted and self._has_new_guess:
+        if own and wanted and self._new_hint is not None:
             return self._locate(wanted[min(k, len(wanted) - 1)])
         if k == len(wanted):
             return None
@@ -118,8 +113,14 @@ class BackEnd:
         gate = finder.gate
         yield 1.5 + len(graph.submaps) / 100
 
-        is_localised = self._loaded_map is not None and not graph.groups[-1]
-        tie = (yield from finder.by_prediction([MAP_NODE])) if is_localised else None
+        tie = None
+        if self.localiser is not None:
+            tie, ties, withdraws = yield from self.localiser.look(finder)
+            if ties or withdraws:
+                if withdraws:  # The place was wrong, which says nothing of the odometry.
+                    graph, ties = _untied(graph), tuple(replace(each, surprise=0.0) for each in ties)
+                graph = yield from self._with(graph, ties, is_urgent=True)
+                gate = (finder := self._finder(graph)).gate
         near = tie or (yield from finder.by_prediction(gate.near()))
         shift_m = gate.shift_m(gate.move_of(near.edge)) if near else 0.0
         # A correction under 1 m cannot be a look-alike place, so it needs no confirmation.
@@ -128,27 +129,20 @@ class BackEnd:
             graph = yield from self._with(graph, [near.edge], is_urgent=shift_m > _NOTABLE_M)
             finder = self._finder(graph)
         if (standing := (yield from self._without_doubted(finder, near))) is not graph:
-            graph, finder, tie, near, found = standing, self._finder(standing), None, None, []
+            graph, finder, near, found = standing, self._finder(standing), None, []
 
-        if self._loaded_map is not None:
-            self._misses = 0 if tie else self._misses + 1
-            against = (yield from finder.contradiction(MAP_NODE, submap.node, tie.edge.T_first_second)) if tie else 1.0
-            if against > MOST_CONTRADICTION:
-                found += yield from finder.by_search(MAP_NODE, self._where_to_search(finder))
         found += yield from finder.by_appearance(only_across_gaps=near is not None)
         if (winner := (yield from self._winner(finder, found))) is not None:
             graph = yield from self._accept(finder, winner)
-        elif self._misses == _MISSES_TO_BE_OUTSIDE and is_localised:
-            self._findings.note("left_map")
         if self._config.gives_map_frame and not graph.matches:  # The frame `map` is level even before any match.
             graph = yield from self._with(graph, [], is_urgent=False)
-        self.graph = graph
+        self.graph = graph.anchored() if self._config.gives_map_frame else graph
 
     def _finder(self, graph: Graph) -> Finder:
         return Finder(graph, self._places, self._loaded_map, self._config.localisation.loop_closure is not False)
 
     def _added(self, submap: Submap) -> Work[Graph]:
-        """A repair may have replaced the later submaps. A new guess from the user replaces the ties of this map."""
+        """A repair may have replaced the later submaps. A new hint replaces the ties of this map."""
         graph = self.graph.with_newest(submap)
         kept = self.graph.shared_with(graph.submaps)
         self._accepted = [each for each in self._accepted if each.outlives(kept)]
@@ -157,24 +151,10 @@ class BackEnd:
             for each in self._held_back
             if each.outlives(kept) and graph.submap(each.edges[0].second).map_id == submap.map_id
         ]
-        if self._has_new_guess:
-            graph, self._held_back, self._misses, self._has_new_guess = _untied(graph), [], 0, False
+        if self.localiser is not None and self._new_hint is not None:
+            self.localiser.start_from(self._new_hint)
+            graph, self._held_back, self._new_hint = _untied(graph), [], None
         return (yield from graph.solved()) if len(graph.matches) < len(self.graph.matches) else graph
-
-    def _where_to_search(self, finder: Finder) -> Guess | None:
-        graph, submap = finder.graph, finder.graph.submaps[-1]
-        if graph.groups[-1] and self._misses > _TRUSTED_GUESS_SEARCHES and self._misses % 2:
-            return None
-        if graph.groups[-1] and self._guess is not None and self._guess[0] == submap.map_id:
-            _, T_map_imu, T_track_imu = self._guess
-            T_map_track = T_map_imu @ inverse(
-                graph.submap(1).keyframes["pose"][0] if T_track_imu is None else T_track_imu
-            )
-            return Guess(T_map_track @ submap.T_track_submap, _GUESS_RADIUS_M, _GUESS_YAW_RAD)
-        if graph.groups[1:].all():
-            return None
-        radius_m, yaw_rad = finder.gate.worst_bounds(MAP_NODE)
-        return Guess(graph.pose(submap.node), max(radius_m, _LEAST_RADIUS_M), max(yaw_rad, _LEAST_YAW_RAD))
 
     def _winner(self, finder: Finder, found: list[Found]) -> Work[LoopCandidate | None]:
         """The candidate that has no rival left. The others are held back."""
@@ -202,13 +182,7 @@ class BackEnd:
     def _accept(self, finder: Finder, winner: LoopCandidate) -> Work[Graph]:
         edge, groups = winner.edges[-1], finder.graph.groups
         self._held_back = [each for each in self._held_back if groups[each.edges[0].first] != groups[edge.first]]
-        if edge.first != MAP_NODE:
-            self._accepted.append(winner)
-        else:
-            self._misses = 0
-            if not finder.graph.groups[-1] and not finder.gate.is_possible(edge):  # It had locked on to a twin.
-                self._findings.note("match_withdrawn")
-                return (yield from self._with(_untied(finder.graph), [replace(edge, surprise=0.0)], is_urgent=True))
+        self._accepted.append(winner)
         return (yield from self._with(finder.graph, winner.edges, is_urgent=True))
 
     def _without_doubted(self, finder: Finder, near: Found | None) -> Work[Graph]:
@@ -237,7 +211,7 @@ class BackEnd:
         self._held_back = held_before
         return False
 
-    def _with(self, graph: Graph, edges: list[Edge], is_urgent: bool) -> Work[Graph]:
+    def _with(self, graph: Graph, edges: Sequence[Edge], is_urgent: bool) -> Work[Graph]:
         graph = graph.with_matches((*graph.matches, *edges))
         self._unsolved += 1
         if not (is_urgent or self._unsolved > _UNSOLVED_SHARE * len(graph.submaps)):

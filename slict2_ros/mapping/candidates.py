@@ -12,18 +12,16 @@ from ..common.arrays import Pose
 from ..common.geometry import identity, inverse
 from ..common.work import Work
 from .finder import Finder, Found
-from .pose_graph import MAP_NODE, Edge
+from .pose_graph import Edge
 
 _BEFORE_A_LOOP, _BEFORE_A_JOIN = 2, 30  # earlier submaps that are checked too
 _WITNESSES = 3  # old submaps, that may contradict each new one
 _BRIEF_KEYFRAMES = (
     12  # So few cannot tell a passer-by from a wall, so such a submap counts half against another's match.
 )
-_SURE_M = 0.15  # After more drift, walls would be seen through under a true match too.
+SURE_M = 0.15  # After more drift, walls would be seen through under a true match too.
 # True matches stay under the first share in simulation, and twins exceed it. Things that have moved account for the second.
 _STRICT_CONTRADICTION, MOST_CONTRADICTION = 0.04, 0.12
-# A loaded map may have changed since it was made. The more of its walls fit, the more of that is believed.
-_LEAST_LOADED_OVERLAP, _CHANGE_PER_OVERLAP = 0.4, 0.14
 _CLUTTER_GAIN = 2.0  # Leaves, glass and people contradict a true match too, more than they do two submaps in a row.
 _CLEARLY_GAIN, _CLEARLY_MORE = 1.5, 0.02  # One of two rivals is refuted by so much more contradiction.
 
@@ -32,7 +30,7 @@ _CLEARLY_GAIN, _CLEARLY_MORE = 1.5, 0.02  # One of two rivals is refuted by so m
 class LoopCandidate:
     edges: list[Edge]  # the match, and the later ones that agree with it
     first_moved: int  # It moves the nodes from this one on.
-    is_join: bool  # whether it is across a gap, or with the loaded map
+    is_join: bool  # whether it is across a gap
     most_contradiction: float
     contradictions: dict[int, float] = field(default_factory=dict)  # by each node that has touched an old one
 
@@ -59,7 +57,7 @@ class LoopCandidate:
         graph, gate, edge = finder.graph, finder.gate, self.edges[-1]
         if (
             graph.submap(node).map_id != graph.submap(edge.second).map_id
-            or gate.sigmas_m[[node, edge.second]].max() > _SURE_M
+            or gate.sigmas_m[[node, edge.second]].max() > SURE_M
         ):
             return
         T_moved_map = gate.move_of(edge) if T_moved_map is None else T_moved_map
@@ -67,7 +65,7 @@ class LoopCandidate:
         if not self.is_join:  # Closing a loop bends the way round, so only its older end stays where it is.
             is_eligible &= gate.is_nearer_to(edge.first)
         shares = []
-        for old in [MAP_NODE] if edge.first == MAP_NODE else gate.beside(node, T_moved_map, is_eligible)[:_WITNESSES]:
+        for old in gate.beside(node, T_moved_map, is_eligible)[:_WITNESSES]:
             shares.append(
                 (yield from finder.contradiction(old, node, inverse(graph.pose(old)) @ T_moved_map @ graph.pose(node)))
             )
@@ -80,24 +78,17 @@ def candidate_of(found: Found, finder: Finder) -> Work[LoopCandidate | None]:
     """Of a match of the newest submap. None if that or the ones before it refute it already."""
     graph, gate, edge = finder.graph, finder.gate, found.edge
     map_start = graph.map_starts[graph.submaps[-1].map_id]
-    is_join = bool(gate.is_across_gap[edge.first]) or edge.first == MAP_NODE
+    is_join = bool(gate.is_across_gap[edge.first])
     first_moved = map_start if is_join else max(edge.second - _BEFORE_A_LOOP, map_start)
-    candidate = LoopCandidate(
-        [edge],
-        first_moved,
-        is_join,
-        _CHANGE_PER_OVERLAP * found.overlap if edge.first == MAP_NODE else MOST_CONTRADICTION,
-    )
-    if edge.first == MAP_NODE and found.overlap < _LEAST_LOADED_OVERLAP:
-        return None
-    if edge.first != MAP_NODE and is_join:  # The odometry says nothing, so only the scene can rule a twin out.
+    candidate = LoopCandidate([edge], first_moved, is_join, MOST_CONTRADICTION)
+    if is_join:  # The odometry says nothing, so only the scene can rule a twin out.
         clutter = yield from _clutter(finder, edge)
         candidate.most_contradiction = min(_STRICT_CONTRADICTION + _CLUTTER_GAIN * clutter, MOST_CONTRADICTION)
     for node in range(edge.second, max(first_moved, edge.second - _BEFORE_A_JOIN) - 1, -1):
         yield from candidate.verify(finder, node)
         if candidate.is_refuted:
             return None
-    if gate.is_across_gap[edge.first] or gate.is_expected(edge):
+    if is_join or gate.is_expected(edge):
         return candidate
     # The odometry's own placement is a rival too: the next floor looks the same, but lies in space of its own.
     unmoved = LoopCandidate([edge], first_moved, is_join, 1.0)

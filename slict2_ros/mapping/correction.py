@@ -8,7 +8,7 @@ from ..common.arrays import Array
 from ..common.geometry import rotations_of, turns_of
 from ..core.trajectory import uncertainty
 from ..store.tables import KEYFRAME, stacked
-from .graph import Graph
+from .graph import MAP_SIGMAS, Graph
 from .submaps import Submap
 
 _LEVER_M = 10.0  # turns a drift of attitude into one of position
@@ -44,7 +44,7 @@ def drift_sigmas_m(graph: Graph, scans: Array) -> Array:
         variances[own] = np.maximum(
             variances[own] - removed * (submaps[0].estimator_id == scans["estimator_id"][own]), least
         )
-    return np.asarray(np.sqrt(variances.clip(min=0.0)))
+    return np.asarray(np.sqrt(variances.clip(min=0.0) + graph.has_loaded_map * np.square(MAP_SIGMAS[:3]).sum()))
 
 
 def _by_estimator(graph: Graph, indices: Array, scans: Array) -> Iterator[tuple[Array, list[Submap]]]:

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common.arrays import Array, Pose
-from ..common.geometry import inverse
+from ..common.geometry import Z, inverse
 from ..common.work import Work
 from ..core.maps.interface import transform_surfels
-from ..core.maps.seen_through import FARTHEST_M
 from ..core.trajectory import uncertainty
-from ..registration.matching import JUDGED_SAMPLE, balanced, contradiction, registered
-from ..registration.reference_map import ReferenceMap, even_sample
+from ..registration.comparison import Comparison, compared
+from ..registration.matching import contradiction, registered
+from ..registration.reference_map import ReferenceMap
 from ..registration.search import Guess, search
 from .appearance import likely_yaws, likeness
 from .gate import ICP_BASIN_M, Gate
@@ -66,28 +66,31 @@ class Finder:
                 found += [each for each in (yield from self.by_search(old, guess)) if gate.is_possible(each.edge)]
         return found
 
-    def by_search(self, old: int, guess: Guess | None) -> Work[list[Found]]:
+    def by_search(self, old: int, guess: Guess | None, up_old: Array = Z) -> Work[list[Found]]:
         reference, new = (yield from self._reference(old)), (yield from self._places.place(self.graph.submaps[-1]))
         found = []
-        for pose in (
-            yield from search(reference, new.surfels, guess, _PLACES_IN_SUBMAP if old else _PLACES_IN_LOADED_MAP)
-        ):
+        count = _PLACES_IN_SUBMAP if old else _PLACES_IN_LOADED_MAP
+        for pose in (yield from search(reference, new.surfels, guess, count, up_old)):
             found.append((yield from self._registered(old, pose, _SEARCHED_SIGMA_M, must_be_firm=True)))
         return [each for each in found if each is not None]
 
     def contradiction(self, old: int, new: int, T_old_new: Pose) -> Work[float]:
-        """The share of either one's surfels that the other's lidar has seen through, if they lie so."""
-        submap = self.graph.submap(new)
-        later, share = (yield from self._places.place(submap)), 0.0
-        if old == MAP_NODE:  # It has no views.
-            T_old_middle = T_old_new @ inverse(submap.T_track_submap) @ submap.middle["pose"]
-            near = (yield from self._reference(old)).sample_near(T_old_middle[:3, 3], FARTHEST_M)
-            surfels = balanced(near[even_sample(near["position"], near["sigma"] > 0, 0.3, len(near))], JUDGED_SAMPLE)
-        else:
-            earlier = yield from self._places.place(self.graph.submap(old))
-            surfels, share = earlier.lasting, contradiction(transform_surfels(T_old_new, later.lasting), earlier.views)
+        """The share of either submap's surfels that the other's lidar has seen through, if they lie so."""
+        later = yield from self._places.place(self.graph.submap(new))
+        earlier = yield from self._places.place(self.graph.submap(old))
         yield 2.0
-        return max(share, contradiction(transform_surfels(inverse(T_old_new), surfels), later.views))
+        return max(
+            contradiction(transform_surfels(T_old_new, later.lasting), earlier.views),
+            contradiction(transform_surfels(inverse(T_old_new), earlier.lasting), later.views),
+        )
+
+    def comparison(self, node: int, T_map_submap: Pose, with_furniture: bool) -> Work[Comparison]:
+        """Of a submap with the loaded map, if it lies so."""
+        place = yield from self._places.place(self.graph.submap(node))
+        yield 2.0 + 3.0 * with_furniture
+        return compared(
+            (yield from self._reference(MAP_NODE)), place.lasting, place.views, T_map_submap, with_furniture
+        )
 
     def _look_alikes(self, olds: Array) -> Work[list[tuple[int, Array]]]:
         """The most alike, each with the headings to try. No two are of one place, so that a twin is among them."""

@@ -2,6 +2,7 @@
 
 import heapq
 import itertools
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -10,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common.arrays import Array, Pose, as_pose
-from ..common.geometry import identity, inverse
+from ..common.geometry import Z, identity, inverse, levelling
 from ..common.work import Work
 from ..core.trajectory import uncertainty
 from ..store.tables import EDGE, stacked
@@ -23,6 +24,9 @@ _LEVELLED_SIGMA_RAD = 0.02  # of the tracker's own levelling, which is all that 
 _LEVER_M = 10.0  # turns an edge's doubt of attitude into one of position, to find the surest path
 _MOST_SURPRISE = 1000.0
 _OUTLIER_CHI2 = 100.0
+_LEVEL = math.cos(math.radians(4))
+# A map has errors of its own, which no match with it can show. These are their sigmas, in m and rad.
+MAP_SIGMAS = (0.01, 0.01, 0.01, 1e-3, 1e-3, 1e-3)
 
 
 class Paths(NamedTuple):
@@ -30,6 +34,13 @@ class Paths(NamedTuple):
 
     covariances: Array  # (nodes, 6, 6): along the map's axes
     lengths_m: Array  # (nodes,): travelled on the odometry's edges
+
+
+class Anchor(NamedTuple):
+    """How well the newest submap's place in the map is known. Both are drifts of the frame `track`."""
+
+    covariance: Array
+    drift: Array  # the tracker's own by then
 
 
 class _Tree(NamedTuple):
@@ -46,6 +57,7 @@ class Graph:
     submaps: tuple[Submap, ...] = ()
     matches: tuple[Edge, ...] = ()
     poses: Array = field(default_factory=lambda: np.eye(4)[None])  # (nodes, 4, 4): T_map_submap
+    anchor: Anchor | None = None  # see `anchored`
 
     def submap(self, node: int) -> Submap:
         return self.submaps[node - 1]
@@ -96,6 +108,14 @@ class Graph:
         """In place of those that it had. Of two between the same nodes, the later stays. It is not solved."""
         return replace(self, matches=tuple({(each.first, each.second): each for each in matches}.values()))
 
+    def anchored(self) -> "Graph":
+        """With its `anchor`. That takes as long as the graph is large, so it is not left to the first pose that asks."""
+        submap, T_map_submap = self.submaps[-1], self.poses[-1]
+        in_map = self._drifts(T_map_submap[:3, 3])[-1]
+        in_track = uncertainty.turned(in_map, T_map_submap[:3, :3].T) + np.diag(np.square(MAP_SIGMAS))
+        anchor = Anchor(uncertainty.moved(in_track, -submap.T_track_submap[:3, 3]), submap.middle["drift"])
+        return replace(self, anchor=anchor)
+
     def solved(self) -> Work["Graph"]:
         """From its edges alone, whatever its poses were. Matches that the others outvote are dropped."""
         if not self.submaps:
@@ -113,7 +133,8 @@ class Graph:
         is_needed = edges["kind"] != Kind.GAP
         is_needed[via[1:]] = True
         yield len(order) / 200
-        poses = yield from solved(poses, edges[is_needed], self._verticals())
+        T_level_map = levelling(self.up_map())
+        poses = inverse(T_level_map) @ (yield from solved(T_level_map @ poses, edges[is_needed], self._verticals()))
         is_sound = chi2_of(poses, edges)[len(self.submaps) :] < _OUTLIER_CHI2
         if is_sound.all():
             return replace(self, poses=poses)
@@ -137,19 +158,38 @@ class Graph:
         node = self.map_starts.get(map_id)
         return node is not None and self.groups[node] in self.groups[:node]
 
+    def up_map(self) -> Array:
+        """A loaded map need not be level. Its vertical is the one that the matches with it show."""
+        ties = [
+            (each.T_first_second, self.submap(each.second).keyframes[-1]) for each in self.matches if not each.first
+        ]
+        up = sum(
+            pose[:3, :3] @ last["up"] / np.hypot(last["up_sigma_rad"], _LEAST_UP_SIGMA_RAD) ** 2 for pose, last in ties
+        )
+        return np.asarray(up / np.linalg.norm(up)) if ties else Z
+
+    @property
+    def is_level(self) -> bool:
+        return bool(self.up_map()[2] > _LEVEL)
+
     def paths_from(self, root: int) -> Paths:
         """Each covariance is that of the root's pose, if the other node is fixed."""
         return self._summed(root, self._edges["covariance"], self.poses[root, :3, 3])
 
     def drift_variances_m2(self) -> Array:
         """(nodes,): of each position, from the loaded map or else from the start of its group."""
-        edges, pivot = self._edges, self.poses[-1, :3, 3]
-        is_drift = (edges["kind"] == Kind.MATCH) | ((edges["kind"] == Kind.ODOMETRY) & (edges["first"] != MAP_NODE))
-        covariances = self._summed(MAP_NODE, edges["covariance"] * is_drift[:, None, None], pivot).covariances
+        pivot = self.poses[-1, :3, 3]
+        covariances = self._drifts(pivot)
         middles = [each.middle["pose"][:3, 3] - each.T_track_submap[:3, 3] for each in self.submaps]
         positions = self.poses[1:, :3, 3] + np.einsum("nij,nj->ni", self.poses[1:, :3, :3], middles)
         carry = uncertainty.carriers(np.eye(3), positions - pivot)[:, :3]
         return np.append(0.0, np.einsum("nij,njk,nik->n", carry, covariances[1:], carry))
+
+    def _drifts(self, pivot: Array) -> Array:
+        """(nodes, 6, 6): about the pivot, from the loaded map or else from the start of each one's group."""
+        edges = self._edges
+        is_drift = (edges["kind"] == Kind.MATCH) | ((edges["kind"] == Kind.ODOMETRY) & (edges["first"] != MAP_NODE))
+        return self._summed(MAP_NODE, edges["covariance"] * is_drift[:, None, None], pivot).covariances
 
     def _summed(self, root: int, covariances: Array, pivot: Array) -> Paths:
         edges, (_, parents, via) = self._edges, self._tree if root == MAP_NODE else self._surest_tree(root)

@@ -11,12 +11,13 @@ from ..common import limits
 from ..common.errors import InputError
 from ..common.text import brief
 from ..core.inputs.settings import Settings, parameter
-from .extrinsic import parse_extrinsic
+from .extrinsic import parse_extrinsic, parse_place
 from .scale import parse_scale
 
 CONFIG_VERSION = 2
 AUTO = "auto"
 _LONGEST_NAME = 100  # that is compared with ours. That takes quadratic time.
+_FINEST_GRID_M = 0.01
 ROUGH_EXTRINSIC = {"extrinsic_sigma_deg": 3.0, "extrinsic_sigma_m": 0.05}  # for one that was measured with a ruler
 LIDAR_NAMES = ("lidar", *(f"lidar{number}" for number in range(2, limits.LIDARS + 1)))
 
@@ -73,11 +74,11 @@ class Imu:
 @dataclass(frozen=True)
 class Localisation:
     map_path: str = parameter(
-        "", "Localise in this map: an earlier run's folder, its map.ply, or any PLY, PCD, LAS or LAZ cloud with z up."
+        "", "Localise in this map: an earlier run's folder, its map.ply, or any PLY, PCD, LAS or LAZ cloud."
     )
     initial_pose: tuple[float, ...] | None = parameter(
         None,
-        "The IMU's first pose in that map, to 4 m and 45 degrees, in an extrinsic's forms. auto: search the whole map.",
+        "The robot's first [x, y, yaw] in that map, to 4 m and 45 degrees; yaw is in radians. Or the IMU's pose, in an extrinsic's forms. auto: search the whole map.",
         "m",
     )
     loop_closure: bool | None = parameter(
@@ -131,6 +132,22 @@ class Outputs:
 
 
 @dataclass(frozen=True)
+class GridSettings:
+    grid_resolution_m: float = parameter(
+        0.05,
+        "The edge of the occupancy grid's cells. It is doubled until a large site fits a quarter of map_memory_mb. 0: no grid.",
+        "m",
+        (0.0, 2.0),
+    )
+    step_height_m: float = parameter(
+        0.08, "The robot drives over what is lower than this, and down from it.", "m", (0.03, 1.0)
+    )
+    robot_height_m: float = parameter(
+        1.5, "The robot passes under what is higher above the ground than this.", "m", (0.1, 10.0)
+    )
+
+
+@dataclass(frozen=True)
 class Definition:
     default: Any
     kind: type
@@ -157,6 +174,7 @@ GROUPS = {
     **{name: _definitions(Lidar, f"{name}_") for name in LIDAR_NAMES},
     "Localisation": _definitions(Localisation),
     "Outputs": _definitions(Outputs),
+    "Grid": _definitions(GridSettings),
     "Estimator": _definitions(Settings),
 }
 DEFINITIONS = {name: definition for group in GROUPS.values() for name, definition in group.items()}
@@ -175,11 +193,16 @@ class Config:
         self.imu: Imu = self._group(Imu)
         self.localisation: Localisation = self._group(Localisation)
         self.outputs: Outputs = self._group(Outputs)
+        self.grid: GridSettings = self._group(GridSettings)
         lidars = [self._group(Lidar, f"{name}_") for name in LIDAR_NAMES]
         used = [index for index, lidar in enumerate(lidars) if lidar.topic or lidar.extrinsic]
         self.lidars: list[Lidar] = lidars[: max(used, default=0) + 1]
         if self.settings.min_range_m >= self.settings.max_range_m:
             raise InputError("min_range_m must be less than max_range_m")
+        if self.grid.step_height_m >= self.grid.robot_height_m:
+            raise InputError("step_height_m must be less than robot_height_m")
+        if 0 < self.grid.grid_resolution_m < _FINEST_GRID_M:
+            raise InputError(f"grid_resolution_m must be at least {_FINEST_GRID_M}, or 0 for no grid")
         topics = [lidar.topic for lidar in lidars if lidar.topic]
         if len(set(topics)) < len(topics):
             raise InputError(f"two lidars have the same topic ({', '.join(topics)}); give each its own")
@@ -224,7 +247,7 @@ def checked(name: str, value: Any) -> Any:
     if definition.kind is tuple and name.endswith("_scale"):
         return parse_scale(name, value)
     if definition.kind is tuple:
-        return parse_extrinsic(name, value, farthest_m=20.0 if name.endswith("extrinsic") else 1e8)
+        return parse_extrinsic(name, value) if name.endswith("extrinsic") else parse_place(name, value)
     if definition.kind is bool:
         words = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(("false", "no", "off", "0"), False)
         if str(value).strip().lower() not in words:

@@ -12,6 +12,7 @@ from ..common.geometry import pose_from, to_seven
 
 _ROUNDING = 0.05  # A rotation typed to two decimals is off by less than this.
 _FORMS = "x y z qx qy qz qw, a 4x4 or 3x4 matrix by rows, or a translation with a quaternion or rotation"
+_PLACE_FORMS, _FARTHEST_PLACE_M = f"the robot's x y yaw, or the IMU's {_FORMS}", 1e8
 
 
 def parse_extrinsic(name: str, value: Any, farthest_m: float = 20.0) -> tuple[float, ...]:
@@ -44,6 +45,21 @@ def parse_extrinsic(name: str, value: Any, farthest_m: float = 20.0) -> tuple[fl
     pose = np.eye(4)
     pose[:3, :3], pose[:3, 3] = _nearest_rotation(name, turn.reshape(3, 3)), translation
     return to_seven(pose)
+
+
+def parse_place(name: str, value: Any) -> tuple[float, ...]:
+    """A pose in a map: as x y yaw, or else as an extrinsic."""
+    if isinstance(value, Mapping) and set(value) == {"x", "y", "yaw"}:
+        value = [value["x"], value["y"], value["yaw"]]
+    if isinstance(value, Mapping) or len(numbers := numbers_in(name, value, _PLACE_FORMS)) in (7, 12, 16):
+        return parse_extrinsic(name, value, _FARTHEST_PLACE_M)
+    if len(numbers) != 3 or np.abs(numbers).max() > _FARTHEST_PLACE_M:
+        raise InputError(
+            f"{name} has {len(numbers)} numbers, up to {np.abs(numbers).max(initial=0):g}; give {_PLACE_FORMS}"
+        )
+    if abs(numbers[2]) > 2 * np.pi + _ROUNDING:
+        raise InputError(f"the yaw of {name} is {numbers[2]:g}; give it in radians")
+    return tuple(numbers.tolist())
 
 
 def numbers_in(name: str, value: Any, forms: str = _FORMS) -> Array:

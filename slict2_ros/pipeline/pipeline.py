@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..common import limits
 from ..common.arrays import Array, Pose
 from ..common.errors import InputError
 from ..common.findings import Finding, Findings, Occasions
@@ -16,9 +17,10 @@ from ..common.geometry import from_seven, identity, inverse, transform_points
 from ..common.stopwatch import STAGES, Stopwatch
 from ..core.factors.lidar import deskew
 from ..core.step import Step
-from ..estimate import Estimate, estimate_of
+from ..estimate import Estimate, MapLink, estimate_of
 from ..files.maps import load_surfels
-from ..mapping.back_end import BackEnd
+from ..mapping.back_end import BackEnd, Localisation
+from ..mapping.hints import Hint
 from ..mapping.places import TRACKER_SHARE, with_memory
 from ..parameters.config import Config
 from ..parameters.scale import UNSCALED, Factors, times
@@ -38,6 +40,7 @@ from .recorder import Recorder
 from .result import Result
 
 _FEWEST_LOADED_SURFELS = 100
+_SURFELS_PER_MB = 2000  # of a loaded map. With its tree and a search, they take a third of map_memory_mb.
 _UNLOCALISED_S = 8.0  # After so long the user is told that the search goes on.
 
 
@@ -87,7 +90,11 @@ class Pipeline:
         self._preprocessor = Preprocessor(config, findings)
         self.scan_spans_s = self._preprocessor.spans_s  # how long each lidar's scans last, or 0 until that is known
         path = config.localisation.map_path
-        surfels = load_surfels(path) if path else None
+        # A map that is extended is saved again, so it must be whole.
+        most = (
+            limits.MAP_POINTS if config.localisation.loop_closure else _SURFELS_PER_MB * config.settings.map_memory_mb
+        )
+        surfels = load_surfels(path, most) if path else None
         self.loaded_map = None if surfels is None else ReferenceMap(surfels, has_sides=False)
         if self.loaded_map is not None and len(self.loaded_map.positions) < _FEWEST_LOADED_SURFELS:
             raise InputError(f"the map {path} has almost no flat surfaces; it must be a dense cloud, in metres")
@@ -108,8 +115,8 @@ class Pipeline:
         self._predictor, self._predicted_ns = Predictor(), -math.inf
         self._newest_scans: list[Scan | None] = [None] * len(extrinsics)
         self._newest: LivePose | None = None
-        self._localised: tuple[int, Pose | None] = 0, None  # a map_id, and its last T_map_odom
-        self._was_localised = False
+        self._localised: tuple[int, MapLink | None] = 0, None  # a map_id, and its last link
+        self._localised_s = 0.0  # when there was last no search
         self.T_odom_track = identity()
         self.scans = 0  # that have had an estimate
 
@@ -190,11 +197,12 @@ class Pipeline:
                     self._predicted_ns = stamp_ns
                     yield stamp_ns, pose, twist
 
-    def suggest_pose(self, T_map_imu: Pose) -> None:
-        """Where the user says that the rig is now in the loaded map, or if it has no pose yet, where it starts."""
+    def suggest_pose(self, T_map_robot: Pose, is_last_place: bool = False) -> None:
+        """Where the robot is now in the loaded map, or if it has no pose yet, where it starts."""
+        record = None if self.tracker.hypothesis is None else self.tracker.hypothesis.last_good
+        now = (record.source.map_id, record.pose) if record else ()
         if self.loaded_map is not None:
-            record = None if self.tracker.hypothesis is None else self.tracker.hypothesis.last_good
-            self.back_end.suggest(record.source.map_id if record else 0, T_map_imu, record.pose if record else None)
+            self.back_end.suggest(Hint(T_map_robot, True, is_last_place, *now))
 
     def whole_scan(self, record: Record, T_wanted_own: Array) -> Array | None:
         """(n, 4): all of a scan's points, deskewed, with their intensity. None if it is lost or was not kept.
@@ -237,24 +245,32 @@ class Pipeline:
         else:
             self._predictor = Predictor()
         self._newest, self.scans = pose, self.scans + 1
-        estimate = estimate_of(pose, self._T_map_odom(pose) if self.config.gives_map_frame else None)
+        estimate = estimate_of(pose, self._map_link(pose) if self.config.gives_map_frame else None)
         self._watch.lap("other")
         *seconds, other_s = self._watch.take()
         self._recorder.stage_seconds.extend((*seconds, other_s + earlier_cost_s))
         return Tracked(estimate, pose, sum(seconds) + other_s + earlier_cost_s)
 
-    def _T_map_odom(self, pose: LivePose) -> Pose | None:
+    def _map_link(self, pose: LivePose) -> MapLink | None:
         graph, source = self.back_end.graph, pose.record.source
-        T_map_odom = graph.newest_T_map_track() @ inverse(pose.placement.T_odom_track)
+        link = MapLink(graph.newest_T_map_track() @ inverse(pose.placement.T_odom_track), graph.anchor, pose.placement)
         if self.loaded_map is None:
-            return T_map_odom
-        # A repair moves `track`, and not odom. So the last T_map_odom holds until the graph has caught up.
+            return link
+        # A repair moves `track`, and not odom. So the last link holds until the graph has caught up.
         if graph.submaps and graph.submaps[-1].estimator_id == source.estimator_id:
-            self._localised = source.map_id, None if graph.groups[-1] else T_map_odom
-        self._was_localised |= self._localised[1] is not None
-        if graph.submaps and not self._was_localised and self._findings.occasions.now_s > _UNLOCALISED_S:
-            self._findings.note("not_localised")
+            self._localised = source.map_id, None if graph.groups[-1] else link
         return self._localised[1] if self._localised[0] == source.map_id else None
+
+    def _tell_if_unlocalised(self, is_last: bool) -> None:
+        now_s, localiser = self._findings.occasions.now_s, self.back_end.localiser
+        if (
+            localiser is None
+            or not self.back_end.graph.submaps
+            or self.back_end.localisation is not Localisation.SEARCHING
+        ):
+            self._localised_s = now_s
+        elif is_last or now_s > self._localised_s + _UNLOCALISED_S:
+            self._findings.note(localiser.obstacle)
 
     def _map(self, settled: list[Record], is_last: bool) -> None:
         """The store's and the back end's work. It is not part of a scan's time, since no pose waits for it."""
@@ -264,5 +280,6 @@ class Pipeline:
         self._recorder.follow(settled, self.tracker.provisional(), live.last_good)
         if live.is_level or live.is_lost or is_last:  # Until then its keyframes are about to be replaced.
             self.back_end.follow(self._recorder.submapper.submaps, is_last)
+        self._tell_if_unlocalised(is_last)
         self._recorder.keep_new_ground(self.back_end.graph)
         self.tracker.tell_segments(self.back_end.graph.is_joined, is_last)

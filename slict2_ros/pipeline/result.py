@@ -7,12 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from ..common.arrays import Array, Surfels, as_surfels
+from ..common.grid import Grid
 from ..common.work import at_once
 from ..core.estimator import STARTING_SCANS
 from ..core.maps.interface import SURFEL, joined
 from ..files.dense import DenseMap
 from ..mapping.correction import corrections, drift_sigmas_m, groups_of
 from ..mapping.graph import Graph
+from ..mapping.grids import Gridder
 from ..mapping.pose_graph import Edge
 from ..mapping.remapping import Remapper
 from ..mapping.submaps import Submap
@@ -120,6 +122,16 @@ class Result:
                     positions = deskewed_points(cloud, points, self.T_map_track[cloud["scan"]])[:, :3]
                     dense.add(np.column_stack((positions, points["intensity"])))
                 yield from map(remapper.cleared, dense.pieces())
+
+    def grids(self) -> Iterator[Grid]:
+        """One for each floor of the largest segment. A map that is not level has none."""
+        keyframes = self._table("keyframes")
+        keyframes = keyframes[self.is_placed[keyframes["scan"]]]
+        if self.config.grid.grid_resolution_m and len(keyframes) and self.graph.is_level:
+            _, groups, counts = np.unique(self.groups[keyframes["scan"]], return_inverse=True, return_counts=True)
+            own = keyframes[groups == counts.argmax()]
+            gridder = Gridder(self.store, own, self.T_map_track[own["scan"]], self.config)
+            yield from map(gridder.grid, gridder.floors)
 
     def _remappers(self) -> Iterator[tuple[int, Remapper]]:
         """One for each segment, since those that are not aligned would clear each other's walls."""

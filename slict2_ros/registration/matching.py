@@ -11,10 +11,10 @@ from ..core.maps.planes import MU, NORMAL, VARIANCE
 from ..core.maps.seen_through import seen_through
 from .reference_map import ReferenceMap, rigid_system, stepped
 
-_UPRIGHT, _PARALLEL = 0.7, 0.85  # bounds on a normal's z, and on the cosine between two normals
+UPRIGHT, _PARALLEL = 0.7, 0.85  # bounds on a normal's z, and on the cosine between two normals
 COARSE_SAMPLE, JUDGED_SAMPLE, _FINE_SAMPLE = 500, 1500, 3000
 _FINE_SIGMAS_M = (0.03, 0.01, 0.0)
-_NEAR_SIGMAS = 2.5
+_NEAR_SIGMAS, _ROUGH_M = 2.5, 0.03
 _FEWEST_FITTING = 150
 _LEAST_OVERLAP = 0.25  # the share of the upright surfels that must fit
 _LEAST_AGREEMENT = 0.6  # the share that must fit, of those that are near a like one, in each direction
@@ -64,7 +64,12 @@ def narrowing(sigma_m: float) -> Array:
 def rough_overlap(old: ReferenceMap, new: Surfels, T_old_new: Pose) -> float:
     """For a pose that is still a few centimetres out."""
     pairs = _paired(old, new, T_old_new, 0.0)
-    return pairs.overlap(pairs.fits(0.03))
+    return pairs.overlap(pairs.fits(_ROUGH_M))
+
+
+def fitting(old: ReferenceMap, new: Surfels, T_old_new: Pose) -> Array:
+    """(n,) bool, likewise."""
+    return _paired(old, new, T_old_new, 0.0).fits(_ROUGH_M)
 
 
 def contradiction(surfels: Surfels, views: Array) -> float:
@@ -81,7 +86,7 @@ def lasting(surfels: Surfels, views: Array) -> Surfels:
 
 def balanced(surfels: Surfels, count: int) -> Surfels:
     """Two thirds are upright, since only those hold the position and the heading."""
-    is_upright = np.abs(surfels["normal"][:, 2]) < _UPRIGHT
+    is_upright = np.abs(surfels["normal"][:, 2]) < UPRIGHT
     upright, level = np.flatnonzero(is_upright)[: 2 * count // 3], np.flatnonzero(~is_upright)[: count // 3]
     return surfels[np.concatenate((upright, level))]
 
@@ -92,6 +97,7 @@ class _Pairs(NamedTuple):
     points: Array
     normals: Array
     planes: Array  # of the nearest old surfels. The variance is 0 where none is near, or that one is not parallel.
+    is_upright: Array  # as the new map has it, since the old one may not be level
 
     def fits(self, sigma_m: float = 0.0) -> Array:
         residuals = np.einsum("ij,ij->i", self.planes[:, NORMAL : NORMAL + 3], self.points) + self.planes[:, MU]
@@ -99,8 +105,7 @@ class _Pairs(NamedTuple):
         return np.asarray((variances > 0) & (np.square(residuals) < _NEAR_SIGMAS**2 * (variances + sigma_m**2)))
 
     def overlap(self, fits: Array) -> float:
-        is_upright = np.abs(self.normals[:, 2]) < _UPRIGHT
-        return float((fits & is_upright).sum() / max(is_upright.sum(), 1))
+        return float((fits & self.is_upright).sum() / max(self.is_upright.sum(), 1))
 
 
 def _paired(old: ReferenceMap, new: Surfels, T_old_new: Pose, gate_m: float) -> _Pairs:
@@ -110,11 +115,12 @@ def _paired(old: ReferenceMap, new: Surfels, T_old_new: Pose, gate_m: float) -> 
     cosines = np.einsum("ij,ij->i", normals, planes[:, NORMAL : NORMAL + 3])
     planes[:, VARIANCE] += np.square(new["sigma"])
     planes[(cosines if old.has_sides else np.abs(cosines)) < _PARALLEL, VARIANCE] = 0.0
-    return _Pairs(points, np.where(cosines[:, None] < 0, -normals, normals), planes)
+    is_upright = np.abs(new["normal"][:, 2]) < UPRIGHT
+    return _Pairs(points, np.where(cosines[:, None] < 0, -normals, normals), planes, is_upright)
 
 
 def _judged(pairs: _Pairs, T_old_new: Pose) -> Match | None:
-    (points, normals, planes), fits = pairs, pairs.fits()
+    (points, normals, planes, _), fits = pairs, pairs.fits()
     if fits.sum() < _FEWEST_FITTING or pairs.overlap(fits) < _LEAST_OVERLAP:
         return None
 

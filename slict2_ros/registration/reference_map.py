@@ -13,10 +13,11 @@ from ..core.kernels import so3
 from ..core.maps.planes import MU, NORMAL, PLANE_COLUMNS, POINT_COLUMNS, VARIANCE
 from ..core.trajectory.uncertainty import PoseUncertainty
 
-_REACH_M = 0.5  # A point farther than this from every surfel's centre is off the map.
+# A point is off the map if it is farther from every surfel's centre than both of these. The second is for a thinned map.
+_REACH_M, _REACH_SPACINGS = 0.5, 1.5
 _SAME_SURFACE_M = 0.05
 _POSITION_FIRST = [3, 4, 5, 0, 1, 2]
-_STRIDE = 16
+_SAMPLED_M, _MOST_STRIDE = 0.5, 16
 
 
 def kd_tree(points: Array) -> Any:
@@ -24,6 +25,11 @@ def kd_tree(points: Array) -> Any:
         from scipy.spatial import cKDTree
 
     return cKDTree(points, leafsize=32, balanced_tree=False, compact_nodes=False)
+
+
+def spacing_of(tree: Any) -> float:
+    """How far apart its points typically lie on their surfaces, in metres."""
+    return float(np.median(tree.query(tree.data[:: tree.n // 2000 + 1], [min(4, tree.n)])[0]))
 
 
 def even_sample(points: Array, chosen: Array, cell_m: float, count: int) -> Array:
@@ -41,21 +47,32 @@ class ReferenceMap:
         self.surfels, self.has_sides = surfels[surfels["sigma"] > 0], has_sides
         self.positions, self.normals, self.sigmas = (self.surfels[name] for name in ("position", "normal", "sigma"))
         self._tree = kd_tree(self.positions)
+        self.spacing_m = spacing_of(self._tree) if len(self.positions) and not has_sides else 0.0
+        self._reach_m = max(_REACH_M, _REACH_SPACINGS * self.spacing_m)
 
-    def sample_near(self, position: Array, reach_m: float) -> Surfels:
-        """One in a few of the surfels there."""
-        return self.surfels[_STRIDE * np.array(self._sparse_tree.query_ball_point(position, reach_m), int)]
+    def near(self, position: Array, reach_m: float, is_sampled: bool) -> Surfels:
+        """The surfels there. `is_sampled`: of a dense map, only one in a few."""
+        tree, stride = (self._sparse_tree, self._stride) if is_sampled else (self._tree, 1)
+        return self.surfels[stride * np.array(tree.query_ball_point(position, reach_m), int)]
+
+    def has_any_within(self, points: Array, reach_m: float) -> Array:
+        """(n,) bool"""
+        return np.asarray(np.isfinite(self._tree.query(points, eps=0.5, distance_upper_bound=reach_m)[0]))
+
+    @cached_property
+    def _stride(self) -> int:
+        return min(max(round((_SAMPLED_M / max(self.spacing_m, 0.01)) ** 2), 1), _MOST_STRIDE)
 
     @cached_property
     def _sparse_tree(self) -> Any:
-        return kd_tree(self.positions[::_STRIDE])
+        return self._tree if self._stride == 1 else kd_tree(self.positions[:: self._stride])
 
     def associate(self, points: Array, sigma_m: float) -> Array:
         """The plane of the surfel nearest to each of the (n, 3) points, as in core/maps/planes.py.
 
         `sigma_m` is how wrong the points' pose may be.
         """
-        distances, nearest = self._tree.query(points, eps=0.5, distance_upper_bound=_REACH_M + 2 * sigma_m)
+        distances, nearest = self._tree.query(points, eps=0.5, distance_upper_bound=self._reach_m + 2 * sigma_m)
         found, planes = np.isfinite(distances), np.zeros((len(points), PLANE_COLUMNS))
         nearest = nearest[found]
         normals = planes[found, NORMAL : NORMAL + 3] = self.normals[nearest].astype(float)

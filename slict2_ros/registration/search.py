@@ -1,7 +1,8 @@
 """Where a small, level map may lie in another.
 
-Both have z up, so the unknowns are x, y, heading and height. The upright surfaces, seen from above, are correlated at
-every heading by FFT. The best few places get a height by vote, and are roughly aligned. See docs/loops.md.
+Once the other's vertical is given, the unknowns are x, y, heading and height. The upright surfaces, seen from above, are
+correlated at every heading by FFT. The best few places get their heights by vote, and are roughly aligned. See
+docs/loops.md.
 """
 
 import math
@@ -10,17 +11,20 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common.arrays import Array, Pose, Surfels
-from ..common.geometry import cell_keys, identity, transform_points
+from ..common.geometry import Z, cell_keys, flat_pose, heading_of, inverse, levelling, shift_by, transform_points
 from ..common.work import Work
+from ..core.maps.interface import transform_surfels
 from .matching import COARSE_SAMPLE, aligned, balanced, narrowing, rough_overlap
-from .reference_map import ReferenceMap, kd_tree
+from .reference_map import ReferenceMap
 
-_UPRIGHT, _LEVEL = 0.5, 0.85  # bounds on the normal's z
+_UPRIGHT = 0.5  # a bound on the normal's z
 _FARTHEST_M = 70.0
 _CELLS_PER_RADIUS = 28
 _WIDEST_IMAGE = 640
 _FEWEST_UPRIGHT = 60
 _LEAST_OVERLAP, _RIVAL_OVERLAP, _SAME_PLACE_M = 0.2, 0.7, 0.5  # The second is a share of the best place's.
+_COLUMN_M, _LAYER_M, _LAYERS_APART, _MOST_LAYERS = 0.7, 0.15, 6, 8192
+_MOST_STOREYS, _RIVAL_VOTES = 30, 0.8
 _CELLS_PER_SCAN, _SURFELS_PER_SCAN = 40_000, 10_000  # that can be worked through in the time of one scan
 
 
@@ -33,29 +37,29 @@ class Guess(NamedTuple):
     yaws_rad: Array | None = None  # If they are given, only these headings are tried.
 
 
-def search(old: ReferenceMap, new: Surfels, guess: Guess | None, count: int) -> Work[list[Pose]]:
-    """T_old_new of the place that fits best, and of each other that fits nearly as well. It tries `count` places.
+def search(old: ReferenceMap, new: Surfels, guess: Guess | None, count: int, up_old: Array = Z) -> Work[list[Pose]]:
+    """T_old_new of the place that fits best, and of each other that fits nearly as well.
 
-    `new` must be in random order, and lie about its frame's origin.
+    It tries `count` places, each on every storey that it may be on. `new` must be in random order, and lie about its
+    frame's origin.
     """
     new = new[np.abs(new["position"]).max(axis=1) < _FARTHEST_M]
     walls, sample = new[np.abs(new["normal"][:, 2]) < _UPRIGHT], balanced(new, COARSE_SAMPLE)
     if len(walls) < _FEWEST_UPRIGHT:
         return []
     radius_m = max(float(np.percentile(np.hypot(*walls["position"][:, :2].T), 90)), 6.0)
-    near = old.surfels
+    T_level_old = levelling(up_old)
+    near = old.surfels if up_old[2] == 1 else transform_surfels(T_level_old, old.surfels)
     if guess is not None:
-        near = near[np.abs(old.positions - guess.T_old_new[:3, 3])[:, :2].max(axis=1) < guess.radius_m + 2 * radius_m]
+        guess = guess._replace(T_old_new=T_level_old @ guess.T_old_new)
+        near = _within(near, guess.T_old_new, guess.radius_m + 2 * radius_m)
     yield (len(new) + len(old.positions)) / _SURFELS_PER_SCAN
     places, cell_m = yield from _places(near, walls, radius_m, guess, count)
-    if not places:
-        return []
 
-    floors, found = _Floors(near), []
-    yield len(near) / _SURFELS_PER_SCAN
-    for place in places:
-        pose = yield from aligned(old, sample, floors.lifted(place, sample), narrowing(max(0.7 * cell_m, 0.15)))
-        found.append((rough_overlap(old, sample, pose) * (pose[2, 2] > 0.99), pose))
+    found = []
+    for place in (yield from _on_storeys(near, sample, places, radius_m, max(cell_m, old.spacing_m))):
+        pose = yield from aligned(old, sample, inverse(T_level_old) @ place, narrowing(max(0.7 * cell_m, 0.15)))
+        found.append((rough_overlap(old, sample, pose) * (up_old @ pose[:3, 2] > 0.99), pose))
         yield 2.0
     found.sort(key=lambda each: -each[0])
     poses: list[Pose] = []
@@ -67,6 +71,12 @@ def search(old: ReferenceMap, new: Surfels, guess: Guess | None, count: int) -> 
         ):
             poses.append(pose)
     return poses
+
+
+def _within(surfels: Surfels, pose: Pose, reach_m: float) -> Surfels:
+    """Seen from above."""
+    x, y, _ = surfels["position"].T
+    return surfels[(np.abs(x - pose[0, 3]) < reach_m) & (np.abs(y - pose[1, 3]) < reach_m)]
 
 
 def _bearings(normals: Array) -> Array:
@@ -110,7 +120,7 @@ def _places(
     yaws = np.linspace(-np.pi, np.pi, round(2 * np.pi * radius_m / (1.5 * cell_m)), endpoint=False)
     barred = np.zeros(shape, np.float32)
     if guess is not None:
-        heading, (x, y) = math.atan2(guess.T_old_new[1, 0], guess.T_old_new[0, 0]), guess.T_old_new[:2, 3] - low
+        heading, (x, y) = heading_of(guess.T_old_new), guess.T_old_new[:2, 3] - low
         yaws = yaws + heading if guess.yaws_rad is None else guess.yaws_rad
         yaws = yaws[np.cos(yaws - heading) >= math.cos(min(guess.yaw_rad, math.pi))]
         away_m = np.hypot(np.arange(shape[0])[:, None] * cell_m - x, np.arange(shape[1]) * cell_m - y)
@@ -130,8 +140,7 @@ def _places(
 
     poses: list[Pose] = []
     for score, yaw, at in sorted(peaks, key=lambda peak: -peak[0]):
-        pose = identity()
-        pose[:2] = ((math.cos(yaw), -math.sin(yaw), 0, at[0]), (math.sin(yaw), math.cos(yaw), 0, at[1]))
+        pose = flat_pose(at[0], at[1], yaw)
         if (
             score > 0
             and len(poses) < count
@@ -141,25 +150,47 @@ def _places(
     return poses, cell_m
 
 
-class _Floors:
-    """The map's level surfaces, looked up from above."""
-
-    def __init__(self, surfels: Surfels) -> None:
-        points = _level_points(surfels)
-        self._points = points[np.unique(cell_keys(points - points[0], 0.7), return_index=True)[1]]
-        self._tree = kd_tree(self._points[:, :2])
-
-    def lifted(self, pose: Pose, surfels: Surfels) -> Pose:
-        """`pose` at the height that lays most level surfels on the map's."""
-        points = transform_points(pose, _level_points(surfels))
-        nearest = self._tree.query(points[:, :2], k=min(8, len(self._points)))[1].reshape(len(points), -1)
-        rises = self._points[nearest, 2] - points[:, 2:]
-        tried = rises.ravel()[:: rises.size // 100 + 1]
-        pose[2, 3] = tried[(np.abs(rises - tried[:, None, None]) < 0.25).any(axis=2).sum(axis=1).argmax()]
-        return pose
+def _on_storeys(old: Surfels, new: Surfels, places: list[Pose], radius_m: float, cell_m: float) -> Work[list[Pose]]:
+    """Each place at its best height, and at any other that does nearly as well as the best of all."""
+    poses, others, most = [], [], 0.0
+    for place in places:
+        near = _within(old, place, 1.5 * radius_m)
+        heights = _heights(near, transform_surfels(place, new), max(2 * cell_m, _COLUMN_M))
+        lifted = [(votes, shift_by(height_m * Z) @ place) for votes, height_m in heights]
+        poses += [pose for _, pose in lifted[:1]]
+        others += lifted[1:]
+        most = max(most, lifted[0][0] if lifted else 0.0)
+        yield 1.0 + len(near) / _SURFELS_PER_SCAN
+    others.sort(key=lambda each: -each[0])
+    return poses + [pose for votes, pose in others[:_MOST_STOREYS] if votes >= _RIVAL_VOTES * most]
 
 
-def _level_points(surfels: Surfels) -> Array:
-    """Or all, if there are hardly any."""
-    is_level = np.abs(surfels["normal"][:, 2]) > _LEVEL
-    return (surfels[is_level] if is_level.sum() > 10 else surfels)["position"]
+def _heights(old: Surfels, new: Surfels, column_m: float) -> list[tuple[float, float]]:
+    """Votes and heights, best first. Each new surfel votes for every lift that lays it on a like one above or below it."""
+
+    def columns(surfels: Surfels) -> Array:
+        return cell_keys(surfels["position"][:, :2], column_m) + (np.abs(surfels["normal"][:, 2]) > _UPRIGHT)
+
+    if not len(old):
+        return []
+    # The keys have their low bits free, and those take the layer. So each column's layers come out in one run.
+    lowest_m = old["position"][:, 2].min()
+    layers = np.minimum((old["position"][:, 2] - lowest_m) // _LAYER_M, _MOST_LAYERS - 1).astype(np.int64)
+    keys = np.unique(columns(old) + 2 * layers)
+    own = columns(new)
+    firsts, stops = keys.searchsorted(own & ~1), keys.searchsorted((own & ~1) + 2 * _MOST_LAYERS)
+    voters = np.repeat(np.arange(len(new)), stops - firsts)
+    ahead = keys[np.arange(len(voters)) + (stops - (stops - firsts).cumsum())[voters]] - own[voters]
+    voters, ahead = voters[ahead % 2 == 0], ahead[ahead % 2 == 0]
+    lifts = np.rint(ahead // 2 + 0.5 - new["position"][voters, 2] / _LAYER_M).astype(int)
+    if not len(lifts):
+        return []
+    ballots = np.zeros((len(new), np.ptp(lifts) + 3), bool)
+    ballots[voters, lifts - lifts.min() + 1] = True
+    # A neighbouring layer counts for half, since a surface may lie on the border between two.
+    votes = ballots[:, 1:-1].sum(axis=0) + (ballots[:, :-2] | ballots[:, 1:-1] | ballots[:, 2:]).sum(axis=0)
+    heights: list[tuple[float, float]] = []
+    while len(heights) < _MOST_STOREYS and votes[best := int(votes.argmax())]:
+        heights.append((float(votes[best]), lowest_m + (best + lifts.min()) * _LAYER_M))
+        votes[max(best - _LAYERS_APART, 0) : best + _LAYERS_APART + 1] = 0
+    return heights

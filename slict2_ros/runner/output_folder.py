@@ -12,12 +12,13 @@ from ..common.arrays import Array
 from ..common.errors import InputError
 from ..common.interrupts import DeferredInterrupt
 from ..files.atomic import check_writable, flush_to_disk, staging_in
+from ..files.grids import GRID_FILES
 from ..files.maps import map_file
 from ..store.log import SAVED_NAME, Store
 from .results import Snapshot
 from .verdict import UNTRUSTED
 
-_RESULTS = r"(trajectory|odometry)\.tum|(map|dense)\.(ply|pcd|las|laz)|report\.(json|html)"
+_RESULTS = rf"(trajectory|odometry)\.tum|(map|dense)\.(ply|pcd|las|laz)|{GRID_FILES}|report\.(json|html)"
 # All that a run may leave. Anything else in the folder is the user's own, as the bag may be, and stays where it is.
 # So does the store of a run that has not saved.
 _OF_A_RUN = re.compile(rf"{_RESULTS}|{re.escape(SAVED_NAME)}|done\.json|.*\.rrd|(pass|incomplete)_\d+")

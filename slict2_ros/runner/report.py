@@ -10,6 +10,7 @@ from .. import __version__
 from ..common.arrays import Array
 from ..common.findings import Findings
 from ..common.geometry import inverse, rounded, to_seven
+from ..common.grid import FREE, Grid
 from ..common.stopwatch import STAGES
 from ..core.factors.first_prior import extrinsic_prior
 from ..core.inputs.settings import Settings
@@ -28,6 +29,8 @@ from .verdict import verdict_of
 
 REPORT_VERSION = 1
 _CLOSE_LOOPS = "The run comes back to a place. Set loop_closure to auto to remove the drift of the way round."
+_COARSE_GRID = "The site is large, so the grid's cells are too. For finer ones, raise map_memory_mb with slict2 export."
+_NO_GRID = "There is no grid, since the loaded map is not level. To get one, run the recording without that map."
 _UNOBSERVABLE_SHARE = 0.7  # of the prior's sigma, above which a direction counts as unobservable
 
 
@@ -54,10 +57,31 @@ def make_report(result: Result, status: dict[str, Any]) -> dict[str, Any]:
         ),
         "ms_by_stage": dict(zip(STAGES, rounded(milliseconds.mean(axis=0), 3), strict=True)),
         "degeneracy": _degenerate_spans(rows),
-        "suggestions": [_CLOSE_LOOPS]
-        * (retraced > 0 and localisation.loop_closure is False and not localisation.map_path),
+        "suggestions": suggestions(result, []),
     } | status
     return {"report_version": REPORT_VERSION, "slict2_ros": __version__} | verdict_of(report, retraced) | report
+
+
+def suggestions(result: Result, grids: list[dict[str, Any]]) -> list[str]:
+    """`grids` are the report's entries."""
+    localisation, asked_m = result.config.localisation, result.config.grid.grid_resolution_m
+    has_open_loops = localisation.loop_closure is False and not localisation.map_path
+    said = {
+        _CLOSE_LOOPS: has_open_loops and retraced_share(result.poses[:, :3, 3]) > 0,
+        _COARSE_GRID: any(each["resolution_m"] > asked_m for each in grids),
+        _NO_GRID: asked_m and not result.graph.is_level,
+    }
+    return [sentence for sentence, applies in said.items() if applies]
+
+
+def describe_grid(file: str, grid: Grid) -> dict[str, Any]:
+    return {
+        "file": file,
+        "floor_height_m": grid.floor_height_m,
+        "resolution_m": grid.resolution_m,
+        "size_m": rounded(grid.resolution_m * np.array(grid.image.shape[::-1]), 2),
+        "free_m2": round(np.count_nonzero(grid.image == FREE) * grid.resolution_m**2, 1),
+    }
 
 
 def status_of(summary: Summary, sensors: SensorReader, config: Config, findings: Findings) -> dict[str, Any]:

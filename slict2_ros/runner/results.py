@@ -15,12 +15,14 @@ from ..common.errors import cause_of, is_out_of_memory
 from ..common.findings import Findings
 from ..core.maps.interface import NO_SURFELS, joined
 from ..files.clouds import DENSE_VERTEX, MAP_VERTEX, write_cloud
+from ..files.grids import write_grid
 from ..files.page.course import Course
+from ..files.page.grids import MOST_GRIDS, picture_of
 from ..files.page.layout import render_page
 from ..files.page.scene import MOST_SURFELS
 from ..files.trajectories import write_tum
 from ..pipeline.result import Result
-from .report import make_report
+from .report import describe_grid, make_report, suggestions
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
@@ -50,7 +52,7 @@ class Snapshot:
         write_tum(trajectory := folder / "trajectory.tum", self.result.stamps_ns, self.result.poses)
         try:
             write_tum(folder / "odometry.tum", *self.result.trajectory(is_corrected=False))
-            self._write_report(folder, shown := self._write_maps(folder))
+            self._write_report(folder, shown := self._write_maps(folder), self._write_grids(folder))
             return shown
         except Exception as error:
             if not (is_out_of_memory(error) or (isinstance(error, OSError) and error.errno in _NO_ROOM)):
@@ -58,9 +60,9 @@ class Snapshot:
             self.note("maps_not_saved", why=error.strerror if isinstance(error, OSError) else cause_of(error))
         for file in set(folder.iterdir()) - {trajectory}:
             file.unlink()
-        self.report["surfels"] = 0
+        self.report |= {"surfels": 0, "grids": []}
         with suppress(OSError):  # A report that is cut short is no reason to lose the trajectory.
-            self._write_report(folder, NO_SURFELS)
+            self._write_report(folder, NO_SURFELS, [])
         return NO_SURFELS
 
     def course(self) -> Course:
@@ -87,9 +89,18 @@ class Snapshot:
                 )
         return sample.widened()
 
-    def _write_report(self, folder: Path, surfels: Array) -> None:
+    def _write_grids(self, folder: Path) -> list[str]:
+        """Returns the pictures for the report."""
+        entries, pictures = [], []
+        for number, grid in enumerate(self.result.grids(), 1):
+            entries.append(describe_grid(write_grid(folder, number, grid), grid))
+            pictures += [picture_of(grid.image)] if number <= MOST_GRIDS else []
+        self.report |= {"grids": entries, "suggestions": suggestions(self.result, entries)}
+        return pictures
+
+    def _write_report(self, folder: Path, surfels: Array, grid_pictures: list[str]) -> None:
         (folder / "report.json").write_text(json.dumps(self.report, indent=2) + "\n")
-        page = render_page(self.report, self.course(), self.result.stage_seconds, surfels)
+        page = render_page(self.report, self.course(), self.result.stage_seconds, surfels, grid_pictures)
         (folder / "report.html").write_text(page, encoding="utf-8", errors="replace")
 
 

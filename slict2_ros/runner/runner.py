@@ -11,6 +11,7 @@ from ..parameters.config import Config
 from ..pipeline.pipeline import Event, Pipeline, Restarted, Summary, Tracked
 from ..pipeline.result import Result
 from ..sensors.messages import LIDARS, Message
+from ..sensors.mount import Mount, mount_of, sensor_frames
 from ..sensors.reader import SensorReader
 from .report import status_of
 from .results import Snapshot
@@ -38,6 +39,7 @@ class Runner:
         self.pipeline = Pipeline(config, findings, may_pause=True)  # The node has warmed up before.
         self._events: list[RunEvent] = []
         self._commit_due_s = _FIRST_COMMIT_S
+        self._mount: tuple[object, Mount] = None, mount_of(sensors, config.outputs.base_frame)  # with what it rests on
 
     def store_in(self, folder: Path | None) -> None:
         """From now on the run survives a crash."""
@@ -61,9 +63,18 @@ class Runner:
             self.pipeline.add_scan(raw, keep_points)
         if finished:
             self.sensors.note_stopped_sensors()
+        back_end, extrinsics = self.pipeline.back_end, self.pipeline.tracker.calibration.extrinsics
+        if back_end.localiser is not None:  # A hint may be the robot's pose, and TF may come late.
+            back_end.localiser.T_imu_robot = self.mount().T_imu_robot(extrinsics)
         self._take(self.pipeline.process(finished))
         events, self._events = self._events, []
         return events
+
+    def mount(self) -> Mount:
+        """Where the robot is on the rig, as TF has it so far."""
+        if (known := (self.sensors.frames.revision, sensor_frames(self.sensors))) != self._mount[0]:
+            self._mount = known, mount_of(self.sensors, self.config.outputs.base_frame)
+        return self._mount[1]
 
     def restart(self) -> None:
         """End the pass. Its last events come with the next `process`."""

@@ -39,7 +39,7 @@ class Settings:
     voxel_levels: int = parameter(6, "Scales of the surfel map, each twice the one before.", "", (1, 8))
     map_memory_mb: int = parameter(
         1000,
-        "For surfels. The tracker has two thirds, and then forgets what it saw longest ago. The saved map is whole.",
+        "For surfels. The tracker has two thirds, and then forgets what it saw longest ago. The saved map is whole. A loaded map is thinned to 2,000 surfels for each MB.",
         "MB",
         (8, 64_000),
     )

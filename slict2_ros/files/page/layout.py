@@ -1,6 +1,6 @@
 """The page's sections, in order."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ from ...common.scenery import HEIGHT_COLOURS, LOOP_COLOUR, STATE_COLOURS
 from ...common.stopwatch import STAGES
 from .charts import chart
 from .course import Axis, Course
+from .grids import grids_section
 from .markup import bullets, place_link, spread, table, text, when
 from .scene import MOST_LOOPS, map_section
 from .timeline import findings_list, timeline
@@ -40,7 +41,9 @@ _LIDAR_LABELS = {
 }
 
 
-def render_page(report: Mapping[str, Any], course: Course, stage_seconds: Array, surfels: Array) -> str:
+def render_page(
+    report: Mapping[str, Any], course: Course, stage_seconds: Array, surfels: Array, grid_pictures: Sequence[str] = ()
+) -> str:
     time, scans = Axis(course.times_s, "s"), Axis(np.arange(len(stage_seconds), dtype=float), "scans")
     loop_ends = [(each["from_position"], each["to_position"]) for each in spread(report["loops"], MOST_LOOPS)]
     grade, _, reason = report["verdict_line"].partition(":")
@@ -52,6 +55,7 @@ def render_page(report: Mapping[str, Any], course: Course, stage_seconds: Array,
         + "".join(f"<p>{text(each)}</p>" for each in report["suggestions"])
     )
     sections = {
+        **({"Occupancy grid": grids_section(report["grids"], grid_pictures)} if grid_pictures else {}),
         "Summary": table(_summary(report)),
         **(
             {"Loops": _loops(report["loops"])}

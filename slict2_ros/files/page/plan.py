@@ -1,13 +1,10 @@
 """The map from above, as a picture. It is what a browser without WebGL or scripts shows."""
 
-import base64
-import struct
-import zlib
-
 import numpy as np
 
 from ...common.arrays import Array
 from .course import tick_step
+from .grids import png_url
 from .markup import svg_points
 
 _WIDTH, _MOST_HEIGHT = 860, 560
@@ -43,19 +40,8 @@ def plan_view(surfels: Array, path: Array, loops: Array) -> str:
     bar_m = tick_step(_WIDTH / per_metre)
     return (
         f'<svg viewBox="0 0 {_WIDTH} {height + 24}" role="img" data-pixels="{origin[0]} {origin[1]} {per_metre}">'
-        f'<image width="{_WIDTH}" height="{height}" href="data:image/png;base64,{_png(image)}"/>'
+        f'<image width="{_WIDTH}" height="{height}" href="{png_url(image)}"/>'
         f'<polyline class="path" points="{svg_points(x, y)}"/>{start}<g class="loops">{links}</g><circle class="place"/>'
         f'<path class="bar" d="M0 {height + 14}h{bar_m * per_metre:.1f}"/>'
         f'<text x="{bar_m * per_metre + 8:.1f}" y="{height + 18}">{bar_m:g} m</text></svg>'
     )
-
-
-def _png(grey: Array) -> str:
-    def chunk(kind: bytes, data: bytes) -> bytes:
-        return struct.pack(">I", len(data)) + kind + data + struct.pack(">I", zlib.crc32(kind + data))
-
-    header = struct.pack(">IIBBBBB", grey.shape[1], grey.shape[0], 8, 0, 0, 0, 0)
-    rows = zlib.compress(np.pad(grey, ((0, 0), (1, 0))).tobytes(), 3)
-    return base64.b64encode(
-        b"\x89PNG\r\n\x1a\n" + chunk(b"IHDR", header) + chunk(b"IDAT", rows) + chunk(b"IEND", b"")
-    ).decode()

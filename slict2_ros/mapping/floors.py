@@ -1,0 +1,107 @@
+"""The ground under the path, and the floors of a building that it runs through."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..common.arrays import Array
+from ..common.geometry import cell_keys
+from ..core.maps.planes import POINT, RAY
+from ..core.maps.seen_through import FARTHEST_M
+
+_CELL_M = 0.7
+_READ_EVERY, _SMOOTHED = 3, 7  # keyframes
+_LEVEL_M, _STOREY_M = (
+    1.0,
+    2.0,
+)  # Heights within the first are on one floor. A floor is at least the second above another.
+_LOW_SHARE, _FEWEST_RETURNS = 0.3, 3  # The ground is this far up a cell's returns, since people stand on it.
+_SMALLEST_FLOOR_M = 2.5  # A path within so little is in a lift, or on a landing.
+
+
+class _Returns(NamedTuple):
+    """Those that lie in the path's cells, sorted by cell and then by height."""
+
+    cells: Array
+    heights_m: Array
+    keyframes: Array  # that saw them
+
+
+class Path:
+    """Of keyframes, in a level frame."""
+
+    def __init__(self, positions: Array, deskewed: Callable[[int], Array]) -> None:
+        """`deskewed` gives a keyframe's points."""
+        self._cells = cell_keys(positions[:, :2], _CELL_M)
+        self._returns, lowest_m = _returns_under(self._cells, deskewed)
+        self.clearances_m = self._clearances_m(positions[:, 2], lowest_m)  # of the rig above the ground
+        self.feet = positions - np.outer(self.clearances_m, (0, 0, 1))
+
+    def floors(self) -> list[Array]:
+        """The keyframes of each, in the order in which they were first visited."""
+        floors, left = [], [np.arange(len(self.feet))]
+        while left:
+            own = left.pop()
+            if len(upstairs := self._upstairs(own)) in (0, len(own)):
+                floors.append(own)
+            else:
+                left += [upstairs, np.setdiff1d(own, upstairs)]
+        large = [each for each in floors if np.ptp(self.feet[each, :2], axis=0).max() > _SMALLEST_FLOOR_M]
+        return sorted(large or [max(floors, key=len)], key=lambda each: each[0])
+
+    def _clearances_m(self, heights_m: Array, lowest_m: float) -> Array:
+        """From the returns under each keyframe. Where the lidar never saw the ground there, from the keyframes nearby."""
+        cells, returns_m, seen_by = self._returns
+        clearances_m = np.full(len(heights_m), np.nan)
+        firsts, stops = cells.searchsorted(self._cells).tolist(), cells.searchsorted(self._cells, "right").tolist()
+        for k, (first, stop) in enumerate(zip(firsts, stops, strict=True)):
+            own = slice(first, stop, (stop - first) // 200 + 1)
+            under_m = returns_m[own][
+                (abs(heights_m[seen_by[own]] - heights_m[k]) < _LEVEL_M) & (returns_m[own] < heights_m[k])
+            ]
+            if len(under_m) >= _FEWEST_RETURNS:
+                clearances_m[k] = heights_m[k] - under_m[int(_LOW_SHARE * len(under_m))]
+        if not len(known := np.flatnonzero(np.isfinite(clearances_m))):
+            return np.full(len(heights_m), lowest_m)
+        windows = np.lib.stride_tricks.sliding_window_view(
+            np.pad(clearances_m[known], _SMOOTHED // 2, "reflect"), _SMOOTHED
+        )
+        return np.asarray(np.interp(np.arange(len(heights_m)), known, np.median(windows, axis=1)))
+
+    def _upstairs(self, own: Array) -> Array:
+        """Of these keyframes, the ones that belong above the others. A hill has none, since nothing is under it."""
+        (cells, returns_m, seen_by), feet_m = self._returns, self.feet[:, 2]
+        is_floor = np.isin(seen_by, own) & (abs(returns_m - feet_m[seen_by]) < _LEVEL_M)
+        cells, levels_m = np.append(self._cells[own], cells[is_floor]), feet_m[np.append(own, seen_by[is_floor])]
+        which = np.unique(cells, return_inverse=True)[1]
+        lowest_m = np.full(which.max() + 1, np.inf)
+        np.minimum.at(lowest_m, which, levels_m)
+        below_m, feet_m = lowest_m[which[: len(own)]], feet_m[own]
+        if not (is_over := feet_m - below_m > _STOREY_M).any():
+            return own[:0]
+        # Of the heights between the lowest two that lie over each other, cut at the one that has least of the path near it.
+        pair = np.flatnonzero(is_over)[feet_m[is_over].argmin()]
+        cuts_m = np.linspace(below_m[pair], feet_m[pair] + _LEVEL_M, 30)[1:-1]
+        cut_m = cuts_m[np.exp(-np.square(cuts_m[:, None] - feet_m) / _LEVEL_M**2).sum(axis=1).argmin()]
+        cut_m = min(cut_m, feet_m[is_over].max() - 1e-3)
+        is_above = feet_m > cut_m
+        # A stretch of the path that is as high, but over nothing, is on a hill.
+        stretches = (np.diff(own, prepend=own[0]) > 1).cumsum() + (~is_above).cumsum()
+        return np.asarray(own[is_above & np.isin(stretches, stretches[is_over & is_above])])
+
+
+def _returns_under(path_cells: Array, deskewed: Callable[[int], Array]) -> tuple[_Returns, float]:
+    """And how far below the lidar its lowest returns are, which is all that a rig at rest shows of its height."""
+    known, found, depths_m = np.unique(path_cells), [(path_cells[:0], np.empty(0), np.empty(0, int))], []
+    for k in range(0, len(path_cells), _READ_EVERY):
+        points = deskewed(k)
+        points = points[(points[:, RAY + 2] < 0) & (np.hypot(points[:, RAY], points[:, RAY + 1]) < FARTHEST_M)]
+        cells = cell_keys(points[:, POINT : POINT + 2], _CELL_M)
+        is_under = known[known.searchsorted(cells) % len(known)] == cells
+        found.append((cells[is_under], points[is_under, POINT + 2], np.full(is_under.sum(), k)))
+        if len(points) and len(depths_m) < _SMOOTHED:
+            depths_m.append(-np.percentile(points[:, RAY + 2], 10))
+    cells, heights_m, keyframes = map(np.concatenate, zip(*found, strict=True))
+    order = np.lexsort((heights_m, cells))
+    return _Returns(cells[order], heights_m[order], keyframes[order]), float(np.median(depths_m or [0.0]))

@@ -1,0 +1,112 @@
+"""An occupancy grid for each floor, made from the keyframes' rays. See docs/navigation.md."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..common.arrays import Array
+from ..common.geometry import shift_by
+from ..common.grid import FREE, UNKNOWN, Grid
+from ..core.maps.ground import Ground
+from ..core.maps.occupancy import Occupancy
+from ..core.maps.seen_through import FARTHEST_M
+from ..parameters.config import Config
+from ..store.log import Store
+from ..store.tables import KEYFRAME_POINT, deskewed_points
+from .floors import Path
+from .places import REMAPPING_SHARE
+
+_GROUND_CELL_M = 0.2
+_CELL_BYTES, _GROUND_CELL_BYTES = 8, 54
+_TRODDEN_M = 0.12  # on either side of the path
+# The rig does not show that a robot can pass where it flew, climbed stairs, or went unseen.
+_HIGHEST_CARRIED_M, _STEEPEST, _LONGEST_STRIDE_M = 2.5, 0.4, 5.0
+_MARGIN_CELLS = 4
+
+
+class Gridder:
+    """Of keyframes that are aligned with each other, in a level frame."""
+
+    def __init__(self, store: Store, keyframes: Array, T_map_track: Array, config: Config) -> None:
+        """`T_map_track` is (n, 4, 4), with one for each keyframe. There must be at least one."""
+        self._store, self._keyframes, self._config = store, keyframes, config
+        # The kernels work in single precision, which a survey's coordinates are too large for.
+        self._start = (T_map_track[0] @ keyframes["pose"][0])[:3, 3].round()
+        self._T_start_track = shift_by(-self._start) @ T_map_track
+        self._positions = (self._T_start_track @ keyframes["pose"])[:, :3, 3]
+        self._path = Path(self._positions, self._reader(np.zeros(3)))
+        self.floors = self._path.floors()  # the keyframes of each
+
+    def grid(self, floor: Array) -> Grid:
+        settings, feet = self._config.grid, self._path.feet[floor]
+        cell_m, split, corner, shape = self._layout(feet)
+        deskewed = self._reader(corner)
+
+        ground = Ground(shape, split * cell_m, settings.step_height_m)
+        for k, foot_m in zip(floor.tolist(), feet[:, 2].tolist(), strict=True):
+            ground.add(deskewed(k), foot_m, FARTHEST_M)
+        occupancy = Occupancy(
+            *ground.grown(feet - corner), split, cell_m, (settings.step_height_m, settings.robot_height_m)
+        )
+        del ground
+        for add in (occupancy.add_hits, occupancy.add_rays):
+            for k in floor.tolist():
+                add(deskewed(k), FARTHEST_M)
+        image = occupancy.image()
+        columns, rows = ((self._trodden(floor, cell_m) - corner[:2]) // cell_m).astype(int).T
+        image[rows, columns] = FREE
+
+        image, first_cell = _cropped(image)
+        x, y = (self._start[:2] + corner[:2] + cell_m * first_cell).round(6).tolist()
+        heights_m = (
+            self._start[2] + np.append(np.median(feet[:, 2]), np.sort(self._positions[floor, 2])[[0, -1]])
+        ).round(3)
+        return Grid(image, cell_m, (x, y), heights_m.item(0), (heights_m.item(1), heights_m.item(2)))
+
+    def _layout(self, feet: Array) -> tuple[float, int, Array, tuple[int, int]]:
+        """The cells' edge, how many make a cell of the ground, and the corner and the shape of those."""
+        cell_m, most_bytes = (
+            self._config.grid.grid_resolution_m,
+            REMAPPING_SHARE * 1e6 * self._config.settings.map_memory_mb,
+        )
+        while True:
+            split = max(round(_GROUND_CELL_M / cell_m), 1)
+            ground_m = split * cell_m
+            low = (feet[:, :2].min(axis=0) - FARTHEST_M) // ground_m - 2
+            columns, rows = (feet[:, :2].max(axis=0) + FARTHEST_M) // ground_m + 3 - low
+            if columns * rows * (_GROUND_CELL_BYTES + _CELL_BYTES * split**2) <= most_bytes:
+                return cell_m, split, np.append(low * ground_m, 0.0), (int(rows), int(columns))
+            cell_m *= 2
+
+    def _trodden(self, floor: Array, cell_m: float) -> Array:
+        """(n, 2) places that the rig has passed over. They are free, whoever stood there at another time."""
+        feet, is_carried = self._path.feet, self._path.clearances_m < _HIGHEST_CARRIED_M
+        floor = floor[is_carried[floor]]
+        strides = feet[np.minimum(floor + 1, len(feet) - 1)] - feet[floor]
+        lengths_m = np.hypot(*strides[:, :2].T)
+        is_level = abs(strides[:, 2]) <= _STEEPEST * lengths_m + self._config.grid.step_height_m / 2
+        strides[lengths_m > _LONGEST_STRIDE_M] = 0.0
+        counts = is_level * (np.hypot(*strides[:, :2].T) // cell_m + 1).astype(int)
+        shares = (np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)) / np.repeat(counts, counts)
+        line = np.repeat(feet[floor, :2], counts, axis=0) + shares[:, None] * np.repeat(strides[:, :2], counts, axis=0)
+        across = cell_m * np.arange(-(reach := math.floor(_TRODDEN_M / cell_m)), reach + 1)
+        around = np.stack(np.meshgrid(across, across), axis=-1).reshape(-1, 2)
+        return np.asarray((line[:, None] + around[np.hypot(*around.T) <= _TRODDEN_M]).reshape(-1, 2))
+
+    def _reader(self, origin: Array) -> Callable[[int], Array]:
+        """Of a keyframe's deskewed points, about this origin."""
+        poses, keyframes = shift_by(-origin) @ self._T_start_track, self._keyframes
+        return lambda k: deskewed_points(
+            keyframes[k], self._store.read(int(keyframes["blob"][k]), KEYFRAME_POINT), poses[k]
+        )
+
+
+def _cropped(image: Array) -> tuple[Array, Array]:
+    """To what is known, with the column and the row at which that begins."""
+    is_known = image != UNKNOWN
+    (left, right), (bottom, top) = (
+        (max(int(known.argmax()) - _MARGIN_CELLS, 0), len(known) - int(known[::-1].argmax()) + _MARGIN_CELLS)
+        for known in (is_known.any(axis=0), is_known.any(axis=1))
+    )
+    return image[bottom:top, left:right].copy(), np.array((left, bottom))

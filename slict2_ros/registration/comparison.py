@@ -1,0 +1,78 @@
+"""How a submap differs from a loaded map, once it is laid on it. Places that look alike are told apart by this."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..common.arrays import Array, Pose, Surfels
+from ..common.geometry import inverse, transform_points
+from ..core.maps.interface import transform_surfels
+from ..core.maps.seen_through import FARTHEST_M, seen_through
+from .matching import JUDGED_SAMPLE, UPRIGHT, balanced, contradiction, fitting
+from .reference_map import ReferenceMap, even_sample
+
+_MAPPED_M = 1.0  # Farther than this from all its surfels, the map may simply not have seen the place.
+_ROOM_M, _COLUMN_M = 10.0, 0.2
+_WALL_M = 1.95  # What stands taller than this is the building. The rest is furniture, cars or stock.
+_CEILING_SHARE = 0.02  # of the surfels
+_UNJUDGED_FURNITURE = 10  # So many more are taken to agree, so that a few surfels decide nothing.
+
+
+class Comparison(NamedTuple):
+    """All are shares."""
+
+    overlap: float  # of the submap's walls, that fit
+    gone: float  # of the map's surfels, that the lidar has seen through
+    added: float  # of the submap's walls, that stand where the map has none
+    same_furniture: float  # 1 if there is none, or no ceiling and so no other storey
+
+
+def compared(old: ReferenceMap, new: Surfels, views: Array, T_old_new: Pose, with_furniture: bool) -> Comparison:
+    """`new` is without passers-by, and `views` are its own. It is level, and the comparison is made in its frame."""
+    T_new_old, middle = inverse(T_old_new), views["origin"].mean(axis=0)
+    near = old.near(transform_points(T_old_new, middle), FARTHEST_M, is_sampled=True)
+    near = transform_surfels(T_new_old, near[even_sample(near["position"], near["sigma"] > 0, 0.3, len(near))])
+    walls = new[np.abs(new["normal"][:, 2]) < UPRIGHT]
+    fits = fitting(old, walls, T_old_new)
+    is_added = old.has_any_within(transform_points(T_old_new, walls["position"][~fits]), _MAPPED_M)
+    same_furniture = 1.0
+    if with_furniture and max(_overhead(near, middle), _overhead(new, middle)) > _CEILING_SHARE:
+        room = transform_surfels(T_new_old, old.near(transform_points(T_old_new, middle), _ROOM_M, is_sampled=False))
+        lowest_m, highest_m = np.percentile(new["position"][:, 2], (0.5, 99.5))  # Other storeys are left out.
+        heights_m = room["position"][:, 2]
+        room = room[(np.abs(room["normal"][:, 2]) < UPRIGHT) & (lowest_m < heights_m) & (heights_m < highest_m)]
+        is_in_room = np.linalg.norm(walls["position"] - middle, axis=1) < _ROOM_M
+        same_furniture = _same_furniture(room, walls[is_in_room], fits[is_in_room], views, middle)
+    count = max(len(walls), 1)
+    gone = contradiction(balanced(near, JUDGED_SAMPLE), views)
+    return Comparison(fits.sum() / count, gone, is_added.sum() / count, same_furniture)
+
+
+def _overhead(surfels: Surfels, middle: Array) -> float:
+    is_ceiling = (np.abs(surfels["normal"][:, 2]) > 0.95) & (surfels["position"][:, 2] > middle[2] + 0.5)
+    return float(is_ceiling.sum() / max(len(surfels), 1))
+
+
+def _same_furniture(old: Surfels, new: Surfels, fits: Array, views: Array, middle: Array) -> float:
+    """The mean of two shares: of the map's furniture that is still there, and of the submap's that the map has."""
+    is_furniture = _column_heights_m(np.concatenate((old["position"], new["position"])) - middle) < _WALL_M
+    furniture = old[is_furniture[: len(old)]]
+    furniture = furniture[:: len(furniture) // JUDGED_SAMPLE + 1]
+    is_gone, is_judged = seen_through(views, furniture["position"], furniture["normal"], furniture["sigma"])
+    is_new = ~fits[is_furniture[len(old) :]]
+    gone, new_share = (
+        is_gone.sum() / (is_judged.sum() + _UNJUDGED_FURNITURE),
+        is_new.sum() / (len(is_new) + _UNJUDGED_FURNITURE),
+    )
+    return float(1 - (gone + new_share) / 2)
+
+
+def _column_heights_m(points: Array) -> Array:
+    """For each point of a room, from the lowest to the highest of those in its column and the eight around it."""
+    x, y = ((points[:, :2] + _ROOM_M) // _COLUMN_M).astype(int).clip(0, last := round(2 * _ROOM_M / _COLUMN_M)).T + 1
+    ends = []
+    for sign in (1, -1):
+        image = np.full((last + 3, last + 3), -np.inf)
+        np.maximum.at(image, (x, y), sign * points[:, 2])
+        ends.append(np.max([image[x + dx, y + dy] for dx in (-1, 0, 1) for dy in (-1, 0, 1)], axis=0))
+    return np.asarray(ends[0] + ends[1])
