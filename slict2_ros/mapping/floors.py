@@ -11,7 +11,8 @@ from ..core.maps.planes import POINT, RAY
 from ..core.maps.seen_through import FARTHEST_M
 
 _CELL_M = 0.7
-_READ_EVERY, _SMOOTHED = 3, 7  # keyframes
+_READ_EVERY, _SMOOTHED, _APPROACH = 3, 7, 12  # keyframes
+STEEPEST, _LONGEST_STRIDE_M = 0.4, 5.0  # A steeper path is on stairs, and a longer stride is across a gap in the data.
 _LEVEL_M, _STOREY_M = (
     1.0,
     2.0,
@@ -37,6 +38,22 @@ class Path:
         self._returns, lowest_m = _returns_under(self._cells, deskewed)
         self.clearances_m = self._clearances_m(positions[:, 2], lowest_m)  # of the rig above the ground
         self.feet = positions - np.outer(self.clearances_m, (0, 0, 1))
+        strides = np.diff(self.feet, axis=0, append=self.feet[-1:])
+        self.strides = (
+            strides * (np.hypot(*strides[:, :2].T) < _LONGEST_STRIDE_M)[:, None]
+        )  # from each foot to the next
+
+    def slopes(self) -> Array:
+        """(n, 2): of the ground along the path, by x and y."""
+        strides = self.strides + np.roll(self.strides, 1, axis=0)
+        slopes = strides[:, :2] * strides[:, 2:] / (np.square(strides[:, :2]).sum(axis=1, keepdims=True) + 0.05)
+        return np.asarray(slopes * (np.hypot(*slopes.T) < STEEPEST)[:, None])
+
+    def with_approaches(self, floor: Array) -> Array:
+        """The floor's keyframes, and those on the last metres of the ways to it, which see what it has of those ways."""
+        near = np.unique((floor[:, None] + np.arange(-_APPROACH, _APPROACH + 1)).clip(0, len(self.feet) - 1))
+        own_m, heights_m = self.feet[floor, 2], self.feet[near, 2]
+        return np.asarray(near[(own_m.min() - _LEVEL_M / 2 < heights_m) & (heights_m < own_m.max() + _LEVEL_M / 2)])
 
     def floors(self) -> list[Array]:
         """The keyframes of each, in the order in which they were first visited."""
@@ -80,11 +97,9 @@ class Path:
         below_m, feet_m = lowest_m[which[: len(own)]], feet_m[own]
         if not (is_over := feet_m - below_m > _STOREY_M).any():
             return own[:0]
-        # Of the heights between the lowest two that lie over each other, cut at the one that has least of the path near it.
-        pair = np.flatnonzero(is_over)[feet_m[is_over].argmin()]
-        cuts_m = np.linspace(below_m[pair], feet_m[pair] + _LEVEL_M, 30)[1:-1]
+        # Cut above the lowest floor that has another over it, at the height that has least of the path near it.
+        cuts_m = below_m[is_over].min() + np.linspace(_LEVEL_M / 2, _STOREY_M, 16)
         cut_m = cuts_m[np.exp(-np.square(cuts_m[:, None] - feet_m) / _LEVEL_M**2).sum(axis=1).argmin()]
-        cut_m = min(cut_m, feet_m[is_over].max() - 1e-3)
         is_above = feet_m > cut_m
         # A stretch of the path that is as high, but over nothing, is on a hill.
         stretches = (np.diff(own, prepend=own[0]) > 1).cumsum() + (~is_above).cumsum()
@@ -93,7 +108,7 @@ class Path:
 
 def _returns_under(path_cells: Array, deskewed: Callable[[int], Array]) -> tuple[_Returns, float]:
     """And how far below the lidar its lowest returns are, which is all that a rig at rest shows of its height."""
-    known, found, depths_m = np.unique(path_cells), [(path_cells[:0], np.empty(0), np.empty(0, int))], []
+    known, found, depths_m = np.unique(path_cells), [(path_cells[:0], np.empty(0), np.empty(0, int))], list[float]()
     for k in range(0, len(path_cells), _READ_EVERY):
         points = deskewed(k)
         points = points[(points[:, RAY + 2] < 0) & (np.hypot(points[:, RAY], points[:, RAY + 1]) < FARTHEST_M)]

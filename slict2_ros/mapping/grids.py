@@ -14,14 +14,14 @@ from ..core.maps.seen_through import FARTHEST_M
 from ..parameters.config import Config
 from ..store.log import Store
 from ..store.tables import KEYFRAME_POINT, deskewed_points
-from .floors import Path
+from .floors import STEEPEST, Path
 from .places import REMAPPING_SHARE
 
 _GROUND_CELL_M = 0.2
 _CELL_BYTES, _GROUND_CELL_BYTES = 8, 54
 _TRODDEN_M = 0.12  # on either side of the path
-# The rig does not show that a robot can pass where it flew, climbed stairs, or went unseen.
-_HIGHEST_CARRIED_M, _STEEPEST, _LONGEST_STRIDE_M = 2.5, 0.4, 5.0
+_HIGHEST_CARRIED_M = 2.5  # A rig that is higher is flying, and does not show that a robot can pass beneath it.
+_RAMP_END_M = 0.3
 _MARGIN_CELLS = 4
 
 
@@ -38,17 +38,20 @@ class Gridder:
         self._path = Path(self._positions, self._reader(np.zeros(3)))
         self.floors = self._path.floors()  # the keyframes of each
 
-    def grid(self, floor: Array) -> Grid:
-        settings, feet = self._config.grid, self._path.feet[floor]
-        cell_m, split, corner, shape = self._layout(feet)
+    def grid(self, own: Array) -> Grid:
+        """Of one of `floors`."""
+        settings, floor = self._config.grid, self._path.with_approaches(own)
+        feet, (cell_m, split, corner, shape) = self._path.feet[floor], self._layout(self._path.feet[floor])
         deskewed = self._reader(corner)
 
         ground = Ground(shape, split * cell_m, settings.step_height_m)
-        for k, foot_m in zip(floor.tolist(), feet[:, 2].tolist(), strict=True):
-            ground.add(deskewed(k), foot_m, FARTHEST_M)
-        occupancy = Occupancy(
-            *ground.grown(feet - corner), split, cell_m, (settings.step_height_m, settings.robot_height_m)
-        )
+        for k in floor[np.argsort(-feet[:, 2], kind="stable")].tolist():
+            ground.add(deskewed(k), self._path.feet.item(k, 2), FARTHEST_M)
+        # An upper floor ends a little way down its ramps, where the floor below takes over.
+        lowest_m = float(feet[:, 2].min())
+        lowest_m = lowest_m - _RAMP_END_M if lowest_m > self._path.feet[:, 2].min() else -math.inf
+        grown = ground.grown(feet - corner, self._path.slopes()[floor], settings.robot_height_m, lowest_m)
+        occupancy = Occupancy(*grown, split, cell_m, (settings.step_height_m, settings.robot_height_m))
         del ground
         for add in (occupancy.add_hits, occupancy.add_rays):
             for k in floor.tolist():
@@ -60,7 +63,7 @@ class Gridder:
         image, first_cell = _cropped(image)
         x, y = (self._start[:2] + corner[:2] + cell_m * first_cell).round(6).tolist()
         heights_m = (
-            self._start[2] + np.append(np.median(feet[:, 2]), np.sort(self._positions[floor, 2])[[0, -1]])
+            self._start[2] + np.append(np.median(feet[:, 2]), np.sort(self._positions[own, 2])[[0, -1]])
         ).round(3)
         return Grid(image, cell_m, (x, y), heights_m.item(0), (heights_m.item(1), heights_m.item(2)))
 
@@ -83,11 +86,10 @@ class Gridder:
         """(n, 2) places that the rig has passed over. They are free, whoever stood there at another time."""
         feet, is_carried = self._path.feet, self._path.clearances_m < _HIGHEST_CARRIED_M
         floor = floor[is_carried[floor]]
-        strides = feet[np.minimum(floor + 1, len(feet) - 1)] - feet[floor]
+        strides = self._path.strides[floor]
         lengths_m = np.hypot(*strides[:, :2].T)
-        is_level = abs(strides[:, 2]) <= _STEEPEST * lengths_m + self._config.grid.step_height_m / 2
-        strides[lengths_m > _LONGEST_STRIDE_M] = 0.0
-        counts = is_level * (np.hypot(*strides[:, :2].T) // cell_m + 1).astype(int)
+        is_level = abs(strides[:, 2]) <= STEEPEST * lengths_m + self._config.grid.step_height_m / 2
+        counts = is_level * (lengths_m // cell_m + 1).astype(int)
         shares = (np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)) / np.repeat(counts, counts)
         line = np.repeat(feet[floor, :2], counts, axis=0) + shares[:, None] * np.repeat(strides[:, :2], counts, axis=0)
         across = cell_m * np.arange(-(reach := math.floor(_TRODDEN_M / cell_m)), reach + 1)

@@ -10,18 +10,21 @@ import math
 import numpy as np
 
 from ...common.arrays import Array
+from ..kernels import so3
 from ..kernels.jit import kernel
 from .planes import POINT, RAY, check_points
 
-NO_GROUND, GROUND, DROP, EDGE = range(4)  # An edge is the rim of a drop, or the foot of a step that is too high.
-# For each cell: the mean height and the count of its lowest layer of returns and of the next; and how far below _SKY_M
-# the lowest ray and the second lowest have passed. One ray alone may be a reflection.
-_LOWEST, _NEXT, _DEEPEST, _SECOND_DEEPEST, _EVIDENCE = 0, 2, 4, 5, 6
-_SKY_M = 4096.0
+# A barrier is the rim of a drop, the foot of a step that is too high, or the flat top of something low.
+NO_GROUND, GROUND, DROP, BARRIER = range(4)
+# For each cell: the mean height and the count of its lowest layer of returns and of the next; how far below _SKY_M the
+# lowest ray and the second lowest have passed, since one alone may be astray; and how far above -_SKY_M a floor was seen.
+_LOWEST, _NEXT, _DEEPEST, _SECOND_DEEPEST, _FLOOR, _EVIDENCE = 0, 2, 4, 5, 6, 7
+_SKY_M, _BLOCK = 4096.0, 5
 _FACE_M = 1.0  # Returns this close above the lowest are on the side of something, which then is no ground.
 _HEIGHT_GAIN, _SLOPE_GAIN, _SLOPE_KEPT_PER_M = 0.6, 0.12, 0.8  # of the filter that follows the ground outward
 _UNSEEN_SLOPE = 0.05  # by which unseen ground may bend away from what is assumed
 _FARTHEST_ASSUMED_M = 6.0  # A level Mid-360 at 0.7 m sees no floor that is nearer than this.
+_DROP_REACH_M, _OPEN_GAP = 4.0, 4  # Unseen ground so near to a drop is one too, unless seen ground is all around it.
 _UNDERFOOT_M = 0.2  # by which the height of the ground under the path may be wrong
 _MEASURED = 1  # A cell's `gap` is this plus the number of cells since ground was last seen, or 0 until it is reached.
 
@@ -32,14 +35,22 @@ class Ground:
     def __init__(self, shape: tuple[int, int], cell_m: float, step_m: float) -> None:
         self.cell_m, self._step_m = cell_m, step_m
         self._evidence = np.zeros((*shape, _EVIDENCE), np.float32)
+        # For each block of cells, the highest floor that the rig has seen there at its own level.
+        self._floors_m = np.full((shape[0] // _BLOCK + 1, shape[1] // _BLOCK + 1), -_SKY_M, np.float32)
 
     def add(self, deskewed: Array, foot_m: float, reach_m: float) -> None:
-        """One keyframe's points, and the height of the ground under it."""
-        check_points(deskewed)
-        _add(deskewed, foot_m, reach_m, self.cell_m, self._step_m, self._evidence)
+        """One keyframe's points, and the height of the ground under it.
 
-    def grown(self, feet: Array) -> tuple[Array, Array]:
-        """Each cell's height and kind, from (n, 3) places on the ground under the path."""
+        Give the highest first. From a ramp or a staircase, the lidar also looks in under the floor that it leads to.
+        """
+        check_points(deskewed)
+        _add(deskewed, foot_m, reach_m, self.cell_m, self._step_m, self._evidence, self._floors_m)
+
+    def grown(self, feet: Array, slopes: Array, headroom_m: float, lowest_m: float) -> tuple[Array, Array]:
+        """Each cell's height and kind, from (n, 3) places on the ground under the path and its (n, 2) slopes there.
+
+        Ground that is lower than `lowest_m` is left out.
+        """
         shape = self._evidence.shape[:2]
         columns, rows = (feet[:, :2] // self.cell_m).astype(np.int64).T
         seeds = np.ravel_multi_index((rows.clip(1, shape[0] - 2), columns.clip(1, shape[1] - 2)), shape)
@@ -47,30 +58,46 @@ class Ground:
         gaps[[0, -1]] = gaps[:, [0, -1]] = 255  # So every cell that is reached has all its neighbours.
         kinds, queues = np.zeros(gaps.size, np.uint8), np.zeros((2, gaps.size), np.int32)
         cells = self._evidence.reshape(-1, _EVIDENCE), planes, gaps.ravel(), kinds
-        _grow(*cells, queues, seeds, feet[:, 2].copy(), shape[1], self.cell_m, self._step_m)
+        sizes = shape[1], self.cell_m, self._step_m
+        underfoot = np.column_stack((feet[:, 2], slopes * self.cell_m))
+        seen, frontier = _grow(*cells, queues, seeds, underfoot, lowest_m, *sizes)
+        _mark_barriers(*cells, queues[0], seen, queues[1, :frontier], *sizes, headroom_m)
         return planes[:, 0].reshape(shape).copy(), kinds.reshape(shape)
 
 
 @kernel
-def _add(deskewed: Array, foot_m: float, reach_m: float, cell_m: float, step_m: float, evidence: Array) -> None:
+def _add(
+    deskewed: Array, foot_m: float, reach_m: float, cell_m: float, step_m: float, evidence: Array, floors_m: Array
+) -> None:
     for row in deskewed:
         length_m, z = math.sqrt(row[RAY] ** 2 + row[RAY + 1] ** 2), row[POINT + 2]
         if not (0 < length_m < 1e3 and row[RAY + 2] < 0.4 * length_m):  # No ground rises more steeply.
             continue
-        # From the ray's end back to where it is above the rig's own ground.
-        back_m = max(length_m - reach_m, 0.0)
-        while back_m < length_m:
-            share = back_m / length_m
-            x, y = (row[POINT] - share * row[RAY]) / cell_m, (row[POINT + 1] - share * row[RAY + 1]) / cell_m
-            height_m = z - share * row[RAY + 2]
-            if (back_m and height_m > foot_m - step_m) or not (0 < x < evidence.shape[1] and 0 < y < evidence.shape[0]):
+        # From the ray's end back to where it is above the rig's own ground, twice: to check it, and to add it.
+        for is_checked in (False, True):
+            back_m, is_hidden = max(length_m - reach_m, 0.0), False
+            while back_m < length_m and not is_hidden:
+                share = back_m / length_m
+                x, y = (row[POINT] - share * row[RAY]) / cell_m, (row[POINT + 1] - share * row[RAY + 1]) / cell_m
+                height_m, is_inside = z - share * row[RAY + 2], 0 < x < evidence.shape[1] and 0 < y < evidence.shape[0]
+                if not is_inside or (back_m and height_m > foot_m - step_m):
+                    break
+                cell, block = evidence[int(y), int(x)], (int(y) // _BLOCK, int(x) // _BLOCK)
+                if not is_checked:
+                    # What lies under a floor is the storey below, or a reflection.
+                    is_from_below = z - row[RAY + 2] < floors_m[block] + _UNDERFOOT_M
+                    floor_m = floors_m[block] if is_from_below else cell[_FLOOR] - _SKY_M if back_m else -_SKY_M
+                    is_hidden = height_m < floor_m - _UNDERFOOT_M
+                else:
+                    cell[_SECOND_DEEPEST] = max(cell[_SECOND_DEEPEST], min(cell[_DEEPEST], _SKY_M - height_m))
+                    cell[_DEEPEST] = max(cell[_DEEPEST], _SKY_M - height_m)
+                if is_checked and not back_m:
+                    _add_return(cell, z, 0.6 * step_m + 0.1 * cell_m)
+                    if abs(z - foot_m) < step_m:
+                        floors_m[block], cell[_FLOOR] = max(floors_m[block], z), max(cell[_FLOOR], z + _SKY_M)
+                back_m += 1.5 * cell_m  # No ray is to count twice in one cell.
+            if is_hidden:
                 break
-            cell, depth_m = evidence[int(y), int(x)], _SKY_M - height_m
-            cell[_SECOND_DEEPEST] = max(cell[_SECOND_DEEPEST], min(cell[_DEEPEST], depth_m))
-            cell[_DEEPEST] = max(cell[_DEEPEST], depth_m)
-            if not back_m:
-                _add_return(cell, z, 0.6 * step_m + 0.1 * cell_m)
-            back_m += 1.5 * cell_m  # No ray is to count twice in one cell.
 
 
 @kernel
@@ -99,16 +126,20 @@ def _flat_height(cell: Array) -> float:
 
 @kernel
 def _grow(
-    evidence: Array, planes: Array, gaps: Array, kinds: Array, queues: Array, seeds: Array, feet_m: Array,
-    width: int, cell_m: float, step_m: float,
-) -> None:  # fmt: skip
-    """`planes` are each cell's height and its rise to the next along x and y. Seen ground goes before any assumed."""
+    evidence: Array, planes: Array, gaps: Array, kinds: Array, queues: Array, seeds: Array, underfoot: Array,
+    lowest_m: float, width: int, cell_m: float, step_m: float,
+) -> tuple[int, int]:  # fmt: skip
+    """Returns the lengths of the two queues: of seen ground, which goes first, and of cells beside unseen ground.
+
+    `planes` are each cell's height, and its rise to the next along x and y.
+    """
     seen, frontier = queues[0], queues[1]
     seen_at = seen_end = frontier_at = frontier_end = 0
     for k in range(len(seeds)):
         height_m = _flat_height(evidence[seeds[k]])
-        if not gaps[seeds[k]] and abs(height_m - feet_m[k]) < _UNDERFOOT_M:
-            planes[seeds[k], 0], gaps[seeds[k]], kinds[seeds[k]] = height_m, _MEASURED, GROUND
+        if not gaps[seeds[k]] and abs(height_m - underfoot[k, 0]) < _UNDERFOOT_M:
+            so3.put_vector(planes[seeds[k]], 0, (height_m, underfoot[k, 1], underfoot[k, 2]))
+            gaps[seeds[k]], kinds[seeds[k]] = _MEASURED, GROUND
             seen[seen_end], seen_end = seeds[k], seen_end + 1
     has_path, kept = False, _SLOPE_KEPT_PER_M**cell_m
     while seen_at < seen_end or frontier_at < frontier_end or not has_path:
@@ -117,7 +148,8 @@ def _grow(
             has_path = True
             for k in range(len(seeds)):
                 if not gaps[seeds[k]]:
-                    planes[seeds[k], 0], gaps[seeds[k]], kinds[seeds[k]] = feet_m[k], _MEASURED + 1, GROUND
+                    so3.put_vector(planes[seeds[k]], 0, so3.vector_at(underfoot[k], 0))
+                    gaps[seeds[k]], kinds[seeds[k]] = _MEASURED + 1, GROUND
                     frontier[frontier_end], frontier_end = seeds[k], frontier_end + 1
             continue
         if may_assume:
@@ -129,7 +161,7 @@ def _grow(
         for way in range(4):
             dx, dy = (way == 0) - (way == 1), (way == 2) - (way == 3)
             there = here + dx + dy * width
-            if gaps[there] or kinds[here] == DROP:
+            if gaps[there] or kinds[here] == DROP or planes[here, 0] < lowest_m:
                 continue
             height_m, rise_x, rise_y = _carried_on(planes, gaps, here, there, dx, dy, width, step_m)
             surprise_m = _flat_height(evidence[there]) - height_m
@@ -147,7 +179,7 @@ def _grow(
             planes[there, 0], planes[there, 1], planes[there, 2] = height_m, rise_x, rise_y
         if is_frontier:
             frontier[frontier_end], frontier_end = here, frontier_end + 1
-    _mark_edges(planes, gaps, kinds, seen[:seen_end], frontier[:frontier_end], width, step_m + 0.3 * cell_m)
+    return seen_end, frontier_end
 
 
 @kernel
@@ -168,21 +200,39 @@ def _carried_on(
 
 
 @kernel
-def _mark_edges(
-    planes: Array, gaps: Array, kinds: Array, seen: Array, frontier: Array, width: int, step_m: float
-) -> None:
-    """A drop shows only some way out from its rim. So it is taken to begin where ground was last seen."""
-    for here in frontier[::-1]:
-        if kinds[here] == DROP:
-            for k in range(9):
-                other = here + k % 3 - 1 + (k // 3 - 1) * width
-                if _MEASURED < gaps[other] < gaps[here]:
-                    kinds[other] = DROP
+def _mark_barriers(
+    evidence: Array, planes: Array, gaps: Array, kinds: Array, queue: Array, seen: int, frontier: Array,
+    width: int, cell_m: float, step_m: float, headroom_m: float,
+) -> None:  # fmt: skip
+    """`queue` begins with the cells of seen ground, and is then used as scratch."""
+    for here in queue[:seen]:
+        for other in (here - 1, here + 1, here - width, here + width):
+            if gaps[other] == _MEASURED and planes[other, 0] - planes[here, 0] > step_m + 0.3 * cell_m:
+                kinds[here] = BARRIER
+    drops = 0
     for here in frontier:
+        top_m, along_x, along_y = _flat_height(evidence[here]), False, False
+        for side in (-1, 1):
+            along_x |= abs(_flat_height(evidence[here + side]) - top_m) < step_m / 2
+            along_y |= abs(_flat_height(evidence[here + side * width]) - top_m) < step_m / 2
+        if kinds[here] == DROP:
+            queue[drops], drops = here, drops + 1
+        elif along_x and along_y and step_m < top_m - planes[here, 0] < headroom_m:
+            kinds[here] = BARRIER
+    # A drop shows only some way out from its rim, and in some of its cells. So it spreads, but not through walls.
+    at = 0
+    for ring in range(int(_FARTHEST_ASSUMED_M / cell_m) + 1):
+        ring_end = drops
+        for here in queue[at:ring_end]:
+            for other in (here - 1, here + 1, here - width, here + width):
+                is_open = gaps[other] >= _OPEN_GAP and ring * cell_m < _DROP_REACH_M
+                is_wall = (
+                    evidence[other, _NEXT + 1] and -step_m < evidence[other, _LOWEST] - planes[other, 0] < headroom_m
+                )
+                if kinds[other] == GROUND and not is_wall and (is_open or _MEASURED < gaps[other] < gaps[here]):
+                    kinds[other], queue[drops], drops = DROP, other, drops + 1
+        at = ring_end
+    for here in queue[:drops]:
         for other in (here - 1, here + 1, here - width, here + width):
-            if kinds[here] == DROP and kinds[other] == GROUND:
-                kinds[here] = EDGE
-    for here in seen:
-        for other in (here - 1, here + 1, here - width, here + width):
-            if gaps[other] == _MEASURED and planes[other, 0] - planes[here, 0] > step_m:
-                kinds[here] = EDGE
+            if kinds[other] == GROUND:
+                kinds[here] = BARRIER
