@@ -2,6 +2,7 @@
 
 import io
 import re
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,7 @@ _VERSION_KEY = "slict2_grid_version"
 
 def png_of(image: Array) -> bytes:
     """Of greys, with the first row at the top."""
-    Image.fromarray(image).save(data := io.BytesIO(), "png", compress_level=1)
+    Image.fromarray(image).save(data := io.BytesIO(), "png", compress_type=zlib.Z_RLE)
     return data.getvalue()
 
 

@@ -7,12 +7,14 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..common.geometry import cell_keys
+from ..core.maps.ground import STEEPEST
 from ..core.maps.planes import POINT, RAY
 from ..core.maps.seen_through import FARTHEST_M
 
 _CELL_M = 0.7
 _READ_EVERY, _SMOOTHED, _APPROACH = 3, 7, 12  # keyframes
-STEEPEST, _LONGEST_STRIDE_M = 0.4, 5.0  # A steeper path is on stairs, and a longer stride is across a gap in the data.
+_LONGEST_STRIDE_M = 5.0  # A longer one is across a gap in the data.
+_HIGHEST_CARRIED_M = 2.5  # A rig that is higher above the ground is flying.
 _LEVEL_M, _STOREY_M = (
     1.0,
     2.0,
@@ -36,8 +38,8 @@ class Path:
         """`deskewed` gives a keyframe's points."""
         self._cells = cell_keys(positions[:, :2], _CELL_M)
         self._returns, lowest_m = _returns_under(self._cells, deskewed)
-        self.clearances_m = self._clearances_m(positions[:, 2], lowest_m)  # of the rig above the ground
-        self.feet = positions - np.outer(self.clearances_m, (0, 0, 1))
+        clearances_m = self._clearances_m(positions[:, 2], lowest_m)
+        self.feet, self.is_flying = positions - np.outer(clearances_m, (0, 0, 1)), clearances_m > _HIGHEST_CARRIED_M
         strides = np.diff(self.feet, axis=0, append=self.feet[-1:])
         self.strides = (
             strides * (np.hypot(*strides[:, :2].T) < _LONGEST_STRIDE_M)[:, None]
@@ -65,10 +67,10 @@ class Path:
             else:
                 left += [upstairs, np.setdiff1d(own, upstairs)]
         large = [each for each in floors if np.ptp(self.feet[each, :2], axis=0).max() > _SMALLEST_FLOOR_M]
-        return sorted(large or [max(floors, key=len)], key=lambda each: each[0])
+        return sorted(large or [max(floors, key=len)], key=min)
 
     def _clearances_m(self, heights_m: Array, lowest_m: float) -> Array:
-        """From the returns under each keyframe. Where the lidar never saw the ground there, from the keyframes nearby."""
+        """Of the rig above the ground, from the returns under each keyframe. Where there are none, from those nearby."""
         cells, returns_m, seen_by = self._returns
         clearances_m = np.full(len(heights_m), np.nan)
         firsts, stops = cells.searchsorted(self._cells).tolist(), cells.searchsorted(self._cells, "right").tolist()
@@ -95,7 +97,7 @@ class Path:
         lowest_m = np.full(which.max() + 1, np.inf)
         np.minimum.at(lowest_m, which, levels_m)
         below_m, feet_m = lowest_m[which[: len(own)]], feet_m[own]
-        if not (is_over := feet_m - below_m > _STOREY_M).any():
+        if not (is_over := (feet_m - below_m > _STOREY_M) & ~self.is_flying[own]).any():
             return own[:0]
         # Cut above the lowest floor that has another over it, at the height that has least of the path near it.
         cuts_m = below_m[is_over].min() + np.linspace(_LEVEL_M / 2, _STOREY_M, 16)

@@ -8,19 +8,21 @@ import numpy as np
 from ..common.arrays import Array
 from ..common.geometry import shift_by
 from ..common.grid import FREE, UNKNOWN, Grid
-from ..core.maps.ground import Ground
+from ..core.maps.ground import STEEPEST, Ground
 from ..core.maps.occupancy import Occupancy
 from ..core.maps.seen_through import FARTHEST_M
 from ..parameters.config import Config
 from ..store.log import Store
 from ..store.tables import KEYFRAME_POINT, deskewed_points
-from .floors import STEEPEST, Path
+from .floors import Path
 from .places import REMAPPING_SHARE
 
-_GROUND_CELL_M = 0.2
-_CELL_BYTES, _GROUND_CELL_BYTES = 8, 54
+_GROUND_CELL_M, _COARSE_GROUND_CELL_M = (
+    0.2,
+    0.4,
+)  # The second is for a site that is too large for the cells that were asked for.
+_CELL_BYTES, _GROUND_CELL_BYTES = 8, 64
 _TRODDEN_M = 0.12  # on either side of the path
-_HIGHEST_CARRIED_M = 2.5  # A rig that is higher is flying, and does not show that a robot can pass beneath it.
 _RAMP_END_M = 0.3
 _MARGIN_CELLS = 4
 
@@ -58,7 +60,7 @@ class Gridder:
                 add(deskewed(k), FARTHEST_M)
         image = occupancy.image()
         columns, rows = ((self._trodden(floor, cell_m) - corner[:2]) // cell_m).astype(int).T
-        image[rows, columns] = FREE
+        image[rows, columns] = FREE  # whoever stood there at another time, and though a door was shut
 
         image, first_cell = _cropped(image)
         x, y = (self._start[:2] + corner[:2] + cell_m * first_cell).round(6).tolist()
@@ -73,23 +75,23 @@ class Gridder:
             self._config.grid.grid_resolution_m,
             REMAPPING_SHARE * 1e6 * self._config.settings.map_memory_mb,
         )
+        wanted_m = _GROUND_CELL_M
         while True:
-            split = max(round(_GROUND_CELL_M / cell_m), 1)
+            split = max(round(wanted_m / cell_m), 1)
             ground_m = split * cell_m
             low = (feet[:, :2].min(axis=0) - FARTHEST_M) // ground_m - 2
             columns, rows = (feet[:, :2].max(axis=0) + FARTHEST_M) // ground_m + 3 - low
             if columns * rows * (_GROUND_CELL_BYTES + _CELL_BYTES * split**2) <= most_bytes:
                 return cell_m, split, np.append(low * ground_m, 0.0), (int(rows), int(columns))
-            cell_m *= 2
+            cell_m, wanted_m = 2 * cell_m, _COARSE_GROUND_CELL_M
 
     def _trodden(self, floor: Array, cell_m: float) -> Array:
-        """(n, 2) places that the rig has passed over. They are free, whoever stood there at another time."""
-        feet, is_carried = self._path.feet, self._path.clearances_m < _HIGHEST_CARRIED_M
-        floor = floor[is_carried[floor]]
+        """(n, 2) places that the rig has passed over, but not in the air or on stairs."""
+        feet, floor = self._path.feet, floor[~self._path.is_flying[floor]]
         strides = self._path.strides[floor]
-        lengths_m = np.hypot(*strides[:, :2].T)
-        is_level = abs(strides[:, 2]) <= STEEPEST * lengths_m + self._config.grid.step_height_m / 2
-        counts = is_level * (lengths_m // cell_m + 1).astype(int)
+        spans = feet[np.minimum(floor + 3, len(feet) - 1)] - feet[np.maximum(floor - 2, 0)]
+        is_level = abs(spans[:, 2]) <= STEEPEST * np.hypot(*spans[:, :2].T) + self._config.grid.step_height_m / 2
+        counts = is_level * (np.hypot(*strides[:, :2].T) // cell_m + 1).astype(int)
         shares = (np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)) / np.repeat(counts, counts)
         line = np.repeat(feet[floor, :2], counts, axis=0) + shares[:, None] * np.repeat(strides[:, :2], counts, axis=0)
         across = cell_m * np.arange(-(reach := math.floor(_TRODDEN_M / cell_m)), reach + 1)

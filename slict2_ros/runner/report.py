@@ -80,7 +80,7 @@ def describe_grid(file: str, grid: Grid) -> dict[str, Any]:
         "floor_height_m": grid.floor_height_m,
         "resolution_m": grid.resolution_m,
         "size_m": rounded(grid.resolution_m * np.array(grid.image.shape[::-1]), 2),
-        "free_m2": round(np.count_nonzero(grid.image == FREE) * grid.resolution_m**2, 1),
+        "free_m2": round(int(np.count_nonzero(grid.image == FREE)) * grid.resolution_m**2, 1),
     }
 
 

@@ -2,6 +2,7 @@
 
 import errno
 import json
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from dataclasses import asdict
 from functools import cached_property, partial
@@ -52,7 +53,11 @@ class Snapshot:
         write_tum(trajectory := folder / "trajectory.tum", self.result.stamps_ns, self.result.poses)
         try:
             write_tum(folder / "odometry.tum", *self.result.trajectory(is_corrected=False))
-            self._write_report(folder, shown := self._write_maps(folder), self._write_grids(folder))
+            with ThreadPoolExecutor(1) as thread:  # The grids' kernels release the GIL, and a core is free.
+                grids, shown = thread.submit(self._write_grids, folder), self._write_maps(folder)
+            entries, pictures = grids.result()
+            self.report |= {"grids": entries, "suggestions": suggestions(self.result, entries)}
+            self._write_report(folder, shown, pictures)
             return shown
         except Exception as error:
             if not (is_out_of_memory(error) or (isinstance(error, OSError) and error.errno in _NO_ROOM)):
@@ -89,14 +94,13 @@ class Snapshot:
                 )
         return sample.widened()
 
-    def _write_grids(self, folder: Path) -> list[str]:
-        """Returns the pictures for the report."""
+    def _write_grids(self, folder: Path) -> tuple[list[dict[str, Any]], list[str]]:
+        """Returns the report's entries and pictures."""
         entries, pictures = [], []
         for number, grid in enumerate(self.result.grids(), 1):
             entries.append(describe_grid(write_grid(folder, number, grid), grid))
             pictures += [picture_of(grid.image)] if number <= MOST_GRIDS else []
-        self.report |= {"grids": entries, "suggestions": suggestions(self.result, entries)}
-        return pictures
+        return entries, pictures
 
     def _write_report(self, folder: Path, surfels: Array, grid_pictures: list[str]) -> None:
         (folder / "report.json").write_text(json.dumps(self.report, indent=2) + "\n")

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from ...common.arrays import Array
+from ...common.arrays import Array, Vector
 from ..kernels import so3
 from ..kernels.jit import kernel
 from .planes import POINT, RAY, check_points
@@ -20,6 +20,8 @@ NO_GROUND, GROUND, DROP, BARRIER = range(4)
 # lowest ray and the second lowest have passed, since one alone may be astray; and how far above -_SKY_M a floor was seen.
 _LOWEST, _NEXT, _DEEPEST, _SECOND_DEEPEST, _FLOOR, _EVIDENCE = 0, 2, 4, 5, 6, 7
 _SKY_M, _BLOCK = 4096.0, 5
+STEEPEST = 0.4  # of any ground. A steeper path is on stairs.
+_FAR_STRIDE = 4  # One in so many of the rays that end out of reach is used.
 _FACE_M = 1.0  # Returns this close above the lowest are on the side of something, which then is no ground.
 _HEIGHT_GAIN, _SLOPE_GAIN, _SLOPE_KEPT_PER_M = 0.6, 0.12, 0.8  # of the filter that follows the ground outward
 _UNSEEN_SLOPE = 0.05  # by which unseen ground may bend away from what is assumed
@@ -69,35 +71,51 @@ class Ground:
 def _add(
     deskewed: Array, foot_m: float, reach_m: float, cell_m: float, step_m: float, evidence: Array, floors_m: Array
 ) -> None:
-    for row in deskewed:
-        length_m, z = math.sqrt(row[RAY] ** 2 + row[RAY + 1] ** 2), row[POINT + 2]
-        if not (0 < length_m < 1e3 and row[RAY + 2] < 0.4 * length_m):  # No ground rises more steeply.
+    for k in range(len(deskewed)):
+        row = deskewed[k]
+        length_m = math.sqrt(row[RAY] ** 2 + row[RAY + 1] ** 2)
+        if not (0 < length_m < 1e3 and row[RAY + 2] < STEEPEST * length_m):
             continue
-        # From the ray's end back to where it is above the rig's own ground, twice: to check it, and to add it.
-        for is_checked in (False, True):
-            back_m, is_hidden = max(length_m - reach_m, 0.0), False
-            while back_m < length_m and not is_hidden:
-                share = back_m / length_m
-                x, y = (row[POINT] - share * row[RAY]) / cell_m, (row[POINT + 1] - share * row[RAY + 1]) / cell_m
-                height_m, is_inside = z - share * row[RAY + 2], 0 < x < evidence.shape[1] and 0 < y < evidence.shape[0]
-                if not is_inside or (back_m and height_m > foot_m - step_m):
-                    break
-                cell, block = evidence[int(y), int(x)], (int(y) // _BLOCK, int(x) // _BLOCK)
-                if not is_checked:
-                    # What lies under a floor is the storey below, or a reflection.
-                    is_from_below = z - row[RAY + 2] < floors_m[block] + _UNDERFOOT_M
-                    floor_m = floors_m[block] if is_from_below else cell[_FLOOR] - _SKY_M if back_m else -_SKY_M
-                    is_hidden = height_m < floor_m - _UNDERFOOT_M
-                else:
-                    cell[_SECOND_DEEPEST] = max(cell[_SECOND_DEEPEST], min(cell[_DEEPEST], _SKY_M - height_m))
-                    cell[_DEEPEST] = max(cell[_DEEPEST], _SKY_M - height_m)
-                if is_checked and not back_m:
-                    _add_return(cell, z, 0.6 * step_m + 0.1 * cell_m)
-                    if abs(z - foot_m) < step_m:
-                        floors_m[block], cell[_FLOOR] = max(floors_m[block], z), max(cell[_FLOOR], z + _SKY_M)
-                back_m += 1.5 * cell_m  # No ray is to count twice in one cell.
-            if is_hidden:
-                break
+        # The ray is followed back from its end, for as long as it is a step below the rig's own ground. Places on it are
+        # in cells, with the height in metres, and so far apart that none counts twice in a cell.
+        back = so3.scale(-1.5 / length_m, (row[RAY], row[RAY + 1], cell_m * row[RAY + 2]))
+        end, lidar_m = (row[POINT] / cell_m, row[POINT + 1] / cell_m, row[POINT + 2]), row[POINT + 2] - row[RAY + 2]
+        first = math.ceil(max(length_m - reach_m, 0.0) / (1.5 * cell_m))
+        below = (foot_m - step_m - end[2]) / back[2] if back[2] > 0 else 0.0
+        stop = int(max(min(below, length_m / cell_m / 1.5), 0.0)) + 1
+        is_inside = _is_inside(evidence, so3.add_scaled(end, first, back))
+        is_inside &= _is_inside(evidence, so3.add_scaled(end, stop, back))
+        if not is_inside or (first and k % _FAR_STRIDE):
+            continue
+        is_hidden = False
+        for i in range(first, stop):
+            is_hidden |= _is_under_a_floor(so3.add_scaled(end, i, back), i == 0, lidar_m, evidence, floors_m)
+        if is_hidden:
+            continue
+        for i in range(first, stop):
+            x, y, z = so3.add_scaled(end, i, back)
+            cell, block = evidence[int(y), int(x)], (int(y) // _BLOCK, int(x) // _BLOCK)
+            cell[_SECOND_DEEPEST] = max(cell[_SECOND_DEEPEST], min(cell[_DEEPEST], _SKY_M - z))
+            cell[_DEEPEST] = max(cell[_DEEPEST], _SKY_M - z)
+            if i == 0:
+                _add_return(cell, z, 0.6 * step_m + 0.1 * cell_m)
+                if abs(z - foot_m) < step_m:
+                    floors_m[block], cell[_FLOOR] = max(floors_m[block], z), max(cell[_FLOOR], z + _SKY_M)
+
+
+@kernel
+def _is_inside(evidence: Array, place: Vector) -> bool:
+    return bool(1 < place[0] < evidence.shape[1] - 1 and 1 < place[1] < evidence.shape[0] - 1)
+
+
+@kernel
+def _is_under_a_floor(place: Vector, is_end: bool, lidar_m: float, evidence: Array, floors_m: Array) -> bool:
+    """If so, the ray shows the storey below, or is a reflection. From above, one may end under the far rim of a pit."""
+    x, y, z = place
+    floor_m = floors_m[int(y) // _BLOCK, int(x) // _BLOCK]
+    if lidar_m > floor_m + _UNDERFOOT_M:
+        floor_m = -_SKY_M if is_end else evidence[int(y), int(x), _FLOOR] - _SKY_M
+    return bool(z < floor_m - _UNDERFOOT_M)
 
 
 @kernel

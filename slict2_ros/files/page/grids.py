@@ -2,11 +2,13 @@
 
 import base64
 from collections.abc import Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from ...common.arrays import Array
+from ...common.grid import UNKNOWN
 from ..grids import png_of
 from .markup import text
 
@@ -20,8 +22,9 @@ def png_url(greys: Array) -> str:
 def picture_of(image: Array) -> str:
     """A URL. Where several cells share a pixel, the darkest is shown, so that no obstacle is lost."""
     shared = -(-max(image.shape) // _MOST_PIXELS)
-    for axis in (0, 1) if shared > 1 else ():
-        image = np.minimum.reduceat(image, np.arange(0, image.shape[axis], shared), axis)
+    whole = np.pad(image, [(0, -size % shared) for size in image.shape], constant_values=UNKNOWN)
+    rows = reduce(np.minimum, (whole[k::shared] for k in range(shared)))
+    image = reduce(np.minimum, (rows[:, k::shared] for k in range(shared)))
     return png_url(image[::-1])
 
 
