@@ -23,6 +23,7 @@ ARGUMENTS = {
     "namespace": ("", "The node's namespace."),
     "output_folder": ("", "Where the trajectory, map and report are left at the end."),
     "map_path": ("", "A map to localise in."),
+    "initial_pose": ("", "The robot's [x, y, yaw] in that map. Empty: where it last was, or else anywhere."),
     "loop_closure": (
         "",
         "true: also give map to odom, and with a map, extend it. false: close no loops. Empty: as the config says.",
@@ -32,7 +33,7 @@ ARGUMENTS = {
     "bag": ("", "A bag, or a folder of them, to play once the node is ready."),
     "rate": ("1.0", "How fast to play it."),
 }
-SHOWN_TOPICS = ("odometry", "path", "scan", "surfel_map", "surfel_markers", "loaded_map", "loops")
+SHOWN_TOPICS = ("odometry", "path", "scan", "surfel_map", "surfel_markers", "loaded_map", "grid", "loops")
 
 
 def processes(context):

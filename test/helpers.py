@@ -11,8 +11,11 @@ from scipy.spatial.transform import Rotation
 
 from slict2_ros import Odometry
 from slict2_ros.common.findings import Findings
-from slict2_ros.common.geometry import transform_points
+from slict2_ros.common.geometry import shift_by, transform_points
+from slict2_ros.core.maps.interface import transform_surfels
 from slict2_ros.evaluation.scoring import alignment
+from slict2_ros.files.clouds import MAP_VERTEX, write_cloud
+from slict2_ros.files.maps import load_surfels
 from slict2_ros.parameters.sources import load_config
 from slict2_ros.runner.report import describe_lidars
 from slict2_ros.runner.runner import Runner
@@ -249,3 +252,10 @@ def refusal(process):
     lines = [line for line in process.stderr.splitlines() if line.startswith("error: ")]
     assert len(lines) == 1 and "Traceback" not in process.stderr, process.stderr
     return lines[0]
+
+
+def write_twins(map_path, path, shift_m):
+    """A map that holds this one twice."""
+    surfels = load_surfels(map_path)
+    both = [surfels, transform_surfels(shift_by(np.array(shift_m)), surfels)]
+    write_cloud(path, MAP_VERTEX, [each.view(MAP_VERTEX) for each in both])

@@ -47,7 +47,7 @@ LAYERS = {
     "evaluation": {"scipy", "matplotlib"},
     "simulation": {"scipy", "rosbags"},
     "cli": {"tqdm"},
-    "nodes": ROS | {"rosbags"},
+    "nodes": ROS | {"rosbags", "yaml"},
 }
 # These are earlier, and still out of bounds.
 NOT_IMPORTED = {
@@ -149,7 +149,7 @@ def test_a_command_imports_nothing_slow_that_it_does_not_need(module, slow):
 def test_package_xml_has_the_version_and_every_ros_package_that_is_imported():
     manifest = ElementTree.parse(ROOT / "package.xml")
     assert manifest.findtext("version") == __version__ and f'version="{__version__}"' in (ROOT / "setup.py").read_text()
-    assert {name for path in modules_of("nodes") for name in imports(path)[0]} - {"numpy", "rosbags"} <= {
+    assert {name for path in modules_of("nodes") for name in imports(path)[0]} - {"numpy", "rosbags", "yaml"} <= {
         each.text.replace("tf2_ros_py", "tf2_ros") for each in manifest.findall("exec_depend")
     }
 

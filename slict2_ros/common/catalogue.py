@@ -382,11 +382,11 @@ CATALOGUE = {
     ),
     "tf_parent_taken": Entry(
         "{name} already has the parent {parent} on TF, so no second one is published",
-        "Set base_frame to the top of the robot's tree, or publish_tf to false.",
+        "To use this node's poses, switch that link off, or give map_path. To use the other's, set publish_tf to false.",
     ),
-    "tf_shared": Entry(
-        "another node also publishes {parent} to {name} on TF",
-        "Switch one off (publish_tf), or give each its own frames.",
+    "tf_not_in_time": Entry(
+        "the newest link from {parent} to {name} on TF is {seconds:.1f} s older than the poses, so map cannot be given to it",
+        "Check that its node runs, and have the sensors' drivers stamp with ROS time.",
     ),
     "overload": Entry(
         "the estimator cannot keep up, and drops the oldest scans",

@@ -40,12 +40,6 @@ def put_pose(position: Any, orientation: Any, pose: Array) -> None:
     position.x, position.y, position.z, orientation.x, orientation.y, orientation.z, orientation.w = to_seven(pose)
 
 
-def transform_of(header: Any, child: str, pose: Array) -> Any:
-    message = TransformStamped(header=header, child_frame_id=child)
-    put_pose(message.transform.translation, message.transform.rotation, pose)
-    return message
-
-
 def odometry_of(
     stamp_ns: int, frames: tuple[str, str], pose: Array, twist: Sequence[float], covariances: tuple[bytes, bytes]
 ) -> bytes:
@@ -67,7 +61,7 @@ def _names_of(parent: str, child: str) -> bytes:
     return data
 
 
-def recorded_transform(transform: Transform) -> Any:
+def transform_of(transform: Transform) -> Any:
     message = TransformStamped(header=header_of(transform.stamp_ns, transform.parent), child_frame_id=transform.child)
     p, q = message.transform.translation, message.transform.rotation
     p.x, p.y, p.z, q.x, q.y, q.z, q.w = transform.seven

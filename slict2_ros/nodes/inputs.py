@@ -1,7 +1,7 @@
 """Subscriptions that follow their publishers' type and QoS, and count what they get."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from importlib import import_module
 from typing import Any
@@ -60,6 +60,13 @@ class Unserved(ReentrantCallbackGroup):
         return False
 
 
+def waiting_on(subscription: Any) -> Iterator[tuple[bytes, dict[str, int]]]:
+    """Takes each message of a subscription that no executor serves, with what the middleware says of it."""
+    with subscription.handle:
+        while taken := subscription.handle.take_message(subscription.msg_type, True):
+            yield taken
+
+
 class Input:
     """One sensor. Its messages stay bytes, so that the same code decodes them as decodes a bag's."""
 
@@ -116,11 +123,10 @@ class Input:
         messages: list[Message] = []
         if (subscription := self._subscription) is not None:
             date_ns = time.time_ns() - (time.monotonic_ns() - now_ns)
-            with subscription.handle:
-                while taken := subscription.handle.take_message(subscription.msg_type, True):
-                    # Not every middleware says when a message came, and the date may have been set since.
-                    waited_ns = date_ns - (taken[1].get("received_timestamp") or date_ns)
-                    messages.append(self._received(taken[0], now_ns, min(max(waited_ns, 0), _LONGEST_WAIT_NS)))
+            for data, about in waiting_on(subscription):
+                # Not every middleware says when a message came, and the date may have been set since.
+                waited_ns = date_ns - (about.get("received_timestamp") or date_ns)
+                messages.append(self._received(data, now_ns, min(max(waited_ns, 0), _LONGEST_WAIT_NS)))
         if messages:
             if self.received:
                 interval_s = min((now_ns / 1e9 - self.heard_s) / len(messages), 2 * self.interval_s + _USUAL_INTERVAL_S)

@@ -1,7 +1,7 @@
 """Taking the sensors' messages from the middleware, in batches and on the thread that will use them.
 
 rclpy's executor builds a wait set and a task for every message, which for an IMU costs several times as much as the
-tracking does. So the sensors' subscriptions are kept from it. Their messages wait in the middleware's own queues.
+tracking does. So the sensors' subscriptions and /tf are kept from it. Their messages wait in the middleware's own queues.
 """
 
 import heapq
@@ -13,11 +13,12 @@ from operator import attrgetter
 
 from rclpy.impl.implementation_singleton import rclpy_implementation
 from rclpy.node import Node
+from tf2_msgs.msg import TFMessage
 
-from ..sensors.messages import Message
-from .inputs import Input, Unserved
+from ..sensors.messages import TF, TF_DYNAMIC, Message
+from .inputs import Input, Unserved, waiting_on
 
-_NEGLECTED_S = 0.1
+_NEGLECTED_S, _TF_DEPTH = 0.1, 1000
 
 
 class Intake:
@@ -26,6 +27,9 @@ class Intake:
     def __init__(self, node: Node, imu: Input, lidars: Sequence[Input], deliver: Callable[[Message], None]) -> None:
         self._imu, self._lidars, self._deliver = imu, lidars, deliver
         self._alarm = node.create_guard_condition(lambda: None, Unserved())
+        self._tf = node.create_subscription(
+            TFMessage, TF_DYNAMIC, lambda _: None, _TF_DEPTH, callback_group=Unserved(), raw=True
+        )
         self._wait_set = rclpy_implementation.WaitSet(len(lidars) + 1, 1, 0, 0, 0, 0, node.context.handle)
         self._taken_s = time.monotonic()
         self._in_use = threading.Lock()  # the subscriptions
@@ -60,6 +64,8 @@ class Intake:
         """Deliver all that has come, in that order. The IMU is read last, so that no scan overtakes its samples."""
         with self._turn, self._in_use:
             self._taken_s, now_ns = time.monotonic(), time.monotonic_ns()
+            for data, _ in waiting_on(self._tf):
+                self._deliver(Message(TF_DYNAMIC, TF, data, 0))
             scans = [lidar.take(now_ns) for lidar in self._lidars]
             # Unlike sorting, merging keeps each topic's order, whatever the times say.
             for message in heapq.merge(self._imu.take(now_ns), *scans, key=attrgetter("arrival_ns")):

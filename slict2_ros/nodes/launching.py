@@ -1,14 +1,19 @@
 """What the launch files decide. It imports nothing of launch, so it can be tested where that is not installed."""
 
 import faulthandler
+import json
 import os
 import signal
 from asyncio import AbstractEventLoop
 from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import yaml
 
 from ..parameters.sources import load_config
 
-_TEXT_PARAMETERS = ("lidar_topic", "imu_topic", "output_folder", "map_path", "loop_closure")
+_TEXT_PARAMETERS = ("lidar_topic", "imu_topic", "output_folder", "map_path", "initial_pose", "loop_closure")
 
 
 def text_parameters(given: Mapping[str, str]) -> dict[str, str]:
@@ -18,7 +23,22 @@ def text_parameters(given: Mapping[str, str]) -> dict[str, str]:
 
 
 def uses_sim_time(given: Mapping[str, str]) -> bool:
-    return given["use_sim_time"].lower() in ("true", "1") if given["use_sim_time"] else bool(given["bag"])
+    return given["use_sim_time"].lower() in ("true", "1") if given.get("use_sim_time") else bool(given.get("bag"))
+
+
+def overlaid(base: Path, overlay: Path) -> str:
+    """The YAML of one file with another laid over it. Nav2's parameters differ between releases, so ours are few."""
+
+    def merged(under: Any, over: Any) -> Any:
+        if not isinstance(over, dict):
+            return over
+        under = under if isinstance(under, dict) else {}
+        both = under | {key: merged(under.get(key), value) for key, value in over.items()}
+        return {key: value for key, value in both.items() if value is not None}
+
+    # ROS's reader of parameters refuses YAML's aliases. The way through JSON removes them.
+    layers = (yaml.safe_load(each.read_bytes()) for each in (base, overlay))
+    return yaml.safe_dump(json.loads(json.dumps(merged(*layers))), default_flow_style=None)
 
 
 def own_namespace(given: Mapping[str, str]) -> str:

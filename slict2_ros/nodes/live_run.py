@@ -6,10 +6,9 @@ from collections.abc import Sequence
 
 from rclpy.node import Node
 
-from ..common.arrays import Pose
+from ..common.arrays import Pose, as_pose
 from ..common.errors import InputError, cause_of
 from ..common.findings import Finding, Findings
-from ..common.geometry import inverse
 from ..common.text import one_line
 from ..parameters.config import Config
 from ..pipeline.pipeline import Tracked
@@ -20,8 +19,11 @@ from ..sensors.reader import SensorReader
 from .diagnostics import Diagnostics
 from .frames import RobotFrames
 from .inputs import Input
+from .last_place import LastPlace
 from .poses import PosePublisher
 from .saver import Saver
+from .scans import ScanPublisher
+from .tf_links import TfLinks
 
 _REPEAT_REFUSAL_S = 5.0
 
@@ -38,8 +40,11 @@ class LiveRun:
         self._node, self._config, self._findings = node, config, findings
         self._imu, self._lidars = imu, lidars
         self.saver = Saver(node, config.localisation.map_path)
-        self.frames = RobotFrames(node, config, findings)
-        self.poses = PosePublisher(node, config.outputs.odom_frame, self.frames)
+        self.frames = RobotFrames(config, findings)
+        self.links = TfLinks(node, config, self.frames, findings)
+        self.poses = PosePublisher(node, config.outputs.map_frame, self.frames, self.links)
+        self._scans = ScanPublisher(node, config.grid, self.frames)
+        self.last_place = LastPlace(node, config.localisation.map_path) if config.localisation.map_path else None
         self.diagnostics = Diagnostics(node, [imu, *lidars], findings)
         self.runner: Runner | None = None  # until the kernels are compiled and the map is loaded
         self._scan_arrival_ns = 0
@@ -50,6 +55,9 @@ class LiveRun:
         gc.collect()
         gc.freeze()  # Searching all that has been imported for garbage would hold up a pose.
         runner = Runner(self._config, self._findings, SensorReader(self._config, self._findings))
+        last_place = None if self.last_place is None else self.last_place.T_map_robot
+        if last_place is not None and self._config.localisation.initial_pose is None:
+            runner.pipeline.suggest_pose(as_pose(last_place), is_last_place=True)
         for each in (self._imu, *self._lidars):
             each.heard_s = time.monotonic()
         self.runner = runner
@@ -60,33 +68,33 @@ class LiveRun:
         if message.type in LIDARS:
             self._scan_arrival_ns = message.arrival_ns
         try:
-            self.runner.add(message)
-            if message.topic == TF_DYNAMIC:
-                self.frames.hear(decode_transforms(message))
+            if message.topic == TF_DYNAMIC and self.links.is_on:
+                self.links.hear(decode_transforms(message))
+            if message.topic != TF_DYNAMIC or self.runner.sensors.needs_tf or self.frames.needs_tf:
+                self.runner.add(message)
         except InputError as error:  # Live, a better message may yet come.
             if str(error) != self._refusal or time.monotonic() > self._refused_s + _REPEAT_REFUSAL_S:
                 self._refusal, self._refused_s = str(error), time.monotonic()
                 self._node.get_logger().error(one_line(error))
 
-    def process(self, finished: bool = False) -> bool:
+    def process(self, finished: bool = False, is_reset: bool = False) -> bool:
         """Returns whether the next IMU sample is wanted at once. The poses go out first, and all slower work after."""
         runner = self.runner
         assert runner is not None
         tracked: list[Tracked] = []
         runner.store_in(self.saver.path)
-        for event in runner.process(finished, keep_points=self.poses.is_scan_wanted):
+        for event in runner.process(finished, keep_points=self._scans.is_wanted):
             if isinstance(event, Tracked):
-                self.poses.publish(event, runner.sensors)
+                self.poses.publish(event, runner)
                 self.diagnostics.count(max(self.poses.published_ns - self._scan_arrival_ns, 0) / 1e9, event.cost_s)
                 tracked.append(event)
             elif isinstance(event, PassEnded):
                 self._publish_scans(runner, tracked)
-                self._end_pass(event)
+                self._end_pass(event, is_reset)
             else:
                 warn_of(self._node, [event])
+        self.poses.publish_predicted(runner, at_imu_rate := self.poses.is_imu_rate_wanted)
         self._publish_scans(runner, tracked)
-        if at_imu_rate := self.poses.is_imu_rate_wanted:
-            self.poses.publish_imu_rate(runner.pipeline.predict())
         self.diagnostics.count_mapping(runner.update_maps())
         for lidar, span_s in zip(self._lidars, runner.pipeline.scan_spans_s, strict=True):
             lidar.period_s = span_s
@@ -97,12 +105,19 @@ class LiveRun:
     def reset(self) -> None:
         assert self.runner is not None
         self.runner.restart()
-        self.process()
+        self.process(is_reset=True)
+        if (T_map_child := self.poses.T_map_child) is not None:
+            self.runner.pipeline.suggest_pose(as_pose(T_map_child), is_last_place=True)
 
     def suggest(self, T_map_child: Pose) -> None:
         """Where the user says that the robot is in the loaded map."""
         assert self.runner is not None
-        self.runner.pipeline.suggest_pose(T_map_child @ inverse(self.frames.T_imu_child))
+        self.runner.pipeline.suggest_pose(T_map_child)
+
+    def keep_last_place(self) -> None:
+        """It waits for the disk, so the executor calls it while the worker runs."""
+        if self.last_place is not None:
+            self.last_place.keep(self.poses.T_map_child)
 
     def close(self, failure: Exception | None) -> None:
         """Save the run, after tracking its last scans unless the worker has failed. Raises any failure."""
@@ -111,6 +126,7 @@ class LiveRun:
                 self.process(finished=True)
             except Exception as error:
                 failure = error
+        self.keep_last_place()
         if failure is not None and self.runner is not None:
             self._findings.note("run_failed", why=cause_of(failure) or repr(failure))
         warn_of(self._node, self._findings.take_new())
@@ -123,13 +139,10 @@ class LiveRun:
         """Empties the list."""
         while tracked:
             pose = tracked.pop(0).pose
-            if not (self.poses.is_scan_wanted and pose.is_good):
-                continue
-            T_odom_own = self.frames.T_odom_world @ pose.placement.T_odom_own
-            if (points := runner.pipeline.whole_scan(pose.record, T_odom_own)) is not None:
-                self.poses.publish_scan(pose.stamp_ns, points)
+            if pose.is_good and self._scans.is_wanted:
+                self._scans.publish(runner, pose, self.links.odom_frame)
 
-    def _end_pass(self, event: PassEnded) -> None:
+    def _end_pass(self, event: PassEnded, is_reset: bool) -> None:
         if event.snapshot is not None:
             self.saver.save_pass(event.snapshot)
-        self.poses.start_afresh()
+        self.poses.start_afresh(carries_on=is_reset)

@@ -1,4 +1,4 @@
-"""The map, the path and the loops, published from a thread of their own so that no pose waits for them."""
+"""The map, the grid, the path and the loops, published from a thread of their own so that no pose waits for them."""
 
 import threading
 import time
@@ -10,7 +10,6 @@ import numpy as np
 from geometry_msgs.msg import PoseStamped
 from nav_msgs.msg import Path
 from rclpy.node import Node
-from rclpy.qos import DurabilityPolicy, QoSProfile
 from sensor_msgs.msg import PointCloud2
 from visualization_msgs.msg import MarkerArray
 
@@ -22,34 +21,20 @@ from ..mapping.correction import corrections, groups_of
 from ..mapping.graph import Graph
 from ..mapping.places import Places
 from ..mapping.submaps import Submap
-from ..parameters.config import Outputs
+from ..parameters.config import Config
 from ..pipeline.pipeline import Pipeline
 from ..runner.results import SurfelSample
 from ..store.tables import SCAN
 from .conversions import cloud_of, discs_of, header_of, loops_of, put_pose
+from .grids import GridPublisher
+from .latched import Latched
 from .live_run import LiveRun
 from .poses import PathPose
 
-LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 # rclpy holds the GIL while it sends, so a large map is thinned. The saved map is whole.
 _CLOUD_POINTS, _DISCS = 100_000, 8_000
 _PATH_PERIOD_S = 0.5
 _REST_PER_WORK = 10  # After publishing the map, the thread rests this many times as long as that took.
-
-
-class _Latched:
-    """A topic that is published only for listeners, and only if it has changed or has a new listener."""
-
-    def __init__(self, node: Node, kind: Any, topic: str) -> None:
-        self.publisher = node.create_publisher(kind, topic, LATCHED)
-        self._listeners = 0
-        self._version: object = None
-
-    def is_due(self, version: object) -> bool:
-        earlier, self._listeners = self._listeners, self.publisher.get_subscription_count()
-        due = self._listeners > earlier or (self._listeners > 0 and version != self._version)
-        self._version = version if due else self._version
-        return due
 
 
 class _Picture(NamedTuple):
@@ -65,15 +50,15 @@ class _Picture(NamedTuple):
 class MapPublisher(threading.Thread):
     """It draws in odom. With loop_closure set to true, from the first match on it draws the corrected map and path in the map frame."""
 
-    def __init__(self, node: Node, outputs: Outputs, live: LiveRun) -> None:
+    def __init__(self, node: Node, config: Config, live: LiveRun) -> None:
         super().__init__(daemon=True)
-        self._outputs, self._live = outputs, live
+        self._outputs, self._live, self._grids = config.outputs, live, GridPublisher(node, config, live)
         self._cloud, self._discs = (
-            _Latched(node, PointCloud2, "~/surfel_map"),
-            _Latched(node, MarkerArray, "~/surfel_markers"),
+            Latched(node, PointCloud2, "~/surfel_map"),
+            Latched(node, MarkerArray, "~/surfel_markers"),
         )
-        self._loaded, self._path = _Latched(node, PointCloud2, "~/loaded_map"), _Latched(node, Path, "~/path")
-        self._loops = _Latched(node, MarkerArray, "~/loops")
+        self._loaded, self._path = Latched(node, PointCloud2, "~/loaded_map"), Latched(node, Path, "~/path")
+        self._loops = Latched(node, MarkerArray, "~/loops")
         self._path_poses: dict[int, Any] = {}
         self._samples: WeakKeyDictionary[Submap, Surfels] = WeakKeyDictionary()
         self._ending = threading.Event()
@@ -93,6 +78,7 @@ class MapPublisher(threading.Thread):
                 positions = pipeline.loaded_map.positions
                 thinned = positions[:: len(positions) // (2 * _CLOUD_POINTS) + 1]
                 self._loaded.publisher.publish(cloud_of(header_of(0, self._outputs.map_frame), "x y z", thinned))
+            self._grids.publish(pipeline)
             if not path:
                 continue
             graph, newest, closes_loops = (
@@ -115,7 +101,7 @@ class MapPublisher(threading.Thread):
                 map_due_s = began_s + max(self._outputs.map_period_s, _REST_PER_WORK * (time.monotonic() - began_s))
 
     def _publish_path(self, path: list[PathPose], graph: Graph | None) -> None:
-        frame, poses = self._outputs.odom_frame, {each.stamp_ns: each.T_odom_child for each in path}
+        frame, poses = self._live.links.odom_frame, {each.stamp_ns: each.T_odom_child for each in path}
         if graph is not None:
             frame, poses = self._outputs.map_frame, _corrected(path, graph)
         known, self._path_poses = self._path_poses, {}
@@ -148,7 +134,7 @@ class MapPublisher(threading.Thread):
             return _Picture(graph, surfels, self._outputs.map_frame, identity(), T_map_track @ newest.T_track_child)
         T_odom_map = self._live.frames.T_odom_world @ pipeline.T_odom_track @ inverse(T_map_track)
         version = id(pipeline.tracker), pipeline.tracker.map_revision
-        return _Picture(version, surfels, self._outputs.odom_frame, as_pose(T_odom_map), newest.T_odom_child)
+        return _Picture(version, surfels, self._live.links.odom_frame, as_pose(T_odom_map), newest.T_odom_child)
 
     def _publish_map(self, picture: _Picture, stamp_ns: int) -> bool:
         """Returns whether there was anything to do."""

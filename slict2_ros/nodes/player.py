@@ -18,7 +18,7 @@ from ..common.findings import Findings
 from ..files.bags import Recording
 from ..sensors.messages import IMU, LIDARS, LIVOX, POINT_CLOUD, TF, TF_DYNAMIC, TF_STATIC, Message, decode_cloud
 from ..sensors.topics import describe, tf_topics
-from .conversions import cloud_of, header_of, recorded_transform, time_of
+from .conversions import cloud_of, header_of, time_of, transform_of
 from .inputs import message_class
 from .sensor_links import SensorLinks
 
@@ -139,7 +139,7 @@ class Player:
             if message.topic not in self._dynamic:
                 outgoing.append((message.topic, self._publishable(message)))
             for topic, transform in self._links.due_after(message) if self._dynamic else ():
-                outgoing.append((topic, message_class(TF)(transforms=[recorded_transform(transform)])))
+                outgoing.append((topic, message_class(TF)(transforms=[transform_of(transform)])))
         except Exception as error:  # rosbags has no one exception for a broken message.
             self._findings.note("bad_message", topic=message.topic, why=error)
         return outgoing

@@ -18,7 +18,7 @@ from ..common.findings import Findings
 from ..common.geometry import from_seven
 from ..common.text import one_line
 from ..parameters.config import LIDAR_NAMES
-from ..sensors.messages import LIDARS, TF, TF_DYNAMIC, TF_STATIC, Message
+from ..sensors.messages import LIDARS, TF, TF_STATIC, Message
 from .inputs import Input, published_types
 from .live_run import LiveRun, warn_of
 from .maps import MapPublisher
@@ -46,13 +46,12 @@ class SynchronizerNode(Node):
         self._lidars = [
             Input(self, f"{name}_topic", each.topic) for name, each in zip(LIDAR_NAMES, config.lidars, strict=False)
         ]
-        self.worker = Worker(self, self._imu, self._lidars, config.outputs.max_delay_s)
+        self.worker = Worker(self, self._imu, self._lidars, config.outputs)
         self._live = LiveRun(self, config, findings, self._imu, self._lidars)
-        self._maps = MapPublisher(self, config.outputs, self._live)
+        self._maps = MapPublisher(self, config, self._live)
         self.create_subscription(
             TFMessage, TF_STATIC, lambda data: self.worker.put(Message(TF_STATIC, TF, data, 0)), STATIC_QOS, raw=True
         )
-        self._tf = self.create_subscription(TFMessage, TF_DYNAMIC, self._on_tf, 100, raw=True)
         if config.localisation.map_path:
             self.create_subscription(PoseWithCovarianceStamped, "initialpose", self._on_initial_pose, 1)
         # The services wait for other threads. A reentrant group lets the executor go on meanwhile.
@@ -97,17 +96,11 @@ class SynchronizerNode(Node):
         if all(time.monotonic() - each.heard_s < 1.0 and each.received for each in (self._imu, *self._lidars)):
             self._discovery.cancel()
 
-    def _on_tf(self, data: bytes) -> None:
-        self.worker.put(Message(TF_DYNAMIC, TF, data, 0))
-
     def _report(self) -> None:
         if self._discovery.is_canceled():
             self._discovery.reset()
-        live = self._live
-        if self._tf is not None and live.runner and not (live.runner.sensors.needs_tf or live.frames.needs_tf):
-            self.destroy_subscription(self._tf)  # /tf is busy on a robot, and each message wakes the executor.
-            self._tf = None
         self._publish_diagnostics()
+        self._live.keep_last_place()
 
     def _watch(self) -> None:
         """A robot must hear at once that a sensor has stopped, and not with the next report."""

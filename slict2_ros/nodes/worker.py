@@ -8,11 +8,13 @@ from typing import Protocol
 
 from rclpy.node import Node
 
+from ..parameters.config import Outputs
 from ..sensors.messages import LIDARS, Message
 from .inputs import Input
 from .intake import Intake
 
 _WAIT_S, _UNPROCESSED_S = 0.03, 0.1  # Samples are decoded this often, so that few are left when a scan comes.
+_TF_PERIOD_S = 0.016  # A controller waits for TF, which is sent after each wait.
 _MOST_SCANS, _MOST_MESSAGES = 200, 1_000_000
 
 
@@ -31,9 +33,10 @@ class Job(Protocol):
 
 
 class Worker:
-    def __init__(self, node: Node, imu: Input, lidars: Sequence[Input], max_delay_s: float) -> None:
+    def __init__(self, node: Node, imu: Input, lidars: Sequence[Input], outputs: Outputs) -> None:
         self.intake = Intake(node, imu, lidars, self.put)
-        self._max_delay_ns = max_delay_s * 1e9
+        self._max_delay_ns = outputs.max_delay_s * 1e9
+        self._wait_s, self._unprocessed_s = (_TF_PERIOD_S, 0.0) if outputs.publish_tf else (_WAIT_S, _UNPROCESSED_S)
         self._thread: threading.Thread | None = None
         self._queue: deque[Message | Callable[[], None]] = deque(maxlen=_MOST_MESSAGES)
         self._queued: Counter[str] = Counter()  # scans by topic; each counter has one writer at a time
@@ -83,9 +86,9 @@ class Worker:
             self._ready = True
             while self._queue or not self._ending:
                 if not self._queue:  # Waking for every IMU sample would cost more than the scans do.
-                    self.intake.wait(_WAIT_S, for_imu=self._is_eager)
+                    self.intake.wait(self._wait_s, for_imu=self._is_eager)
                 self._take_in()
-                is_due = self._is_eager or time.monotonic() > self._processed_s + _UNPROCESSED_S
+                is_due = self._is_eager or time.monotonic() > self._processed_s + self._unprocessed_s
                 is_last_a_scan = False
                 while self._queue:
                     is_last_a_scan = self._take(job, self._queue.popleft())

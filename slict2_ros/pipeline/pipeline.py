@@ -22,6 +22,7 @@ from ..files.maps import load_surfels
 from ..mapping.back_end import BackEnd, Localisation
 from ..mapping.hints import Hint
 from ..mapping.places import TRACKER_SHARE, with_memory
+from ..mapping.submaps import Submap
 from ..parameters.config import Config
 from ..parameters.scale import UNSCALED, Factors, times
 from ..registration.reference_map import ReferenceMap
@@ -125,6 +126,11 @@ class Pipeline:
         """Whether more IMU samples may bring an estimate."""
         return self._synchronizer.is_waiting
 
+    @property
+    def submaps(self) -> tuple[Submap, ...]:
+        """Up to the newest keyframe, which the back end may not have yet."""
+        return self._recorder.submapper.submaps
+
     def add_imu(self, stamps_ns: Array, gyro: Array, accel: Array) -> list[Event]:
         """(n,), (n, 3) and (n, 3), in the sensor's own units. There are events only if time has jumped back."""
         events: list[Event] = []
@@ -188,10 +194,13 @@ class Pipeline:
             seconds[STAGES.index("map") - len(STAGES)] += elapsed_s
         return elapsed_s
 
-    def predict(self) -> Iterator[tuple[int, Array, Array]]:
-        """The stamp, T_odom_imu and twist at each IMU sample since the last call. None while poses are not good."""
-        if (newest := self._newest) is not None and newest.is_good:
-            for time_s, pose, twist in self._predictor.advance(self._synchronizer.imu):
+    def predict(self, spacing_s: float = 0.0) -> Iterator[tuple[int, Array, Array]]:
+        """The stamp, T_odom_imu and twist at each IMU sample since the last call, or at one in each spacing.
+
+        There are none while poses are not good, and those are not made up for later.
+        """
+        if (newest := self._newest) is not None:
+            for time_s, pose, twist in self._predictor.advance(newest, self._synchronizer.imu, spacing_s):
                 # On the lidar's clock, a change of the time offset can take the stamps back a little.
                 if (stamp_ns := self._clock.stamp_ns(time_s, newest.record)) > self._predicted_ns:
                     self._predicted_ns = stamp_ns
@@ -240,10 +249,6 @@ class Pipeline:
         )
 
     def _give_out(self, pose: LivePose, earlier_cost_s: float) -> Tracked:
-        if pose.is_good:
-            self._predictor.add(pose)
-        else:
-            self._predictor = Predictor()
         self._newest, self.scans = pose, self.scans + 1
         estimate = estimate_of(pose, self._map_link(pose) if self.config.gives_map_frame else None)
         self._watch.lap("other")
@@ -279,7 +284,7 @@ class Pipeline:
         self.T_odom_track = self.tracker.T_odom_track()
         self._recorder.follow(settled, self.tracker.provisional(), live.last_good)
         if live.is_level or live.is_lost or is_last:  # Until then its keyframes are about to be replaced.
-            self.back_end.follow(self._recorder.submapper.submaps, is_last)
+            self.back_end.follow(self.submaps, is_last)
         self._tell_if_unlocalised(is_last)
         self._recorder.keep_new_ground(self.back_end.graph)
         self.tracker.tell_segments(self.back_end.graph.is_joined, is_last)

@@ -15,6 +15,7 @@ _NUMBERS = itertools.count()
 def ros(tmp_path, monkeypatch):
     environment = local_ros_environment() | {
         "ROS_DOMAIN_ID": str(30 + (os.getpid() + next(_NUMBERS)) % 70),
+        "ROS_HOME": str(tmp_path / "ros"),
         "ROS_LOG_DIR": str(tmp_path / "log"),
     }
     for name in set(os.environ) - set(environment):

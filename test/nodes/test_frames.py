@@ -4,14 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from harness import PATIENT, pose_of
+from harness import PATIENT, pose_of, stamp_of
 from helpers import on_tf, static, turned, until_s
 from nav_msgs.msg import Odometry
 from scipy.spatial.transform import Rotation
 from tf2_msgs.msg import TFMessage
 
 from slict2_ros.common.geometry import from_seven, to_seven
-from slict2_ros.nodes.conversions import header_of, transform_of
+from slict2_ros.nodes.conversions import transform_of
+from slict2_ros.sensors.messages import Transform
 from slict2_ros.simulation.motions import Motion, Style, Visit
 from slict2_ros.simulation.recorder import messages_of
 from slict2_ros.simulation.scenarios import SHORT_WALK, Simulation
@@ -82,13 +83,13 @@ def test_base_link_stays_put_in_a_spin_and_its_twist_is_in_its_own_frame(ros, ro
         return [link for each in sent for link in each.transforms if link.header.frame_id == "odom"]
 
     ros.play([static(("base_footprint", "base_link", (0, 0, 0.2, 0, 0, 0, 1))), *messages])
-    ros.until(lambda: len(poses) == len(ours()) == 64)
+    ros.until(lambda: len(poses) == 64 and stamp_of(ours()[-1]) > stamp_of(poses[-2]))
     assert poses[0].child_frame_id == "base_link" and np.abs([pose_of(each)[:3, 3] for each in poses[:39]]).max() < 0.02
     linear = poses[49].twist.twist.linear
     assert linear.x == pytest.approx(0.94, abs=0.05) and abs(linear.y) < 0.03 and poses[26].twist.twist.angular.z > 1
     assert {link.child_frame_id for link in ours()} == {"base_footprint"}
     np.testing.assert_allclose(pose_of(ours()[-1])[:3, 3], (0, 1, -0.2), atol=0.03)
-    assert not {"base_unlinked", "tf_parent_taken", "tf_shared", "extrinsic_assumed"} & set(ros.status())
+    assert not {"base_unlinked", "tf_parent_taken", "extrinsic_assumed"} & set(ros.status())
     node.stop()
 
 
@@ -107,7 +108,9 @@ def test_a_frame_that_has_a_parent_gets_no_second_one(ros, messages):
     theirs = ros.publisher("/tf", TFMessage, 10)
     ros.node.create_timer(
         0.05,
-        lambda: theirs.publish(TFMessage(transforms=[transform_of(header_of(0, "imu_initial"), "os_imu", np.eye(4))])),
+        lambda: theirs.publish(
+            TFMessage(transforms=[transform_of(Transform("imu_initial", "os_imu", (0.0,) * 6 + (1.0,), 0))])
+        ),
     )
     ros.until(lambda: theirs.get_subscription_count() == 2)
     ros.play(until_s(messages, 2))

@@ -43,7 +43,7 @@ def test_a_played_recording_gives_the_python_apis_poses_and_every_output(ros, wa
     poses, fast = ros.listen(Odometry, "/slict2/odometry"), ros.listen(Odometry, "/slict2/odometry_imu_rate")
     links, deskewed = ros.listen(TFMessage, "/tf"), ros.listen(PointCloud2, "/slict2/scan")
     ros.play(messages, rate=1.0)
-    ros.until(lambda: len(poses) == len(links) == len(scans) and stamp_of(fast[-1]) > stamp_of(poses[-1]))
+    ros.until(lambda: len(poses) == len(scans) and stamp_of(fast[-1]) > stamp_of(poses[-1]))
 
     estimates = track(walk, scans)[1]
     np.testing.assert_allclose([pose_of(each) for each in poses], [each.pose for each in estimates], atol=0.003)
@@ -51,7 +51,8 @@ def test_a_played_recording_gives_the_python_apis_poses_and_every_output(ros, wa
         poses[-1].pose.covariance.reshape(6, 6).diagonal(), estimates[-1].pose_covariance.diagonal(), rtol=0.2
     )
     assert (poses[-1].header.frame_id, poses[-1].child_frame_id) == ("odom", "os_imu")
-    np.testing.assert_allclose(pose_of(links[-1].transforms[0]), pose_of(poses[-1]), atol=1e-9)
+    on_tf, by_stamp = links[len(links) // 2].transforms[0], {stamp_of(each): each for each in fast}
+    np.testing.assert_allclose(pose_of(on_tf), pose_of(by_stamp[stamp_of(on_tf)]), atol=1e-9)
     assert deskewed[-1].width > 12_000 and [field.name for field in deskewed[-1].fields] == ["x", "y", "z", "intensity"]
 
     truth = (
@@ -103,7 +104,7 @@ def test_a_repair_in_real_time_drops_no_scan_and_only_map_to_odom_jumps(ros, wal
     assert [state for state in states if state != "waiting for data"][-1] == "tracking"
 
     last_ns = stamps_of(scans[-1].start_s + scans[-1].offsets_s.max())
-    ros.until(lambda: links and abs(stamp_of(links[-1].transforms[0]) - last_ns) < 1e6)
+    ros.until(lambda: links and abs(stamp_of(links[-1].transforms[0]) - last_ns) < 0.1e9)
     odom_imu, map_odom = zip(*(each.transforms for each in links), strict=True)
     assert largest_jump_m(walk, list(map(stamp_of, odom_imu)), list(map(pose_of, odom_imu))) < 0.1
     assert np.abs(pose_of(map_odom[-1]) - pose_of(map_odom[0])).max() > 0.005
@@ -126,7 +127,7 @@ def test_before_any_data_it_answers_explains_and_offers_what_rviz_shows(ros, mes
     assert {"Map", "Scan", "Path", "Frames"} <= {each["Name"] for each in displays if each["Enabled"]}
     for display in (each for each in displays if "Topic" in each):
         (offered,) = ros.node.get_publishers_info_by_topic(display["Topic"]["Value"])
-        assert offered.topic_type.split("/")[-1] == display["Class"].split("/")[-1]
+        assert offered.topic_type.split("/")[-1] == display["Class"].split("/")[-1].replace("Map", "OccupancyGrid")
         assert offered.qos_profile.reliability == ReliabilityPolicy[display["Topic"]["Reliability Policy"].upper()]
         assert (
             offered.qos_profile.durability
@@ -256,6 +257,7 @@ def test_the_map_frame_appears_only_once_localised_and_follows_initialpose(ros, 
     )
     ros.until(lambda: links and stamp_of(links[-1].transforms[0]) > EPOCH_NS + 9.9e9)
     odom_imu, map_odom = links[-1].transforms
+    since = np.linalg.inv(truth_at(walk, [mapped[-1, 0] * 1e9])) @ truth_at(walk, [stamp_of(odom_imu)])
     assert len(links[0].transforms) == 1 and (map_odom.header.frame_id, map_odom.child_frame_id) == ("map", "odom")
-    np.testing.assert_allclose(pose_of(map_odom) @ pose_of(odom_imu), from_seven(mapped[-1, 1:]), atol=0.02)
+    np.testing.assert_allclose(pose_of(map_odom) @ pose_of(odom_imu), from_seven(mapped[-1, 1:]) @ since[0], atol=0.02)
     node.stop()

@@ -1,14 +1,16 @@
 import numpy as np
 import pytest
-from helpers import runner_for
+from helpers import during, runner_for, truth_at
 
 from slict2_ros import Finding, Odometry
 from slict2_ros.common.findings import Findings
 from slict2_ros.parameters.sources import load_config
 from slict2_ros.pipeline.pipeline import Pipeline, Restarted, Tracked
+from slict2_ros.sensors.messages import LIDARS
 from slict2_ros.sensors.scans import RawScan
 from slict2_ros.simulation.recorder import feed, stamps_of
 from slict2_ros.simulation.scenarios import EPOCH_NS
+from slict2_ros.tracking.predictor import grown_covariances
 
 
 def add_all(pipeline, walk, scans):
@@ -32,19 +34,40 @@ def test_each_scan_is_tracked_once_and_has_its_row_before_and_after_it_settles(p
     np.testing.assert_allclose(provisional.stamps_ns, [each.estimate.stamp_ns for each in tracked], atol=5e6, rtol=0)
 
 
-def test_poses_at_the_imus_rate_are_as_good_when_three_seconds_of_messages_come_at_once(messages):
-    def positions(stalled_s):
-        runner, poses = runner_for(messages), []
-        for message in messages:
-            runner.add(message)
-            if not 0 < (message.arrival_ns - EPOCH_NS) / 1e9 - 5 < stalled_s:
-                list(runner.process())
-                poses += [pose[:3, 3] for _, pose, _ in runner.pipeline.predict()]
-        return np.array(poses)
+def predicted(messages, stalled_s=0.0, spacing_s=0.0):
+    """For each pose: its stamp, how old it is when it is given out, its position, and the newest good estimate."""
+    runner, rows, newest = runner_for(messages), [], None
+    for message in messages:
+        runner.add(message)
+        if not 0 < (message.arrival_ns - EPOCH_NS) / 1e9 - 5 < stalled_s:
+            newest = [newest, *(each.estimate for each in runner.process() if isinstance(each, Tracked))][-1]
+            for stamp_ns, pose, _ in runner.pipeline.predict(spacing_s):
+                rows.append((stamp_ns, (message.arrival_ns - stamp_ns) / 1e9, pose[:3, 3], newest))
+    return list(zip(*rows, strict=True))
 
-    prompt, late = positions(0), positions(3)
-    assert len(prompt) > 950
-    np.testing.assert_allclose(late, prompt, atol=0.001)
+
+def test_after_a_stall_only_the_newest_poses_at_the_imus_rate_come_and_they_are_as_good(messages):
+    (stamps_ns, _, prompt, _), (late_ns, ages_s, late, _) = predicted(messages), predicted(messages, stalled_s=3)
+    assert len(prompt) > 950 and 680 < len(late) < 750 and max(ages_s) < 0.35
+    nearest = np.abs(np.subtract.outer(late_ns, stamps_ns)).argmin(axis=1)
+    np.testing.assert_allclose(late, np.array(prompt)[nearest], atol=0.005)
+
+
+def test_poses_that_were_withheld_while_the_lidar_was_silent_never_come_and_the_others_grow_unsure(walk, messages):
+    silent = [each for each in messages if not (each.type in LIDARS and during(each, 5, 7.1))]
+    stamps_ns, ages_s, positions, estimates = predicted(silent)
+    assert max(ages_s[20:]) < 0.05 and 1.0 < np.diff(stamps_ns).max() / 1e9 < 1.3
+    last = np.diff(stamps_ns).argmax()
+    estimate, elapsed_s = estimates[last], (stamps_ns[last] - estimates[last].stamp_ns) / 1e9
+    true = estimate.pose @ np.linalg.inv(truth_at(walk, [estimate.stamp_ns])[0]) @ truth_at(walk, [stamps_ns[last]])[0]
+    sigmas_m = np.sqrt(grown_covariances(np.zeros((6, 6)), estimate.twist_covariance, elapsed_s)[0].diagonal()[:3])
+    assert elapsed_s > 0.9 and (np.abs(positions[last] - true[:3, 3]) < 3 * sigmas_m).all() and sigmas_m.max() < 0.1
+
+
+def test_with_a_spacing_a_batch_of_samples_gives_a_pose_in_each(messages):
+    stamps_ns = np.array(predicted(messages, stalled_s=0.25, spacing_s=0.02)[0])
+    gaps_s = np.diff(stamps_ns[abs(stamps_ns - EPOCH_NS - 5.12e9) < 0.1e9]) / 1e9
+    assert 0.015 < np.median(gaps_s) <= gaps_s.max() < 0.035
 
 
 def test_a_jump_back_in_time_returns_the_rest_of_the_pass_then_its_finding_then_the_pass(pipeline, walk, scans):
