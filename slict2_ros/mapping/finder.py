@@ -25,12 +25,14 @@ _SUBMAPS_SEARCHED = 4  # once one has matched, for its rivals; and across a gap
 _PLACES_IN_SUBMAP, _PLACES_IN_LOADED_MAP = 4, 14
 _LEAST_LIKENESS, _RIVAL_LIKENESS = 0.18, 0.5  # The second is a share of the best.
 _SEARCHED_SIGMA_M = 0.05  # of the first guess that a search gives registration
+_ROUGH_SIGMAS = (0.1, 0.1, 0.1, 0.01, 0.01, 0.01)  # of a place that could not be registered, in m and rad
 _TREE_COST = 1.5  # of making a submap's k-d tree, in scans; see common/work.py
 
 
 class Found(NamedTuple):
     edge: Edge
     overlap: float  # the share of the newest submap's walls that fit
+    is_registered: bool = True
 
 
 class Finder:
@@ -67,12 +69,19 @@ class Finder:
         return found
 
     def by_search(self, old: int, guess: Guess | None, up_old: Array = Z) -> Work[list[Found]]:
+        """In the loaded map, it also gives the places that fit but cannot be registered. They are rivals all the same."""
         reference, new = (yield from self._reference(old)), (yield from self._places.place(self.graph.submaps[-1]))
-        found = []
-        count = _PLACES_IN_SUBMAP if old else _PLACES_IN_LOADED_MAP
-        for pose in (yield from search(reference, new.surfels, guess, count, up_old)):
-            found.append((yield from self._registered(old, pose, _SEARCHED_SIGMA_M, must_be_firm=True)))
-        return [each for each in found if each is not None]
+        count, found = _PLACES_IN_SUBMAP if old else _PLACES_IN_LOADED_MAP, []
+        for overlap, pose in (yield from search(reference, new.surfels, guess, count, up_old)):
+            if match := (yield from self._registered(old, pose, _SEARCHED_SIGMA_M, must_be_firm=True)):
+                found.append(match)
+            elif old == MAP_NODE:
+                found.append(Found(self.edge_at(pose), overlap, is_registered=False))
+        return found
+
+    def edge_at(self, T_map_submap: Pose) -> Edge:
+        """It says where the newest submap may be, and is not for the graph."""
+        return Edge(MAP_NODE, self.gate.newest, T_map_submap, np.diag(np.square(_ROUGH_SIGMAS)))
 
     def contradiction(self, old: int, new: int, T_old_new: Pose) -> Work[float]:
         """The share of either submap's surfels that the other's lidar has seen through, if they lie so."""

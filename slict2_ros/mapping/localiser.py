@@ -22,12 +22,14 @@ from .pose_graph import MAP_NODE, Edge
 
 # A map may have changed since it was made. The more of its walls fit, the more of that is believed.
 _LEAST_OVERLAP, _CHANGE_PER_OVERLAP = 0.4, 0.14
-# In simulation, another storey with the same walls stays under 0.4, and a storey where a fifth has moved over 0.55.
-_LEAST_SAME_FURNITURE = 0.47
+# In simulation, another storey with the same walls has up to 0.44 of the same furniture, and one where a fifth has
+# moved at least 0.49.
+_FURNITURE_TO_TAKE, _FURNITURE_TO_KEEP = 0.48, 0.4
 _CLEARLY_GAIN, _CLEARLY_MORE, _AS_WELL = 1.25, 0.03, 0.01  # by which a rival's differences from the map must be greater
 _EARLIER_SUBMAPS = 4  # that a new candidate is checked with too
 _CONFIRMING_SUBMAPS = 10  # A place that so many have borne out is given up only for a better one.
 _MOST_RIVALS = 12
+_CLEAR_OVERLAP = 0.8  # A corridor that is upside down has less.
 # A search around the odometry's own guess covers at least this much. One around the last place must show its rivals.
 _LEAST_RADIUS_M, _LEAST_YAW_RAD, _LAST_PLACE_RADIUS_M = 12.0, math.radians(20), 30.0
 _TRUSTED_GUESS_SEARCHES = 6  # After this many have failed, every other one is of the whole map.
@@ -39,6 +41,7 @@ class _Candidate:
     """A place in the map."""
 
     edges: list[Edge]  # the match, and the later ones that agree with it
+    is_registered: bool = True  # If not, it has one rough edge. It cannot win, but it can hold another back.
     nearness: Nearness = Nearness.ELSEWHERE
     is_vouched_for: bool = False  # by a hint, so that its furniture may differ
     comparisons: dict[int, Comparison] = field(default_factory=dict)  # by node
@@ -53,11 +56,11 @@ class _Candidate:
 
     @property
     def has_the_furniture(self) -> bool:
-        return self.mean().same_furniture >= _LEAST_SAME_FURNITURE
+        return self.mean().same_furniture >= _FURNITURE_TO_TAKE
 
     @property
     def is_plausible(self) -> bool:
-        return self.has_the_walls and (self.has_the_furniture or self.is_vouched_for)
+        return self.is_registered and self.has_the_walls and (self.has_the_furniture or self.is_vouched_for)
 
     def outweighs(self, rival: "_Candidate") -> bool:
         """A rival that is not plausible counts too: the true place may be the one that has changed most."""
@@ -96,9 +99,9 @@ class Localiser:
     def obstacle(self) -> str:
         """The code of the finding that says why the rig is not localised."""
         rivals = [each for each in self._rivals if each.has_the_walls]
-        if any(each.is_plausible for each in rivals):
-            return "place_ambiguous"
-        return "place_unfurnished" if rivals else "not_localised"
+        if rivals and not rivals[0].has_the_furniture:
+            return "place_unfurnished"
+        return "place_ambiguous" if len(self._rivals) > 1 and rivals else "not_localised"
 
     def start_from(self, hint: Hint) -> None:
         self._hint, self._rivals, self._held, self._misses = hint, [], None, 0
@@ -115,13 +118,14 @@ class Localiser:
 
         tie = yield from finder.by_prediction([MAP_NODE])
         self._misses = 0 if tie else self._misses + 1
-        here = tie.edge if tie else Edge(MAP_NODE, newest.node, graph.pose(newest.node), np.eye(6))
+        here = tie.edge if tie else finder.edge_at(graph.pose(newest.node))
         held = self._held = self._held or _Candidate([here], is_vouched_for=self._hint is not None)
         is_new = len(held.comparisons) < _CONFIRMING_SUBMAPS
         now = yield from finder.comparison(newest.node, here.T_first_second, with_furniture=is_new)
         if tie or finder.gate.sigmas_m[MAP_NODE] < SURE_M:
             held.comparisons[newest.node] = now
-        if is_new and held.comparisons and not (held.has_the_furniture and held.mean().gone <= MOST_CONTRADICTION):
+        mean = held.mean() if is_new and held.comparisons else None
+        if mean and (mean.same_furniture < _FURNITURE_TO_KEEP or mean.gone > MOST_CONTRADICTION):
             if not held.is_vouched_for:
                 self._findings.note("match_withdrawn")
                 return Ties(withdraws=True)
@@ -150,10 +154,11 @@ class Localiser:
         return Ties(tie)
 
     def _search_anew(self, finder: Finder) -> Work[list[Found]]:
-        """Once the likeliest vertical has failed, each look also tries the map another way up."""
+        """Unless the likeliest vertical gives a clear match, the first look tries all others, and each later look one."""
         found, others = (yield from self._search(finder, self._verticals[0])), self._verticals[1:]
-        if len(others) and (self._misses > 1 or not found):
-            found += yield from self._search(finder, others[(self._misses - 1) % len(others)])
+        if len(others) and not any(each.overlap > _CLEAR_OVERLAP for each in found):
+            for up_map in others if self._misses == 1 else others[[self._misses % len(others)]]:
+                found += yield from self._search(finder, up_map)
         return found
 
     def _search(self, finder: Finder, up_map: Array) -> Work[list[Found]]:
@@ -176,13 +181,20 @@ class Localiser:
     def _weigh(self, finder: Finder, found: list[Found]) -> Work[None]:
         """Add these to the rivals, and compare each rival with the newest submap."""
         graph, gate = finder.graph, finder.gate
-        for match in found:
+        matched: list[_Candidate] = []
+        for match in sorted(found, key=lambda each: -each.overlap):
             yield 1.0
-            if same := next((each for each in self._rivals if gate.agree(each.edges[-1], match.edge)), None):
-                same.edges.append(match.edge)
-            elif match.overlap >= _LEAST_OVERLAP:
+            same = next((each for each in self._rivals if gate.agree(each.edges[-1], match.edge)), None)
+            if match.overlap < _LEAST_OVERLAP or same in matched:  # A better match with that place has been taken.
+                continue
+            if same is None:
                 nearness = self._nearness(finder, match.edge)
-                self._rivals.append(_Candidate([match.edge], nearness, self._hint is not None and bool(nearness)))
+                self._rivals.append(same := _Candidate([], False, nearness, self._hint is not None and bool(nearness)))
+            if not same.is_registered:
+                same.edges, same.is_registered = [match.edge], match.is_registered
+            elif match.is_registered:
+                same.edges.append(match.edge)
+            matched.append(same)
         first = max(graph.map_starts[graph.submaps[-1].map_id], gate.newest - _EARLIER_SUBMAPS)
         for rival in self._rivals:
             T_moved_map = gate.move_of(rival.edges[-1])

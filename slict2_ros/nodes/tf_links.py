@@ -21,7 +21,7 @@ from ..sensors.messages import Transform
 from .conversions import transform_of
 from .frames import RobotFrames
 
-_LEAST_PERIOD_NS = 12 * 10**6
+_LEAST_PERIOD_NS = 11 * 10**6
 _HEARD, _SENT = 400, 4000  # that are remembered: of each link of others, and of our own, which come back to us
 _AWAITED = 100  # poses, for others' links to catch up with them. That is two seconds.
 _LONGEST_CHAIN = 10

@@ -14,7 +14,7 @@ from .inputs import Input
 from .intake import Intake
 
 _WAIT_S, _UNPROCESSED_S = 0.03, 0.1  # Samples are decoded this often, so that few are left when a scan comes.
-_TF_PERIOD_S = 0.016  # A controller waits for TF, which is sent after each wait.
+_TF_PERIOD_S = 0.02  # A controller waits for TF, which is sent after each wait.
 _MOST_SCANS, _MOST_MESSAGES = 200, 1_000_000
 
 

@@ -276,6 +276,7 @@ class Pipeline:
             self._localised_s = now_s
         elif is_last or now_s > self._localised_s + _UNLOCALISED_S:
             self._findings.note(localiser.obstacle)
+            self._localised_s = math.inf  # One reason is enough.
 
     def _map(self, settled: list[Record], is_last: bool) -> None:
         """The store's and the back end's work. It is not part of a scan's time, since no pose waits for it."""

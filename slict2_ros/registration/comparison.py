@@ -6,7 +6,7 @@ import numpy as np
 
 from ..common.arrays import Array, Pose, Surfels
 from ..common.geometry import inverse, transform_points
-from ..core.maps.interface import transform_surfels
+from ..core.maps.interface import joined, transform_surfels
 from ..core.maps.seen_through import FARTHEST_M, seen_through
 from .matching import JUDGED_SAMPLE, UPRIGHT, balanced, contradiction, fitting
 from .reference_map import ReferenceMap, even_sample
@@ -14,6 +14,7 @@ from .reference_map import ReferenceMap, even_sample
 _MAPPED_M = 1.0  # Farther than this from all its surfels, the map may simply not have seen the place.
 _ROOM_M, _COLUMN_M = 10.0, 0.2
 _WALL_M = 1.95  # What stands taller than this is the building. The rest is furniture, cars or stock.
+_OVER_THE_TOP_M = (0.25, 0.45)
 _CEILING_SHARE = 0.02  # of the surfels
 _UNJUDGED_FURNITURE = 10  # So many more are taken to agree, so that a few surfels decide nothing.
 
@@ -55,24 +56,30 @@ def _overhead(surfels: Surfels, middle: Array) -> float:
 
 def _same_furniture(old: Surfels, new: Surfels, fits: Array, views: Array, middle: Array) -> float:
     """The mean of two shares: of the map's furniture that is still there, and of the submap's that the map has."""
-    is_furniture = _column_heights_m(np.concatenate((old["position"], new["position"])) - middle) < _WALL_M
-    furniture = old[is_furniture[: len(old)]]
-    furniture = furniture[:: len(furniture) // JUDGED_SAMPLE + 1]
-    is_gone, is_judged = seen_through(views, furniture["position"], furniture["normal"], furniture["sigma"])
-    is_new = ~fits[is_furniture[len(old) :]]
-    gone, new_share = (
-        is_gone.sum() / (is_judged.sum() + _UNJUDGED_FURNITURE),
-        is_new.sum() / (len(is_new) + _UNJUDGED_FURNITURE),
-    )
-    return float(1 - (gone + new_share) / 2)
+    both = joined((old, new))
+    bottoms_m, tops_m = _columns(both["position"], middle)
+    low = np.flatnonzero(tops_m - bottoms_m < _WALL_M)
+    low = low[:: len(low) // JUDGED_SAMPLE + 1]
+    # A wall seems low too, if the lidar's view ends there. So the lidar must have looked over the top.
+    is_furniture, above = np.zeros(len(low), bool), both[low]
+    for clearance_m in _OVER_THE_TOP_M:
+        above["position"][:, 2] = tops_m[low] + clearance_m
+        is_furniture |= seen_through(views, above["position"], above["normal"], above["sigma"])[0]
+    furniture = low[is_furniture]
+    mapped, is_new = old[furniture[furniture < len(old)]], ~fits[furniture[furniture >= len(old)] - len(old)]
+    is_gone, is_judged = seen_through(views, mapped["position"], mapped["normal"], mapped["sigma"])
+    gone = is_gone.sum() / (is_judged.sum() + _UNJUDGED_FURNITURE)
+    return float(1 - (gone + is_new.sum() / (len(is_new) + _UNJUDGED_FURNITURE)) / 2)
 
 
-def _column_heights_m(points: Array) -> Array:
-    """For each point of a room, from the lowest to the highest of those in its column and the eight around it."""
-    x, y = ((points[:, :2] + _ROOM_M) // _COLUMN_M).astype(int).clip(0, last := round(2 * _ROOM_M / _COLUMN_M)).T + 1
-    ends = []
-    for sign in (1, -1):
+def _columns(points: Array, middle: Array) -> tuple[Array, Array]:
+    """For each point of a room: the lowest and the highest of those in its column and the eight around it."""
+    last = round(2 * _ROOM_M / _COLUMN_M)
+    x, y = ((points - middle + _ROOM_M)[:, :2] // _COLUMN_M).astype(int).clip(0, last).T + 1
+
+    def highest(heights_m: Array) -> Array:
         image = np.full((last + 3, last + 3), -np.inf)
-        np.maximum.at(image, (x, y), sign * points[:, 2])
-        ends.append(np.max([image[x + dx, y + dy] for dx in (-1, 0, 1) for dy in (-1, 0, 1)], axis=0))
-    return np.asarray(ends[0] + ends[1])
+        np.maximum.at(image, (x, y), heights_m)
+        return np.asarray(np.max([image[x + dx, y + dy] for dx in (-1, 0, 1) for dy in (-1, 0, 1)], axis=0))
+
+    return -highest(-points[:, 2]), highest(points[:, 2])

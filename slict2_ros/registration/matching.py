@@ -7,7 +7,7 @@ import numpy as np
 from ..common.arrays import Array, Pose, Surfels
 from ..common.geometry import transform_points
 from ..common.work import Work
-from ..core.maps.planes import MU, NORMAL, VARIANCE
+from ..core.maps.planes import NORMAL, VARIANCE, residuals_of
 from ..core.maps.seen_through import seen_through
 from .reference_map import ReferenceMap, rigid_system, stepped
 
@@ -16,6 +16,7 @@ COARSE_SAMPLE, JUDGED_SAMPLE, _FINE_SAMPLE = 500, 1500, 3000
 _FINE_SIGMAS_M = (0.03, 0.01, 0.0)
 _NEAR_SIGMAS, _ROUGH_M = 2.5, 0.03
 _FEWEST_FITTING = 150
+_SLAB_M = 0.1  # the thinnest between two storeys
 _LEAST_OVERLAP = 0.25  # the share of the upright surfels that must fit
 _LEAST_AGREEMENT = 0.6  # the share that must fit, of those that are near a like one, in each direction
 # Walls that face every way equally hold each direction by a third, and a bare tunnel holds its length by 0.
@@ -100,8 +101,7 @@ class _Pairs(NamedTuple):
     is_upright: Array  # as the new map has it, since the old one may not be level
 
     def fits(self, sigma_m: float = 0.0) -> Array:
-        residuals = np.einsum("ij,ij->i", self.planes[:, NORMAL : NORMAL + 3], self.points) + self.planes[:, MU]
-        variances = self.planes[:, VARIANCE]
+        residuals, variances = residuals_of(self.planes, self.points), self.planes[:, VARIANCE]
         return np.asarray((variances > 0) & (np.square(residuals) < _NEAR_SIGMAS**2 * (variances + sigma_m**2)))
 
     def overlap(self, fits: Array) -> float:
@@ -116,6 +116,11 @@ def _paired(old: ReferenceMap, new: Surfels, T_old_new: Pose, gate_m: float) -> 
     planes[:, VARIANCE] += np.square(new["sigma"])
     planes[(cosines if old.has_sides else np.abs(cosines)) < _PARALLEL, VARIANCE] = 0.0
     is_upright = np.abs(new["normal"][:, 2]) < UPRIGHT
+    if (
+        not old.has_sides
+    ):  # Where the map lacks a floor, the nearest plane is the ceiling under it, and the other way round.
+        ahead_m = np.sign(cosines) * residuals_of(planes, points)
+        planes[~is_upright & (ahead_m > _SLAB_M + 2 * gate_m), VARIANCE] = 0.0
     return _Pairs(points, np.where(cosines[:, None] < 0, -normals, normals), planes, is_upright)
 
 

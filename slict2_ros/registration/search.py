@@ -37,8 +37,10 @@ class Guess(NamedTuple):
     yaws_rad: Array | None = None  # If they are given, only these headings are tried.
 
 
-def search(old: ReferenceMap, new: Surfels, guess: Guess | None, count: int, up_old: Array = Z) -> Work[list[Pose]]:
-    """T_old_new of the place that fits best, and of each other that fits nearly as well.
+def search(
+    old: ReferenceMap, new: Surfels, guess: Guess | None, count: int, up_old: Array = Z
+) -> Work[list[tuple[float, Pose]]]:
+    """The overlap and T_old_new of the place that fits best, and of each other that fits nearly as well.
 
     It tries `count` places, each on every storey that it may be on. `new` must be in random order, and lie about its
     frame's origin.
@@ -62,15 +64,17 @@ def search(old: ReferenceMap, new: Surfels, guess: Guess | None, count: int, up_
         found.append((rough_overlap(old, sample, pose) * (up_old @ pose[:3, 2] > 0.99), pose))
         yield 2.0
     found.sort(key=lambda each: -each[0])
-    poses: list[Pose] = []
+    kept: list[tuple[float, Pose]] = []
     for overlap, pose in found:
-        apart_m = (np.linalg.norm(transform_points(pose - other, sample["position"]), axis=1).mean() for other in poses)
+        apart_m = (
+            np.linalg.norm(transform_points(pose - other, sample["position"]), axis=1).mean() for _, other in kept
+        )
         if (
             overlap >= max(_LEAST_OVERLAP, _RIVAL_OVERLAP * found[0][0])
             and min(apart_m, default=math.inf) > _SAME_PLACE_M
         ):
-            poses.append(pose)
-    return poses
+            kept.append((overlap, pose))
+    return kept
 
 
 def _within(surfels: Surfels, pose: Pose, reach_m: float) -> Surfels:

@@ -32,9 +32,8 @@ def likely_verticals(normals: Array) -> Array:
         if len(axes) < 3 and is_new and support[k] >= _RIVAL_SUPPORT * support.max():
             axes.append(_refined(tried[k], normals))
     ups = sorted((sign * axis for axis in axes for sign in (1, -1)), key=lambda up: -up[2])
-    ups.insert(1, ups.pop())  # Many lidars hang upside down.
     # On a hillside with few walls, the ground's normal is not the vertical. So z is always among them.
-    return np.array([Z, *ups[1:]] if ups[0][2] > _LEVEL else [*ups[:2], Z, *ups[2:]])
+    return np.array([Z, *ups[1:]] if ups[0][2] > _LEVEL else [ups[0], Z, *ups[1:]])
 
 
 def _refined(up: Array, normals: Array) -> Array:

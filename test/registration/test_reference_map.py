@@ -47,7 +47,8 @@ def test_points_and_planes_that_do_not_pair_up_never_reach_the_kernel():
 
 
 def places_in(surfels, part):
-    return at_once(search(ReferenceMap(surfels, has_sides=True), np.random.default_rng(0).permutation(part), None, 14))
+    found = at_once(search(ReferenceMap(surfels, has_sides=True), np.random.default_rng(0).permutation(part), None, 14))
+    return [pose for _, pose in found]
 
 
 def test_a_part_of_a_map_is_found_in_it_and_in_its_twin_and_not_in_another():
