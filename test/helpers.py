@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from slict2_ros import Odometry
 from slict2_ros.common.findings import Findings
-from slict2_ros.common.geometry import shift_by, transform_points
+from slict2_ros.common.geometry import transform_points
 from slict2_ros.core.maps.interface import transform_surfels
 from slict2_ros.evaluation.scoring import alignment
 from slict2_ros.files.clouds import MAP_VERTEX, write_cloud
@@ -254,8 +254,8 @@ def refusal(process):
     return lines[0]
 
 
-def write_twins(map_path, path, shift_m):
+def write_twins(map_path, path, T_twin_map):
     """A map that holds this one twice."""
     surfels = load_surfels(map_path)
-    both = [surfels, transform_surfels(shift_by(np.array(shift_m)), surfels)]
+    both = [surfels, transform_surfels(T_twin_map, surfels)]
     write_cloud(path, MAP_VERTEX, [each.view(MAP_VERTEX) for each in both])

@@ -28,7 +28,7 @@ _FURNITURE_TO_TAKE, _FURNITURE_TO_KEEP = 0.48, 0.4
 _CLEARLY_GAIN, _CLEARLY_MORE, _AS_WELL = 1.25, 0.03, 0.01  # by which a rival's differences from the map must be greater
 _EARLIER_SUBMAPS = 4  # that a new candidate is checked with too
 _CONFIRMING_SUBMAPS = 10  # A place that so many have borne out is given up only for a better one.
-_MOST_RIVALS = 12
+_MOST_RIVALS, _RIVAL_OVERLAP = 12, 0.6
 _CLEAR_OVERLAP = 0.8  # A corridor that is upside down has less.
 # A search around the odometry's own guess covers at least this much. One around the last place must show its rivals.
 _LEAST_RADIUS_M, _LEAST_YAW_RAD, _LAST_PLACE_RADIUS_M = 12.0, math.radians(20), 30.0
@@ -66,9 +66,12 @@ class _Candidate:
         """A rival that is not plausible counts too: the true place may be the one that has changed most."""
         if not (shared := self.comparisons.keys() & rival.comparisons.keys()):
             return False
-        own, theirs = (each.gone + each.added for each in (self.mean(shared), rival.mean(shared)))
-        is_as_good = own < theirs + _AS_WELL
-        return theirs > _CLEARLY_GAIN * own + _CLEARLY_MORE or (is_as_good and self.nearness > rival.nearness)
+        own, theirs = self.mean(shared), rival.mean(shared)
+        return bool(
+            theirs.overlap < _RIVAL_OVERLAP * own.overlap  # It lies mostly off the map, where nothing can differ.
+            or theirs.difference > _CLEARLY_GAIN * own.difference + _CLEARLY_MORE
+            or (own.difference < theirs.difference + _AS_WELL and self.nearness > rival.nearness)
+        )
 
 
 class Ties(NamedTuple):
@@ -205,7 +208,7 @@ class Localiser:
         self._rivals = [
             each for each in self._rivals if gate.newest in each.comparisons and each.edges[-1].second >= first
         ]
-        self._rivals.sort(key=lambda each: each.mean().gone + each.mean().added)
+        self._rivals.sort(key=lambda each: each.mean().difference - each.mean().overlap)
         del self._rivals[_MOST_RIVALS:]
 
     def _winner(self, rivals: list[_Candidate]) -> _Candidate | None:

@@ -27,6 +27,10 @@ class Comparison(NamedTuple):
     added: float  # of the submap's walls, that stand where the map has none
     same_furniture: float  # 1 if there is none, or no ceiling and so no other storey
 
+    @property
+    def difference(self) -> float:
+        return self.gone + self.added
+
 
 def compared(old: ReferenceMap, new: Surfels, views: Array, T_old_new: Pose, with_furniture: bool) -> Comparison:
     """`new` is without passers-by, and `views` are its own. It is level, and the comparison is made in its frame."""

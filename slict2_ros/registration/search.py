@@ -24,7 +24,7 @@ _WIDEST_IMAGE = 640
 _FEWEST_UPRIGHT = 60
 _LEAST_OVERLAP, _RIVAL_OVERLAP, _SAME_PLACE_M = 0.2, 0.7, 0.5  # The second is a share of the best place's.
 _COLUMN_M, _LAYER_M, _LAYERS_APART, _MOST_LAYERS = 0.7, 0.15, 6, 8192
-_MOST_STOREYS, _RIVAL_VOTES = 30, 0.8
+_MOST_STOREYS, _RIVAL_VOTES = 30, 0.65
 _CELLS_PER_SCAN, _SURFELS_PER_SCAN = 40_000, 10_000  # that can be worked through in the time of one scan
 
 

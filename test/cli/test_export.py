@@ -11,7 +11,9 @@ import pytest
 from helpers import ROOT, codes, contents, error_m, pipe, pipeline_of, refusal, slict2, track
 
 from slict2_ros.common.findings import Findings
+from slict2_ros.files.grids import read_grids
 from slict2_ros.files.maps import load_surfels
+from slict2_ros.files.page.grids import picture_of
 from slict2_ros.runner import results
 from slict2_ros.runner.output_folder import OutputFolder
 from slict2_ros.simulation.devices import spinning
@@ -41,6 +43,20 @@ def test_other_settings_keep_the_files_that_were_there(saved, tmp_path):
     assert 10_000 < (out / "dense.pcd").stat().st_size < 0.5 * (saved / "dense.ply").stat().st_size
     assert "run the recording again" in refusal(slict2("export", out, "--set", "loop_closure=false"))
     assert "no run.store" in refusal(slict2("export", out / "earlier_1"))
+
+
+def test_the_grid_is_made_again_for_another_robot_and_the_report_shows_it(saved, tmp_path):
+    out = shutil.copytree(saved, tmp_path / "out")
+    assert slict2("export", out, "--set", "grid_resolution_m=0.1", "--set", "robot_height_m=0.4").returncode == 0
+    (before,), (after,) = read_grids(out / "earlier_1"), read_grids(out)
+    (entry,) = json.loads((out / "report.json").read_text())["grids"]
+    assert (before.resolution_m, after.resolution_m, entry["resolution_m"]) == (0.05, 0.1, 0.1) and entry[
+        "free_m2"
+    ] > 50
+    assert picture_of(after.image) in (out / "report.html").read_text()
+    assert "less than robot_height_m" in refusal(
+        slict2("export", out, "--set", "step_height_m=0.9", "--set", "robot_height_m=0.5")
+    )
 
 
 def test_it_holds_the_imus_samples_and_each_keyframes_times_and_intensities(saved, walk):

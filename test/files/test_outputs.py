@@ -8,7 +8,7 @@ import pytest
 from helpers import ROOT
 
 from slict2_ros import InputError
-from slict2_ros.files import dense
+from slict2_ros.files import dense, maps
 from slict2_ros.files.atomic import new_file, write_text
 from slict2_ros.files.clouds import DENSE_VERTEX, MAP_VERTEX, check_format, write_cloud
 from slict2_ros.files.maps import load_surfels
@@ -182,3 +182,26 @@ def test_a_file_that_is_to_be_kept_moves_aside_unless_it_is_the_same(tmp_path, c
     kept = {"rig_earlier_1.yaml": "first", "rig_earlier_2.yaml": "second", "rig.yaml": "third"}
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == kept
     assert "rig_earlier_2.yaml" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("ending", ["ply", "pcd"])
+def test_a_cloud_that_is_too_large_is_thinned_evenly_as_it_is_read(tmp_path, ending, monkeypatch):
+    monkeypatch.setattr(maps, "_PIECE_BYTES", 10_000)
+    surveyed_floor(path := tmp_path / f"site.{ending}")
+    surfels = load_surfels(path, most=100)
+    assert 50 < len(surfels) <= 100 and (surfels["sigma"] > 0).all()
+    np.testing.assert_allclose(np.ptp(surfels["position"], axis=0), (2.75, 2.75, 0), atol=0.25)
+    write_cloud(tmp_path / "map.ply", MAP_VERTEX, [load_surfels(path).view(MAP_VERTEX)], SURVEY_M.max())
+    own = load_surfels(tmp_path, most=100)
+    assert 90 < len(own) <= 100 and np.ptp(own["position"], axis=0)[:2].min() > 2.5
+
+
+@pytest.mark.parametrize("options", [{}, {"write_ascii": True}, {"compressed": True}])
+@pytest.mark.parametrize("ending", ["ply", "pcd"])
+def test_open3ds_clouds_with_colours_and_normals_give_the_same_surfels(tmp_path, ending, options):
+    x, y = np.random.default_rng(0).uniform(0, 3, (2, 4000))
+    cloud = open3d.geometry.PointCloud(open3d.utility.Vector3dVector(np.column_stack((x, y, 0.5 * x))))
+    cloud.paint_uniform_color((1, 0, 0)).estimate_normals()
+    open3d.io.write_point_cloud(str(path := tmp_path / f"site.{ending}"), cloud, **options)
+    surfels = load_surfels(path)
+    assert len(surfels) > 400 and np.abs(surfels["position"] @ (0.5, 0, -1)).max() < 1e-3

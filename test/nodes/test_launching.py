@@ -6,8 +6,10 @@ import sys
 from collections import defaultdict
 
 import pytest
+import yaml
+from helpers import ROOT
 
-from slict2_ros.nodes.launching import fixed_frame, own_namespace, text_parameters, uses_sim_time
+from slict2_ros.nodes.launching import fixed_frame, overlaid, own_namespace, text_parameters, uses_sim_time
 
 
 def given(**arguments):
@@ -62,3 +64,21 @@ print("woken" if select.select([woken], [], [], 0)[0] else "unknown")
         assert process.stdout.readline() == "waiting\n"
         process.send_signal(signal.SIGTERM)
         assert process.communicate(timeout=60)[0] == "unknown\n" and process.returncode == 0
+
+
+def test_our_overlay_keeps_the_robots_own_parameters_and_points_the_costmaps_at_the_node(tmp_path):
+    costmap = {
+        "robot_radius": 0.4,
+        "filters": ["keepout_filter"],
+        "obstacle_layer": {"enabled": True, "scan": {"topic": "/scan"}},
+    }
+    (theirs := tmp_path / "nav2.yaml").write_text(
+        yaml.safe_dump({"local_costmap": {"local_costmap": {"ros__parameters": costmap}}})
+    )
+    text = overlaid(theirs, ROOT / "launch/nav2_overlay.yaml")
+    merged = yaml.safe_load(text)["local_costmap"]["local_costmap"]["ros__parameters"]
+    assert merged["robot_radius"] == 0.4 and merged["obstacle_layer"]["enabled"] and "filters" not in merged
+    assert (
+        merged["obstacle_layer"]["obstacles"]["topic"] == "/slict2/obstacles" and "scan" not in merged["obstacle_layer"]
+    )
+    assert "&" not in text and "null" not in text  # ROS reads neither.

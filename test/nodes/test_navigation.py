@@ -13,7 +13,7 @@ from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import UInt32
 from tf2_msgs.msg import TFMessage
 
-from slict2_ros.common.geometry import flat_pose, from_seven, heading_of, inverse, to_seven, transform_points
+from slict2_ros.common.geometry import flat_pose, from_seven, heading_of, inverse, shift_by, to_seven, transform_points
 from slict2_ros.common.grid import FREE, OCCUPIED
 from slict2_ros.files.grids import read_grids
 from slict2_ros.nodes.conversions import header_of, put_pose
@@ -111,7 +111,7 @@ def test_beside_drifting_wheels_it_gives_map_to_their_odom_and_starts_again_wher
 
 def test_among_twins_a_restarted_node_takes_the_one_that_it_was_in(ros, site, visit, tmp_path):
     (folder, T_map_truth), (simulation, messages) = site, visit
-    write_twins(folder, tmp_path / "twins.ply", shift_m=(0, 0, 3.5))
+    write_twins(folder, tmp_path / "twins.ply", shift_by(np.array((0, 0, 3.5))))
     start = T_map_truth @ base_at(simulation, [EPOCH_NS])[0]
     start[2, 3] += 3.5
     for is_told in (True, False):
@@ -196,3 +196,22 @@ def test_the_stored_last_place_opens_and_a_damaged_one_is_no_hint(tmp_path):
     for damaged in (sample.read_bytes()[:-9], b"[]", b"\xff", sample.read_bytes().replace(b"3.0", b"NaN")):
         (tmp_path / "place.json").write_bytes(damaged)
         assert read_last_place(tmp_path / "place.json") is None
+
+
+def test_from_a_bag_too_the_initial_pose_is_that_of_the_robots_base(site, visit, tmp_path):
+    """The map holds the office twice, one above the other and turned round. The IMU faces backward, so its heading would choose the other."""
+    (folder, T_map_truth), (simulation, messages) = site, visit
+    start = T_map_truth @ base_at(simulation, [EPOCH_NS])[0]
+    write_bag(tmp_path / "bag", until_s(messages, 3))
+    write_twins(
+        folder,
+        tmp_path / "twins.ply",
+        shift_by(np.add(start[:3, 3], (0, 0, 3.5))) @ flat_pose(0, 0, np.pi) @ shift_by(-start[:3, 3]),
+    )
+    guess = f"--set=initial_pose=[{start[0, 3] + 0.5}, {start[1, 3]}, {heading_of(start) + 0.3}]"
+    assert (
+        slict2("run", tmp_path / "bag", "-o", tmp_path / "out", "--map", tmp_path / "twins.ply", guess).returncode == 0
+    )
+    np.testing.assert_allclose(
+        from_seven(np.loadtxt(tmp_path / "out/trajectory.tum")[0, 1:]), start @ T_BASE_IMU, atol=0.03
+    )

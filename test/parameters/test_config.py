@@ -51,6 +51,8 @@ def test_an_extrinsic_in_any_form_is_made_exact(tmp_path, text):
         ("lidar_topik: /a", "did you mean 'lidar_topic'"),
         ("lidar_extrinsic: [1, 0, 0, 0, 0, 1, 0, 0, 0, 0, -1, 0]", "mirror"),
         ("lidar_extrinsic: [100, 0, 0, 0, 0, 0, 1]", "metres"),
+        ("initial_pose: [3, 4, 90]", "radians"),
+        ("initial_pose: [3, 4]", "x y yaw"),
         ("min_range_m: 0,5", "decimal point"),
         ("window_size: 2.5", "whole number"),
         ("solver: fast", "banded, sparse"),
@@ -67,6 +69,11 @@ def test_an_extrinsic_in_any_form_is_made_exact(tmp_path, text):
 def test_a_mistake_is_named(tmp_path, text, said):
     with pytest.raises(InputError, match=said):
         loaded(tmp_path, text)
+
+
+@pytest.mark.parametrize("text", ["[3, -4, 1.5]", "3 -4 1.5", "'3, -4, 1.5'", "{x: 3, y: -4, yaw: 1.5}"])
+def test_an_initial_pose_may_be_the_robots_place_and_heading(tmp_path, text):
+    assert loaded(tmp_path, f"initial_pose: {text}").localisation.initial_pose == (3, -4, 1.5)
 
 
 @pytest.mark.parametrize("preset", presets())

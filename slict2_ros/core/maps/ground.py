@@ -252,5 +252,5 @@ def _mark_barriers(
         at = ring_end
     for here in queue[:drops]:
         for other in (here - 1, here + 1, here - width, here + width):
-            if kinds[other] == GROUND:
-                kinds[here] = BARRIER
+            if kinds[other] == GROUND:  # The rim is somewhere in that cell.
+                kinds[other] = BARRIER
