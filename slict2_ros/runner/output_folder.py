@@ -5,6 +5,7 @@ import filecmp
 import os
 import re
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -38,6 +39,8 @@ class OutputFolder:
                 f"the loaded map is in the output folder {path}, where this run would take its place; choose another folder"
             )
         check_writable(path)
+        self._thread = ThreadPoolExecutor(1)
+        self._thread.submit(int)  # It starts now. Once memory has run out, starting a thread may never return.
 
     def save(self, snapshot: Snapshot) -> Array:
         """Returns the sample of the map that the report shows.
@@ -46,7 +49,7 @@ class OutputFolder:
         """
         store = snapshot.result.store
         with staging_in(self.path) as staging:
-            surfels = _written(snapshot, staging)
+            surfels = self._written(snapshot, staging)
             is_trusted = snapshot.report["verdict"] != UNTRUSTED
             with self._top(store, staging, replace_own=is_trusted or not self._was_trusted):
                 for file in list(staging.iterdir()):
@@ -59,12 +62,18 @@ class OutputFolder:
         """A pass that has ended. Returns the folder that it is given."""
         left, self._left = self._left, {}  # Should this fail, the pass's last save is all that there is of it.
         with staging_in(self.path) as staging:
-            _written(snapshot, staging / "pass")
+            self._written(snapshot, staging / "pass")
             self._left = left
             with self._top(snapshot.result.store, staging, replace_own=True):
                 folder = (staging / "pass").rename(self._next("pass"))
                 snapshot.result.store.move_to(folder / SAVED_NAME)
                 return folder
+
+    def _written(self, snapshot: Snapshot, folder: Path) -> Array:
+        surfels = snapshot.write(folder, self._thread)
+        for file in folder.iterdir():
+            flush_to_disk(file)
+        return surfels
 
     @contextmanager
     def _top(self, store: Store, staging: Path, replace_own: bool) -> Iterator[None]:
@@ -96,13 +105,6 @@ class OutputFolder:
         """The highest number is always the latest, whichever folders have been deleted."""
         taken = (re.fullmatch(rf"{stem}_(\d+)", name) for name in os.listdir(self.path))
         return self.path / f"{stem}_{1 + max((int(each[1]) for each in taken if each), default=0)}"
-
-
-def _written(snapshot: Snapshot, folder: Path) -> Array:
-    surfels = snapshot.write(folder)
-    for file in folder.iterdir():
-        flush_to_disk(file)
-    return surfels
 
 
 @contextmanager

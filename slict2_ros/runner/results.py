@@ -2,7 +2,7 @@
 
 import errno
 import json
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor
 from contextlib import closing, suppress
 from dataclasses import asdict
 from functools import cached_property, partial
@@ -14,6 +14,7 @@ import numpy as np
 from ..common.arrays import Array, Surfels
 from ..common.errors import cause_of, is_out_of_memory
 from ..common.findings import Findings
+from ..common.grid import Grid
 from ..core.maps.interface import NO_SURFELS, joined
 from ..files.clouds import DENSE_VERTEX, MAP_VERTEX, write_cloud
 from ..files.grids import write_grid
@@ -43,21 +44,20 @@ class Snapshot:
         self._status["findings"].append(asdict(self._findings.note(code, **values)) | {"spans_s": [[0.0, 0.0]]})
         self.report = make_report(self.result, self._status)
 
-    def write(self, folder: Path) -> Surfels:
+    def write(self, folder: Path, thread: Executor) -> Surfels:
         """Into a folder that holds no run; see `OutputFolder`. Returns the sample of the map that the report shows.
 
-        The trajectory goes first, and stays if the disk or the memory does not suffice for the rest.
+        The trajectory goes first, and stays if the disk or the memory does not suffice for the rest. The grids are made
+        on `thread`, beside the maps, since their kernels release the GIL.
         """
         self.result.store.give_back_room()
         folder.mkdir(exist_ok=True)
         write_tum(trajectory := folder / "trajectory.tum", self.result.stamps_ns, self.result.poses)
         try:
             write_tum(folder / "odometry.tum", *self.result.trajectory(is_corrected=False))
-            with ThreadPoolExecutor(1) as thread:  # The grids' kernels release the GIL, and a core is free.
-                grids, shown = thread.submit(self._write_grids, folder), self._write_maps(folder)
-            entries, pictures = grids.result()
-            self.report |= {"grids": entries, "suggestions": suggestions(self.result, entries)}
-            self._write_report(folder, shown, pictures)
+            grids = thread.submit(lambda: list(self.result.grids()))
+            shown = self._write_maps(folder)
+            self._write_report(folder, shown, self._write_grids(folder, grids.result()))
             return shown
         except Exception as error:
             if not (is_out_of_memory(error) or (isinstance(error, OSError) and error.errno in _NO_ROOM)):
@@ -94,13 +94,11 @@ class Snapshot:
                 )
         return sample.widened()
 
-    def _write_grids(self, folder: Path) -> tuple[list[dict[str, Any]], list[str]]:
-        """Returns the report's entries and pictures."""
-        entries, pictures = [], []
-        for number, grid in enumerate(self.result.grids(), 1):
-            entries.append(describe_grid(write_grid(folder, number, grid), grid))
-            pictures += [picture_of(grid.image)] if number <= MOST_GRIDS else []
-        return entries, pictures
+    def _write_grids(self, folder: Path, grids: list[Grid]) -> list[str]:
+        """Returns the pictures for the report."""
+        entries = [describe_grid(write_grid(folder, number, grid), grid) for number, grid in enumerate(grids, 1)]
+        self.report |= {"grids": entries, "suggestions": suggestions(self.result, entries)}
+        return [picture_of(grid.image) for grid in grids[:MOST_GRIDS]]
 
     def _write_report(self, folder: Path, surfels: Array, grid_pictures: list[str]) -> None:
         (folder / "report.json").write_text(json.dumps(self.report, indent=2) + "\n")

@@ -1,6 +1,7 @@
 """The parts of report.html that need no browser."""
 
 import re
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -47,5 +48,5 @@ def test_a_finding_says_what_was_counted():
 
 
 def test_a_run_of_one_scan_has_a_page(messages, tmp_path):
-    (snapshot := pipe(until_s(messages, 0.2)).snapshot()).write(tmp_path)
+    (snapshot := pipe(until_s(messages, 0.2)).snapshot()).write(tmp_path, ThreadPoolExecutor(1))
     assert snapshot.report["scans"] == 1 and "too few scans" in (tmp_path / "report.html").read_text()

@@ -1,5 +1,6 @@
 """People who walked by are left out of the saved maps, and thin things that stand are not."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -27,7 +28,7 @@ def with_posts(world):
 def mapped(tmp_path_factory):
     simulation = Simulation(replace(SHORT_WALK, seconds=24, world=with_posts))
     messages, folder = list(messages_of(simulation)), tmp_path_factory.mktemp("mapped")
-    (snapshot := pipe(messages, dense_resolution_m=0.05).snapshot()).write(folder)
+    (snapshot := pipe(messages, dense_resolution_m=0.05).snapshot()).write(folder, ThreadPoolExecutor(1))
     return simulation, messages, snapshot.result, folder
 
 

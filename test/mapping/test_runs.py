@@ -1,6 +1,7 @@
 """Whole runs: a lap and a half of an office, with both sensors silent for a part of the first lap."""
 
 import json
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -132,7 +133,7 @@ def test_a_loaded_map_is_extended_and_its_file_is_not_changed(laps, out, tmp_pat
     before = loaded.read_bytes()
     visit = Simulation(laps[0].scenario, visit=Visit(1, aside_m=0.2), seconds=14)
     runner = pipe(messages_of(visit), map_path=str(loaded), loop_closure=True, dense_resolution_m=0.2)
-    runner.snapshot().write(tmp_path / "both")
+    runner.snapshot().write(tmp_path / "both", ThreadPoolExecutor(1))
     stamps_ns, poses = stamps_and_poses_in(tmp_path / "both/trajectory.tum")
     assert len(poses) > 130 and rms((T_true_map @ poses - truth_at(visit, stamps_ns))[:, :3, 3]) < 0.03
     both = load_surfels(tmp_path / "both")

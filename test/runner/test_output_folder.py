@@ -48,6 +48,8 @@ def test_another_run_is_moved_aside_whole_and_the_users_own_files_stay(snapshot,
         "odometry.tum",
         "map.ply",
         "report.json",
+        "grid.png",
+        "grid.yaml",
         "report.html",
         "notes.txt",
     }
@@ -70,7 +72,7 @@ def test_runs_that_end_together_are_all_kept(snapshot, tmp_path):
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(lambda name: OutputFolder(tmp_path, "", print).save(named(snapshot, name)), "abcd"))
     assert sorted(runs_in(tmp_path).values()) == list("abcd")
-    assert all(len(contents(tmp_path / place)) == 5 for place in runs_in(tmp_path))
+    assert all(len(contents(tmp_path / place)) == 7 for place in runs_in(tmp_path))
 
 
 def test_a_loaded_map_is_never_moved(snapshot, tmp_path):

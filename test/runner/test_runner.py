@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 from helpers import codes, error_m, pipe, runner_of, until_s
 from scipy.spatial import cKDTree
 
@@ -18,7 +20,7 @@ def test_a_pass_that_ends_is_returned_with_its_own_report_and_dense_map(messages
     runner = pipe(until_s(messages, 5) + until_s(messages, 1), events, dense_resolution_m=0.2)
     assert [type(each) for each in events] == [Tracked] * 49 + [Finding, PassEnded] + [Tracked] * 9
     for name, snapshot in (("earlier", events[50].snapshot), ("later", runner.snapshot())):
-        snapshot.write(tmp_path / name)
+        snapshot.write(tmp_path / name, ThreadPoolExecutor(1))
     earlier, later = ((tmp_path / name / "dense.ply").stat().st_size for name in ("earlier", "later"))
     assert events[50].snapshot.report["scans"] == 49 and earlier > 1.2 * later > 10_000
 

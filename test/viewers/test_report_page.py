@@ -3,6 +3,7 @@
 import io
 import json
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 import numpy as np
@@ -53,7 +54,7 @@ def snapshot(messages):
 
 @pytest.fixture(scope="module")
 def report(snapshot, tmp_path_factory):
-    snapshot.write(folder := tmp_path_factory.mktemp("report"))
+    snapshot.write(folder := tmp_path_factory.mktemp("report"), ThreadPoolExecutor(1))
     return folder / "report.html"
 
 
