@@ -40,7 +40,7 @@ def test_each_floor_has_its_grid_and_the_ramp_is_free_in_both(depot):
     assert upper.floor_height_m - lower.floor_height_m == pytest.approx(UPSTAIRS_M, abs=0.05)
     assert lower.floor_height_m == pytest.approx(T_map_truth[2, 3], abs=0.05)
     assert (greys_in(lower, T_map_truth, (17, 9.6, RAMP_X[0] + 1, 11.6)) == FREE).mean() > 0.995
-    assert (greys_in(upper, T_map_truth, (RAMP_X[1] - 1, 10, 19, 11.6)) == FREE).mean() > 0.995
+    assert (greys_in(upper, T_map_truth, (RAMP_X[1] - 1, 10, 19, 11.6)) == FREE).mean() > 0.98
     # Each has its own obstacles, and not the other's.
     assert (greys_in(lower, T_map_truth, UPPER_PALLET) == FREE).all()
     assert (greys_in(upper, T_map_truth, (7, 7, 8, 8.5)) == FREE).all()

@@ -252,5 +252,5 @@ def _mark_barriers(
         at = ring_end
     for here in queue[:drops]:
         for other in (here - 1, here + 1, here - width, here + width):
-            if kinds[other] == GROUND:  # The rim is somewhere in that cell.
+            if kinds[other] == GROUND and planes[other, 0] > planes[here, 0] - step_m:  # The rim is in that cell.
                 kinds[other] = BARRIER
