@@ -28,6 +28,7 @@ _UNSEEN_SLOPE = 0.05  # by which unseen ground may bend away from what is assume
 _FARTHEST_ASSUMED_M = 6.0  # A level Mid-360 at 0.7 m sees no floor that is nearer than this.
 _DROP_REACH_M, _OPEN_GAP = 4.0, 4  # Unseen ground so near to a drop is one too, unless seen ground is all around it.
 _UNDERFOOT_M = 0.2  # by which the height of the ground under the path may be wrong
+_WAY, _SURE_WAY_M = 3, 12.0  # Farther from the path, returns are so few that a drop is only marked as unknown.
 _MEASURED = 1  # A cell's `gap` is this plus the number of cells since ground was last seen, or 0 until it is reached.
 
 
@@ -56,7 +57,7 @@ class Ground:
         shape = self._evidence.shape[:2]
         columns, rows = (feet[:, :2] // self.cell_m).astype(np.int64).T
         seeds = np.ravel_multi_index((rows.clip(1, shape[0] - 2), columns.clip(1, shape[1] - 2)), shape)
-        planes, gaps = np.zeros((math.prod(shape), 3), np.float32), np.zeros(shape, np.uint8)
+        planes, gaps = np.zeros((math.prod(shape), _WAY + 1), np.float32), np.zeros(shape, np.uint8)
         gaps[[0, -1]] = gaps[:, [0, -1]] = 255  # So every cell that is reached has all its neighbours.
         kinds, queues = np.zeros(gaps.size, np.uint8), np.zeros((2, gaps.size), np.int32)
         cells = self._evidence.reshape(-1, _EVIDENCE), planes, gaps.ravel(), kinds
@@ -149,7 +150,7 @@ def _grow(
 ) -> tuple[int, int]:  # fmt: skip
     """Returns the lengths of the two queues: of seen ground, which goes first, and of cells beside unseen ground.
 
-    `planes` are each cell's height, and its rise to the next along x and y.
+    `planes` are each cell's height, and its rise to the next along x and y; and then the way to it from the path.
     """
     seen, frontier = queues[0], queues[1]
     seen_at = seen_end = frontier_at = frontier_end = 0
@@ -183,7 +184,8 @@ def _grow(
                 continue
             height_m, rise_x, rise_y = _carried_on(planes, gaps, here, there, dx, dy, width, step_m)
             surprise_m = _flat_height(evidence[there]) - height_m
-            if abs(surprise_m) < allowed_m:
+            # A lone return that is a little higher is as likely a leaf, and the ground would climb a bush on those.
+            if -allowed_m < surprise_m < allowed_m - step_m / 2 * (evidence[there, _LOWEST + 1] < 2):
                 bend = _SLOPE_GAIN * surprise_m / gap
                 height_m, rise_x, rise_y = height_m + _HEIGHT_GAIN * surprise_m, rise_x + dx * bend, rise_y + dy * bend
                 gaps[there], kinds[there], seen[seen_end], seen_end = _MEASURED, GROUND, there, seen_end + 1
@@ -195,6 +197,7 @@ def _grow(
             else:
                 is_frontier = not may_assume
             planes[there, 0], planes[there, 1], planes[there, 2] = height_m, rise_x, rise_y
+            planes[there, _WAY] = planes[here, _WAY] + cell_m
         if is_frontier:
             frontier[frontier_end], frontier_end = here, frontier_end + 1
     return seen_end, frontier_end
@@ -253,4 +256,4 @@ def _mark_barriers(
     for here in queue[:drops]:
         for other in (here - 1, here + 1, here - width, here + width):
             if kinds[other] == GROUND and planes[other, 0] > planes[here, 0] - step_m:  # The rim is in that cell.
-                kinds[other] = BARRIER
+                kinds[other] = BARRIER if planes[other, _WAY] < _SURE_WAY_M else NO_GROUND

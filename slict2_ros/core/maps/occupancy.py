@@ -21,8 +21,9 @@ from .planes import POINT, RAY, check_points
 # it counted. In both, _SLICES has a bit for each slice that was hit, and _PASSED.
 _SLICES, _HITS, _MISSES, _LAST_KEYFRAME = range(4)
 _BAND_SLICES, _PASSED, _MOST_COUNTED = 15, 1 << 15, 60_000
-_MISSES_PER_HIT, _MISSED_KEYFRAMES_PER_HIT = 24, 2  # at most, in an obstacle's cell and in its patch
+_MISSES_PER_HIT, _MISSED_KEYFRAMES_PER_HIT = 32, 3  # at most, in an obstacle's cell and in its patch
 _FEWEST_HITS = 3  # in a cell and those around it. Dust and stray returns come singly.
+_SOLID_AROUND = 3  # A lone hit with so many solid patches around its own is a leaf of their bush.
 _SHORT_OF_END_M = 0.1  # A ray's last part shows nothing, because of the noise in its range.
 # A ray that is this far above the lidar may be passing over an obstacle, so it does not show that a cell is free.
 _OVER_LIDAR_M = 0.2
@@ -148,17 +149,30 @@ def _lasting_hits(cell: Array) -> int:
 
 
 @kernel
+def _is_lasting(patch: Array) -> bool:
+    """One hit is not enough once there is a miss."""
+    return bool(_MISSED_KEYFRAMES_PER_HIT * (patch[_HITS] - 1.0 * (patch[_MISSES] > 0)) > patch[_MISSES])
+
+
+@kernel
 def _paint(cells: Array, patches: Array, kinds: Array, split: int, image: Array) -> None:
     for row in range(1, kinds.shape[0] - 1):
         for column in range(1, kinds.shape[1] - 1):
             kind, patch = kinds[row, column], patches[row, column]
-            is_lasting = _MISSED_KEYFRAMES_PER_HIT * patch[_HITS] > patch[_MISSES] + (patch[_MISSES] > 0)
+            solid = 0  # of the patches around it
+            for around in range(9 * (patch[_HITS] > 0)):
+                other = patches[row + around // 3 - 1, column + around % 3 - 1]
+                solid += around != 4 and other[_HITS] > 1 and _is_lasting(other)
+            is_amid_others = solid >= _SOLID_AROUND
+            is_lasting = is_amid_others or _is_lasting(patch)
             if kind == NO_GROUND or not (is_lasting or patch[_SLICES] >= _PASSED):
                 continue
             clear = FREE if kind == GROUND else UNKNOWN if kind == DROP else OCCUPIED
             for y in range(row * split, (row + 1) * split):
                 for x in range(column * split, (column + 1) * split):
                     image[y, x] = _grey(cells, y, x, patch, clear) if is_lasting else clear
+                    if is_amid_others and _lasting_hits(cells[y, x]):
+                        image[y, x] = OCCUPIED
 
 
 @kernel
