@@ -103,7 +103,7 @@ class BackEnd:
         elif self.graph.groups[-1]:  # It has yet to be joined, or found in the loaded map.
             is_due = count >= (_GROWTH * seen or _LATER_KEYFRAMES)
         else:
-            is_due = self._loaded_map is not None and count >= seen + _LATER_KEYFRAMES
+            is_due = self.localiser is not None and not self.localiser.is_settled and count >= seen + _LATER_KEYFRAMES
         return self._locate(submap) if is_due else None
 
     def _locate(self, submap: Submap) -> Work[None]:

@@ -27,7 +27,7 @@ _LEAST_OVERLAP, _CHANGE_PER_OVERLAP = 0.4, 0.14
 _FURNITURE_TO_TAKE, _FURNITURE_TO_KEEP = 0.48, 0.4
 _CLEARLY_GAIN, _CLEARLY_MORE, _AS_WELL = 1.25, 0.03, 0.01  # by which a rival's differences from the map must be greater
 _EARLIER_SUBMAPS = 4  # that a new candidate is checked with too
-_CONFIRMING_SUBMAPS = 10  # A place that so many have borne out is given up only for a better one.
+_CONFIRMING_SUBMAPS = 4  # A place that so many have borne out is given up only for a better one.
 _MOST_RIVALS, _RIVAL_OVERLAP = 12, 0.6
 _CLEAR_OVERLAP = 0.8  # A corridor that is upside down has less.
 # A search around the odometry's own guess covers at least this much. One around the last place must show its rivals.
@@ -97,6 +97,11 @@ class Localiser:
     @property
     def is_outside(self) -> bool:
         return self._misses >= _MISSES_TO_BE_OUTSIDE
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether it is enough to look at each submap once, when it is whole."""
+        return not self._misses and self._held is not None and len(self._held.comparisons) > 1
 
     @property
     def obstacle(self) -> str:

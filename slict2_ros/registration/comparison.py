@@ -16,6 +16,7 @@ _ROOM_M, _COLUMN_M = 10.0, 0.2
 _WALL_M = 1.95  # What stands taller than this is the building. The rest is furniture, cars or stock.
 _OVER_THE_TOP_M = (0.25, 0.45)
 _CEILING_SHARE = 0.02  # of the surfels
+_OUTDOOR_WEIGHT = 0.4  # of what is seen through. Leaves are, up to a fifth of all, though nothing has changed.
 _UNJUDGED_FURNITURE = 10  # So many more are taken to agree, so that a few surfels decide nothing.
 
 
@@ -40,8 +41,8 @@ def compared(old: ReferenceMap, new: Surfels, views: Array, T_old_new: Pose, wit
     walls = new[np.abs(new["normal"][:, 2]) < UPRIGHT]
     fits = fitting(old, walls, T_old_new)
     is_added = old.has_any_within(transform_points(T_old_new, walls["position"][~fits]), _MAPPED_M)
-    same_furniture = 1.0
-    if with_furniture and max(_overhead(near, middle), _overhead(new, middle)) > _CEILING_SHARE:
+    same_furniture, is_indoors = 1.0, max(_overhead(near, middle), _overhead(new, middle)) > _CEILING_SHARE
+    if with_furniture and is_indoors:
         room = transform_surfels(T_new_old, old.near(transform_points(T_old_new, middle), _ROOM_M, is_sampled=False))
         lowest_m, highest_m = np.percentile(new["position"][:, 2], (0.5, 99.5))  # Other storeys are left out.
         heights_m = room["position"][:, 2]
@@ -49,7 +50,7 @@ def compared(old: ReferenceMap, new: Surfels, views: Array, T_old_new: Pose, wit
         is_in_room = np.linalg.norm(walls["position"] - middle, axis=1) < _ROOM_M
         same_furniture = _same_furniture(room, walls[is_in_room], fits[is_in_room], views, middle)
     count = max(len(walls), 1)
-    gone = contradiction(balanced(near, JUDGED_SAMPLE), views)
+    gone = contradiction(balanced(near, JUDGED_SAMPLE), views) * (1.0 if is_indoors else _OUTDOOR_WEIGHT)
     return Comparison(fits.sum() / count, gone, is_added.sum() / count, same_furniture)
 
 
