@@ -104,7 +104,7 @@ def test_a_repair_in_real_time_drops_no_scan_and_only_map_to_odom_jumps(ros, wal
     assert [state for state in states if state != "waiting for data"][-1] == "tracking"
 
     last_ns = stamps_of(scans[-1].start_s + scans[-1].offsets_s.max())
-    ros.until(lambda: links and abs(stamp_of(links[-1].transforms[0]) - last_ns) < 0.1e9)
+    ros.until(lambda: links and stamp_of(links[-1].transforms[0]) > last_ns - 0.03e9)
     odom_imu, map_odom = zip(*(each.transforms for each in links), strict=True)
     assert largest_jump_m(walk, list(map(stamp_of, odom_imu)), list(map(pose_of, odom_imu))) < 0.1
     assert np.abs(pose_of(map_odom[-1]) - pose_of(map_odom[0])).max() > 0.005
