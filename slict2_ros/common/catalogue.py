@@ -385,7 +385,7 @@ CATALOGUE = {
         "To use this node's poses, switch that link off, or give map_path. To use the other's, set publish_tf to false.",
     ),
     "tf_not_in_time": Entry(
-        "the newest link from {parent} to {name} on TF is {seconds:.1f} s older than the poses, so map cannot be given to it",
+        "the newest link from {parent} to {name} on TF is {lag} than the poses, so map cannot be given to it",
         "Check that its node runs, and have the sensors' drivers stamp with ROS time.",
     ),
     "overload": Entry(

@@ -13,6 +13,7 @@ from ..core.window import level_rotation
 from ..parameters.config import Config
 from ..runner.runner import Runner
 from ..sensors.mount import Mount, sensor_frames
+from ..sensors.reader import SensorReader
 
 _WATCH_S = 5.0  # after the first pose, for the rest of TF to arrive
 
@@ -24,7 +25,7 @@ class RobotFrames:
     """
 
     def __init__(self, config: Config, findings: Findings) -> None:
-        self._base, self._findings = config.outputs.base_frame, findings
+        self.base, self._findings = config.outputs.base_frame, findings
         self._base_was_set = "base_frame" in config.set_by_user
         self.child, self.T_imu_child, self.T_odom_world = "", np.eye(4), np.eye(4)
         self.root, self.T_imu_root, self._T_child_root = "", np.eye(4), np.eye(4)
@@ -44,11 +45,8 @@ class RobotFrames:
             self._mount, self.child = mount, mount.frame
             self.root, T_root_child = runner.sensors.frames.root_of(self.child)
             self._T_child_root = inverse(T_root_child)
-        if mount.is_linked:
-            self._findings.retract("base_unlinked")
-        elif self._watched_enough() and (self._base in runner.sensors.frames or self._base_was_set):
-            sensors = ", ".join(sensor_frames(runner.sensors))
-            self._findings.note("base_unlinked", name=self._base, sensors=sensors, child=self.child)
+            if mount.is_linked:
+                self._findings.retract("base_unlinked")
         self.T_imu_child = mount.T_imu_robot(extrinsics)
         self.T_imu_root = self.T_imu_child.dot(self._T_child_root)
         if self.T_imu_child.tobytes() != T_imu_earlier.tobytes():
@@ -56,10 +54,17 @@ class RobotFrames:
             if self.child == earlier_child:  # A repaired extrinsic has moved the child, though the robot has not moved.
                 self.carry_on(self.T_odom_world @ T_world_imu @ T_imu_earlier, T_world_imu)
 
+    def tell_if_unlinked(self, sensors: SensorReader, has_base_a_parent: bool) -> None:
+        """A rig that has no base at all is no fault. `has_base_a_parent`: on /tf, from another node."""
+        is_unlinked = self._mount is not None and not self._mount.is_linked and self._watched_enough()
+        if is_unlinked and (has_base_a_parent or self._base_was_set or self.base in sensors.frames):
+            names = ", ".join(sensor_frames(sensors))
+            self._findings.note("base_unlinked", name=self.base, sensors=names, child=self.child)
+
     def start_odom(self, T_world_imu: Array) -> None:
         """odom is level, and starts at the child. It takes its heading only if it is the base frame, whose x is forward."""
         T_world_child, self._placed_s = T_world_imu @ self.T_imu_child, min(self._placed_s, time.monotonic())
-        yaw_rad = heading_of(T_world_child) * (self.child == self._base)
+        yaw_rad = heading_of(T_world_child) * (self.child == self.base)
         self.T_odom_world = inverse(shift_by(T_world_child[:3, 3]) @ flat_pose(0.0, 0.0, yaw_rad))
 
     def carry_on(self, T_odom_child: Array, T_world_imu: Array) -> None:

@@ -68,7 +68,7 @@ class LiveRun:
         if message.type in LIDARS:
             self._scan_arrival_ns = message.arrival_ns
         try:
-            if message.topic == TF_DYNAMIC and self.links.is_on:
+            if message.topic == TF_DYNAMIC:
                 self.links.hear(decode_transforms(message))
             if message.topic != TF_DYNAMIC or self.runner.sensors.needs_tf or self.frames.needs_tf:
                 self.runner.add(message)

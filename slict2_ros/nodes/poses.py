@@ -74,6 +74,7 @@ class PosePublisher:
         if self._good is None:
             self._place_odom(tracked, runner)
         frames.update(runner, record.calibration.extrinsics, estimate.pose)
+        frames.tell_if_unlinked(runner.sensors, self._links.has_parent(frames.base))
         self._good = estimate
         if estimate.stamp_ns > self._links.stamp_ns + _TF_RESUMES_NS:
             self._links.send(estimate.stamp_ns, estimate.pose, estimate.T_map_world, runner.sensors.frames)

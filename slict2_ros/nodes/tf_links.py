@@ -23,7 +23,7 @@ from .frames import RobotFrames
 
 _LEAST_PERIOD_NS = 11 * 10**6
 _HEARD, _SENT = 400, 4000  # that are remembered: of each link of others, and of our own, which come back to us
-_AWAITED = 100  # poses, for others' links to catch up with them. That is two seconds.
+_AWAITED_S = 2.0  # for others' links to catch up with a pose
 _LONGEST_CHAIN = 10
 
 
@@ -40,7 +40,8 @@ class TfLinks:
         self.odom_frame = self._outputs.odom_frame  # the name of our own
         self._theirs: defaultdict[str, deque[Transform]] = defaultdict(lambda: deque(maxlen=_HEARD))  # by child
         self._sent: dict[Transform, None] = {}
-        self._waiting: deque[tuple[int, Array]] = deque(maxlen=_AWAITED)  # stamps, each with T_map_root
+        # Stamps, each with T_map_root.
+        self._waiting: deque[tuple[int, Array]] = deque(maxlen=round(1e9 * _AWAITED_S / _LEAST_PERIOD_NS))
         self.stamp_ns = 0  # of the newest pose that was taken
 
     def start_afresh(self) -> None:
@@ -56,6 +57,10 @@ class TfLinks:
                     history.clear()
                 history.append(transform)
 
+    def has_parent(self, frame: str) -> bool:
+        """From another node."""
+        return frame in self._theirs
+
     def send(self, stamp_ns: int, T_world_imu: Array, T_map_world: Array | None, static: FrameTree) -> None:
         """With a pose, unless that is too soon after the last."""
         if self._broadcaster is None or stamp_ns < self.stamp_ns + _LEAST_PERIOD_NS:
@@ -68,17 +73,21 @@ class TfLinks:
         )
         T_world_root, links = T_world_imu.dot(frames.T_imu_root), list[Transform]()
         above = self._frames_above(frames.root, static)
+        over_base = above or self._frames_above(frames.base, static)  # They differ if no sensor is linked to the base.
+        if self._gives_map and odom in over_base and map_frame not in over_base:
+            self.odom_frame = f"{odom}_lidar"  # Their odom is not ours, so ours needs another name.
         if not above and frames.root not in (odom, static.root_of(odom)[0]):
-            links.append(Transform(odom, frames.root, to_seven(frames.T_odom_world.dot(T_world_root)), stamp_ns))
+            T_odom_root = frames.T_odom_world.dot(T_world_root)
+            links.append(Transform(self.odom_frame, frames.root, to_seven(T_odom_root), stamp_ns))
         elif above and self._gives_map and map_frame not in above:
-            # Their odom is not ours, so ours needs another name.
-            self.odom_frame = f"{odom}_lidar" if odom in above else odom
             self._findings.retract("tf_parent_taken")
             if T_map_world is not None:
                 self._waiting.append((stamp_ns, T_map_world.dot(T_world_root)))
                 links += self._map_to_theirs(static)
         else:
-            self._findings.note("tf_parent_taken", name=frames.child, parent=(above or [frames.root])[0])
+            self._findings.note(
+                "tf_parent_taken", name=frames.root if above else frames.child, parent=(above or [frames.root])[0]
+            )
             return
         if T_map_world is not None:
             if parents := self._frames_above(self.odom_frame, static):
@@ -119,10 +128,10 @@ class TfLinks:
                 return [
                     Transform(self._outputs.map_frame, frame, to_seven(T_map_root.dot(inverse(T_frame_root))), stamp_ns)
                 ]
-        if len(self._waiting) == _AWAITED:
-            theirs = self._theirs[frame][-1]
-            behind_s = (self.stamp_ns - theirs.stamp_ns) / 1e9
-            self._findings.note("tf_not_in_time", name=frame, parent=theirs.parent, seconds=behind_s)
+        theirs = self._theirs[frame][-1]
+        if abs(behind_s := (self.stamp_ns - theirs.stamp_ns) / 1e9) > _AWAITED_S:
+            lag = f"{abs(behind_s):.1f} s {'older' if behind_s > 0 else 'newer'}"
+            self._findings.note("tf_not_in_time", name=frame, parent=theirs.parent, lag=lag)
         return []
 
 

@@ -41,7 +41,7 @@ from .recorder import Recorder
 from .result import Result
 
 _FEWEST_LOADED_SURFELS = 100
-_SURFELS_PER_MB = 2000  # of a loaded map. With its tree and a search, they take a third of map_memory_mb.
+_SURFELS_PER_MB = 2000  # of a loaded map. With its tree and a search, they take up to a quarter of map_memory_mb.
 _UNLOCALISED_S = 8.0  # After so long the user is told that the search goes on.
 
 
@@ -250,6 +250,8 @@ class Pipeline:
 
     def _give_out(self, pose: LivePose, earlier_cost_s: float) -> Tracked:
         self._newest, self.scans = pose, self.scans + 1
+        if not pose.is_good:
+            self._predictor.forget()
         estimate = estimate_of(pose, self._map_link(pose) if self.config.gives_map_frame else None)
         self._watch.lap("other")
         *seconds, other_s = self._watch.take()

@@ -40,6 +40,10 @@ class Predictor:
         self._T_odom_own = np.eye(4)
         self._turn, self._shift = so3.ZERO, so3.ZERO  # from that state to the pose that is given out
 
+    def forget(self) -> None:
+        """At a pose that is not good. The next good one may lie anywhere, so it is not blended with those before."""
+        self._step, self._time_s = None, -math.inf
+
     def advance(self, pose: LivePose, history: ImuHistory, spacing_s: float) -> Iterator[tuple[float, Array, Array]]:
         """For the samples since the last call: each one's time, T_odom_imu, and the twist (6,) along the IMU's axes.
 
@@ -47,8 +51,6 @@ class Predictor:
         """
         step, newest_s = pose.record.step, history.rows[-1:, 0].max(initial=-math.inf)
         offered_s, self._offered_s = max(self._offered_s, newest_s - _STALE_S), newest_s
-        if not pose.is_good:
-            self._step, self._time_s = None, -math.inf
         if not pose.is_good or newest_s <= offered_s or offered_s >= step.time_s + BRIDGED_S:
             return
         from_s = min(step.time_s, max(self._time_s, step.time_s - _BLENDED_S))

@@ -131,12 +131,29 @@ def test_among_twins_a_restarted_node_takes_the_one_that_it_was_in(ros, site, vi
         node.stop()
 
 
-def test_wheels_on_another_clock_are_named(ros, site, visit):
+@pytest.mark.parametrize(("late_s", "said"), [(40.0, r"is (39|40)\.\d s older"), (-40.0, r"is (39|40)\.\d s newer")])
+def test_wheels_on_another_clock_are_named_even_by_a_node_that_lags(ros, site, visit, late_s, said):
+    """The messages come at once, so there are few poses between the scans' own."""
+    node = ros.start(map_path=site[0], **PATIENT)
+    heard, messages = ros.listen(TFMessage, "/tf"), with_wheels(*visit, late_s=late_s)
+    ros.play(until_s(messages, 2))
+    ros.until(lambda: ros.status()["localisation"] == "localised")
+    ros.play((each for each in messages if during(each, 2, 2.6)), rate=100)
+    assert re.search(said, ros.until(lambda: ros.status().get("tf_not_in_time")))
+    assert not by_link(heard)["map", "odom"]
+    node.stop()
+
+
+def test_wheels_whose_base_has_no_link_to_a_sensor_are_named_and_not_put_in_the_map(ros, site, visit):
     node = ros.start(map_path=site[0], **PATIENT)
     heard = ros.listen(TFMessage, "/tf")
-    ros.play(with_wheels(*visit, late_s=40.0), rate=1.5)
-    assert re.search(r"is 4\d\.\d s older", ros.until(lambda: ros.status().get("tf_not_in_time")))
-    assert not [each for each in by_link(heard)["map", "odom"] if stamp_of(each) > EPOCH_NS + 4e9]
+    messages = [each for each in with_wheels(*visit) if each is not TREE]
+    ros.play(until_s(messages, 2))
+    ros.until(lambda: ros.status()["localisation"] == "localised")
+    ros.play((each for each in messages if during(each, 2, 99)), rate=1.0)
+    assert "base_link" in ros.until(lambda: ros.status().get("base_unlinked"))
+    ros.until(lambda: ("map", "odom_lidar") in by_link(heard))
+    assert ("map", "odom") not in by_link(heard) and ("odom_lidar", "os_imu") in by_link(heard)
     node.stop()
 
 

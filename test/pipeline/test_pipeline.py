@@ -1,16 +1,20 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from helpers import during, runner_for, truth_at
 
 from slict2_ros import Finding, Odometry
 from slict2_ros.common.findings import Findings
+from slict2_ros.common.geometry import Z, shift_by
 from slict2_ros.parameters.sources import load_config
 from slict2_ros.pipeline.pipeline import Pipeline, Restarted, Tracked
+from slict2_ros.sensors.bundles import ImuHistory
 from slict2_ros.sensors.messages import LIDARS
 from slict2_ros.sensors.scans import RawScan
 from slict2_ros.simulation.recorder import feed, stamps_of
 from slict2_ros.simulation.scenarios import EPOCH_NS
-from slict2_ros.tracking.predictor import grown_covariances
+from slict2_ros.tracking.predictor import Predictor, grown_covariances
 
 
 def add_all(pipeline, walk, scans):
@@ -85,3 +89,19 @@ def test_input_may_go_on_after_it_was_said_to_have_ended(walk, scans, count):
     later = walk.imu[walk.imu[:, 0].searchsorted(scans[count - 1].start_s + 0.108) + 1 :]
     estimates = [estimate for each in feed(odometry, later, scans[count:20]) for estimate in each]
     assert len(estimates) == 20 - count and len(odometry.trajectory()[0]) == 20
+
+
+def test_a_correction_is_blended_in_unless_the_poses_before_it_were_forgotten(pipeline, walk, scans):
+    add_all(pipeline, walk, scans[:40])
+    *_, before, after = (each.pose for each in pipeline.process())
+    raised = after._replace(placement=replace(after.placement, T_odom_own=shift_by(Z) @ after.placement.T_odom_own))
+
+    def rise_m(forgets):
+        predictor, until = Predictor(), np.searchsorted(walk.imu[:, 0], after.record.time_s) + 1
+        *_, (_, last, _) = predictor.advance(before, ImuHistory(walk.imu[:until], None), 0.0)
+        if forgets:
+            predictor.forget()
+        ((_, first, _),) = predictor.advance(raised, ImuHistory(walk.imu[: until + 1], None), 0.0)
+        return first[2, 3] - last[2, 3]
+
+    assert rise_m(forgets=False) == pytest.approx(0.1, abs=0.02) and rise_m(forgets=True) == pytest.approx(1, abs=0.02)
