@@ -33,7 +33,7 @@ def _mapped(scenario: Scenario, path: Path) -> Array:
     simulation = Simulation(scenario)
     outcome = run(simulation, simulation.scans())
     saved = pipeline_of(outcome.odometry).result()
-    write_cloud(path, MAP_VERTEX, (piece.view(MAP_VERTEX) for piece in saved.surfels()))
+    write_cloud(path, MAP_VERTEX, (piece.view(MAP_VERTEX) for piece in saved.surfels()), has_sides=True)
     return alignment(simulation.truth((saved.stamps_ns - EPOCH_NS) / 1e9)[:, :3, 3], saved.poses[:, :3, 3])
 
 

@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from .las import import_laspy, write_las
 
 MAP_VERSION = 2  # In version 1, a PLY's coordinates were always doubles.
 MAP_MARK = "comment slict2_map_version"
+SIDES_MARK = "comment normals_face_the_lidar"
 _NORMALS = [("nx", "<f4"), ("ny", "<f4"), ("nz", "<f4"), ("radius", "<f4"), ("sigma", "<f4")]
 MAP_VERTEX = np.dtype([("x", "<f8"), ("y", "<f8"), ("z", "<f8"), *_NORMALS])  # the same bytes as a SURFEL
 DENSE_VERTEX = np.dtype([("x", "<f8"), ("y", "<f8"), ("z", "<f8"), ("intensity", "<f4")])
@@ -30,15 +32,17 @@ def single_precision(vertex: np.dtype) -> np.dtype:
     return np.dtype([(name, "<f4") for name in vertex.names or ()])
 
 
-def write_cloud(path: Path, vertex: np.dtype, pieces: Iterable[Array], reach_m: float = 0.0) -> int:
+def write_cloud(
+    path: Path, vertex: np.dtype, pieces: Iterable[Array], reach_m: float = 0.0, has_sides: bool = False
+) -> int:
     """The format goes by the file's ending. Returns the number of points.
 
     `reach_m` is about how far they lie from the origin. PCL reads only floats, so doubles are kept for where floats
-    are too coarse, as in a survey's coordinates.
+    are too coarse, as in a survey's coordinates. `has_sides`: every normal faces the lidar, which a PLY then says.
     """
     if path.suffix in (".las", ".laz"):
         return write_las(path, vertex, pieces, f"{_CLOUD_MARK} {MAP_VERSION}")
-    header = _pcd_header if path.suffix == ".pcd" else _ply_header
+    header = _pcd_header if path.suffix == ".pcd" else partial(_ply_header, has_sides=has_sides)
     vertex = single_precision(vertex) if reach_m < _SINGLE_PRECISION_M else vertex
     count = checksum = 0
     with open(path, "wb") as file:
@@ -57,9 +61,10 @@ def _padding(count: int) -> str:
     return " " * (_COUNT_DIGITS - len(str(count)))
 
 
-def _ply_header(vertex: np.dtype, count: int, checksum: int) -> bytes:
+def _ply_header(vertex: np.dtype, count: int, checksum: int, has_sides: bool) -> bytes:
     lines = ["ply", "format binary_little_endian 1.0"]
     lines.append(f"{MAP_MARK if vertex.names == MAP_VERTEX.names else f'comment {_CLOUD_MARK}'} {MAP_VERSION}")
+    lines += [SIDES_MARK] * has_sides
     lines += [f"comment crc32{_padding(count)} {checksum:08x}", f"element vertex {count}"]
     lines += [f"property {'double' if vertex[name].itemsize == 8 else 'float'} {name}" for name in vertex.names or ()]
     return "\n".join([*lines, "end_header\n"]).encode()

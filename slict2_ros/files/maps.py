@@ -17,7 +17,7 @@ from ..common.extras import import_open3d
 from ..core.maps.interface import SURFEL, joined
 from ..registration.cloud_surfels import surfels_of_cloud
 from .cloud_headers import Claim, claim_of
-from .clouds import MAP_MARK, MAP_VERSION, MAP_VERTEX, single_precision
+from .clouds import MAP_MARK, MAP_VERSION, MAP_VERTEX, SIDES_MARK, single_precision
 from .las import LAS_MAGIC, read_las
 
 _HEADER_BYTES, _PIECE_BYTES = 1 << 14, 1 << 23
@@ -46,6 +46,13 @@ def load_surfels(path: str | Path, most: int = limits.MAP_POINTS) -> Surfels:
         return surfels_of_cloud(read_las(file, head) if head.startswith(LAS_MAGIC) else _points(file, head), most)
     except OSError as error:
         raise InputError(f"cannot read {file}: {error.strerror}") from None
+
+
+def has_sides(path: str | Path) -> bool:
+    """Whether the normals that `load_surfels` has given face the lidar. Those that it fits to a cloud face either way."""
+    with open(map_file(path), "rb") as stream:
+        header = stream.read(_HEADER_BYTES).partition(b"end_header")[0]
+    return MAP_MARK.encode() in header and SIDES_MARK.encode() in header
 
 
 def _own_map(file: Path, head: bytes, version: bytes, most: int) -> Surfels:

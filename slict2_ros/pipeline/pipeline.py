@@ -18,7 +18,7 @@ from ..common.stopwatch import STAGES, Stopwatch
 from ..core.factors.lidar import deskew
 from ..core.step import Step
 from ..estimate import Estimate, MapLink, estimate_of
-from ..files.maps import load_surfels
+from ..files.maps import has_sides, load_surfels
 from ..mapping.back_end import BackEnd, Localisation
 from ..mapping.hints import Hint
 from ..mapping.places import TRACKER_SHARE, with_memory
@@ -65,6 +65,7 @@ class Summary:
     cloud_scales: list[Factors]  # all that each lidar's points are multiplied by
     instants_s: list[float]  # after its stamps, to which a lidar's clouds were found to be deskewed; or 0
     clocks_changed: bool  # whether a time offset has stepped or drifted
+    has_sides: bool  # whether the saved map's normals all face the lidar. Those of a cloud that it extends do not.
     occasions: Occasions
 
 
@@ -96,7 +97,7 @@ class Pipeline:
             limits.MAP_POINTS if config.localisation.loop_closure else _SURFELS_PER_MB * config.settings.map_memory_mb
         )
         surfels = load_surfels(path, most) if path else None
-        self.loaded_map = None if surfels is None else ReferenceMap(surfels, has_sides=False)
+        self.loaded_map = None if surfels is None else ReferenceMap(surfels, has_sides(path), may_be_thinned=True)
         if self.loaded_map is not None and len(self.loaded_map.positions) < _FEWEST_LOADED_SURFELS:
             raise InputError(f"the map {path} has almost no flat surfaces; it must be a dense cloud, in metres")
         self._extended_map = surfels if config.localisation.loop_closure else None
@@ -245,6 +246,7 @@ class Pipeline:
             [times(UNSCALED if scan is None else scan.scale, known.cloud_scales[k]) for k, scan in enumerate(scans)],
             [0.0 if scan is None else known.instant_s(scan) for scan in scans],
             any(finding.code in ("clock_stepped", "clock_drifts") for finding in self._findings),
+            self.loaded_map is None or self.loaded_map.has_sides or self._extended_map is None,
             self._findings.occasions,
         )
 

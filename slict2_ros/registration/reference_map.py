@@ -42,12 +42,12 @@ def even_sample(points: Array, chosen: Array, cell_m: float, count: int) -> Arra
 class ReferenceMap:
     """The planar surfels of a map. It is never changed, so any thread may read it."""
 
-    def __init__(self, surfels: Surfels, has_sides: bool) -> None:
+    def __init__(self, surfels: Surfels, has_sides: bool, may_be_thinned: bool = False) -> None:
         """`has_sides`: its normals face the lidar. Those of another program's cloud do not."""
         self.surfels, self.has_sides = surfels[surfels["sigma"] > 0], has_sides
         self.positions, self.normals, self.sigmas = (self.surfels[name] for name in ("position", "normal", "sigma"))
         self._tree = kd_tree(self.positions)
-        self.spacing_m = spacing_of(self._tree) if len(self.positions) and not has_sides else 0.0
+        self.spacing_m = spacing_of(self._tree) if len(self.positions) and may_be_thinned else 0.0
         self._reach_m = max(_REACH_M, _REACH_SPACINGS * self.spacing_m)
 
     def near(self, position: Array, reach_m: float, is_sampled: bool) -> Surfels:

@@ -102,6 +102,7 @@ def status_of(summary: Summary, sensors: SensorReader, config: Config, findings:
             **_imu_errors(summary),
         },
         "lidars": describe_lidars(summary, sensors, config.settings),
+        "normals_face_lidar": summary.has_sides,
         "findings": [
             asdict(finding) | {"spans_s": [rounded(span, 2) for span in summary.occasions.of(finding)]}
             for finding in findings

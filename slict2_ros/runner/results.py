@@ -82,7 +82,8 @@ class Snapshot:
         result, sample, outputs = self.result, SurfelSample(MOST_SURFELS // 2), self.result.config.outputs
         write = partial(write_cloud, reach_m=float(np.abs(result.poses[:, :3, 3]).max(initial=0.0)))
         pieces = (sample.take(piece).view(MAP_VERTEX) for piece in result.surfels())
-        self.report["surfels"] = write(folder / "map.ply", MAP_VERTEX, pieces)
+        has_sides = self._status.get("normals_face_lidar", False)
+        self.report["surfels"] = write(folder / "map.ply", MAP_VERTEX, pieces, has_sides=has_sides)
         if (ending := outputs.cloud_format) != "ply":
             write(folder / f"map.{ending}", MAP_VERTEX, (piece.view(MAP_VERTEX) for piece in result.surfels()))
         if outputs.dense_resolution_m:
