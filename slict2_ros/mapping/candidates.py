@@ -16,9 +16,8 @@ from .pose_graph import Edge
 
 _BEFORE_A_LOOP, _BEFORE_A_JOIN = 2, 30  # earlier submaps that are checked too
 _WITNESSES = 3  # old submaps, that may contradict each new one
-_BRIEF_KEYFRAMES = (
-    12  # So few cannot tell a passer-by from a wall, so such a submap counts half against another's match.
-)
+# So few cannot tell a passer-by from a wall, so such a submap counts half against another's match.
+_BRIEF_KEYFRAMES = 12
 SURE_M = 0.15  # After more drift, walls would be seen through under a true match too.
 # True matches stay under the first share in simulation, and twins exceed it. Things that have moved account for the second.
 _STRICT_CONTRADICTION, MOST_CONTRADICTION = 0.04, 0.12

@@ -15,10 +15,7 @@ _CELL_M = 0.7
 _READ_EVERY, _SMOOTHED, _APPROACH = 3, 7, 12  # keyframes
 _LONGEST_STRIDE_M = 5.0  # A longer one is across a gap in the data.
 _HIGHEST_CARRIED_M = 2.5  # A rig that is higher above the ground is flying.
-_LEVEL_M, _STOREY_M = (
-    1.0,
-    2.0,
-)  # Heights within the first are on one floor. A floor is at least the second above another.
+_LEVEL_M, _STOREY_M = 1.0, 2.0  # One floor's heights are within the first. Two floors are the second apart.
 _LOW_SHARE, _FEWEST_RETURNS = 0.3, 3  # The ground is this far up a cell's returns, since people stand on it.
 _SMALLEST_FLOOR_M = 2.5  # A path within so little is in a lift, or on a landing.
 
@@ -41,9 +38,8 @@ class Path:
         clearances_m = self._clearances_m(positions[:, 2], lowest_m)
         self.feet, self.is_flying = positions - np.outer(clearances_m, (0, 0, 1)), clearances_m > _HIGHEST_CARRIED_M
         strides = np.diff(self.feet, axis=0, append=self.feet[-1:])
-        self.strides = (
-            strides * (np.hypot(*strides[:, :2].T) < _LONGEST_STRIDE_M)[:, None]
-        )  # from each foot to the next
+        # From each foot to the next.
+        self.strides = strides * (np.hypot(*strides[:, :2].T) < _LONGEST_STRIDE_M)[:, None]
 
     def slopes(self) -> Array:
         """(n, 2): of the ground along the path, by x and y."""

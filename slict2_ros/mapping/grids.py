@@ -17,10 +17,7 @@ from ..store.tables import KEYFRAME_POINT, deskewed_points
 from .floors import Path
 from .places import REMAPPING_SHARE
 
-_GROUND_CELL_M, _COARSE_GROUND_CELL_M = (
-    0.2,
-    0.4,
-)  # The second is for a site that is too large for the cells that were asked for.
+_GROUND_CELL_M, _COARSE_GROUND_CELL_M = 0.2, 0.4  # The second is for a site that is too large for fine cells.
 _CELL_BYTES, _GROUND_CELL_BYTES = 8, 64
 _TRODDEN_M = 0.12  # on either side of the path
 _RAMP_END_M = 0.3

@@ -23,9 +23,7 @@ class Nearness(IntEnum):
 class Hint:
     T_map_frame: Pose  # A height of exactly 0 says nothing, since RViz has no other to give.
     is_of_robot: bool  # The frame is the robot's, or else the IMU's.
-    is_last_place: bool = (
-        False  # The user's word is trusted. This is only where the robot was when it was switched off.
-    )
+    is_last_place: bool = False  # where the robot was switched off. That is trusted less than the user's word.
     map_id: int = 0
     T_track_imu: Pose | None = None  # the rig's pose then. None: it is where the rig starts.
 

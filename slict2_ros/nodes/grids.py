@@ -20,13 +20,10 @@ from ..parameters.config import Config
 from ..pipeline.pipeline import Pipeline
 from ..store.tables import KEYFRAME, stacked
 from .conversions import header_of
-from .latched import Latched
+from .latched import Latched, next_turn_s
 from .live_run import LiveRun
 
-_REST_PER_WORK = 10  # After making a grid, it waits this many times as long as that took.
-_SAME_FLOOR_M = (
-    0.2  # The robot changes floors once it is this far into the next, so that it does not change back and forth.
-)
+_SAME_FLOOR_M = 0.2  # The robot must be this far into the next floor, so that it does not change back and forth.
 _VALUES = np.full(256, -1, np.int8)
 _VALUES[[FREE, OCCUPIED]] = 0, 100
 
@@ -52,9 +49,7 @@ class GridPublisher:
             self._publish_loaded()
         elif self._config.grid.grid_resolution_m and (began_s := time.monotonic()) >= self._due_s:
             self._publish_own(pipeline)
-            self._due_s = began_s + max(
-                self._config.outputs.map_period_s, _REST_PER_WORK * (time.monotonic() - began_s)
-            )
+            self._due_s = next_turn_s(began_s, self._config.outputs.map_period_s)
 
     def _publish_loaded(self) -> None:
         if (T_map_child := self._live.poses.T_map_child) is not None:
@@ -80,9 +75,8 @@ class GridPublisher:
         nodes += [(each, len(graph.submaps)) for each in newest or graph.submaps[-1:]]
         T_frame_track = np.concatenate([[graph.T_map_track(node)] * len(each.keyframes) for each, node in nodes])
         frame = self._config.outputs.map_frame
-        if (
-            not self._config.gives_map_frame
-        ):  # odom leans a little, which the ground must not. So it only places the grid.
+        # odom leans a little, which the ground must not. So it only places the grid.
+        if not self._config.gives_map_frame:
             T_odom_map = self._live.frames.T_odom_world @ pipeline.T_odom_track @ inverse(graph.newest_T_map_track())
             here = (T_frame_track[-1] @ nodes[-1][0].keyframes["pose"][-1])[:3, 3]
             there = T_odom_map[:3, :3] @ here + T_odom_map[:3, 3]

@@ -27,14 +27,13 @@ from ..runner.results import SurfelSample
 from ..store.tables import SCAN
 from .conversions import cloud_of, discs_of, header_of, loops_of, put_pose
 from .grids import GridPublisher
-from .latched import Latched
+from .latched import Latched, next_turn_s
 from .live_run import LiveRun
 from .poses import PathPose
 
 # rclpy holds the GIL while it sends, so a large map is thinned. The saved map is whole.
 _CLOUD_POINTS, _DISCS = 100_000, 8_000
 _PATH_PERIOD_S = 0.5
-_REST_PER_WORK = 10  # After publishing the map, the thread rests this many times as long as that took.
 
 
 class _Picture(NamedTuple):
@@ -98,7 +97,7 @@ class MapPublisher(threading.Thread):
                 self._publish_path(path, graph if is_corrected else None)
             picture = self._picture(pipeline, graph, newest, is_corrected)
             if (began_s := time.monotonic()) >= map_due_s and self._publish_map(picture, newest.stamp_ns):
-                map_due_s = began_s + max(self._outputs.map_period_s, _REST_PER_WORK * (time.monotonic() - began_s))
+                map_due_s = next_turn_s(began_s, self._outputs.map_period_s)
 
     def _publish_path(self, path: list[PathPose], graph: Graph | None) -> None:
         frame, poses = self._live.links.odom_frame, {each.stamp_ns: each.T_odom_child for each in path}

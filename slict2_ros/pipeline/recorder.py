@@ -33,10 +33,8 @@ from ..tracking.record import Record
 from ..tracking.states import LOST, POSE_STATES, TRACKING
 
 _MOST_AT_ONCE = 6  # scans, so that catching up after a takeover holds up no pose
-_SLOT_BITS, _SCRAMBLE = (
-    22,
-    np.int64(-7046029254386353131),
-)  # of the table of cubes that the dense cloud has lately been given
+# Of the table of cubes that the dense cloud has lately been given.
+_SLOT_BITS, _SCRAMBLE = 22, np.int64(-7046029254386353131)
 _SURFELS_PER_BLOB = 100_000
 # Without an output folder, a submap is kept only if this share of its keyframes are in a new cell, or face a new way there.
 _NEW_SHARE, _CELL_M, _HEADINGS = 0.25, 2.0, 4

@@ -116,9 +116,8 @@ def _paired(old: ReferenceMap, new: Surfels, T_old_new: Pose, gate_m: float) -> 
     planes[:, VARIANCE] += np.square(new["sigma"])
     planes[(cosines if old.has_sides else np.abs(cosines)) < _PARALLEL, VARIANCE] = 0.0
     is_upright = np.abs(new["normal"][:, 2]) < UPRIGHT
-    if (
-        not old.has_sides
-    ):  # Where the map lacks a floor, the nearest plane is the ceiling under it, and the other way round.
+    # Where the map lacks a floor, the nearest plane is the ceiling under it, and the other way round.
+    if not old.has_sides:
         ahead_m = np.sign(cosines) * residuals_of(planes, points)
         planes[~is_upright & (ahead_m > _SLAB_M + 2 * gate_m), VARIANCE] = 0.0
     return _Pairs(points, np.where(cosines[:, None] < 0, -normals, normals), planes, is_upright)

@@ -8,11 +8,12 @@ from helpers import codes, good, pipeline_of, rms, track, truth_at, with_blackou
 
 from slict2_ros.common.geometry import pose_from
 from slict2_ros.files.clouds import DENSE_VERTEX, MAP_VERTEX, write_cloud
-from slict2_ros.simulation.devices import dome
+from slict2_ros.simulation.devices import dome, rosette
 from slict2_ros.simulation.motions import Visit
 from slict2_ros.simulation.scenarios import EPOCH_NS, SHORT_WALK, Simulation
 
 OFFICE = replace(SHORT_WALK, seconds=32)
+FORWARD = OFFICE.with_lidar(pattern=rosette, extrinsic=(0, 0, 0, 0, 0, 0, 1))
 BACKWARD = Visit(1, start=0.4, backward=True, aside_m=0.3)
 
 
@@ -23,7 +24,7 @@ def mapped(tmp_path_factory):
     odometry, _ = track(simulation, simulation.scans())
     result = pipeline_of(odometry).result()
     surfels = np.concatenate(list(result.surfels()))
-    write_cloud(path, MAP_VERTEX, [surfels.view(MAP_VERTEX)])
+    write_cloud(path, MAP_VERTEX, [surfels.view(MAP_VERTEX)], has_sides=True)
     return str(path), result.poses[10] @ np.linalg.inv(truth_at(simulation, result.stamps_ns)[10]), surfels
 
 
@@ -40,6 +41,12 @@ def localised(simulation, T_map_truth, **parameters):
 def test_with_no_guess_and_the_other_way_round(mapped, scenario):
     locked_s, errors, _ = localised(Simulation(scenario, visit=BACKWARD, seconds=12), mapped[1], map_path=mapped[0])
     assert locked_s < 10 and rms(errors) < 0.02
+
+
+def test_a_forward_lidar_is_not_put_on_the_far_face_of_a_thin_wall(mapped):
+    """The walls are 15 cm thick."""
+    locked_s, errors, _ = localised(Simulation(FORWARD, visit=BACKWARD, seconds=12), mapped[1], map_path=mapped[0])
+    assert locked_s < 11 and np.abs(errors).max() < 0.04
 
 
 def test_a_rough_guess_locks_on_in_two_seconds(mapped):

@@ -45,10 +45,10 @@ def up_by(storeys):
     return shift_by(np.array((0, 0, storeys * STOREY_M)))
 
 
-def building(folder, *numbers):
+def building(folder, *numbers, has_sides=True):
     """A map of these storeys, one above the other."""
     pieces = [transform_surfels(up_by(k), surfels_of(number)).view(MAP_VERTEX) for k, number in enumerate(numbers)]
-    write_cloud(folder / "map.ply", MAP_VERTEX, pieces)
+    write_cloud(folder / "map.ply", MAP_VERTEX, pieces, has_sides=has_sides)
     return str(folder)
 
 
@@ -73,9 +73,10 @@ def start_on(number):
     return visit_to(number)[0].truth(np.zeros(1))[0]
 
 
-@pytest.mark.parametrize("number", [0, 1, 2])
-def test_the_furniture_tells_which_storey_it_is_and_the_sigma_covers_the_error(tmp_path, number):
-    errors, (last,), odometry = errors_m(number, up_by(number), map_path=building(tmp_path, 0, 1, 2))
+@pytest.mark.parametrize(("number", "has_sides"), [(0, True), (1, True), (1, False), (2, True)])
+def test_the_furniture_tells_which_storey_it_is_and_the_sigma_covers_the_error(tmp_path, number, has_sides):
+    map_path = building(tmp_path, 0, 1, 2, has_sides=has_sides)
+    errors, (last,), odometry = errors_m(number, up_by(number), map_path=map_path)
     sigmas_m = np.sqrt(last.map_covariance.diagonal()[:3])
     assert len(errors) > 20 and np.abs(errors).max() < 0.03 and not codes(odometry)
     assert (np.abs(errors[-1]) < 3 * sigmas_m).all() and 0.005 < sigmas_m.min() < sigmas_m.max() < 0.03

@@ -18,7 +18,7 @@ from .ground import DROP, GROUND, NO_GROUND
 from .planes import POINT, RAY, check_points
 
 # A cell counts returns and rays. A patch, which is one cell of the ground, counts keyframes, and so notes the last that
-# it counted. In both, _SLICES has a bit for each slice that was hit, and _PASSED.
+# it counted. _SLICES has the bit _PASSED, and in a cell also one for each slice that was hit.
 _SLICES, _HITS, _MISSES, _LAST_KEYFRAME = range(4)
 _BAND_SLICES, _PASSED, _MOST_COUNTED = 15, 1 << 15, 60_000
 _MISSES_PER_HIT, _MISSED_KEYFRAMES_PER_HIT = 32, 3  # at most, in an obstacle's cell and in its patch
@@ -76,7 +76,6 @@ def _add_hits(
             if 0 <= level < _BAND_SLICES:
                 cell, patch = cells[int(y), int(x)], patches[at]
                 cell[_SLICES] |= 1 << int(level)
-                patch[_SLICES] |= 1 << int(level)
                 cell[_HITS] = min(cell[_HITS] + 1, _MOST_COUNTED)
                 _count(patch, _HITS, keyframe)
 
