@@ -97,9 +97,8 @@ class Finder:
         """Of a submap with the loaded map, if it lies so."""
         place = yield from self._places.place(self.graph.submap(node))
         yield 2.0 + 3.0 * with_furniture
-        return compared(
-            (yield from self._reference(MAP_NODE)), place.lasting, place.views, T_map_submap, with_furniture
-        )
+        loaded_map = yield from self._reference(MAP_NODE)
+        return compared(loaded_map, place.lasting, place.wall_count, place.views, T_map_submap, with_furniture)
 
     def _look_alikes(self, olds: Array) -> Work[list[tuple[int, Array]]]:
         """The most alike, each with the headings to try. No two are of one place, so that a twin is among them."""

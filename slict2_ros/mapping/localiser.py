@@ -26,6 +26,9 @@ _LEAST_OVERLAP, _CHANGE_PER_OVERLAP = 0.4, 0.14
 # moved at least 0.49.
 _FURNITURE_TO_TAKE, _FURNITURE_TO_KEEP = 0.48, 0.4
 _CLEARLY_GAIN, _CLEARLY_MORE, _AS_WELL = 1.25, 0.03, 0.01  # by which a rival's differences from the map must be greater
+# In surfels, which indoors is about 12 square metres of wall. A corner of a room, which is all that a forward lidar
+# may see, fits in many places. One of them is then the best by chance, even in the wrong building.
+_LEAST_LEAD = 300
 _EARLIER_SUBMAPS = 4  # that a new candidate is checked with too
 _CONFIRMING_SUBMAPS = 4  # A place that so many have borne out is given up only for a better one.
 _MOST_RIVALS, _RIVAL_OVERLAP = 12, 0.6
@@ -67,11 +70,14 @@ class _Candidate:
         if not (shared := self.comparisons.keys() & rival.comparisons.keys()):
             return False
         own, theirs = self.mean(shared), rival.mean(shared)
-        return bool(
+        is_clearly_better = (
             theirs.overlap < _RIVAL_OVERLAP * own.overlap  # It lies mostly off the map, where nothing can differ.
             or theirs.difference > _CLEARLY_GAIN * own.difference + _CLEARLY_MORE
-            or (own.difference < theirs.difference + _AS_WELL and self.nearness > rival.nearness)
         )
+        if self.nearness > rival.nearness:
+            return bool(is_clearly_better or own.difference < theirs.difference + _AS_WELL)
+        lead = sum(self.comparisons[node].support - rival.comparisons[node].support for node in shared)
+        return bool(is_clearly_better and lead > _LEAST_LEAD)
 
 
 class Ties(NamedTuple):

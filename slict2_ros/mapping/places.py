@@ -15,7 +15,7 @@ from ..core.inputs.settings import Settings
 from ..core.maps.interface import joined
 from ..core.maps.seen_through import VIEW, view_of
 from ..core.maps.surfel_map import SurfelMap
-from ..registration.matching import lasting
+from ..registration.matching import UPRIGHT, lasting
 from ..registration.reference_map import ReferenceMap, even_sample
 from ..store.log import Store
 from ..store.tables import KEYFRAME_POINT, deskewed_points, stacked
@@ -52,6 +52,7 @@ class Place:
 
     def __init__(self, surfels: Surfels, views: Array) -> None:
         self.surfels, self.views, self.lasting = surfels, views, lasting(surfels, views)
+        self.wall_count = int((np.abs(surfels["normal"][:, 2]) < UPRIGHT).sum())
 
     @cached_property
     def reference(self) -> ReferenceMap:

@@ -21,20 +21,31 @@ _UNJUDGED_FURNITURE = 10  # So many more are taken to agree, so that a few surfe
 
 
 class Comparison(NamedTuple):
-    """All are shares."""
+    """All but the last are shares."""
 
     overlap: float  # of the submap's walls, that fit
     gone: float  # of the map's surfels, that the lidar has seen through
     added: float  # of the submap's walls, that stand where the map has none
     same_furniture: float  # 1 if there is none, or no ceiling and so no other storey
+    walls: float  # how many upright surfels the submap has
 
     @property
     def difference(self) -> float:
         return self.gone + self.added
 
+    @property
+    def support(self) -> float:
+        """The surfels that speak for the place, less those that speak against it."""
+        return self.walls * (self.overlap - self.difference)
 
-def compared(old: ReferenceMap, new: Surfels, views: Array, T_old_new: Pose, with_furniture: bool) -> Comparison:
-    """`new` is without passers-by, and `views` are its own. It is level, and the comparison is made in its frame."""
+
+def compared(
+    old: ReferenceMap, new: Surfels, wall_count: int, views: Array, T_old_new: Pose, with_furniture: bool
+) -> Comparison:
+    """`new` is a sample without passers-by, of a submap with that many upright surfels, and `views` are its own.
+
+    It is level, and the comparison is made in its frame.
+    """
     T_new_old, middle = inverse(T_old_new), views["origin"].mean(axis=0)
     near = old.near(transform_points(T_old_new, middle), FARTHEST_M, is_sampled=True)
     near = transform_surfels(T_new_old, near[even_sample(near["position"], near["sigma"] > 0, 0.3, len(near))])
@@ -51,7 +62,7 @@ def compared(old: ReferenceMap, new: Surfels, views: Array, T_old_new: Pose, wit
         same_furniture = _same_furniture(room, walls[is_in_room], fits[is_in_room], views, middle)
     count = max(len(walls), 1)
     gone = contradiction(balanced(near, JUDGED_SAMPLE), views) * (1.0 if is_indoors else _OUTDOOR_WEIGHT)
-    return Comparison(fits.sum() / count, gone, is_added.sum() / count, same_furniture)
+    return Comparison(fits.sum() / count, gone, is_added.sum() / count, same_furniture, wall_count)
 
 
 def _overhead(surfels: Surfels, middle: Array) -> float:

@@ -64,6 +64,14 @@ def test_in_another_building_it_never_locks_on(mapped, guess):
     assert not len(odometry.trajectory()[0]) and codes(odometry) == {"not_localised"}
 
 
+@pytest.mark.parametrize("start", [0.1, 0.25, 0.4])
+def test_nor_does_a_forward_lidar_take_the_best_of_many_like_corners(mapped, start):
+    """A shorter route gets another building, with rooms of the same kind."""
+    simulation = Simulation(replace(FORWARD, seconds=14), visit=Visit(1, start=start), seconds=1.5)
+    _, estimates = track(simulation, simulation.scans(), map_path=mapped[0])
+    assert all(estimate.T_map_world is None for estimate in estimates)
+
+
 @pytest.mark.parametrize("ending", ["ply", "pcd"])
 def test_any_cloud_is_a_map(mapped, tmp_path, ending):
     T_survey_map = pose_from((3000, -500, 40), (0, 0, 0.8, 0.6))
