@@ -54,8 +54,8 @@ class _Candidate:
 
     @property
     def has_the_walls(self) -> bool:
-        overlap, mean = max(each.overlap for each in self.comparisons.values()), self.mean()
-        return overlap >= _LEAST_OVERLAP and mean.gone <= _CHANGE_PER_OVERLAP * overlap
+        best, mean = max(each.overlap for each in self.comparisons.values()), self.mean()
+        return best >= _LEAST_OVERLAP and mean.gone <= _CHANGE_PER_OVERLAP * mean.overlap
 
     @property
     def has_the_furniture(self) -> bool:
