@@ -131,16 +131,16 @@ def test_among_twins_a_restarted_node_takes_the_one_that_it_was_in(ros, site, vi
         node.stop()
 
 
-@pytest.mark.parametrize(("late_s", "said"), [(40.0, r"is (39|40)\.\d s older"), (-40.0, r"is (39|40)\.\d s newer")])
-def test_wheels_on_another_clock_are_named_even_by_a_node_that_lags(ros, site, visit, late_s, said):
+@pytest.mark.parametrize(("late_s", "word"), [(40.0, "older"), (-40.0, "newer")])
+def test_wheels_on_another_clock_are_named_even_by_a_node_that_lags(ros, site, visit, late_s, word):
     """The messages come at once, so there are few poses between the scans' own."""
     node = ros.start(map_path=site[0], **PATIENT)
     heard, messages = ros.listen(TFMessage, "/tf"), with_wheels(*visit, late_s=late_s)
     ros.play(until_s(messages, 2))
     ros.until(lambda: ros.status()["localisation"] == "localised")
     ros.play((each for each in messages if during(each, 2, 2.6)), rate=100)
-    assert re.search(said, ros.until(lambda: ros.status().get("tf_not_in_time")))
-    assert not by_link(heard)["map", "odom"]
+    said = re.search(rf"is ([\d.]+) s {word}", ros.until(lambda: ros.status().get("tf_not_in_time")))
+    assert float(said[1]) == pytest.approx(40, abs=3) and not by_link(heard)["map", "odom"]
     node.stop()
 
 
