@@ -6,6 +6,7 @@ import os
 import pytest
 from harness import Harness
 
+from slict2_ros.parameters.middleware import profile_variables
 from slict2_ros.simulation.demo import local_ros_environment
 
 _NUMBERS = itertools.count()
@@ -22,6 +23,9 @@ def ros(tmp_path, monkeypatch):
         monkeypatch.delenv(name)
     for name, value in environment.items():
         monkeypatch.setenv(name, value)
-    harness = Harness(tmp_path)
+    with monkeypatch.context() as for_harness:  # It stands for a driver, which users give the profile.
+        for name, value in profile_variables({}).items():
+            for_harness.setenv(name, value)
+        harness = Harness(tmp_path)
     yield harness
     harness.close()

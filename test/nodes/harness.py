@@ -15,6 +15,7 @@ from std_srvs.srv import Trigger
 
 from slict2_ros.common.geometry import from_seven
 from slict2_ros.nodes.inputs import message_class
+from slict2_ros.parameters.middleware import profile_variables
 from slict2_ros.sensors.messages import TF_STATIC
 
 LATCHED = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
@@ -33,6 +34,11 @@ def pose_of(message):
         else (message.transform.translation, message.transform.rotation)
     )
     return from_seven((p.x, p.y, p.z, q.x, q.y, q.z, q.w))
+
+
+def as_launched():
+    """With the DDS profile. Without it, a few clouds fill the sender's buffer, and all its topics stall or lose some."""
+    return os.environ | profile_variables({})
 
 
 class Process:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from geometry_msgs.msg import PoseWithCovarianceStamped
-from harness import LATCHED, PATIENT, pose_of, stamp_of
+from harness import LATCHED, PATIENT, as_launched, pose_of, stamp_of
 from helpers import MAKERS, ROOT, during, largest_jump_m, packed, slict2, static, truth_at, until_s, write_twins
 from nav_msgs.msg import OccupancyGrid, Odometry
 from sensor_msgs.msg import PointCloud2
@@ -74,7 +74,7 @@ def by_link(heard):
 @pytest.mark.real_time
 def test_beside_drifting_wheels_it_gives_map_to_their_odom_and_starts_again_where_it_was(ros, site, visit, tmp_path):
     (folder, T_map_truth), (simulation, messages) = site, visit
-    node = ros.start(map_path=folder, **PATIENT)
+    node = ros.start(map_path=folder, environment=as_launched(), **PATIENT)
     heard, odometry = ros.listen(TFMessage, "/tf"), ros.listen(Odometry, "/slict2/odometry")
     poses, grids = (
         ros.listen(PoseWithCovarianceStamped, "/slict2/pose"),
@@ -160,7 +160,7 @@ def test_wheels_whose_base_has_no_link_to_a_sensor_are_named_and_not_put_in_the_
 @pytest.mark.real_time
 def test_tf_comes_at_a_controllers_rate_and_a_costmap_gets_its_clouds_and_its_grid(ros, visit):
     simulation, messages = visit
-    node = ros.start(**PATIENT)
+    node = ros.start(environment=as_launched(), **PATIENT)
     heard, grids = ros.listen(TFMessage, "/tf"), ros.listen(OccupancyGrid, "/slict2/grid", LATCHED)
     in_odom, local, obstacles = (
         ros.listen(PointCloud2, f"/slict2/{name}") for name in ("scan", "scan_local", "obstacles")
@@ -170,8 +170,8 @@ def test_tf_comes_at_a_controllers_rate_and_a_costmap_gets_its_clouds_and_its_gr
     ros.until(lambda: grids and len(in_odom) == len(local) == len(obstacles) == len(odometry) == 79)
     (links,) = by_link(heard).values()
     stamps_ns = list(map(stamp_of, links))
-    # DDS may hold the IMU's samples back for a moment, and those get no pose. So a few gaps are not the node's.
-    assert np.diff(stamps_ns).min() > 0 and np.percentile(np.diff(stamps_ns), 97) <= 0.05e9 and len(links) > 250
+    # If the whole machine pauses, stale samples get no pose. So the very longest gaps may not be the node's.
+    assert np.diff(stamps_ns).min() > 0 and np.percentile(np.diff(stamps_ns), 99) <= 0.05e9 and len(links) > 250
     assert largest_jump_m(simulation, stamps_ns, [pose_of(each) @ T_BASE_IMU for each in links]) < 0.02
 
     def points_of(cloud):

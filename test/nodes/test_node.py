@@ -7,7 +7,7 @@ import pytest
 import yaml
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
 from geometry_msgs.msg import PoseWithCovarianceStamped
-from harness import LATCHED, PATIENT, pose_of, stamp_of
+from harness import LATCHED, PATIENT, as_launched, pose_of, stamp_of
 from helpers import (
     ROOT,
     during,
@@ -39,7 +39,7 @@ from slict2_ros.simulation.scenarios import EPOCH_NS, RIGS, Simulation
 
 @pytest.mark.real_time
 def test_a_played_recording_gives_the_python_apis_poses_and_every_output(ros, walk, scans, messages, tmp_path):
-    node = ros.start(output_folder=tmp_path / "out", **PATIENT)
+    node = ros.start(output_folder=tmp_path / "out", environment=as_launched(), **PATIENT)
     poses, fast = ros.listen(Odometry, "/slict2/odometry"), ros.listen(Odometry, "/slict2/odometry_imu_rate")
     links, deskewed = ros.listen(TFMessage, "/tf"), ros.listen(PointCloud2, "/slict2/scan")
     ros.play(messages, rate=1.0)
@@ -61,7 +61,7 @@ def test_a_played_recording_gives_the_python_apis_poses_and_every_output(ros, wa
         @ truth_at(walk, [stamp_of(each) for each in fast])
     )
     errors = (np.array([pose_of(each) for each in fast]) - truth)[100:, :3, 3]
-    is_next = np.diff([stamp_of(each) for each in fast[100:]]) < 0.015e9  # Samples that DDS holds back get no pose.
+    is_next = np.diff([stamp_of(each) for each in fast[100:]]) < 0.015e9  # After a pause, stale samples get no pose.
     assert len(fast) > 750 and rms(errors) < 0.01 and np.abs(np.diff(errors, axis=0))[is_next].max() < 0.002
 
     # These subscribe late, as RViz may.
