@@ -24,6 +24,7 @@ APT = {
     "matplotlib": ("3.5.1", "3.7.3"),  # 24.04 has 3.6.3, but this is the first with a wheel for its Python.
     "numpy": ("1.21.5", "1.26.4"),
     "packaging": ("21.3", "24.0"),
+    "pillow": ("9.0.1", "10.2.0"),
     "pip": ("22.0.2", "24.0"),
     "pytest": ("6.2.5", "7.4.4"),
     "pytest-cov": ("3.0.0", "4.1.0"),
@@ -33,6 +34,7 @@ APT = {
     "tqdm": ("4.57.0", "4.66.2"),
     "wheel": ("0.37.1", "0.42.0"),
 }
+_ON_PYPI = {"yaml": "pyyaml", "pil": "pillow"}
 COLCON = "colcon-core colcon-ros colcon-bash colcon-metadata colcon-python-setup-py"
 _INHERITED = (
     "PYTHON",
@@ -56,7 +58,8 @@ def install_commands() -> list[str]:
 
 def rosdep_python_packages() -> set[str]:
     keys = (str(each.text) for each in ElementTree.parse(ROOT / "package.xml").iter() if each.tag.endswith("depend"))
-    return {key.removeprefix("python3-").replace("yaml", "pyyaml") for key in keys if key.startswith("python3-")}
+    names = (key.removeprefix("python3-") for key in keys if key.startswith("python3-"))
+    return {_ON_PYPI.get(name, name) for name in names}
 
 
 class Machine:

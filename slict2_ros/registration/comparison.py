@@ -8,7 +8,7 @@ from ..common.arrays import Array, Pose, Surfels
 from ..common.geometry import inverse, transform_points
 from ..core.maps.interface import joined, transform_surfels
 from ..core.maps.seen_through import FARTHEST_M, seen_through
-from .matching import JUDGED_SAMPLE, UPRIGHT, balanced, contradiction, fitting
+from .matching import JUDGED_SAMPLE, UPRIGHT, balanced, contradiction, fitting, other_faces
 from .reference_map import ReferenceMap, even_sample
 
 _MAPPED_M = 1.0  # Farther than this from all its surfels, the map may simply not have seen the place.
@@ -51,7 +51,9 @@ def compared(
     near = transform_surfels(T_new_old, near[even_sample(near["position"], near["sigma"] > 0, 0.3, len(near))])
     walls = new[np.abs(new["normal"][:, 2]) < UPRIGHT]
     fits = fitting(old, walls, T_old_new)
-    is_added = old.has_any_within(transform_points(T_old_new, walls["position"][~fits]), _MAPPED_M)
+    unmatched = walls[~fits]
+    is_added = old.has_any_within(transform_points(T_old_new, unmatched["position"]), _MAPPED_M)
+    is_added &= ~other_faces(old, unmatched, T_old_new)
     same_furniture, is_indoors = 1.0, max(_overhead(near, middle), _overhead(new, middle)) > _CEILING_SHARE
     if with_furniture and is_indoors:
         room = transform_surfels(T_new_old, old.near(transform_points(T_old_new, middle), _ROOM_M, is_sampled=False))

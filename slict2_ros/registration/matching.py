@@ -73,6 +73,14 @@ def fitting(old: ReferenceMap, new: Surfels, T_old_new: Pose) -> Array:
     return _paired(old, new, T_old_new, 0.0).fits(_ROUGH_M)
 
 
+def other_faces(old: ReferenceMap, new: Surfels, T_old_new: Pose) -> Array:
+    """(n,) bool: whether each is the back of a thing that the old map has seen from the front. Without sides, none is."""
+    points, normals = transform_points(T_old_new, new["position"]), new["normal"] @ T_old_new[:3, :3].T
+    planes = old.associate(points, 0.0)
+    is_opposed = np.einsum("ij,ij->i", normals, planes[:, NORMAL : NORMAL + 3]) < -_PARALLEL
+    return np.asarray(old.has_sides & is_opposed & (residuals_of(planes, points) < _ROUGH_M))
+
+
 def contradiction(surfels: Surfels, views: Array) -> float:
     """Of one map's surfels that another's views have hit or passed, the share that they have seen through."""
     is_gone, is_judged = seen_through(views, surfels["position"], surfels["normal"], surfels["sigma"])
