@@ -5,7 +5,7 @@ from surfels import box
 from slict2_ros.common.geometry import inverse, pose_from
 from slict2_ros.common.work import at_once
 from slict2_ros.core.maps.interface import SURFEL, joined, transform_surfels
-from slict2_ros.registration.matching import registered
+from slict2_ros.registration.matching import other_faces, registered
 from slict2_ros.registration.reference_map import ReferenceMap
 
 T_OLD_NEW = pose_from((1.0, -0.5, 0.1), (0.002, -0.003, 0.3, 0.95))
@@ -63,3 +63,17 @@ def test_long_walls_do_not_outvote_the_few_that_hold_the_length():
 
 def test_the_two_sides_of_a_wall_are_not_one_surface():
     assert match_of(room, lambda rng: box(rng, (0, 0, 0), (12.02, 8.02, 3.02), facing=1), 0.0) is None
+
+
+@pytest.mark.parametrize(
+    ("ahead_m", "turn", "has_sides", "expected"),
+    [(-0.15, -1, True, True), (0.15, -1, True, False), (-0.15, 1, True, False), (-0.15, -1, False, False)],
+    ids=["its back", "a board before it", "a wall behind it", "no sides"],
+)
+def test_only_what_faces_away_from_just_behind_a_wall_is_its_other_face(ahead_m, turn, has_sides, expected):
+    walls = box(np.random.default_rng(0), (0, 0, 0), (12, 8, 3), axes=(0,))
+    new = walls.copy()
+    new["position"] += ahead_m * walls["normal"]
+    new["normal"] *= turn
+    found = other_faces(ReferenceMap(walls, has_sides), transform_surfels(inverse(T_OLD_NEW), new), T_OLD_NEW)
+    assert len(found) > 100 and (found == expected).all()
