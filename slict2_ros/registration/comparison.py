@@ -93,7 +93,8 @@ def _same_furniture(old: Surfels, new: Surfels, fits: Array, views: Array, middl
 def _columns(points: Array, middle: Array) -> tuple[Array, Array]:
     """For each point of a room: the lowest and the highest of those in its column and the eight around it."""
     last = round(2 * _ROOM_M / _COLUMN_M)
-    x, y = ((points - middle + _ROOM_M)[:, :2] // _COLUMN_M).astype(int).clip(0, last).T + 1
+    from_corner_m: Array = points[:, :2] - middle[:2] + _ROOM_M
+    x, y = (from_corner_m // _COLUMN_M).astype(int).clip(0, last).T + 1
 
     def highest(heights_m: Array) -> Array:
         image = np.full((last + 3, last + 3), -np.inf)

@@ -21,6 +21,6 @@ class MovingBody(NamedTuple):
 
     def holds(self, rays: Array) -> Array:
         """(n,) bool, of (n, 3) rays from the lidar."""
-        apart_m = rays - self.offset_m
+        apart_m: Array = rays - self.offset_m
         is_inside: Array = np.einsum("ij,ij->i", apart_m, apart_m) < BODY_RADIUS_M**2
         return is_inside
