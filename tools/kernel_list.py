@@ -7,6 +7,7 @@ import numpy as np
 from slict2_ros import Odometry
 from slict2_ros.core.factors.fine_elevation import FineElevation
 from slict2_ros.core.factors.rings import Applied, Rings, corrected_points
+from slict2_ros.core.factors.wheels import WheelFactors, base_velocities, build_wheel_blocks
 from slict2_ros.core.inputs.haze import in_the_air
 from slict2_ros.core.kernels import so3
 from slict2_ros.core.kernels.jit import KERNELS
@@ -41,6 +42,9 @@ def call_the_rare_ones() -> None:
     list(pipeline.result().surfels())
     list(pipeline.result().grids())
     rigid_system(np.zeros((1, 3)), np.zeros((1, PLANE_COLUMNS)), np.zeros(3), 0.1)
+    trajectory = pipeline.tracker.hypothesis.last_good.step.spline
+    build_wheel_blocks(trajectory, WheelFactors(np.ones((1, 7)), np.eye(4)))
+    base_velocities(trajectory, np.eye(4), np.ones(1))
     in_the_air(np.ones((1, 5), np.float32))
     applied = Applied(np.ones((0, 4), np.float32), np.ones((1, 2), np.float32), 0.0)
     corrected_points(*applied)

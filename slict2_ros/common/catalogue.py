@@ -285,6 +285,32 @@ CATALOGUE = {
         "Start at rest, or where walls or posts face every way. Tracking resumes once they do.",
         counts="time",
     ),
+    "wheels_disagree": Entry(
+        "the wheels keep disagreeing with the lidar, and are not used until they agree: they read {ratio:.2f} times its speed",
+        "Check the sign and the wheel radius in their driver, and that wheel_topic is theirs.",
+        counts="scan",
+    ),
+    "wheels_slip": Entry(
+        "from {from_s:.1f} s the wheels disagree with the IMU where the lidar needs their help, so the IMU carries on alone",
+        "That happens when they spin or skid, or the robot is carried. Otherwise check their driver's sign.",
+        counts="scan",
+    ),
+    "wheels_not_finite": Entry(
+        "some of the wheels' readings hold no speed, and are dropped", "Check their driver.", counts="reading"
+    ),
+    "wheels_unlinked": Entry(
+        "TF has no fixed link from the wheels' frame {frame!r} to a sensor, so they are not used",
+        "Publish one on /tf_static, or set wheel_extrinsic.",
+    ),
+    "antenna_unlinked": Entry(
+        "TF has no fixed link from the antenna's frame {frame!r} to a sensor, so its place is estimated, and heights may be out by as much as it is above the IMU",
+        "Publish one on /tf_static, or set gnss_antenna.",
+    ),
+    "aid_clock": Entry(
+        "the stamps on {topic} are {seconds:.1f} s behind the IMU's, so they are aligned by when the messages arrive",
+        "For the best result, stamp both on one clock.",
+        Effect.REPAIRED,
+    ),
     "imu_disagrees": Entry(
         "from {at_s:.1f} s the IMU disagrees with the lidar about the motion, so poses are not called tracking",
         "That happens in a lift or a moving vehicle, and where the map is wrong. Otherwise check the IMU's signs and scale.",

@@ -11,6 +11,7 @@ from .factors.excitation import NO_AXES, NO_RATES, Excitation, SmoothedMotion, s
 from .factors.first_prior import extrinsic_prior, first_prior
 from .factors.lidar import FEWEST_MATCHES
 from .factors.rings import Rings
+from .factors.wheels import WheelFactors
 from .inputs.cloud import Bundle, Cloud
 from .inputs.settings import Settings
 from .inputs.start import Start
@@ -28,6 +29,7 @@ from .trajectory import imu, spline
 from .trajectory.clock_change import ClockChange
 from .trajectory.global_states import GYRO_BIAS, INERTIAL_STATES
 from .trajectory.uncertainty import PoseUncertainty
+from .wheels.odometer import Odometer
 from .window import STATE_ROWS, Window, WindowScan
 
 STARTING_SCANS = 10  # This many of each lidar's first scans are all keyframes, since one scan makes a sparse map.
@@ -37,6 +39,7 @@ _WIDE_GATE_M = 0.1  # While the pose's sigma is above this, the inner loop goes 
 _LEAST_POSITION_SIGMA_M = 0.005
 _GAP_SIGMAS, _SCALED_RAD_S = 3.0, 0.05  # A sample with a sigma beyond these fills a gap, or is saturated.
 _COASTING_S = 0.3
+_UNSEEN_S = 1.0  # The wheels help to bridge a longer gap between two scans.
 _GRAVITY_WALK = 2e-4  # m/s^2/sqrt(s). Gravity drifts in the world frame because the map's tilt does.
 _FASTEST_M_S, _LARGEST_OFFSET_STEP_S = 300.0, 0.2
 
@@ -69,6 +72,7 @@ class Estimator:
         self._matched_s = window.end_s  # when a scan last matched the map
         self._prediction_is_sound = True  # whether it rests on real samples, from a state that the lidar has checked
         self._had_gap = False  # A gap late in one scan leaves the velocity to be mended by the next.
+        self.odometer = Odometer(start.wheels)
         self._early_poses: list[tuple[Cloud, Array]] = []
         self._keep_early_pose(bundle.cloud)
 
@@ -92,8 +96,10 @@ class Estimator:
 
         for iteration in range(1, _MOST_ITERATIONS + 1):
             self._deskew_and_associate()
+            if iteration == 1:
+                wheels = self._wheel_factors(bundle)
             linearised_at = window.spline.control, window.global_states
-            system, past = window.build(self.prior, leaving, cut)
+            system, past = window.build(self.prior, leaving, cut, wheels)
             if self._excitation:
                 window.hold_extrinsics(system, self._excitation.unobservable)
             self._watch.lap("build")
@@ -104,6 +110,11 @@ class Estimator:
 
         step = self._conclude(newest, factor, iteration)
         self._learn_from_prediction(predicted, step)
+        if bundle.wheels is not None and wheels is not None:
+            step.wheels = self.odometer.after_aided(bundle.wheels, step.time_s, predicted, step.state)
+        elif bundle.wheels is not None:
+            is_sound = not (self._is_early() or step.fit.is_misfit or step.bodies)
+            step.wheels = self.odometer.after_unaided(bundle.wheels, step.time_s, step.state, is_sound)
         self._watch.lap("other")
         self._slide(step, leaving)
         self.prior = marginalise(past, *linearised_at, cut, self._walked(step, cut * settings.knot_length_s))
@@ -199,6 +210,15 @@ class Estimator:
                     probation.silence(scan.planes, scan.deskewed)
                 self._normal_spread = discount_weak_directions(scan.deskewed, scan.planes)
                 self._watch.lap("associate")
+
+    def _wheel_factors(self, bundle: Bundle) -> WheelFactors | None:
+        """None unless the lidar needs help. The start-up must do without, since the wheels may have the wrong sign."""
+        window, last = self.window, self.last
+        elapsed_s = window.end_s - last.time_s
+        if bundle.wheels is None or self._is_early() or (self._normal_spread.is_firm and elapsed_s < _UNSEEN_S):
+            return None
+        of_imu = last.covariance[6:9, 6:9] + window.imu.trust.densities[1] ** 2 * elapsed_s * np.eye(3)
+        return self.odometer.factors(bundle.wheels, window.spline, window.end_s, of_imu)
 
     def _wait_for_map(self) -> None:
         """Association would wait by itself, but the time is then charged to the right stage."""

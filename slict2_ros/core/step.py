@@ -16,6 +16,7 @@ from .trajectory import spline
 from .trajectory.global_states import GYRO_BIAS, StateLayout
 from .trajectory.imu_errors import corrected
 from .trajectory.imu_samples import ACCEL, GYRO, GYRO_SIGMA, TIME
+from .wheels.odometer import WheelState
 from .window import STATE_ROWS
 
 _FILTERED_RAD_S = 0.003  # An IMU's own filter makes its noise and vibration too smooth for the samples to show.
@@ -48,6 +49,12 @@ class Step:
     clock_is_changing: bool = False  # whether the time offset is being followed; see trajectory/clock_change.py
     imu_densities: tuple[float, float] = (0.0, 0.0)  # as learnt; see trajectory/trust.py
     biases_drift: tuple[bool, bool] = (False, False)  # likewise, of the gyro and the accelerometer
+    wheels: WheelState | None = None  # unless there are none
+
+    @property
+    def wheel_sigma_m_s(self) -> float | None:
+        """Of the speed's lasting error, if the wheels hold what the lidar does not."""
+        return None if self.wheels is None else self.wheels.sigma_m_s
 
     @property
     def global_covariance(self) -> Array:

@@ -11,6 +11,7 @@ from .factors.first_prior import TOLERANCE_SIGMAS
 from .factors.inertial import build_imu_blocks
 from .factors.lidar import Fit, build_lidar_blocks, deskew
 from .factors.rings import Applied
+from .factors.wheels import WheelFactors, build_wheel_blocks
 from .inputs.cloud import Bundle, Cloud
 from .inputs.settings import Settings
 from .inputs.start import Start
@@ -114,10 +115,12 @@ class Window:
         """(n, 6): each point in the world, and the ray from the lidar to it."""
         return deskew(self.spline, cloud, self.extrinsics[cloud.lidar], self.lidar_states(cloud.lidar))
 
-    def build(self, prior: Prior, leaving: int, cut: int) -> tuple[NormalEquations, NormalEquations]:
+    def build(
+        self, prior: Prior, leaving: int, cut: int, wheels: WheelFactors | None = None
+    ) -> tuple[NormalEquations, NormalEquations]:
         """The window's normal equations, and the part of them that is to be marginalised.
 
-        That part is the prior, the oldest `leaving` scans, and the IMU's factors in the first `cut` segments.
+        That part is the prior, the oldest `leaving` scans, and the IMU's and wheels' factors in the first `cut` segments.
         """
         system = NormalEquations.zeros(len(self.spline.control), self.spline.order, len(self.global_states))
         prior.add_to(system, self.spline.control, self.global_states)
@@ -125,7 +128,12 @@ class Window:
         system.add(inertial, 0, cut)
         for scan in self.scans[:leaving]:
             system.add(self._lidar_blocks(scan))
+        if wheels is not None:
+            rolled = build_wheel_blocks(self.spline, wheels)
+            system.add(rolled, 0, rolled_cut := int(rolled.segments.searchsorted(cut)))
         past = system.copy()
+        if wheels is not None:
+            system.add(rolled, rolled_cut)
         system.add(inertial, cut)
         for scan in self.scans[leaving:]:
             system.add(self._lidar_blocks(scan))

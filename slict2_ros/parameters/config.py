@@ -11,7 +11,7 @@ from ..common import limits
 from ..common.errors import InputError
 from ..common.text import brief
 from ..core.inputs.settings import Settings, parameter
-from .extrinsic import parse_extrinsic, parse_place
+from .extrinsic import parse_extrinsic, parse_lever_arm, parse_place
 from .scale import parse_scale
 
 CONFIG_VERSION = 2
@@ -72,6 +72,27 @@ class Imu:
 
 
 @dataclass(frozen=True)
+class Aids:
+    wheel_topic: str = parameter(
+        "", "The wheels' nav_msgs/Odometry, TwistStamped or TwistWithCovarianceStamped. Empty: none is used."
+    )
+    wheel_extrinsic: tuple[float, ...] | None = parameter(
+        None,
+        "T_imu_base, in the forms of lidar_extrinsic: the frame whose velocity the wheels give. auto: from TF.",
+        "m",
+    )
+    gnss_topic: str = parameter("", "The receiver's sensor_msgs/NavSatFix. Empty: none is used.")
+    gnss_antenna: tuple[float, ...] | None = parameter(
+        None,
+        "The antenna's [x, y, z] in the IMU's frame. auto: from TF, or else estimated as far as the turns show it.",
+        "m",
+    )
+    gnss_sigma_m: float = parameter(
+        1.5, "On the level, of fixes that state no covariance. Their height has twice this.", "m", (0.005, 100.0)
+    )
+
+
+@dataclass(frozen=True)
 class Localisation:
     map_path: str = parameter(
         "", "Localise in this map: an earlier run's folder, its map.ply, or any PLY, PCD, LAS or LAZ cloud."
@@ -111,6 +132,9 @@ class Outputs:
         "ply",
         "Of the dense cloud. The surfels are saved in it too, beside map.ply. las and laz need laspy.",
         choices=("ply", "pcd", "las", "laz"),
+    )
+    crs: str = parameter(
+        "", "The projected system of LAS and LAZ files that fixes have placed, such as EPSG:25832. Empty: the UTM zone."
     )
     output_clock: str = parameter(
         "imu",
@@ -172,6 +196,7 @@ def _definitions(group: type, prefix: str = "") -> dict[str, Definition]:
 GROUPS = {
     "IMU": _definitions(Imu),
     **{name: _definitions(Lidar, f"{name}_") for name in LIDAR_NAMES},
+    "Wheels and GNSS": _definitions(Aids),
     "Localisation": _definitions(Localisation),
     "Outputs": _definitions(Outputs),
     "Grid": _definitions(GridSettings),
@@ -191,6 +216,7 @@ class Config:
         self.set_by_user = set_by_user.intersection(self.changed())
         self.settings: Settings = self._group(Settings)
         self.imu: Imu = self._group(Imu)
+        self.aids: Aids = self._group(Aids)
         self.localisation: Localisation = self._group(Localisation)
         self.outputs: Outputs = self._group(Outputs)
         self.grid: GridSettings = self._group(GridSettings)
@@ -218,7 +244,10 @@ class Config:
     @property
     def gives_map_frame(self) -> bool:
         """Whether map to odom is ours to give. By default it is left to the user's own localiser."""
-        return bool(self.localisation.map_path or self.localisation.loop_closure or self.outputs.own_map_frame)
+        localisation = self.localisation
+        return bool(
+            localisation.map_path or localisation.loop_closure or self.outputs.own_map_frame or self.aids.gnss_topic
+        )
 
     def bounds_extrinsic(self, lidar: int) -> bool:
         """Whether the user gave it. It is then refined only within its tolerance."""
@@ -246,6 +275,8 @@ def checked(name: str, value: Any) -> Any:
         return None
     if definition.kind is tuple and name.endswith("_scale"):
         return parse_scale(name, value)
+    if name == "gnss_antenna":
+        return parse_lever_arm(name, value)
     if definition.kind is tuple:
         return parse_extrinsic(name, value) if name.endswith("extrinsic") else parse_place(name, value)
     if definition.kind is bool:

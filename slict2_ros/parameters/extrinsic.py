@@ -12,10 +12,11 @@ from ..common.geometry import pose_from, to_seven
 
 _ROUNDING = 0.05  # A rotation typed to two decimals is off by less than this.
 _FORMS = "x y z qx qy qz qw, a 4x4 or 3x4 matrix by rows, or a translation with a quaternion or rotation"
+_FARTHEST_SENSOR_M = 20.0
 _PLACE_FORMS, _FARTHEST_PLACE_M = f"the robot's x y yaw, or the IMU's {_FORMS}", 1e8
 
 
-def parse_extrinsic(name: str, value: Any, farthest_m: float = 20.0) -> tuple[float, ...]:
+def parse_extrinsic(name: str, value: Any, farthest_m: float = _FARTHEST_SENSOR_M) -> tuple[float, ...]:
     """As x y z qx qy qz qw."""
     if isinstance(value, Mapping):
         turns = [key for key in value if key in ("quaternion", "rotation")]
@@ -45,6 +46,13 @@ def parse_extrinsic(name: str, value: Any, farthest_m: float = 20.0) -> tuple[fl
     pose = np.eye(4)
     pose[:3, :3], pose[:3, 3] = _nearest_rotation(name, turn.reshape(3, 3)), translation
     return to_seven(pose)
+
+
+def parse_lever_arm(name: str, value: Any) -> tuple[float, ...]:
+    numbers = numbers_in(name, value, "x y z")
+    if len(numbers) != 3 or np.abs(numbers).max() > _FARTHEST_SENSOR_M:
+        raise InputError(f"{name} must be x y z in metres, each within {_FARTHEST_SENSOR_M:g} of the IMU")
+    return tuple(numbers.tolist())
 
 
 def parse_place(name: str, value: Any) -> tuple[float, ...]:

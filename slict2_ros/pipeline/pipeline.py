@@ -1,7 +1,7 @@
 """The one way from stamped arrays to estimates. What happens on the way is returned as events, in order."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from time import perf_counter
@@ -16,6 +16,7 @@ from ..common.findings import Finding, Findings, Occasions
 from ..common.geometry import from_seven, identity, inverse, transform_points
 from ..common.stopwatch import STAGES, Stopwatch
 from ..core.factors.lidar import deskew
+from ..core.inputs.wheels import WheelReadings
 from ..core.step import Step
 from ..estimate import Estimate, MapLink, estimate_of
 from ..files.maps import has_sides, load_surfels
@@ -26,6 +27,7 @@ from ..mapping.submaps import Submap
 from ..parameters.config import Config
 from ..parameters.scale import UNSCALED, Factors, times
 from ..registration.reference_map import ReferenceMap
+from ..sensors.aids import Fix, WheelReading
 from ..sensors.preprocessor import Preprocessor
 from ..sensors.scans import RawScan, Scan
 from ..sensors.synchronizer import Synchronizer
@@ -143,6 +145,13 @@ class Pipeline:
             rows = jump.rows
         self._recorder.add_imu(rows)
         return events
+
+    def add_wheels(self, readings: Sequence[WheelReading], T_imu_base: Array) -> None:
+        self._synchronizer.add_wheels(WheelReadings(self._preprocessor.wheel_rows(readings), T_imu_base))
+
+    def add_fixes(self, fixes: Sequence[Fix], antenna_imu: Sequence[float] | None) -> None:
+        """Without the antenna's place, that is estimated."""
+        self._recorder.add_fixes(self._preprocessor.fix_rows(fixes, antenna_imu))
 
     def add_scan(self, raw: RawScan, keep_points: bool = False) -> None:
         """`keep_points`: `whole_scan` will be asked for it. An extrinsic that was not set comes with the first scan."""

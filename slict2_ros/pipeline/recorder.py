@@ -170,7 +170,8 @@ class Recorder:
     def _rows_of(self, records: Iterable[Record], newest: Record) -> bytes:
         rows = []
         for record in records:
-            step, weak = record.step, record.step.normal_spread.degenerate_directions()
+            step = record.step
+            weak = step.normal_spread.degenerate_directions()[: 3 * (step.wheel_sigma_m_s is None)]
             rows += [
                 struct.pack("<qd", self._clock.stamp_ns(record.time_s, record), record.time_s),
                 record.pose_in_hindsight(newest)[:3].tobytes(),

@@ -8,7 +8,7 @@ from ..files.bags import Recording
 from ..parameters.config import Config
 from ..sensors.messages import TF_DYNAMIC, TF_STATIC
 from ..sensors.reader import SensorReader
-from ..sensors.topics import choose_topics, tf_topics
+from ..sensors.topics import choose_topic, choose_topics, tf_topics, unused_aids
 from .runner import RunEvent, Runner
 
 
@@ -16,6 +16,9 @@ def runner_for(recording: Recording, config: Config, findings: Findings, assume_
     """With its topics chosen, and all of /tf_static read."""
     sensors = SensorReader(config, findings, bool(tf_topics(recording.types, TF_DYNAMIC)), assume_identity)
     sensors.set_topics(*choose_topics(config, recording.types))
+    for name, aid in (("wheel_topic", sensors.wheels), ("gnss_topic", sensors.gnss)):
+        aid.topic = aid.topic and choose_topic(name, aid.topic, recording.types)
+    sensors.unused_aids = unused_aids(config, recording.types)
     runner = Runner(config, findings, sensors)
     if sensors.needs_tf or any(lidar.users_extrinsic for lidar in sensors.lidars):
         for message in recording.messages(tf_topics(recording.types, TF_STATIC)):
@@ -29,8 +32,9 @@ def play(recording: Recording, runner: Runner) -> Iterator[list[RunEvent]]:
     lidar_topics = [lidar.topic for lidar in sensors.lidars]
     on_tf = tf_topics(recording.types, TF_DYNAMIC) if sensors.needs_tf else []
     topics, last_ns = [sensors.imu_topic, *lidar_topics], 0
-    for message in recording.messages([*topics, *on_tf]):
-        last_ns = last_ns if message.topic in on_tf else message.arrival_ns
+    aids = [each.topic for each in (sensors.wheels, sensors.gnss) if each.topic]
+    for message in recording.messages([*topics, *aids, *on_tf]):
+        last_ns = message.arrival_ns if message.topic in topics else last_ns
         if message.topic not in on_tf or sensors.needs_tf:
             runner.add(message)
         if message.topic in lidar_topics:

@@ -1,15 +1,22 @@
 """Messages in, events and snapshots out. The commands and the node both run this."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from time import perf_counter
+from typing import Any
 
+import numpy as np
+
+from ..common.arrays import Pose
 from ..common.findings import Finding, Findings
+from ..common.geometry import from_seven, shift_by
 from ..files.clouds import check_format
 from ..parameters.config import Config
 from ..pipeline.pipeline import Event, Pipeline, Restarted, Summary, Tracked
 from ..pipeline.result import Result
+from ..sensors.aids import AidReader
 from ..sensors.messages import LIDARS, Message
 from ..sensors.mount import Mount, mount_of, sensor_frames
 from ..sensors.reader import SensorReader
@@ -17,6 +24,8 @@ from .report import status_of
 from .results import Snapshot
 
 _IMU_BATCH = 200
+_MOST_MOUNTS = 8
+_TF_PATIENCE_S = 3.0  # of the run, after which a link that is missing is named
 _FIRST_COMMIT_S, _COMMIT_S = 2.0, 5.0  # of the recording's time. A crash loses what came after the last commit.
 
 
@@ -39,7 +48,8 @@ class Runner:
         self.pipeline = Pipeline(config, findings, may_pause=True)  # The node has warmed up before.
         self._events: list[RunEvent] = []
         self._commit_due_s = _FIRST_COMMIT_S
-        self._mount: tuple[object, Mount] = None, mount_of(sensors, config.outputs.base_frame)  # with what it rests on
+        self._mounts: dict[str, Mount] = {}
+        self._mounted_by: object = None  # what they rest on
 
     def store_in(self, folder: Path | None) -> None:
         """From now on the run survives a crash."""
@@ -53,12 +63,14 @@ class Runner:
         if message.type in LIDARS or self.sensors.held_samples >= _IMU_BATCH:
             began_s = perf_counter()
             self._pass_on_imu()
+            self._pass_on_aids()
             spent_s = perf_counter() - began_s
         self.sensors.add(message, spent_s)
 
     def process(self, finished: bool = False, keep_points: bool = False) -> list[RunEvent]:
         """All that has happened since the last call. `keep_points`: `whole_scan` will be asked for the new scans."""
         self._pass_on_imu()
+        self._pass_on_aids()
         for raw in self.sensors.take_scans(finished):
             self.pipeline.add_scan(raw, keep_points)
         if finished:
@@ -70,11 +82,17 @@ class Runner:
         events, self._events = self._events, []
         return events
 
-    def mount(self) -> Mount:
-        """Where the robot is on the rig, as TF has it so far."""
-        if (known := (self.sensors.frames.revision, sensor_frames(self.sensors))) != self._mount[0]:
-            self._mount = known, mount_of(self.sensors, self.config.outputs.base_frame)
-        return self._mount[1]
+    def mount(self, frame: str = "") -> Mount:
+        """Where a frame is on the rig, as TF has it so far. By default that is the robot's."""
+        frame, known = (
+            frame or self.config.outputs.base_frame,
+            (self.sensors.frames.revision, sensor_frames(self.sensors)),
+        )
+        if known != self._mounted_by or len(self._mounts) > _MOST_MOUNTS:
+            self._mounted_by, self._mounts = known, {}
+        if frame not in self._mounts:
+            self._mounts[frame] = mount_of(self.sensors, frame)
+        return self._mounts[frame]
 
     def restart(self) -> None:
         """End the pass. Its last events come with the next `process`."""
@@ -95,6 +113,28 @@ class Runner:
     def _pass_on_imu(self) -> None:
         if self.sensors.held_samples:
             self._take(self.pipeline.add_imu(*self.sensors.take_imu()))
+
+    def _pass_on_aids(self) -> None:
+        (readings, fixes), aids = self.sensors.take_aids(), self.config.aids
+        if readings:
+            # A twist may come with the name of a world frame, or of none. The lidar will show if the base's is wrong.
+            given, frames = aids.wheel_extrinsic and from_seven(aids.wheel_extrinsic), (self.sensors.wheels.frame, "")
+            if (T_imu_base := self._placed(self.sensors.wheels, given, frames, "wheels_unlinked")) is not None:
+                self.pipeline.add_wheels(readings, T_imu_base)
+        if fixes:
+            given, frame = aids.gnss_antenna and shift_by(np.array(aids.gnss_antenna)), self.sensors.gnss.frame
+            T_imu_antenna = self._placed(self.sensors.gnss, given, [frame] * bool(frame), "antenna_unlinked")
+            self.pipeline.add_fixes(fixes, None if T_imu_antenna is None else T_imu_antenna[:3, 3].tolist())
+
+    def _placed(self, aid: AidReader, given: Any, frames: Sequence[str], otherwise: str) -> Pose | None:
+        """T_imu_aid: as given, or of the first of these frames that TF links to a sensor. Else that finding is noted."""
+        pose: Pose | None = given
+        if pose is None and (mount := next((each for each in map(self.mount, frames) if each.is_linked), None)):
+            pose = mount.T_imu_robot(self.pipeline.tracker.calibration.extrinsics)
+        aid.needs_tf = pose is None
+        if pose is None and self.findings.occasions.now_s > _TF_PATIENCE_S:
+            self.findings.note(otherwise, frame=aid.frame)
+        return pose
 
     def _take(self, events: list[Event]) -> None:
         for event in events:

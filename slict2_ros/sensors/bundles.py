@@ -1,5 +1,6 @@
 """What the sensors end in, and the tracker is given."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from ..common import limits
 from ..common.arrays import Array
 from ..core.inputs.cloud import Bundle, Cloud
+from ..core.inputs.wheels import WheelReadings
 from .imu_readings import ImuReadings, ImuUnits
 from .scans import Scan
 
@@ -17,11 +19,14 @@ _CONTEXT = 6  # earlier samples, against which a bundle's own are checked
 
 
 class ImuHistory:
-    """The recent IMU samples, as they stood at one moment. They can be cut and scaled for any calibration."""
+    """The recent IMU samples, as they stood at one moment. They can be cut and scaled for any calibration.
 
-    def __init__(self, rows: Array, readings: ImuReadings) -> None:
+    The wheels' readings go along with them, so that a replay has those too.
+    """
+
+    def __init__(self, rows: Array, readings: ImuReadings, wheels: WheelReadings | None = None) -> None:
         self.rows = rows  # (n, 7): time, gyro and accelerometer, in the sensor's own units
-        self._readings = readings
+        self._readings, self._wheels = readings, wheels
 
     def between(self, from_s: float, to_s: float) -> Array:
         """Those rows, with one more on each side."""
@@ -57,7 +62,7 @@ class ImuHistory:
             # The estimator fills a gap with a sample for each knot. Shortening a very long gap keeps that work bounded.
             samples[:, 0] = samples[:, 0].clip(end_s - _REACH_S, end_s + _REACH_S)
             samples = samples if after_s is None else samples[samples[:, 0] > after_s]
-        return Bundle(cloud, samples)
+        return Bundle(cloud, samples, self._wheels and self._wheels.between(-math.inf, end_s))
 
 
 class SensorBundle(NamedTuple):

@@ -9,7 +9,7 @@ import math
 from ..common.findings import Findings
 from .scans import Arrival, RawScan
 
-_APART_NS = 10**9  # A smaller offset is found from the motion.
+APART_NS = 10**9  # A smaller offset is found from the motion.
 _RESEND_NS = 8 * 10**9  # Reliable DDS can take seconds to send a lost sample again.
 _AGREEING_NS = 3 * 10**8
 _BACK_NS = 5 * 10**8
@@ -58,7 +58,7 @@ class ImuClock:
         self._steady_ns: float = math.inf  # the newest stamp that was near the one before it
 
     def tick(self, stamp_ns: int, arrival_ns: int) -> None:
-        if self.samples == 1 or abs(stamp_ns - self._stamp_ns) < _APART_NS:  # One stray stamp does not count.
+        if self.samples == 1 or abs(stamp_ns - self._stamp_ns) < APART_NS:  # One stray stamp does not count.
             # When the host's date is set, a lidar on a clock of its own is left behind, and must be aligned again.
             has_jumped = stamp_ns > self._steady_ns + _RESEND_NS
             self.earliest_ns, self._steady_ns = stamp_ns if has_jumped else min(self.earliest_ns, stamp_ns), stamp_ns
@@ -110,8 +110,8 @@ class LidarClock:
 
         It may be further ahead once the clocks have agreed, since the IMU can be late too.
         """
-        ahead_ns = _APART_NS if self._newest_ns == -math.inf else _RESEND_NS
-        return self._imu.earliest_ns - _APART_NS <= self._held_end_ns + self.shift_ns <= now_ns + ahead_ns
+        ahead_ns = APART_NS if self._newest_ns == -math.inf else _RESEND_NS
+        return self._imu.earliest_ns - APART_NS <= self._held_end_ns + self.shift_ns <= now_ns + ahead_ns
 
     def release(self) -> list[RawScan]:
         held, self._held, self._lags_ns = self._held, [], []

@@ -15,6 +15,8 @@ from ..common.errors import InputError
 IMU, POINT_CLOUD, TF = "sensor_msgs/msg/Imu", "sensor_msgs/msg/PointCloud2", "tf2_msgs/msg/TFMessage"
 LIVOX = ("livox_ros_driver/msg/CustomMsg", "livox_ros_driver2/msg/CustomMsg", "livox_interfaces/msg/CustomMsg")
 LIDARS = (POINT_CLOUD, *LIVOX)
+ODOMETRY, TWIST, FIX = "nav_msgs/msg/Odometry", "geometry_msgs/msg/TwistStamped", "sensor_msgs/msg/NavSatFix"
+WHEELS = (ODOMETRY, TWIST, "geometry_msgs/msg/TwistWithCovarianceStamped")
 TF_STATIC, TF_DYNAMIC = "/tf_static", "/tf"
 # For each type that can hold the truth: whether a child frame's name follows the header, and how many numbers then do.
 POSES = {
@@ -22,7 +24,7 @@ POSES = {
     "geometry_msgs/msg/PoseStamped": (False, 7),
     "geometry_msgs/msg/PoseWithCovarianceStamped": (False, 7),
     "geometry_msgs/msg/TransformStamped": (True, 7),
-    "nav_msgs/msg/Odometry": (True, 7),
+    ODOMETRY: (True, 7),
 }
 _DATATYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 8: "f8", 9: "i8", 10: "u8", 11: "u1"}
 _LIVOX_FIELDS = {

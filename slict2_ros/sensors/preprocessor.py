@@ -1,16 +1,20 @@
 """From stamped arrays to what the synchronizer takes: times in the run's own seconds, and thinned scans."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from time import perf_counter
 
 import numpy as np
 
 from ..common.arrays import Array
+from ..common.earth import FIX
 from ..common.findings import Findings
 from ..core.inputs.cloud import Cloud, thin
+from ..core.inputs.wheels import COLUMNS
 from ..parameters.config import LIDAR_NAMES, Config
 from ..parameters.scale import UNSCALED
+from .aids import Fix, WheelReading
 from .clocks import Epoch
 from .jitter import EvenStamps
 from .length_unit import scale_by_size
@@ -20,6 +24,7 @@ from .scans import Arrival, RawScan, Scan, scaled
 
 _NOTABLE_AIR_SHARE = 0.5
 _SCANS_UNCHECKED = 9
+_FASTEST_WHEELS_M_S, _HIGHEST_M = 1e6, 1e5
 
 
 class Preprocessor:
@@ -37,6 +42,33 @@ class Preprocessor:
         rows[:, 0] = (stamps_ns.astype(np.int64, copy=False) - self.epoch.origin_ns(int(stamps_ns[0]))) / 1e9
         rows[:, 1:4], rows[:, 4:] = gyro, accel
         return rows
+
+    def wheel_rows(self, readings: Sequence[WheelReading]) -> Array:
+        """As in core/inputs/wheels.py, from at least one reading. Those that hold no speed are left out."""
+        origin_ns = self.epoch.origin_ns(readings[0].stamp_ns)
+        rows = [
+            ((stamp_ns - origin_ns) / 1e9, *velocity, variance if 0 < variance < math.inf else 0.0)
+            for stamp_ns, velocity, variance in readings
+            if math.hypot(*velocity) < _FASTEST_WHEELS_M_S
+        ]
+        if len(rows) < len(readings):
+            self._findings.note("wheels_not_finite", len(readings) - len(rows))
+        return np.array(rows).reshape(-1, COLUMNS)
+
+    def fix_rows(self, fixes: Sequence[Fix], antenna_imu: Sequence[float] | None) -> Array:
+        """Rows of FIX, from at least one fix. Those that have no place are left out.
+
+        Some drivers send zeros for one, and -1, NaN or zero for a variance that they do not know.
+        """
+        origin_ns, unstated_m2 = self.epoch.origin_ns(fixes[0].stamp_ns), self._config.aids.gnss_sigma_m**2
+        rows = []
+        for stamp_ns, (latitude, longitude, height_m), (east, north, up) in fixes:
+            if abs(latitude) <= 90 and abs(longitude) <= 360 and (latitude or longitude):
+                east, north = (each if each > 0 else unstated_m2 for each in (east, north))
+                sigmas_m = np.sqrt(np.minimum((east, north, up if up > 0 else 2 * (east + north)), 1e12))
+                place = latitude, longitude, height_m if abs(height_m) < _HIGHEST_M else math.nan
+                rows.append(((stamp_ns - origin_ns) / 1e9, place, sigmas_m, antenna_imu or (math.nan,) * 3))
+        return np.array(rows, FIX)
 
     def scan(self, raw: RawScan) -> Scan:
         """With what the config says of the lidar's stamps applied."""

@@ -11,16 +11,17 @@ from ..common.errors import InputError
 from ..common.findings import Findings
 from ..common.geometry import from_seven
 from ..parameters.config import LIDAR_NAMES, Config
+from .aids import AidReader, Fix, WheelReading, decode_fix, decode_wheels
 from .clocks import ImuClock, LidarClock
 from .extrinsics import SCANS_TO_WAIT_FOR_TF, Extrinsic, compare_with_tf, find_extrinsic
 from .frames import FrameTree, Link
 from .livox_tags import without_tagged_noise
-from .messages import TF, Message, RawCloud, decode_cloud, decode_imu
+from .messages import FIX, TF, WHEELS, Message, RawCloud, decode_cloud, decode_imu
 from .point_times import PointTimes
 from .scans import RawScan
 from .timeline import LONGEST_STEP_S, Timeline
 
-_IMU = "the IMU"
+_IMU, _WHEELS = "the IMU", "the wheel odometry"
 _FAILURES_TO_REFUSE = 20
 _NOTABLE_NOISE = 0.5  # of a scan's points
 _INTENSITY_NAMES = ("intensity", "reflectivity", "signal", "i")
@@ -75,13 +76,19 @@ class SensorReader:
         self._imu_clock = ImuClock()
         self.lidars = [LidarReader(index, config, self._imu_clock, findings) for index in range(len(config.lidars))]
         self.set_topics(config.imu.imu_topic, [lidar.topic for lidar in config.lidars])
+        self.wheels = AidReader(config.aids.wheel_topic, self._imu_clock, findings)
+        self.gnss = AidReader(config.aids.gnss_topic, self._imu_clock, findings)
+        self.unused_aids: list[str] = []  # sentences that suggest them
+        self._wheel_readings: list[WheelReading] = []
+        self._fixes: list[Fix] = []
         self._stamps_ns: list[int] = []
         self._readings: list[tuple[float, ...]] = []
 
     @property
     def needs_tf(self) -> bool:
         """Whether /tf may yet give an extrinsic, or show that one has changed."""
-        return any(not lidar.extrinsic_source or lidar.links_on_tf for lidar in self.lidars)
+        lidars_do = any(not lidar.extrinsic_source or lidar.links_on_tf for lidar in self.lidars)
+        return lidars_do or self.wheels.needs_tf or self.gnss.needs_tf
 
     @property
     def held_samples(self) -> int:
@@ -107,6 +114,8 @@ class SensorReader:
         try:
             if message.type == TF:
                 self._add_transforms(message)
+            elif message.type in WHEELS or message.type == FIX:
+                self._add_aid(message)
             elif lidar is None:
                 self._add_imu(message)
             else:
@@ -123,6 +132,10 @@ class SensorReader:
         stamps_ns, readings = np.array(self._stamps_ns), np.array(self._readings)
         self._stamps_ns, self._readings = [], []
         return stamps_ns, readings[:, :3], readings[:, 3:]
+
+    def take_aids(self) -> tuple[list[WheelReading], list[Fix]]:
+        taken, self._wheel_readings, self._fixes = (self._wheel_readings, self._fixes), [], []
+        return taken
 
     def take_scans(self, finished: bool) -> list[RawScan]:
         """Those whose clock and extrinsic are known. Raises InputError once an extrinsic is not worth waiting for."""
@@ -151,7 +164,7 @@ class SensorReader:
 
     def note_stopped_sensors(self) -> None:
         """At the end of the input."""
-        for name in (_IMU, *(lidar.name for lidar in self.lidars)):
+        for name in (_IMU, *(lidar.name for lidar in self.lidars), *[_WHEELS] * bool(self.wheels.messages)):
             if (seconds := self.timeline.silence_s(name)) > LONGEST_STEP_S:
                 self._findings.note("sensor_stopped", name=name, at_s=self.timeline.now_s - seconds, seconds=seconds)
 
@@ -161,6 +174,18 @@ class SensorReader:
         self.timeline.tick(_IMU, stamp_ns)
         self._stamps_ns.append(stamp_ns)
         self._readings.append(reading)
+
+    def _add_aid(self, message: Message) -> None:
+        if not self._imu_clock.samples:  # Nothing is tracked yet, and there is no clock to put it on.
+            return
+        if message.type == FIX:
+            self.gnss.frame, fix = decode_fix(message)
+            self._fixes.append(fix._replace(stamp_ns=self.gnss.stamp_on_imu_clock(fix.stamp_ns, message.arrival_ns)))
+        else:
+            self.wheels.frame, reading = decode_wheels(message)
+            stamp_ns = self.wheels.stamp_on_imu_clock(reading.stamp_ns, message.arrival_ns)
+            self._wheel_readings.append(WheelReading(stamp_ns, *reading[1:]))
+            self.timeline.tick(_WHEELS, self._imu_clock.at(message.arrival_ns))
 
     def _add_transforms(self, message: Message) -> None:
         self.frames.add(message)

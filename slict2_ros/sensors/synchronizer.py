@@ -1,6 +1,7 @@
 """The paper's first step (section III-A.1): scans and IMU samples, gathered into bundles in the order of time."""
 
 import bisect
+import math
 from collections import deque
 from collections.abc import Sequence
 
@@ -10,6 +11,7 @@ from ..common import limits
 from ..common.arrays import Array
 from ..common.findings import Findings
 from ..core.inputs.cloud import Cloud
+from ..core.inputs.wheels import COLUMNS, TIME, WheelReadings
 from ..parameters.config import LIDAR_NAMES
 from .bundles import ImuHistory, SensorBundle
 from .imu_readings import ImuReadings
@@ -32,6 +34,7 @@ class Synchronizer:
         self._postponed: set[Scan] = set()
         self._newest: list[Cloud | None] = [None] * lidars  # of those bundled
         self.periods_s = [0.0] * lidars  # between each lidar's scans, or 0 until that is known
+        self._wheels: WheelReadings | None = None
 
     @property
     def is_waiting(self) -> bool:
@@ -40,11 +43,19 @@ class Synchronizer:
 
     @property
     def imu(self) -> ImuHistory:
-        return ImuHistory(self._stream.rows, self._readings)
+        return ImuHistory(self._stream.rows, self._readings, self._wheels)
 
     def add_imu(self, rows: Array) -> TimeJump | None:
         """(n, 7): time, gyro and accelerometer, in the sensor's own units."""
         return self._stream.add(rows)
+
+    def add_wheels(self, new: WheelReadings) -> None:
+        """In any order. No scan waits for them."""
+        rows = np.concatenate((np.empty((0, COLUMNS)) if self._wheels is None else self._wheels.rows, new.rows))
+        newest_s = rows[-len(new.rows) - 1 :, TIME]
+        if (newest_s[1:] <= newest_s[:-1]).any():
+            rows = rows[np.unique(rows[:, TIME], return_index=True)[1]]
+        self._wheels = WheelReadings(rows, new.T_imu_base)
 
     def add_scan(self, scan: Scan) -> None:
         latest = self._latest[scan.cloud.lidar]
@@ -89,13 +100,17 @@ class Synchronizer:
 
     def forget_before(self, time_s: float) -> None:
         """No scan from before this time will be replayed."""
-        self._stream.drop_before(time_s - _IMU_SPARE_S)
+        self._drop_before(time_s - _IMU_SPARE_S)
 
     def bound_imu(self) -> None:
         """Drop old samples while no scans come, which would otherwise pile up."""
         rows = self._stream.rows
         if len(rows) and not self.is_waiting:
-            self._stream.drop_before(rows[-1, 0] - 2 * (limits.HISTORY_S + limits.WAITING_S))
+            self._drop_before(rows[-1, 0] - 2 * (limits.HISTORY_S + limits.WAITING_S))
+
+    def _drop_before(self, time_s: float) -> None:
+        self._stream.drop_before(time_s)
+        self._wheels = self._wheels and self._wheels.between(time_s, math.inf)
 
     def _queue(self, scan: Scan) -> None:
         bisect.insort(self._waiting[scan.cloud.lidar], scan, key=lambda each: each.cloud.end_s)

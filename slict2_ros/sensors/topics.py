@@ -4,7 +4,26 @@ from collections.abc import Mapping
 
 from ..common.errors import InputError
 from ..parameters.config import LIDAR_NAMES, Config
-from .messages import IMU, LIDARS, TF
+from .messages import FIX, IMU, LIDARS, TF, WHEELS
+
+AID_TOPICS = {"wheel_topic": ("wheel odometry", WHEELS), "gnss_topic": ("GNSS", (FIX,))}
+
+
+def kinds_of(parameter: str) -> tuple[str, tuple[str, ...]]:
+    """What a topic's parameter is for, in words, and the types that it takes."""
+    return (AID_TOPICS | {"imu_topic": ("IMU", (IMU,))}).get(parameter, ("lidar", LIDARS))
+
+
+def unused_aids(config: Config, types: Mapping[str, str]) -> list[str]:
+    """A sentence for each kind of aid that is there and is not named. None is taken unasked, since it may be the truth."""
+    offers = {
+        "wheel_topic": "If {} is the wheels' odometry, set wheel_topic to it, to hold the pose where the lidar cannot.",
+        "gnss_topic": "If {} is not your ground truth, set gnss_topic to it, to put the map on the Earth.",
+    }
+    found = {name: sorted(topic for topic, kind in types.items() if kind in kinds_of(name)[1]) for name in offers}
+    return [
+        offers[name].format(" or ".join(each[:4])) for name, each in found.items() if each and not config.values[name]
+    ]
 
 
 def absolute(topic: str) -> str:
@@ -31,7 +50,7 @@ def choose_topics(config: Config, types: Mapping[str, str]) -> tuple[str, list[s
 
 
 def choose_topic(parameter: str, wanted: str, types: Mapping[str, str]) -> str:
-    what, kinds = ("IMU", (IMU,)) if parameter == "imu_topic" else ("lidar", LIDARS)
+    what, kinds = kinds_of(parameter)
     candidates = sorted(topic for topic, kind in types.items() if kind in kinds)
     topic = absolute(wanted.lstrip("/"))
     if topic in candidates:

@@ -40,7 +40,7 @@ class Doubt:
         self._first_s = self._time_s = first_s
         self._is_starting, self._was_still = not knows_speed, True
         self._is_carried, self._dissents = False, 0
-        self._speed_sigma = self._position_sigma = 0.0
+        self._speed_sigma = self._position_sigma = self._rolled_sigma_m = 0.0
         self._along, self._cause = np.zeros((3, 3)), UNHELD  # a projection on the directions in doubt, and why they are
         self._held_s = self._longest_held_s = 0.0  # up to now without a break; and at most
         self._accel_covariance = np.zeros((3, 3))  # as it was when every direction was last held
@@ -81,8 +81,9 @@ class Doubt:
         was_carried, self._is_carried = self._is_carried, step.is_carried
         if was_carried or step.is_carried:  # No plane had a say. The new map keeps the error that the window knows of.
             return None if step.is_carried else step.covariance[:3, :3]
-        if not step.fit.has_matches:
-            return None  # The window knows that it is coasting.
+        is_rolling = self._is_rolling(step)
+        if not step.fit.has_matches:  # The window knows that it is coasting, but not of the wheels' lasting errors.
+            return self._rolled(step, list(so3.IDENTITY), elapsed_s) if is_rolling else None
         pull_m_s = 0.0 if self._is_starting else self._unusual_pull(step, elapsed_s)
         unheld, contradicted = self._unheld(step, lidar), _contradicted(step)
         # A passer-by contradicts the map too, but neither pulls nor lasts.
@@ -93,16 +94,19 @@ class Doubt:
         if pull_m_s > _MOST_PULL_M_S + _WRONG_LEVER_M * self._turning_rad_s and not contradicted:
             # The scans fit, and the IMU has given way. The surroundings themselves may be moving, as a lift's are.
             contradicted = [max(step.normal_spread.axes, key=lambda axis: abs(so3.dot(axis, self._pull)))]
-        if unheld or contradicted:
+        rolled = self._rolled(step, _scarcely_held(step), elapsed_s) if is_rolling and not contradicted else None
+        if rolled is None and (unheld or contradicted):
             if self.is_held or not self._accel_covariance.any():  # From here on, false planes may shrink it.
                 # The window allows the IMU about twice the noise that it has.
                 self._accel_covariance = _accel_covariance(step) / 4
             self._grow(unheld, contradicted, pull_m_s, elapsed_s)
-        else:
+        elif rolled is None:
             self._hold(elapsed_s)
 
         grown = _creep(step)
-        if self._speed_sigma:
+        if rolled is not None:
+            grown = rolled + (0.0 if grown is None else grown)
+        elif self._speed_sigma:
             before, self._position_sigma = self._position_sigma, self._position_sigma + self._speed_sigma * elapsed_s
             grown = (self._position_sigma**2 - before**2) * self._along + (0.0 if grown is None else grown)
         if pull_m_s:
@@ -117,6 +121,27 @@ class Doubt:
         if not (self._was_still or is_proven):
             self._speed_sigma = _UNKNOWN_SIGMA_M_S
         self._is_starting = False
+
+    def _is_rolling(self, step: Step) -> bool:
+        """Whether the wheels hold the speed. Until the lidar has borne them out, they can only keep one that is known."""
+        if step.normal_spread.is_firm:
+            self._rolled_sigma_m = 0.0
+        if step.wheels is None or step.wheel_sigma_m_s is None:
+            return False
+        return step.wheels.model.is_proven or self._speed_sigma < _MOST_SIGMA_M_S
+
+    def _rolled(self, step: Step, axes: list[Vector], elapsed_s: float) -> Array | None:
+        """The growth of the position's covariance, while the wheels alone hold these axes.
+
+        An error of their scale adds up with the way, and their noise with its root.
+        """
+        if not axes or step.wheels is None or (sigma_m_s := step.wheel_sigma_m_s) is None:
+            return None
+        self._along, self._cause, self._held_s = np.transpose(axes) @ axes, UNHELD, 0.0
+        self._speed_sigma, self._position_sigma = sigma_m_s, 0.0
+        before_m, self._rolled_sigma_m = self._rolled_sigma_m, self._rolled_sigma_m + sigma_m_s * elapsed_s
+        noise_m2 = float(step.wheels.model.noise_m2_s[0]) * elapsed_s
+        return (self._rolled_sigma_m**2 - before_m**2 + noise_m2) * self._along
 
     def _unusual_pull(self, step: Step, elapsed_s: float) -> float:
         """m/s, beyond what the window's own uncertainty explains."""
@@ -205,6 +230,11 @@ def _creep(step: Step) -> Array | None:
 
 def fewest_holding(step: Step) -> float:
     return max(_HOLDING_SHARE * step.fit.matched, _FEWEST_HOLDING)
+
+
+def _scarcely_held(step: Step) -> list[Vector]:
+    spread, fewest = step.normal_spread, fewest_holding(step)
+    return [axis for axis, on in zip(spread.axes, spread.support, strict=True) if on < fewest]
 
 
 def _contradicted(step: Step) -> list[Vector]:

@@ -82,7 +82,9 @@ class Hypothesis:
         return np.array(step.normal_spread.axes[2]) if self.last_good.misses_map else self._doubt.disputed(step)
 
     def another(self, calibration: Calibration, start: Start, first: Scan, imu: ImuHistory) -> "Hypothesis":
-        """A new one of the same kind, with the same settings."""
+        """A new one of the same kind, with the same settings and what this one has learnt of sound wheels."""
+        if not (wheels := self.estimator.odometer.model).is_faulty:
+            start = replace(start, wheels=wheels)
         return type(self)(self.settings, self.watch, calibration, start, first, imu)
 
     def time_offsets_s(self) -> list[float]:

@@ -29,6 +29,7 @@ class Losses:
         self._findings = findings
         self._was_lost = False
         self._doubted_from_s: float | None = None
+        self._slipping_from_s = math.inf
         self._untold: list[tuple[str, float]] = []  # the finding and the beginning of each lasting doubt
         self._segments: dict[int, _Segment] = {}  # by map_id
 
@@ -44,6 +45,7 @@ class Losses:
             self._findings.note("tracking_lost", at_s=live.last_good.time_s - history.first_s)
         self._was_lost = is_lost
         self._note_doubt(history)
+        self._note_wheels(history)
 
     def tell_doubts(self, cause_is_named: bool) -> None:
         """Not while a repair may yet name the true cause."""
@@ -66,6 +68,7 @@ class Losses:
         self._untold.clear()
         if history.is_complete and not history.has_earlier_records and not self._segments:
             self._findings.retract("tracking_lost", "tracking_regained", "new_segment", *_DOUBT_FINDINGS.values())
+            self._findings.retract("wheels_disagree", "wheels_slip")
 
     def note_moving_body(self, history: History) -> None:
         """A replay without it has taken over, and so explains the doubts so far."""
@@ -97,3 +100,13 @@ class Losses:
         elif newest.time_s - self._doubted_from_s > _LASTING_S:
             self._untold.append((_DOUBT_FINDINGS[newest.doubted_because], self._doubted_from_s - history.first_s))
             self._doubted_from_s = math.inf  # Each stretch counts once.
+
+    def _note_wheels(self, history: History) -> None:
+        newest = history.live.records[-1]
+        if (wheels := newest.step.wheels) is None or newest.state == LOST:
+            return
+        if wheels.model.is_faulty:
+            self._findings.note("wheels_disagree", ratio=wheels.model.ratio)
+        self._slipping_from_s = min(self._slipping_from_s, newest.time_s) if wheels.is_slipping else math.inf
+        if newest.time_s > self._slipping_from_s + _LASTING_S:
+            self._findings.note("wheels_slip", from_s=self._slipping_from_s - history.first_s)

@@ -53,6 +53,8 @@ class FitMonitor:
         if step.fit.has_matches and not misfit:
             self._fitted_s, self._misfits = step.time_s, 0
             return TRACKING, ""
+        if step.wheel_sigma_m_s is not None and not misfit and step.covariance[:3, :3].trace() < _LOST_SIGMA_M**2:
+            return TRACKING, ""
         self._misfits += misfit
         unfitted_s = step.time_s - self._fitted_s
         if self._misfits >= _MISFITS_TO_BE_LOST * self._lidars or (misfit and unfitted_s > BRIDGED_S):

@@ -37,6 +37,7 @@ _TILT_SIGMAS, _SHAPED_SHARE, _WELL_FACED_SHARE, _UNMIMICKED_SHARE = 2.0, 0.4, 0.
 _ON_WALL_M, _AXIS_ERROR_RAD, _MOST_WALL_POINTS = 0.05, 0.003, 1400
 _WIDEST_TUBE_M, _OUTSIDE_SHARE = 12.0, 0.02  # from the lidar; and of the points
 _DEGENERATE_SHARE, _DEGENERATE_SIGMA_M = 0.002, 0.01
+_FIRM_SHARE, _FEWEST_FIRM = 0.015, 20
 _Spread = tuple[Vector, Matrix, Vector, Vector, Vector]  # the fields of a NormalSpread
 
 
@@ -54,6 +55,12 @@ class NormalSpread(NamedTuple):
     @property
     def is_contradicted(self) -> bool:
         return any(off > on for on, off in zip(self.support, self.dissent, strict=True))
+
+    @property
+    def is_firm(self) -> bool:
+        """Whether plenty of planes face each way and agree, so that the lidar needs no help."""
+        fewest = max(_FIRM_SHARE * sum(self.facing), _FEWEST_FIRM)
+        return min(self.facing) >= fewest and not self.is_contradicted
 
     def degenerate_directions(self) -> Array:
         """(n, 3): the axes along which only the IMU constrains the position."""

@@ -11,6 +11,7 @@ from ..kernels.rows import row_of
 from ..kernels.stack import scratch
 from .haze import in_the_air, seems_hazy
 from .settings import Settings
+from .wheels import WheelReadings
 
 _CANDIDATES_PER_POINT, _CANDIDATES_IN_HAZE = 4, 16
 _BATCH = 256
@@ -59,6 +60,7 @@ class Bundle:
 
     cloud: Cloud
     imu: Array  # (n, 9): time (s), gyro (rad/s), accelerometer (m/s^2), and a sigma to add to each of the two's
+    wheels: WheelReadings | None = None  # the recent ones, if there are any
 
 
 def thin(

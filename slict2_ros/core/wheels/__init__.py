@@ -1,0 +1,1 @@
+"""Wheel odometry: what is learnt of the wheels, and when they are believed."""

@@ -1,0 +1,141 @@
+"""The wheels' errors, learnt from the way that the lidar has measured. See "Wheels" in docs/mathematics.md.
+
+With u for a reading's velocity and w for the rate of turn, the base's true velocity is
+
+    v(t) = u + forward u_x + sideways u_y + turning w,    with u read at t + delay.
+
+`forward` holds the error of scale, and those of the mounting's yaw and pitch. `turning` is an error of the axle's place.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...common.arrays import Array
+from ..inputs.wheels import TIME, VELOCITY, WheelReadings
+
+FORWARD, SIDEWAYS, TURNING, DELAY, ERRORS = slice(0, 3), slice(3, 6), slice(6, 8), 8, 9
+_PRIOR = np.diag(np.square([0.05, 0.02, 0.02, 0.02, 0.05, 0.02, 0.1, 0.1, 0.1]))
+_WALK_PER_M = np.diag(np.square([1e-4] * 8 + [0.0]))  # Tyres warm up, loads shift and floors change.
+_FIRST_NOISE, _LEAST_NOISE, _MOST_NOISE = 0.02, 0.003, 0.1  # m/sqrt(s)
+_NOISE_RATE = 0.1  # for each stretch
+_LONGEST_DELAY_S = 0.5
+_MISFIT_CHI2, _MISFITS_TO_FAULT, _FITS_TO_MEND = 25.0, 5, 3
+_MOVING_M_S = 0.05
+_LEAST_SCALE_SIGMA = 0.002  # No floor is quite like the one on which the scale was learnt.
+_PROVEN_SCALE_SIGMA = 0.02
+_SMOOTHING_S = 0.1  # to each side, for a speed
+LONGEST_READING_S = 0.3  # After a longer silence, the way in between is not known.
+
+
+class Stretch(NamedTuple):
+    """About a second of the base's way, as the lidar has measured it."""
+
+    from_s: float
+    to_s: float
+    way_m: Array  # (3,): summed along the base's own axes
+    turn_rad: float
+
+
+class WheelModel(NamedTuple):
+    """It is a value, so that a replay can start from what the live estimator has learnt."""
+
+    errors: Array = np.zeros(ERRORS)
+    covariance: Array = _PRIOR
+    noise_m2_s: Array = np.full(3, _FIRST_NOISE**2)  # how fast the error of the way grows, along each axis
+    misfits: int = 0  # of late. It rises with each stretch of motion that does not fit, and falls with each that does.
+    is_faulty: bool = False
+    ratio: float = 1.0  # of the wheels' way to the lidar's, in the last stretch that did not fit
+
+    @property
+    def delay_s(self) -> float:
+        return min(max(float(self.errors[DELAY]), -_LONGEST_DELAY_S), _LONGEST_DELAY_S)
+
+    @property
+    def scale(self) -> float:
+        """The wheels read this many times the true speed."""
+        return 1 / math.hypot(1 + self.errors[0], *self.errors[1:3])
+
+    @property
+    def scale_sigma(self) -> float:
+        return math.sqrt(self.covariance[0, 0] + _LEAST_SCALE_SIGMA**2)
+
+    @property
+    def is_proven(self) -> bool:
+        """Whether the lidar has borne the wheels out in motion."""
+        return self.scale_sigma < _PROVEN_SCALE_SIGMA
+
+    def corrected(self, velocities: Array) -> Array:
+        """(n, 3) readings, as velocities of the `axle`."""
+        return np.asarray(velocities + velocities[:, :2] @ self.errors[:6].reshape(2, 3))
+
+    def axle(self, T_imu_base: Array) -> Array:
+        """The base, moved to where the wheels' velocity really holds."""
+        moved, (x, y) = T_imu_base.copy(), self.errors[TURNING].tolist()
+        moved[:3, 3] += T_imu_base[:3, :3] @ (-y, x, 0.0)
+        return moved
+
+    def variances_m2_s2(self, velocity: Array, turn_rad_s: float, accel_m_s2: Array) -> Array:
+        """(3,): of the error that is left in a corrected reading."""
+        jacobian = _jacobian(velocity, turn_rad_s, accel_m_s2)
+        return np.asarray((jacobian.dot(self.covariance) * jacobian).sum(axis=1))
+
+    def after(self, stretch: Stretch, readings: WheelReadings) -> "WheelModel":
+        """One step of a Kalman filter. A stretch that does not fit, as when the wheels slip, teaches nothing."""
+        ends_s, elapsed_s = np.add(stretch[:2], self.delay_s), stretch.to_s - stretch.from_s
+        if (ways := _ways_m(readings, (ends_s[:, None] + (-_SMOOTHING_S, 0, _SMOOTHING_S)).ravel())) is None:
+            return self
+        rolled_m, speed_change = ways[4] - ways[1], (ways[5] - ways[3] - ways[2] + ways[0]) / (2 * _SMOOTHING_S)
+        length_m = max(math.hypot(*rolled_m), math.hypot(*stretch.way_m))
+        if length_m < _MOVING_M_S * elapsed_s:
+            return self
+        jacobian, covariance = _jacobian(rolled_m, stretch.turn_rad, speed_change), self.covariance
+        covariance = covariance + _WALK_PER_M * length_m
+        miss_m = stretch.way_m - rolled_m - jacobian[:, :DELAY] @ self.errors[:DELAY]
+        noise = np.diag(self.noise_m2_s * elapsed_s)
+        inverse = np.linalg.inv(jacobian @ covariance @ jacobian.T + noise)
+        if miss_m @ inverse @ miss_m > _MISFIT_CHI2:
+            return self._after_misfit(rolled_m, stretch.way_m, miss_m**2 / elapsed_s)
+        gain = covariance @ jacobian.T @ inverse
+        left_m = noise @ inverse @ miss_m
+        misfits = max(self.misfits - 1, 0)
+        return WheelModel(
+            self.errors + gain @ miss_m,
+            covariance - gain @ jacobian @ covariance,
+            self._noise_after(left_m**2 / elapsed_s),
+            misfits,
+            self.is_faulty and misfits > _MISFITS_TO_FAULT - _FITS_TO_MEND,
+        )
+
+    def _after_misfit(self, rolled_m: Array, way_m: Array, seen_m2_s: Array) -> "WheelModel":
+        """If that lasts, it may be the model that is wrong. So that is learnt anew."""
+        misfits = min(self.misfits + 1, _MISFITS_TO_FAULT)
+        ratio = float(rolled_m @ way_m / max(way_m @ way_m, _MOVING_M_S**2))
+        if misfits < _MISFITS_TO_FAULT:
+            noise_m2_s = self._noise_after(np.minimum(seen_m2_s, 4 * self.noise_m2_s))
+            return self._replace(noise_m2_s=noise_m2_s, misfits=misfits, ratio=ratio)
+        return WheelModel(misfits=misfits, is_faulty=True, ratio=ratio)
+
+    def _noise_after(self, seen_m2_s: Array) -> Array:
+        noise_m2_s = self.noise_m2_s + _NOISE_RATE * (seen_m2_s - self.noise_m2_s)
+        return np.asarray(noise_m2_s.clip(_LEAST_NOISE**2, _MOST_NOISE**2))
+
+
+def _jacobian(velocity: Array, turn: float, acceleration: Array) -> Array:
+    """(3, ERRORS): of the true velocity. Given the integrals of its arguments, it is that of the way."""
+    (x, y, _), (u, v, w) = velocity.tolist(), acceleration.tolist()
+    return np.array([[x, 0, 0, y, 0, 0, turn, 0, u], [0, x, 0, 0, y, 0, 0, turn, v], [0, 0, x, 0, 0, y, 0, 0, w]])
+
+
+def _ways_m(readings: WheelReadings, times_s: Array) -> Array | None:
+    """(n, 3): how far the wheels have rolled by each of these times, which rise. None unless the readings cover them."""
+    rows = readings.between(times_s[0] - LONGEST_READING_S, times_s[-1] + LONGEST_READING_S).rows
+    steps_s = np.diff(rows[:, TIME])
+    if not len(steps_s) or rows[0, TIME] > times_s[0] or rows[-1, TIME] < times_s[-1]:
+        return None
+    if steps_s.max() > LONGEST_READING_S:
+        return None
+    ways_m = np.zeros((len(rows), 3))
+    np.cumsum((rows[1:, VELOCITY] + rows[:-1, VELOCITY]) * (steps_s[:, None] / 2), axis=0, out=ways_m[1:])
+    return np.column_stack([np.interp(times_s, rows[:, TIME], way_m) for way_m in ways_m.T])

@@ -1,0 +1,149 @@
+"""When the wheels are learnt, and when they are believed.
+
+While the lidar holds the pose firmly, the wheels are only compared with it, and so can do no harm. Otherwise their
+readings become factors, for as long as they agree with the IMU.
+"""
+
+import math
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from ...common.arrays import Array
+from ..factors import wheels as factor
+from ..factors.wheels import WheelFactors, base_velocities
+from ..inputs.wheels import TIME, VARIANCE, VELOCITY, WheelReadings
+from ..kernels import so3
+from ..trajectory.spline import Spline, State, pose_of
+from .model import LONGEST_READING_S, Stretch, WheelModel
+
+_STRETCH_S, _ARRIVED_S = 1.0, 0.7  # A stretch is learnt from once its latest readings have surely come.
+_LASTING_S = 1.0  # An error of the model is weighed as if it were noise that changes this slowly.
+_GATE_SIGMAS, _GATE_M_S = 4.0, 0.03
+_MOST_REJOINING_M_S = 0.25  # Wheels that have been wrong are not taken back just because the IMU has grown unsure.
+_AGREEING_S = 0.5  # for so long they must have been right again
+_PULL_S, _MOST_PULL_M_S = 1.0, 0.15
+_HOLDING_S, _LATEST_S = 0.5, 1.0  # One reading holds the speed for so long. One that is later than this is of no use.
+_NO_MEASUREMENTS = np.empty((0, factor.COLUMNS))
+
+
+class WheelState(NamedTuple):
+    """As it is after one step."""
+
+    model: WheelModel
+    sigma_m_s: float | None  # of the speed's lasting error, if the wheels hold the pose; else None
+    is_slipping: bool  # whether they are needed, and the IMU contradicts them
+
+
+class Odometer:
+    def __init__(self, model: WheelModel) -> None:
+        self.model = model
+        self._stretches: deque[Stretch] = deque()  # The last may still grow.
+        self._firm: tuple[float, Array] | None = None  # the last step's time and T_world_base, if the lidar held it
+        self._measurements = _NO_MEASUREMENTS
+        self._read_s = self._believed_s = self._wrong_s = -math.inf  # the newest stamp that was each
+        self._resumed_s = -math.inf  # since when they have been believed without a break
+        self._has_been_wrong = False  # since they were last believed
+        self._sigma_m_s = 0.0
+        self._pull = so3.ZERO  # m/s: what has lately been changed of the IMU's velocity
+        # Each step's time, and the base's velocity without all that has been changed of it.
+        self._uncorrected: deque[tuple[float, ...]] = deque(maxlen=32)
+        self._corrected_by = np.zeros(3)
+
+    def factors(self, readings: WheelReadings, predicted: Spline, end_s: float, covariance: Array) -> WheelFactors:
+        """For a window that the lidar does not hold. `covariance` is that of the velocity which the IMU predicts."""
+        model, delay_s = self.model, self.model.delay_s
+        T_imu_axle = model.axle(readings.T_imu_base)
+        rows = readings.between(max(self._read_s, predicted.start_s + delay_s - _LATEST_S), end_s + delay_s).rows
+        self._measurements = self._measurements[self._measurements[:, factor.TIME] >= predicted.start_s]
+        if len(rows) and not model.is_faulty:
+            spans_s = np.diff(rows[:, TIME], prepend=self._read_s).clip(1e-4, LONGEST_READING_S)
+            times_s, velocities = self._in_window(
+                rows[:, TIME] - delay_s, model.corrected(rows[:, VELOCITY]), predicted
+            )
+            rotation, _, omega, _, acceleration = predicted.at(float(times_s[len(rows) // 2]))
+            R_world_base = np.dot(rotation, T_imu_axle[:3, :3])
+            motion = velocities[-1], float(T_imu_axle[:3, 2].dot(omega)), np.dot(acceleration, R_world_base)
+            lasting = model.variances_m2_s2(*motion)
+            variances = np.maximum(
+                (model.noise_m2_s + _LASTING_S * lasting) / spans_s[:, None], rows[:, VARIANCE, None]
+            )
+            miss = (base_velocities(predicted, T_imu_axle, times_s) - velocities).sum(axis=0) / len(rows)
+            of_imu = (R_world_base * covariance.dot(R_world_base)).sum(axis=0)
+            self._read_s = float(rows[-1, TIME])
+            if self._believes(np.abs(miss), lasting + model.noise_m2_s / spans_s.sum(), of_imu):
+                new = np.column_stack((times_s, velocities, np.sqrt(variances)))
+                self._measurements = np.concatenate((self._measurements, new))
+                stated_m2_s2 = rows[-1, VARIANCE] * spans_s[-1] / _LASTING_S
+                self._sigma_m_s = math.hypot(model.scale_sigma * math.hypot(*velocities[-1]), math.sqrt(stated_m2_s2))
+        return WheelFactors(self._measurements, T_imu_axle)
+
+    def after_aided(self, readings: WheelReadings, time_s: float, predicted: State, solved: State) -> WheelState:
+        """A step that was given `factors`."""
+        R_world_base = np.dot(solved[0], readings.T_imu_base[:3, :3])
+        correction = so3.sub(solved[3], predicted[3])
+        elapsed_s = time_s - self._uncorrected[-1][0] if self._uncorrected else 0.0
+        self._pull = so3.add_scaled(correction, math.exp(-elapsed_s / _PULL_S), self._pull)
+        self._corrected_by += np.dot(correction, R_world_base)
+        self._uncorrected.append((time_s, *(np.dot(solved[3], R_world_base) - self._corrected_by).tolist()))
+        is_holding = self._believed_s > max(self._wrong_s, time_s - _HOLDING_S)
+        if not is_holding or time_s < self._resumed_s + _PULL_S:  # At first they mend what the IMU alone has lost.
+            self._pull = so3.ZERO
+        self._firm = None
+        self._learn(readings, time_s)
+        return WheelState(self.model, self._sigma_m_s if is_holding else None, self._has_been_wrong)
+
+    def after_unaided(self, readings: WheelReadings, time_s: float, solved: State, is_sound: bool) -> WheelState:
+        """A step in which the lidar held the pose by itself. Only a sound one is learnt from."""
+        self._measurements, self._pull = _NO_MEASUREMENTS, so3.ZERO
+        self._uncorrected.clear()
+        self._has_been_wrong, self._read_s = False, max(self._read_s, time_s - _HOLDING_S / 2)
+        before, T_world_base = self._firm, pose_of(solved).dot(readings.T_imu_base)
+        self._firm = (time_s, T_world_base) if is_sound else None
+        if is_sound and before is not None and 0 < time_s - before[0] <= _STRETCH_S:
+            self._extend(before[0], time_s, before[1], T_world_base)
+        self._learn(readings, time_s)
+        return WheelState(self.model, None, False)
+
+    def _in_window(self, times_s: Array, velocities: Array, trajectory: Spline) -> tuple[Array, Array]:
+        """A reading that has come too late is moved to the window's start, by the IMU's change of velocity since."""
+        moved_s = np.maximum(times_s, trajectory.start_s)
+        if times_s[0] < trajectory.start_s and self._uncorrected:
+            at_s, *axes = zip(*self._uncorrected, strict=True)
+            velocities += np.transpose(
+                [np.interp(moved_s, at_s, axis) - np.interp(times_s, at_s, axis) for axis in axes]
+            )
+        return moved_s, velocities
+
+    def _believes(self, miss_m_s: Array, of_wheels: Array, of_imu: Array) -> bool:
+        """Whether the newest readings agree with the IMU, given the variance of each along the base's axes.
+
+        A slip that begins gently passes that test at each step, but keeps pulling the velocity one way.
+        """
+        gate_m_s = _GATE_M_S + _GATE_SIGMAS * np.sqrt(of_wheels + of_imu)
+        if self._has_been_wrong:
+            gate_m_s = np.minimum(gate_m_s, _MOST_REJOINING_M_S + _GATE_SIGMAS * np.sqrt(of_wheels))
+        if (miss_m_s > gate_m_s).any() or math.hypot(*self._pull) > _MOST_PULL_M_S + math.sqrt(of_imu.sum()):
+            self._wrong_s, self._has_been_wrong, self._measurements = self._read_s, True, _NO_MEASUREMENTS
+        if self._read_s < self._wrong_s + _AGREEING_S:
+            return False
+        if self._believed_s < self._read_s - _HOLDING_S:
+            self._resumed_s = self._read_s
+        self._believed_s, self._has_been_wrong = self._read_s, False
+        return True
+
+    def _extend(self, from_s: float, to_s: float, before: Array, after: Array) -> None:
+        """Add the way between two T_world_base. It is taken along the axes that the base had halfway."""
+        axes = (before[:3, :3] + after[:3, :3]) / 2
+        way_m = (after[:3, 3] - before[:3, 3]).dot(axes) / np.square(axes).sum(axis=0) ** 0.5
+        turn_rad = math.atan2(before[:3, 1].dot(after[:3, 0]), before[:3, 0].dot(after[:3, 0]))
+        if self._stretches and (last := self._stretches[-1]).to_s == from_s and from_s - last.from_s < _STRETCH_S:
+            self._stretches[-1] = Stretch(last.from_s, to_s, last.way_m + way_m, last.turn_rad + turn_rad)
+        else:
+            self._stretches.append(Stretch(from_s, to_s, way_m, turn_rad))
+
+    def _learn(self, readings: WheelReadings, time_s: float) -> None:
+        while self._stretches and self._stretches[0].to_s < time_s - _ARRIVED_S:
+            if (stretch := self._stretches.popleft()).to_s - stretch.from_s > _STRETCH_S / 2:
+                self.model = self.model.after(stretch, readings)
