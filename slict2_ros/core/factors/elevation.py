@@ -27,6 +27,9 @@ _POSE_SIGMAS = np.array([0.3] * 3 + [0.02] * 3)  # m and rad, of one view from t
 _GATE = PoseUncertainty.of_position(0.05)
 # Other errors of a lidar pass for this much. Nothing is corrected until the evidence is far beyond that.
 _MIMICKED_RAD, _SURE_SIGMAS = math.radians(0.025), 3.0
+_UNCHECKED_SHARE = (
+    0.3  # Where hills keep the cone from checking the views, this share of its spread is added to theirs.
+)
 # Between two rounds of views, for each fit so far; and that once the error has shown itself too small to correct.
 _IDLE_KEYFRAMES, _IDLE_KEYFRAMES_IF_SMALL = 10, 100
 
@@ -117,6 +120,7 @@ class Elevation:
             spread_rad = math.sqrt(max(cone_squares / count - (cones_rad / count) ** 2 - _MIMICKED_RAD**2, 0.0))
             both_rad = sorted((0.0, weighted / information, cones_rad / count + math.copysign(spread_rad, weighted)))[1]
             self._is_small = abs(both_rad) + math.sqrt(variance) < _SURE_SIGMAS * _MIMICKED_RAD
+            variance += (_UNCHECKED_SHARE * spread_rad) ** 2
             self.is_suspected |= both_rad**2 > (_SURE_SIGMAS - 1) ** 2 * variance
             self.correction_rad = both_rad * (both_rad**2 > _SURE_SIGMAS**2 * variance)
 
