@@ -1,12 +1,13 @@
 """The SLICT2 loop (the paper's section III-A): one bundle in, one pose out."""
 
 import math
+import operator
 
 import numpy as np
 
 from ..common.arrays import Array
 from ..common.stopwatch import Stopwatch
-from .factors.degeneracy import NormalSpread, discount_weak_directions
+from .factors.degeneracy import NormalSpread, discount_weak_directions, without_stray_planes
 from .factors.excitation import NO_AXES, NO_RATES, Excitation, SmoothedMotion, steady_rates
 from .factors.first_prior import extrinsic_prior, first_prior
 from .factors.lidar import FEWEST_MATCHES
@@ -209,6 +210,8 @@ class Estimator:
                 for probation in self._probations:
                     probation.silence(scan.planes, scan.deskewed)
                 self._normal_spread = discount_weak_directions(scan.deskewed, scan.planes)
+                if self.last.wheel_sigma_m_s is not None:
+                    self._normal_spread = without_stray_planes(scan.planes, self._normal_spread)
                 self._watch.lap("associate")
 
     def _wheel_factors(self, bundle: Bundle) -> WheelFactors | None:
@@ -281,6 +284,7 @@ class Estimator:
     def _learn_from_prediction(self, predicted: spline.State, step: Step) -> None:
         """What the lidar has changed of the IMU's prediction shows how far the IMU can be trusted."""
         trust = self.window.imu.trust
+        step.position_correction = tuple(map(operator.sub, step.state[1], predicted[1]))
         if self._prediction_is_sound:
             (x, y, z), (u, v, w) = step.state[3], predicted[3]
             correction = (x - u, y - v, z - w)

@@ -41,6 +41,7 @@ class Step:
     iterations: int = 0
     normal_spread: NormalSpread = field(default_factory=NormalSpread)
     velocity_correction: Vector = so3.ZERO  # m/s in the world: what the lidar changed of a sound prediction
+    position_correction: Vector = so3.ZERO  # m: likewise, of any prediction
     left_window: list[tuple[float, Array]] = field(default_factory=list)  # those scans' times and T_world_imu
     insertions: list[Insertion] = field(default_factory=list)  # of its keyframes, which may still be under way
     bodies: tuple[MovingBody, ...] = ()  # that are left out, in the order in which they were found

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common.arrays import Array, Pose, as_pose
-from ..common.geometry import angle_of, identity, inverse, transform_points, turn_about
+from ..common.geometry import angle_of, identity, inverse, shift_by, transform_points, turn_about
 from ..core.kernels import so3
 from ..core.trajectory import uncertainty
 from ..core.window import level_rotation
@@ -29,6 +29,7 @@ _SPLINE_REACH_S = 0.15  # A step's spline holds about this long before its end.
 _TILT_LEFT_RAD = math.radians(1.05)  # Turning odom bends the path in it, so this much is left alone.
 _EASING_RAD = math.radians(0.2)  # for each scan. Less than this beyond what is left is not worth a turn.
 _MOST_INHERITED_RAD = math.radians(3.0)  # More would leave poses tilted for seconds, so it is removed at once.
+_EASING_M, _EASING_SHARE = 0.01, 0.1  # of a correction, for each scan: whichever is more
 _SCANS_PER_LOOK, _LOOKS_AVERAGED, _SURE_TILT_RAD = 10, 5, math.radians(0.3)
 
 
@@ -78,6 +79,8 @@ class OdomFrame:
         self._last_good_s = -math.inf  # on the output's clock
         self._up, self._is_easing, self._scans = np.array([0.0, 0.0, 1.0]), False, 0  # the vertical, in odom
         self._lever_arm = LeverArm()
+        self._is_aided = False  # whether the last pose needed the wheels
+        self._withheld_m: Array | None = None  # of corrections that are still being taken in
 
     def T_odom_track(self, live: Hypothesis) -> Pose:
         """As it is for the next pose."""
@@ -88,6 +91,7 @@ class OdomFrame:
     def note_takeover(self) -> None:
         self._must_carry_on = self._last_good is not None
         self._lever_arm.note_takeover()
+        self._is_aided, self._withheld_m = False, None
 
     def pose_of(self, live: Hypothesis) -> LivePose:
         """Of its newest record. Call it once for each scan."""
@@ -110,6 +114,7 @@ class OdomFrame:
             self._place(self._placement.T_odom_track, record, self._placement.drift_offset)
         if record.state != LOST:
             self._follow_lever_arm(record)
+            self._ease_correction(record)
         self._is_fixed |= is_good and live.is_level
         if is_good and self._is_fixed:
             self._keep_level(record)
@@ -161,6 +166,19 @@ class OdomFrame:
             T_odom_track = old.T_odom_track.copy()
             T_odom_track[:3, 3] += shift_m
             self._place(T_odom_track, record, old.drift_offset)
+
+    def _ease_correction(self, record: Record) -> None:
+        """Where the wheels have carried the pose, the lidar mends their error at once. odom takes that in little by little."""
+        wheels, old = record.step.wheels, self._placement
+        was_aided, self._is_aided = self._is_aided, wheels is not None and wheels.is_needed
+        if was_aided or self._withheld_m is not None:
+            shift_m = -old.T_odom_own[:3, :3].dot(record.step.position_correction) * was_aided
+            withheld_m = shift_m + (0.0 if self._withheld_m is None else self._withheld_m)
+            length_m = math.hypot(*withheld_m)
+            share = min(max(_EASING_M / (length_m or 1.0), _EASING_SHARE), 1.0)
+            self._withheld_m = (1 - share) * withheld_m if share < 1 else None
+            if (shift_m := shift_m - share * withheld_m).any():
+                self._place(shift_by(shift_m) @ old.T_odom_track, record, old.drift_offset)
 
     def _keep_level(self, record: Record) -> None:
         """If odom turns out to be tilted after all, turn it back slowly, about the rig."""

@@ -92,6 +92,18 @@ def discount_weak_directions(deskewed: Array, planes: Array) -> NormalSpread:
     return NormalSpread(*_survey_and_discount(deskewed, planes))
 
 
+def without_stray_planes(planes: Array, spread: NormalSpread) -> NormalSpread:
+    """Drop those that face the weakest direction, if they are very few. That is for when the wheels hold it better.
+
+    The position along it is unsure, so a single false plane could move it by a whole scan's way.
+    """
+    if spread.support[0] >= _FEWEST_FIRM:
+        return spread
+    planes[np.abs(planes[:, NORMAL : NORMAL + 3] @ np.array(spread.axes[0], planes.dtype)) >= _FACING_COSINE] = 0.0
+    support, dissent, facing = ((0.0, y, z) for _, y, z in (spread.support, spread.dissent, spread.facing))
+    return spread._replace(support=support, dissent=dissent, facing=facing)
+
+
 @kernel
 def _survey_and_discount(deskewed: Array, planes: Array) -> _Spread:
     axes, rules, sums = scratch((3, 3), np.float64), scratch((2, 2), np.bool_), scratch((_PARTS, 4, 3), np.float64)

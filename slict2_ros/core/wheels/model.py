@@ -18,14 +18,13 @@ from ..inputs.wheels import TIME, VELOCITY, WheelReadings
 FORWARD, SIDEWAYS, TURNING, DELAY, ERRORS = slice(0, 3), slice(3, 6), slice(6, 8), 8, 9
 _PRIOR = np.diag(np.square([0.05, 0.02, 0.02, 0.02, 0.05, 0.02, 0.1, 0.1, 0.1]))
 _WALK_PER_M = np.diag(np.square([1e-4] * 8 + [0.0]))  # Tyres warm up, loads shift and floors change.
-_FIRST_NOISE, _LEAST_NOISE, _MOST_NOISE = 0.02, 0.003, 0.1  # m/sqrt(s)
-_NOISE_RATE = 0.1  # for each stretch
+_FIRST_NOISE, _LEAST_NOISE, _MOST_NOISE = 0.015, 0.003, 0.1  # m/sqrt(s)
+_NOISE_MEMORY = 12  # stretches. The first guess counts as one.
 _LONGEST_DELAY_S = 0.5
 _MISFIT_CHI2, _MISFITS_TO_FAULT, _FITS_TO_MEND = 25.0, 5, 3
 _MOVING_M_S = 0.05
 _LEAST_SCALE_SIGMA = 0.002  # No floor is quite like the one on which the scale was learnt.
 _PROVEN_SCALE_SIGMA = 0.02
-_SMOOTHING_S = 0.1  # to each side, for a speed
 LONGEST_READING_S = 0.3  # After a longer silence, the way in between is not known.
 
 
@@ -36,6 +35,7 @@ class Stretch(NamedTuple):
     to_s: float
     way_m: Array  # (3,): summed along the base's own axes
     turn_rad: float
+    velocity_change: Array  # (3,), m/s
 
 
 class WheelModel(NamedTuple):
@@ -44,6 +44,7 @@ class WheelModel(NamedTuple):
     errors: Array = np.zeros(ERRORS)
     covariance: Array = _PRIOR
     noise_m2_s: Array = np.full(3, _FIRST_NOISE**2)  # how fast the error of the way grows, along each axis
+    stretches: int = 0  # that it has learnt from
     misfits: int = 0  # of late. It rises with each stretch of motion that does not fit, and falls with each that does.
     is_faulty: bool = False
     ratio: float = 1.0  # of the wheels' way to the lidar's, in the last stretch that did not fit
@@ -83,14 +84,13 @@ class WheelModel(NamedTuple):
 
     def after(self, stretch: Stretch, readings: WheelReadings) -> "WheelModel":
         """One step of a Kalman filter. A stretch that does not fit, as when the wheels slip, teaches nothing."""
-        ends_s, elapsed_s = np.add(stretch[:2], self.delay_s), stretch.to_s - stretch.from_s
-        if (ways := _ways_m(readings, (ends_s[:, None] + (-_SMOOTHING_S, 0, _SMOOTHING_S)).ravel())) is None:
+        elapsed_s = stretch.to_s - stretch.from_s
+        if (rolled_m := _way_m(readings, stretch.from_s + self.delay_s, stretch.to_s + self.delay_s)) is None:
             return self
-        rolled_m, speed_change = ways[4] - ways[1], (ways[5] - ways[3] - ways[2] + ways[0]) / (2 * _SMOOTHING_S)
         length_m = max(math.hypot(*rolled_m), math.hypot(*stretch.way_m))
         if length_m < _MOVING_M_S * elapsed_s:
             return self
-        jacobian, covariance = _jacobian(rolled_m, stretch.turn_rad, speed_change), self.covariance
+        jacobian, covariance = _jacobian(rolled_m, stretch.turn_rad, stretch.velocity_change), self.covariance
         covariance = covariance + _WALK_PER_M * length_m
         miss_m = stretch.way_m - rolled_m - jacobian[:, :DELAY] @ self.errors[:DELAY]
         noise = np.diag(self.noise_m2_s * elapsed_s)
@@ -104,6 +104,7 @@ class WheelModel(NamedTuple):
             self.errors + gain @ miss_m,
             covariance - gain @ jacobian @ covariance,
             self._noise_after(left_m**2 / elapsed_s),
+            self.stretches + 1,
             misfits,
             self.is_faulty and misfits > _MISFITS_TO_FAULT - _FITS_TO_MEND,
         )
@@ -118,7 +119,7 @@ class WheelModel(NamedTuple):
         return WheelModel(misfits=misfits, is_faulty=True, ratio=ratio)
 
     def _noise_after(self, seen_m2_s: Array) -> Array:
-        noise_m2_s = self.noise_m2_s + _NOISE_RATE * (seen_m2_s - self.noise_m2_s)
+        noise_m2_s = self.noise_m2_s + (seen_m2_s - self.noise_m2_s) / min(self.stretches + 2, _NOISE_MEMORY)
         return np.asarray(noise_m2_s.clip(_LEAST_NOISE**2, _MOST_NOISE**2))
 
 
@@ -128,14 +129,12 @@ def _jacobian(velocity: Array, turn: float, acceleration: Array) -> Array:
     return np.array([[x, 0, 0, y, 0, 0, turn, 0, u], [0, x, 0, 0, y, 0, 0, turn, v], [0, 0, x, 0, 0, y, 0, 0, w]])
 
 
-def _ways_m(readings: WheelReadings, times_s: Array) -> Array | None:
-    """(n, 3): how far the wheels have rolled by each of these times, which rise. None unless the readings cover them."""
-    rows = readings.between(times_s[0] - LONGEST_READING_S, times_s[-1] + LONGEST_READING_S).rows
-    steps_s = np.diff(rows[:, TIME])
-    if not len(steps_s) or rows[0, TIME] > times_s[0] or rows[-1, TIME] < times_s[-1]:
+def _way_m(readings: WheelReadings, from_s: float, to_s: float) -> Array | None:
+    """(3,): how far the wheels have rolled. None unless the readings cover that time."""
+    rows = readings.between(from_s - LONGEST_READING_S, to_s + LONGEST_READING_S).rows
+    times_s = rows[:, TIME]
+    if len(rows) < 2 or times_s[0] > from_s or times_s[-1] < to_s or np.diff(times_s).max() > LONGEST_READING_S:
         return None
-    if steps_s.max() > LONGEST_READING_S:
-        return None
-    ways_m = np.zeros((len(rows), 3))
-    np.cumsum((rows[1:, VELOCITY] + rows[:-1, VELOCITY]) * (steps_s[:, None] / 2), axis=0, out=ways_m[1:])
-    return np.column_stack([np.interp(times_s, rows[:, TIME], way_m) for way_m in ways_m.T])
+    # Each reading holds from halfway to the one before it, until halfway to the next.
+    edges_s = np.concatenate(([from_s], (times_s[1:] + times_s[:-1]) / 2, [to_s])).clip(from_s, to_s)
+    return np.asarray(np.diff(edges_s) @ rows[:, VELOCITY])

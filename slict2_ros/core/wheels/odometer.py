@@ -5,6 +5,7 @@ readings become factors, for as long as they agree with the IMU.
 """
 
 import math
+import operator
 from collections import deque
 from typing import NamedTuple
 
@@ -34,13 +35,20 @@ class WheelState(NamedTuple):
     model: WheelModel
     sigma_m_s: float | None  # of the speed's lasting error, if the wheels hold the pose; else None
     is_slipping: bool  # whether they are needed, and the IMU contradicts them
+    is_needed: bool
+
+
+class _Seen(NamedTuple):
+    time_s: float
+    T_world_base: Array
+    velocity: Array  # along the base's axes
 
 
 class Odometer:
     def __init__(self, model: WheelModel) -> None:
         self.model = model
         self._stretches: deque[Stretch] = deque()  # The last may still grow.
-        self._firm: tuple[float, Array] | None = None  # the last step's time and T_world_base, if the lidar held it
+        self._firm: _Seen | None = None  # the last step, if it was sound and unaided
         self._measurements = _NO_MEASUREMENTS
         self._read_s = self._believed_s = self._wrong_s = -math.inf  # the newest stamp that was each
         self._resumed_s = -math.inf  # since when they have been believed without a break
@@ -92,19 +100,20 @@ class Odometer:
             self._pull = so3.ZERO
         self._firm = None
         self._learn(readings, time_s)
-        return WheelState(self.model, self._sigma_m_s if is_holding else None, self._has_been_wrong)
+        return WheelState(self.model, self._sigma_m_s if is_holding else None, self._has_been_wrong, True)
 
     def after_unaided(self, readings: WheelReadings, time_s: float, solved: State, is_sound: bool) -> WheelState:
         """A step in which the lidar held the pose by itself. Only a sound one is learnt from."""
         self._measurements, self._pull = _NO_MEASUREMENTS, so3.ZERO
         self._uncorrected.clear()
         self._has_been_wrong, self._read_s = False, max(self._read_s, time_s - _HOLDING_S / 2)
-        before, T_world_base = self._firm, pose_of(solved).dot(readings.T_imu_base)
-        self._firm = (time_s, T_world_base) if is_sound else None
-        if is_sound and before is not None and 0 < time_s - before[0] <= _STRETCH_S:
-            self._extend(before[0], time_s, before[1], T_world_base)
+        T_world_base = pose_of(solved).dot(readings.T_imu_base)
+        before, now = self._firm, _Seen(time_s, T_world_base, np.dot(solved[3], T_world_base[:3, :3]))
+        self._firm = now if is_sound else None
+        if is_sound and before is not None and 0 < time_s - before.time_s <= _STRETCH_S:
+            self._extend(before, now)
         self._learn(readings, time_s)
-        return WheelState(self.model, None, False)
+        return WheelState(self.model, None, False, False)
 
     def _in_window(self, times_s: Array, velocities: Array, trajectory: Spline) -> tuple[Array, Array]:
         """A reading that has come too late is moved to the window's start, by the IMU's change of velocity since."""
@@ -133,15 +142,17 @@ class Odometer:
         self._believed_s, self._has_been_wrong = self._read_s, False
         return True
 
-    def _extend(self, from_s: float, to_s: float, before: Array, after: Array) -> None:
-        """Add the way between two T_world_base. It is taken along the axes that the base had halfway."""
-        axes = (before[:3, :3] + after[:3, :3]) / 2
-        way_m = (after[:3, 3] - before[:3, 3]).dot(axes) / np.square(axes).sum(axis=0) ** 0.5
-        turn_rad = math.atan2(before[:3, 1].dot(after[:3, 0]), before[:3, 0].dot(after[:3, 0]))
-        if self._stretches and (last := self._stretches[-1]).to_s == from_s and from_s - last.from_s < _STRETCH_S:
-            self._stretches[-1] = Stretch(last.from_s, to_s, last.way_m + way_m, last.turn_rad + turn_rad)
+    def _extend(self, before: _Seen, after: _Seen) -> None:
+        """Add the way between two steps. It is taken along the axes that the base had halfway."""
+        then, now = before.T_world_base[:3], after.T_world_base[:3]
+        axes = then[:, :3] + now[:, :3]
+        way_m = (now[:, 3] - then[:, 3]).dot(axes) / np.square(axes).sum(axis=0) ** 0.5
+        turn_rad = math.atan2(then[:, 1].dot(now[:, 0]), then[:, 0].dot(now[:, 0]))
+        new = Stretch(before.time_s, after.time_s, way_m, turn_rad, after.velocity - before.velocity)
+        if self._stretches and (last := self._stretches[-1]).to_s == new.from_s < last.from_s + _STRETCH_S:
+            self._stretches[-1] = Stretch(last.from_s, new.to_s, *map(operator.add, last[2:], new[2:]))
         else:
-            self._stretches.append(Stretch(from_s, to_s, way_m, turn_rad))
+            self._stretches.append(new)
 
     def _learn(self, readings: WheelReadings, time_s: float) -> None:
         while self._stretches and self._stretches[0].to_s < time_s - _ARRIVED_S:
