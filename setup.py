@@ -41,7 +41,7 @@ setup(
     extras_require={
         "ouster": ["ouster-sdk>=1.0"],
         "velodyne": ["velodyne-decoder>=3.1"],
-        "las": ["laspy[lazrs]>=2.5"],
+        "las": ["laspy[lazrs]>=2.5", "pyproj>=3.3"],
         "bz2": ["indexed_bzip2>=1.6"],
         "rerun": ["rerun-sdk>=0.47"],
         "test": ["pytest", "hypothesis"],

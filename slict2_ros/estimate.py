@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .common.arrays import Array
+from .common.earth import Datum
 from .common.geometry import transform_points
 from .core.step import Step
 from .core.trajectory import uncertainty
@@ -23,6 +24,7 @@ class MapLink(NamedTuple):
     T_map_odom: Array
     anchor: Anchor | None  # None until the back end has had a submap
     placement: Placement  # of the anchor's frame
+    datum: Datum | None  # of the map, if the rig's place on the Earth is known
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,13 +35,18 @@ class Estimate:
     pose: Array  # (4, 4): T_world_imu
     state: str  # "tracking", "imu_only" or "lost". A lost pose is the last good one.
     lidar: int
-    T_map_world: Array | None  # None unless localised in a loaded map, or own_map_frame or loop_closure is true
+    T_map_world: Array | None  # None unless localised in a loaded map, or there are fixes, or a parameter asks for it
     _step: Step = field(repr=False)
     _drift: Array = field(repr=False)
     _velocity_doubt: Array | None = field(repr=False)
     _placement: Placement = field(repr=False)  # of the three above, which are in the estimator's own frame
     _tilt_variance: float = field(repr=False)
     _map_link: MapLink | None = field(repr=False)
+
+    @property
+    def datum(self) -> Datum | None:
+        """From which `T_map_world @ pose` is east, north and up. None while the rig's place on the Earth is not known."""
+        return self._map_link and self._map_link.datum
 
     @property
     def twist(self) -> Array:

@@ -14,7 +14,7 @@ from ..runner.results import Snapshot
 from ..store.log import SAVED_NAME, UNSAVED_NAMES, Store
 from .common import concluded
 
-_CHANGEABLE = ("dense_resolution_m", "cloud_format", "map_memory_mb", *GROUPS["Grid"])
+_CHANGEABLE = ("dense_resolution_m", "cloud_format", "crs", "map_memory_mb", *GROUPS["Grid"])
 
 
 def main(arguments: Namespace) -> int:
@@ -28,7 +28,7 @@ def main(arguments: Namespace) -> int:
             {name: checked(name, value) for name, value in status["parameters"].items() if name in DEFINITIONS}
             | changes
         )
-        check_format(config.outputs.cloud_format)
+        check_format(config.outputs.cloud_format, config.outputs.crs, bool(tables["fixes"] or status.get("datum")))
         is_whole, status["parameters"] = status.pop("is_saved"), status["parameters"] | changes
         snapshot = Snapshot(Result(tables, store, config), status, findings)
         if not is_whole:

@@ -306,6 +306,27 @@ CATALOGUE = {
         "TF has no fixed link from the antenna's frame {frame!r} to a sensor, so its place is estimated, and heights may be out by as much as it is above the IMU",
         "Publish one on /tf_static, or set gnss_antenna.",
     ),
+    "no_fix": Entry(
+        "the GNSS receiver has given no fix, so the map is not placed on the Earth",
+        "Give its antenna a view of the sky, and check gnss_topic.",
+    ),
+    "fixes_unfit": Entry(
+        "the GNSS fixes do not show which way the path runs, so the map is not placed on the Earth",
+        "Go further in the open, by some tens of times the fixes' error, and check that gnss_topic is of this rig.",
+    ),
+    "fixes_scatter": Entry(
+        "the GNSS fixes miss the path by {scatter_m:.2f} m, though they state {stated_m:.2f} m, and are weighed by that",
+        "Check the antenna's place, and the covariance that the driver sends.",
+        Effect.REPAIRED,
+    ),
+    "fixes_lack_height": Entry(
+        "the GNSS fixes have no altitude, so the datum's height is set to 0, and heights count from the start",
+        "Have the receiver send GGA, with the geoid's separation.",
+    ),
+    "crs_elsewhere": Entry(
+        "the map lies outside the area of the crs {crs}, so LAS and LAZ are in its UTM zone",
+        "Give the right crs to slict2 export.",
+    ),
     "aid_clock": Entry(
         "the stamps on {topic} are {seconds:.1f} s behind the IMU's, so they are aligned by when the messages arrive",
         "For the best result, stamp both on one clock.",

@@ -11,24 +11,25 @@ _EQUATOR_M, _FLATTENING = 6378137.0, 1 / 298.257223563
 _ECCENTRICITY2 = _FLATTENING * (2 - _FLATTENING)
 _ROUNDS = 4  # Each leaves a three-hundredth of the latitude's error, which starts at under a metre on the ground.
 
-# A receiver's fix. `place` is as a Place, and its height may be NaN. `sigmas_m` are east, north and up. `antenna_m` is in
+# A receiver's fix. Its height may be NaN. `sigmas_m` are east, north and up. `antenna_m` is in
 # the IMU's frame, or NaN if it is not known.
 FIX = np.dtype([("time_s", "<f8"), ("place", "<f8", 3), ("sigmas_m", "<f8", 3), ("antenna_m", "<f8", 3)])
 
 
-class Place(NamedTuple):
-    """As a *datum*, it is the origin of a frame whose x, y and z are east, north and up."""
+class Datum(NamedTuple):
+    """The origin of a frame whose x, y and z are east, north and up. A *place* is three numbers like its first three."""
 
     latitude_deg: float
     longitude_deg: float
     height_m: float  # above the ellipsoid, which is up to 100 m from sea level
+    sigma_m: float = 0.0  # how far from their true places the things in that frame may be
 
     def T_earth_enu(self) -> Pose:
         """`earth` is the Earth-centred, Earth-fixed frame."""
         (sin_lat, sin_lon), (cos_lat, cos_lon) = np.sin(np.radians(self[:2])), np.cos(np.radians(self[:2]))
         pose = np.eye(4)
         pose[:3, 0], pose[:3, 1] = (-sin_lon, cos_lon, 0.0), (-sin_lat * cos_lon, -sin_lat * sin_lon, cos_lat)
-        pose[:3, 2], pose[:3, 3] = (cos_lat * cos_lon, cos_lat * sin_lon, sin_lat), earth_fixed(np.array([self]))[0]
+        pose[:3, 2], pose[:3, 3] = (cos_lat * cos_lon, cos_lat * sin_lon, sin_lat), earth_fixed(np.array([self[:3]]))[0]
         return as_pose(pose)
 
     def enu_of(self, places: Array) -> Array:
@@ -38,9 +39,6 @@ class Place(NamedTuple):
     def places_of(self, enu: Array) -> Array:
         """The other way round."""
         return places_at(transform_points(self.T_earth_enu(), enu))
-
-    def place_of(self, enu: Array) -> "Place":
-        return Place(*self.places_of(enu[None])[0].tolist())
 
 
 def earth_fixed(places: Array) -> Array:

@@ -18,6 +18,7 @@ _PACKAGES = {
     # With that option it leaves a ROS machine's numpy 1.26 in place. Humble's is too old for it in any case.
     "rerun": ("rerun-sdk", "pip install --upgrade 'rerun-sdk[numpy1]' (beside ROS 2 Humble, in a virtual environment)"),
     "laspy": ("laspy", "pip install 'laspy[lazrs]'"),
+    "pyproj": ("pyproj", "pip install pyproj"),
     "lazrs": ("lazrs", "pip install 'laspy[lazrs]'"),
 }
 

@@ -12,6 +12,7 @@ from ..common import limits
 from ..common.arrays import Array
 from ..common.errors import InputError
 from ..common.extras import import_extra
+from .projection import Projection
 
 LAS_MAGIC = b"LASF"
 _STEP_M = 0.001
@@ -27,12 +28,14 @@ def import_laspy(is_compressed: bool) -> Any:
     return laspy
 
 
-def write_las(path: Path, vertex: np.dtype, pieces: Iterable[Array], software: str) -> int:
+def write_las(
+    path: Path, vertex: np.dtype, pieces: Iterable[Array], software: str, projection: Projection | None
+) -> int:
     """Fields that LAS has no place for become extra dimensions. Returns the number of points."""
     laspy, names = import_laspy(path.suffix == ".laz"), vertex.names or ()
-    filled = (piece for piece in pieces if len(piece))
+    filled = (piece if projection is None else projection.of(piece) for piece in pieces if len(piece))
     first = next(filled, np.zeros(0, vertex))
-    header = laspy.LasHeader(version="1.2", point_format=0)
+    header = laspy.LasHeader(version="1.2", point_format=0) if projection is None else _placed_header(laspy, projection)
     header.generating_software, header.scales = software, np.full(3, _STEP_M)
     header.offsets = np.round([first[axis][0] if len(first) else 0.0 for axis in "xyz"], -3)
     header.add_extra_dims([laspy.ExtraBytesParams(name, "f4") for name in names if name not in _OWN_FIELDS])
@@ -43,9 +46,20 @@ def write_las(path: Path, vertex: np.dtype, pieces: Iterable[Array], software: s
             for name in names if len(piece) else ():
                 values = piece[name]
                 points[name] = np.nan_to_num(values).round().clip(0, 65535) if name == "intensity" else values
+            if projection is not None:  # Version 1.4 asks for these.
+                points.return_number = points.number_of_returns = np.ones(len(piece), np.uint8)
             writer.write_points(points)
             count += len(piece)
     return count
+
+
+def _placed_header(laspy: Any, projection: Projection) -> Any:
+    """laspy's own `add_crs` writes WKT 2, which version 1.4 does not allow."""
+    header = laspy.LasHeader(version="1.4", point_format=6)
+    text = projection.wkt.encode() + b"\0"
+    header.vlrs.append(laspy.VLR("LASF_Projection", 2112, "Heights: above WGS 84 ellipsoid", text))
+    header.global_encoding.wkt = True
+    return header
 
 
 def _is_whole(path: Path, head: bytes, is_compressed: bool) -> bool:

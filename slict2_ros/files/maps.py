@@ -12,12 +12,13 @@ import numpy as np
 
 from ..common import limits
 from ..common.arrays import Array, Surfels
+from ..common.earth import Datum
 from ..common.errors import InputError
 from ..common.extras import import_open3d
 from ..core.maps.interface import SURFEL, joined
 from ..registration.cloud_surfels import surfels_of_cloud
 from .cloud_headers import Claim, claim_of
-from .clouds import MAP_MARK, MAP_VERSION, MAP_VERTEX, SIDES_MARK, single_precision
+from .clouds import DATUM_MARK, MAP_MARK, MAP_VERSION, MAP_VERTEX, SIDES_MARK, Notes, single_precision
 from .las import LAS_MAGIC, read_las
 
 _HEADER_BYTES, _PIECE_BYTES = 1 << 14, 1 << 23
@@ -48,11 +49,17 @@ def load_surfels(path: str | Path, most: int = limits.MAP_POINTS) -> Surfels:
         raise InputError(f"cannot read {file}: {error.strerror}") from None
 
 
-def has_sides(path: str | Path) -> bool:
-    """Whether the normals that `load_surfels` has given face the lidar. Those that it fits to a cloud face either way."""
-    with open(map_file(path), "rb") as stream:
-        header = stream.read(_HEADER_BYTES).partition(b"end_header")[0]
-    return MAP_MARK.encode() in header and SIDES_MARK.encode() in header
+def notes_of(path: str | Path) -> Notes:
+    """Of a map that `load_surfels` has read. A dense cloud of ours has a datum too."""
+    with open(file := map_file(path), "rb") as stream:
+        header = re.split(rb"end_header|\nDATA ", stream.read(_HEADER_BYTES))[0]
+    datum = None
+    if said := re.search(DATUM_MARK.encode() + rb"(.*)", header):
+        with suppress(ValueError, TypeError):
+            datum = Datum(*map(float, said[1].split()))
+        if datum is None or not (np.isfinite(datum).all() and abs(datum.latitude_deg) <= 90):
+            raise InputError(f"the datum in the header of {file} is damaged; copy it again, or map again")
+    return Notes(MAP_MARK.encode() in header and SIDES_MARK.encode() in header, datum)
 
 
 def _own_map(file: Path, head: bytes, version: bytes, most: int) -> Surfels:

@@ -1,5 +1,8 @@
-"""TUM files out; TUM files and the data sets' ground truth in, however they were saved."""
+"""TUM files and GeoJSON out; TUM files and the data sets' ground truth in, however they were saved."""
 
+import itertools
+import json
+import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,7 +16,7 @@ from ..common.geometry import to_seven
 from ..common.text import read_text
 from .pose_tables import FORMS, poses_in
 
-TRAJECTORY_VERSION = 1
+TRAJECTORY_VERSION = GEOJSON_VERSION = 1
 _MARK = "# slict2_trajectory_version"
 
 
@@ -53,3 +56,20 @@ def read_trajectory(path: Path) -> Trajectory:
         raise InputError(f"{path} has a quaternion of length {lengths[np.abs(lengths - 1).argmax()]:.3g}; {FORMS}")
     per_second = next((unit for unit in (1e9, 1e6, 1e3) if table[0, 0] > 1e8 * unit), 1.0)
     return Trajectory(table[:, 0] / per_second, table[:, 1:4], table[:, 4:] / lengths[:, None])
+
+
+def write_geojson(path: Path, stamps_ns: Array, places: Array, is_break: Array) -> None:
+    """The path as (n, 3) places, with a line for each stretch. `is_break`: whether a new one begins at each."""
+    rows = [[round(lon, 9), round(lat, 9), round(height_m, 3)] for lat, lon, height_m in places.tolist()]
+    starts = np.flatnonzero(is_break | (np.abs(np.diff(places[:, 1], prepend=math.inf)) > 180)).tolist()
+    features = [
+        {
+            "type": "Feature",
+            "properties": {"from_s": int(stamps_ns[first]) / 1e9, "to_s": int(stamps_ns[stop - 1]) / 1e9},
+            "geometry": {"type": "LineString", "coordinates": rows[first:stop]},
+        }
+        for first, stop in itertools.pairwise([*starts, len(rows)])
+        if stop - first > 1
+    ]
+    collection = {"type": "FeatureCollection", "slict2_geojson_version": GEOJSON_VERSION, "features": features}
+    path.write_text(json.dumps(collection) + "\n")

@@ -17,6 +17,7 @@ from ..store.log import Store
 from .backlog import Backlog
 from .candidates import LoopCandidate, candidate_of
 from .finder import Finder, Found
+from .fixes import Survey
 from .gate import ICP_BASIN_M
 from .graph import Graph
 from .hints import Hint
@@ -52,6 +53,7 @@ class BackEnd:
         self.graph = Graph(loaded_map is not None)
         self._wanted: tuple[Submap, ...] = ()  # the submaps that the graph is to catch up with
         self._is_last = False
+        self.survey: Survey | None = None  # The newest, which is taken up with the next submap.
         self._held_back: list[LoopCandidate] = []
         self._accepted: list[LoopCandidate] = []  # These may yet be taken back.
         self._unsolved = 0
@@ -134,16 +136,19 @@ class BackEnd:
         found += yield from finder.by_appearance(only_across_gaps=near is not None)
         if (winner := (yield from self._winner(finder, found))) is not None:
             graph = yield from self._accept(finder, winner)
-        if self._config.gives_map_frame and not graph.matches:  # The frame `map` is level even before any match.
-            graph = yield from self._with(graph, [], is_urgent=False)
-        self.graph = graph.anchored() if self._config.gives_map_frame else graph
+        gives_map_frame = self._config.gives_map_frame or graph.survey is not None
+        # The frame `map` is level even before any match, and follows the fixes.
+        if gives_map_frame and (not graph.matches or graph.survey is not None):
+            is_last = self._is_last and submap is self._wanted[-1]
+            graph = yield from self._with(graph, [], is_urgent=is_last and graph.survey is not None)
+        self.graph = graph.anchored() if gives_map_frame else graph
 
     def _finder(self, graph: Graph) -> Finder:
         return Finder(graph, self._places, self._loaded_map, self._config.localisation.loop_closure is not False)
 
     def _added(self, submap: Submap) -> Work[Graph]:
         """A repair may have replaced the later submaps. A new hint replaces the ties of this map."""
-        graph = self.graph.with_newest(submap)
+        graph = replace(self.graph.with_newest(submap), survey=self.survey)
         kept = self.graph.shared_with(graph.submaps)
         self._accepted = [each for each in self._accepted if each.outlives(kept)]
         self._held_back = [

@@ -11,10 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common.arrays import Array, Pose, as_pose
+from ..common.earth import Datum
 from ..common.geometry import Z, identity, inverse, levelling
 from ..common.work import Work
 from ..core.trajectory import uncertainty
 from ..store.tables import EDGE, stacked
+from .fixes import Survey
+from .placing import Placement, placed
 from .pose_graph import MAP_NODE, Edge, Kind, Verticals, chi2_of, solved
 from .submaps import Submap
 
@@ -58,6 +61,8 @@ class Graph:
     matches: tuple[Edge, ...] = ()
     poses: Array = field(default_factory=lambda: np.eye(4)[None])  # (nodes, 4, 4): T_map_submap
     anchor: Anchor | None = None  # see `anchored`
+    survey: Survey | None = None  # to be solved with
+    placement: Placement | None = None  # If there is one, the map's frame is east, north and up from its datum.
 
     def submap(self, node: int) -> Submap:
         return self.submaps[node - 1]
@@ -70,6 +75,12 @@ class Graph:
 
     def newest_T_map_track(self) -> Pose:
         return self.T_map_track(len(self.submaps)) if self.submaps else identity()
+
+    def datum_for(self, map_id: int) -> Datum | None:
+        """If the newest submap is of this map, and fixes have placed it."""
+        placement = self.placement
+        is_placed = placement and self.submaps[-1].map_id == map_id and self.groups[-1] in placement.groups
+        return placement.datum if placement and is_placed else None
 
     def is_placed(self, groups: Array) -> Array:
         """Whether these belong in the map. In a loaded one, only those that were found there do."""
@@ -102,7 +113,8 @@ class Graph:
             else self.poses[submap.node - 1] @ submap.odometry.T_first_second
         )
         matches = tuple(each for each in self.matches if each.second <= kept)
-        return Graph(self.has_loaded_map, submaps, matches, np.concatenate((self.poses[: submap.node], [pose])))
+        poses, placement = np.concatenate((self.poses[: submap.node], [pose])), self.placement if kept else None
+        return Graph(self.has_loaded_map, submaps, matches, poses, None, self.survey, placement)
 
     def with_matches(self, matches: Iterable[Edge]) -> "Graph":
         """In place of those that it had. Of two between the same nodes, the later stays. It is not solved."""
@@ -111,8 +123,12 @@ class Graph:
     def anchored(self) -> "Graph":
         """With its `anchor`. That takes as long as the graph is large, so it is not left to the first pose that asks."""
         submap, T_map_submap = self.submaps[-1], self.poses[-1]
-        in_map = self._drifts(T_map_submap[:3, 3])[-1]
-        in_track = uncertainty.turned(in_map, T_map_submap[:3, :3].T) + np.diag(np.square(MAP_SIGMAS))
+        in_map = self._drifts(T_map_submap[:3, 3])
+        if (placement := self.placement) is not None:  # The odometry carries on from the last node that it knew of.
+            node = min(placement.nodes[-1], submap.node)
+            on_earth = uncertainty.moved(placement.covariances[-1], (T_map_submap - self.poses[node])[:3, 3])
+            in_map[-1] = on_earth + uncertainty.growth(in_map[node], in_map[-1], np.zeros(3))
+        in_track = uncertainty.turned(in_map[-1], T_map_submap[:3, :3].T) + np.diag(np.square(MAP_SIGMAS))
         anchor = Anchor(uncertainty.moved(in_track, -submap.T_track_submap[:3, 3]), submap.middle["drift"])
         return replace(self, anchor=anchor)
 
@@ -134,10 +150,14 @@ class Graph:
         is_needed[via[1:]] = True
         yield len(order) / 200
         T_level_map = levelling(self.up_map())
-        poses = inverse(T_level_map) @ (yield from solved(T_level_map @ poses, edges[is_needed], self._verticals()))
+        verticals = self._verticals()
+        poses = inverse(T_level_map) @ (yield from solved(T_level_map @ poses, edges[is_needed], verticals))
         is_sound = chi2_of(poses, edges)[len(self.submaps) :] < _OUTLIER_CHI2
         if is_sound.all():
-            return replace(self, poses=poses)
+            on_earth = self.survey and (
+                yield from placed(self.survey, self.submaps, self.groups, poses, edges[is_needed], verticals)
+            )
+            return replace(self, poses=on_earth[0] if on_earth else poses, placement=on_earth and on_earth[1])
         return (yield from self.with_matches(itertools.compress(self.matches, is_sound)).solved())
 
     @cached_property

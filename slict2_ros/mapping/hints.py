@@ -26,10 +26,16 @@ class Hint:
     is_last_place: bool = False  # where the robot was switched off. That is trusted less than the user's word.
     map_id: int = 0
     T_track_imu: Pose | None = None  # the rig's pose then. None: it is where the rig starts.
+    fix_radius_m: float = 0.0  # If it is a GNSS fix: how wrong that may be. A fix has no heading.
 
     @staticmethod
     def of_initial_pose(numbers: tuple[float, ...]) -> "Hint":
         return Hint(flat_pose(*numbers), True) if len(numbers) == 3 else Hint(from_seven(numbers), False)
+
+    @staticmethod
+    def of_fix(position: Array, sigma_m: float, map_id: int, T_track_imu: Pose) -> "Hint":
+        """A reflection moves any fix by metres, so it is never trusted further than the user's guess."""
+        return Hint(shift_by(position), False, False, map_id, T_track_imu, GUESS_RADIUS_M + 3 * sigma_m)
 
     def T_map_track(self, T_track_frame: Pose, up_map: Array) -> Pose:
         """Only the position and the heading are taken from the hint. People give the attitude of an upright rig."""
@@ -49,6 +55,8 @@ class Hint:
         off = (T_map_track @ T_track_frame)[:3, 3] - self.T_map_frame[:3, 3]
         rise_m = abs(off @ up_map)
         level_m = math.sqrt(max(off @ off - rise_m**2, 0.0))
+        if self.fix_radius_m:
+            return Nearness(level_m < self.fix_radius_m)
         is_aligned = hinted[:3, 0] @ T_map_track[:3, 0] > math.cos(GUESS_YAW_RAD)
         if is_aligned and level_m < _AT_HINT_M and (rise_m < _AT_HINT_M or not self.T_map_frame[2, 3]):
             return Nearness.AT_HINT

@@ -89,7 +89,7 @@ class Ties(NamedTuple):
 
 
 class Localiser:
-    """Use it from the back end's thread. Others may read its attributes, and set `T_imu_robot`."""
+    """Use it from the back end's thread. Others may read its attributes, and set `T_imu_robot` and `fix`."""
 
     def __init__(self, loaded_map: ReferenceMap, hint: Hint | None, findings: Findings) -> None:
         self._hint, self._findings = hint, findings
@@ -99,6 +99,7 @@ class Localiser:
         self._misses = 0  # the looks since one found a match
         self._estimator_id = -1  # of the submap that was last looked at
         self.T_imu_robot = identity()
+        self.fix: Hint | None = None  # the newest
 
     @property
     def is_outside(self) -> bool:
@@ -181,8 +182,11 @@ class Localiser:
         if (hint := self._hint_for(finder)) is not None:
             T_map_submap = hint.T_map_track(self._T_track_frame(finder, hint), up_map) @ submap.T_track_submap
             bounds = (_LAST_PLACE_RADIUS_M, math.pi) if hint.is_last_place else (GUESS_RADIUS_M, GUESS_YAW_RAD)
+            if hint.fix_radius_m:  # Under another heading, the submap lies on another side of the fix.
+                away_m = math.dist(self._T_track_frame(finder, hint)[:3, 3], submap.T_track_submap[:3, 3])
+                bounds = (max(hint.fix_radius_m, _LEAST_RADIUS_M) + 2 * away_m, math.pi)
             found = yield from finder.by_search(MAP_NODE, Guess(T_map_submap, *bounds), up_map)
-            if hint.is_last_place:
+            if hint.is_last_place or hint.fix_radius_m:
                 if self._misses == 1 and any(self._nearness(finder, each.edge) for each in found):
                     return found
             elif self._misses <= _TRUSTED_GUESS_SEARCHES or self._misses % 2 == 0:
@@ -203,7 +207,9 @@ class Localiser:
                 continue
             if same is None:
                 nearness = self._nearness(finder, match.edge)
-                self._rivals.append(same := _Candidate([], False, nearness, self._hint is not None and bool(nearness)))
+                is_by_fix = (hint := self._hint_for(finder)) is not None and hint.fix_radius_m > 0
+                is_vouched_for = self._hint is not None and bool(nearness) and not is_by_fix
+                self._rivals.append(same := _Candidate([], False, nearness, is_vouched_for))
             if not same.is_registered:
                 same.edges, same.is_registered = [match.edge], match.is_registered
             elif match.is_registered:
@@ -238,8 +244,9 @@ class Localiser:
         return tuple(winner.edges)
 
     def _hint_for(self, finder: Finder) -> Hint | None:
-        """A hint holds until tracking is lost."""
-        return self._hint if self._hint and self._hint.map_id == finder.graph.submaps[-1].map_id else None
+        """A hint holds until tracking is lost. A fix is better than the last place, and the user's word better still."""
+        hints = [each for each in (self.fix, self._hint) if each and each.map_id == finder.graph.submaps[-1].map_id]
+        return min(hints, key=lambda each: (each.is_last_place, each.fix_radius_m), default=None)
 
     def _T_track_frame(self, finder: Finder, hint: Hint) -> Pose:
         first: Array = finder.graph.submap(finder.graph.map_starts[hint.map_id]).keyframes["pose"][0]

@@ -5,11 +5,11 @@ along the map's axes. Covariances have that order too.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -23,6 +23,7 @@ _MOST_ITERATIONS, _CONVERGED_M, _CONVERGED_RAD = 30, 2e-3, 5e-5
 _ROBUST_CHI2 = 25.0  # A match that misses by this much has a quarter of its weight, under the Geman-McClure loss.
 _NARROWING = 4.0
 _NODES_PER_SCAN = 50  # that one iteration can work through in the time of one scan
+_AIDED_COST = 3.0  # times that of an iteration without fixes
 _MOST_DENSE_NODES = 50  # So few are solved sooner than scipy's sparse solver is imported.
 
 
@@ -57,40 +58,71 @@ class Verticals(NamedTuple):
     sigmas_rad: Array  # (n,)
 
 
-class _Factors(NamedTuple):
-    """All of one kind, linearised and weighted. A new kind, such as GNSS fixes, is one more of these."""
+class Factors(NamedTuple):
+    """All of one kind, linearised and weighted."""
 
     nodes: Array  # (n, k): those that each depends on
     jacobians: Array  # (n, rows, 6 k)
     residuals: Array  # (n, rows, 1)
 
 
-def solved(poses: Array, edges: Array, verticals: Verticals) -> Work[Array]:
+class Aid(Protocol):
+    """Further factors, with six unknowns of their own. Those count as one more node, after the last."""
+
+    has_settled: bool
+
+    def factors(self, poses: Array) -> list[Factors]: ...
+
+    def update(self, poses: Array, step: Array) -> None:
+        """With the new poses, and the step of its own unknowns."""
+
+
+def solved(poses: Array, edges: Array, verticals: Verticals, aid: Aid | None = None) -> Work[Array]:
     """The (nodes, 4, 4) poses that fit best, from a first guess. Every node must be joined to node 0.
 
     A new loop misses by far until the poses have moved. So the robust loss starts wide enough for all, and narrows.
     """
     poses, whiteners, width = poses.copy(), _whiteners(edges), math.inf
-    ends, weights = np.column_stack((edges["first"], edges["second"])), 1 / verticals.sigmas_rad[:, None, None]
+    cost = (0.5 + len(poses) / _NODES_PER_SCAN) * (1 if aid is None else _AIDED_COST)
     for _ in range(_MOST_ITERATIONS):
         errors = errors_of(poses, edges)
         chi2 = _chi2(whiteners, errors) * (edges["kind"] == Kind.MATCH)
         width = max(min(width / _NARROWING, chi2.max()), _ROBUST_CHI2)
-        weighted = (width / (width + chi2))[:, None, None] * whiteners
-        tilts, of_tilts = tilts_of(poses[verticals.nodes], verticals.ups)
-        factors = (
-            _Factors(ends, weighted @ edge_jacobians(poses, edges, errors), weighted @ errors[:, :, None]),
-            _Factors(verticals.nodes[:, None], weights * of_tilts, weights * tilts[:, :, None]),
-        )
-        yield 0.5 + len(poses) / _NODES_PER_SCAN
-        steps = _steps(factors, len(poses))
-        poses[1:, :3, 3] += steps[:, :3]
-        poses[1:, :3, :3] = rotations_of(steps[:, 3:]) @ poses[1:, :3, :3]
-        yield 0.5 + len(poses) / _NODES_PER_SCAN
+        factors = _factors(poses, edges, errors, (width / (width + chi2))[:, None, None] * whiteners, verticals, aid)
+        yield cost
+        solve, gradient = _normal_equations(factors, len(poses) + (aid is not None))
+        steps = -solve(gradient).reshape(-1, 6)
+        poses[1:, :3, 3] += steps[: len(poses) - 1, :3]
+        poses[1:, :3, :3] = rotations_of(steps[: len(poses) - 1, 3:]) @ poses[1:, :3, :3]
+        if aid is not None:
+            aid.update(poses, steps[-1])
+        yield cost
         is_still = np.abs(steps[:, :3]).max() < _CONVERGED_M and np.abs(steps[:, 3:]).max() < _CONVERGED_RAD
-        if is_still and width == _ROBUST_CHI2:
+        if is_still and width == _ROBUST_CHI2 and (aid is None or aid.has_settled):
             break
     return poses
+
+
+def covariances_of(nodes: Array, poses: Array, edges: Array, verticals: Verticals, aid: Aid) -> Array:
+    """(n, 6, 6): of these nodes, at the solution."""
+    factors = _factors(poses, edges, errors_of(poses, edges), _whiteners(edges), verticals, aid)
+    solve, gradient = _normal_equations(factors, len(poses) + 1)
+    rows = (6 * (nodes[:, None] - 1) + np.arange(6)).ravel()
+    units = np.zeros((len(gradient), len(rows)))
+    units[rows, np.arange(len(rows))] = 1.0
+    return np.array(np.einsum("ninj->nij", solve(units)[rows].reshape(len(nodes), 6, len(nodes), 6)))
+
+
+def _factors(
+    poses: Array, edges: Array, errors: Array, whiteners: Array, verticals: Verticals, aid: Aid | None
+) -> list[Factors]:
+    ends, weights = np.column_stack((edges["first"], edges["second"])), 1 / verticals.sigmas_rad[:, None, None]
+    tilts, of_tilts = tilts_of(poses[verticals.nodes], verticals.ups)
+    return [
+        Factors(ends, whiteners @ edge_jacobians(poses, edges, errors), whiteners @ errors[:, :, None]),
+        Factors(verticals.nodes[:, None], weights * of_tilts, weights * tilts[:, :, None]),
+        *([] if aid is None else aid.factors(poses)),
+    ]
 
 
 def errors_of(poses: Array, edges: Array) -> Array:
@@ -136,8 +168,8 @@ def _chi2(whiteners: Array, errors: Array) -> Array:
     return chi2
 
 
-def _steps(kinds: Sequence[_Factors], nodes: int) -> Array:
-    """(nodes - 1, 6): the Gauss-Newton step of each node but the fixed one."""
+def _normal_equations(kinds: Sequence[Factors], nodes: int) -> tuple[Callable[[Array], Array], Array]:
+    """Of each node but the fixed one: what multiplies by the inverse of their matrix, and their gradient."""
     size, gradient, entries = 6 * nodes, np.zeros(6 * nodes), []
     for by, jacobians, residuals in kinds:
         own, transposed = (6 * by[:, :, None] + np.arange(6)).reshape(len(by), -1), jacobians.transpose(0, 2, 1)
@@ -148,12 +180,12 @@ def _steps(kinds: Sequence[_Factors], nodes: int) -> Array:
     values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
     if nodes <= _MOST_DENSE_NODES:
         information = np.bincount(rows * size + columns, values, size**2).reshape(size, size)
-        return np.asarray(-np.linalg.solve(information[6:, 6:], gradient[6:]).reshape(-1, 6))
+        return partial(np.linalg.solve, information[6:, 6:]), gradient[6:]
     from scipy.sparse import csc_matrix, linalg
 
     sparse = csc_matrix((values, (rows, columns)), (size, size))[6:, 6:]
     factor = linalg.splu(sparse, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
-    return np.asarray(-factor.solve(gradient[6:]).reshape(-1, 6))
+    return factor.solve, gradient[6:]
 
 
 def _inverse_left_jacobians(turns: Array) -> Array:

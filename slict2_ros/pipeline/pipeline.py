@@ -11,6 +11,7 @@ import numpy as np
 
 from ..common import limits
 from ..common.arrays import Array, Pose
+from ..common.earth import Datum
 from ..common.errors import InputError
 from ..common.findings import Finding, Findings, Occasions
 from ..common.geometry import from_seven, identity, inverse, transform_points
@@ -19,7 +20,8 @@ from ..core.factors.lidar import deskew
 from ..core.inputs.wheels import WheelReadings
 from ..core.step import Step
 from ..estimate import Estimate, MapLink, estimate_of
-from ..files.maps import has_sides, load_surfels
+from ..files.clouds import NO_NOTES
+from ..files.maps import load_surfels, notes_of
 from ..mapping.back_end import BackEnd, Localisation
 from ..mapping.hints import Hint
 from ..mapping.places import TRACKER_SHARE, with_memory
@@ -41,6 +43,7 @@ from ..tracking.tracker import Tracker
 from .compiling import import_for_back_end, kernels
 from .recorder import Recorder
 from .result import Result
+from .surveyor import Surveyor
 
 _FEWEST_LOADED_SURFELS = 100
 _SURFELS_PER_MB = 2000  # of a loaded map. With its tree and a search, they take up to a quarter of map_memory_mb.
@@ -68,6 +71,8 @@ class Summary:
     instants_s: list[float]  # after its stamps, to which a lidar's clouds were found to be deskewed; or 0
     clocks_changed: bool  # whether a time offset has stepped or drifted
     has_sides: bool  # whether the saved map's normals all face the lidar. Those of a cloud that it extends do not.
+    map_datum: Datum | None  # the loaded map's
+    wheel_held_scans: int
     occasions: Occasions
 
 
@@ -98,8 +103,9 @@ class Pipeline:
         most = (
             limits.MAP_POINTS if config.localisation.loop_closure else _SURFELS_PER_MB * config.settings.map_memory_mb
         )
-        surfels = load_surfels(path, most) if path else None
-        self.loaded_map = None if surfels is None else ReferenceMap(surfels, has_sides(path), may_be_thinned=True)
+        surfels, notes = (load_surfels(path, most), notes_of(path)) if path else (None, NO_NOTES)
+        self._map_datum = notes.datum
+        self.loaded_map = None if surfels is None else ReferenceMap(surfels, notes.has_sides, may_be_thinned=True)
         if self.loaded_map is not None and len(self.loaded_map.positions) < _FEWEST_LOADED_SURFELS:
             raise InputError(f"the map {path} has almost no flat surfaces; it must be a dense cloud, in metres")
         self._extended_map = surfels if config.localisation.loop_closure else None
@@ -123,11 +129,21 @@ class Pipeline:
         self._localised_s = 0.0  # when there was last no search
         self.T_odom_track = identity()
         self.scans = 0  # that have had an estimate
+        self._wheel_held_scans = 0
+        self._surveyor = Surveyor(
+            self._recorder, self.back_end, self._map_datum, bool(config.aids.gnss_topic), findings
+        )
 
     @property
     def is_waiting(self) -> bool:
         """Whether more IMU samples may bring an estimate."""
         return self._synchronizer.is_waiting
+
+    @property
+    def datum(self) -> Datum | None:
+        """Of the frame `map`, once that is on the Earth."""
+        placement = self.back_end.graph.placement
+        return placement.datum if placement else self._map_datum
 
     @property
     def submaps(self) -> tuple[Submap, ...]:
@@ -151,7 +167,7 @@ class Pipeline:
 
     def add_fixes(self, fixes: Sequence[Fix], antenna_imu: Sequence[float] | None) -> None:
         """Without the antenna's place, that is estimated."""
-        self._recorder.add_fixes(self._preprocessor.fix_rows(fixes, antenna_imu))
+        self._surveyor.add(self._preprocessor.fix_rows(fixes, antenna_imu))
 
     def add_scan(self, raw: RawScan, keep_points: bool = False) -> None:
         """`keep_points`: `whole_scan` will be asked for it. An extrinsic that was not set comes with the first scan."""
@@ -256,6 +272,8 @@ class Pipeline:
             [0.0 if scan is None else known.instant_s(scan) for scan in scans],
             any(finding.code in ("clock_stepped", "clock_drifts") for finding in self._findings),
             self.loaded_map is None or self.loaded_map.has_sides or self._extended_map is None,
+            self._map_datum,
+            self._wheel_held_scans,
             self._findings.occasions,
         )
 
@@ -263,7 +281,8 @@ class Pipeline:
         self._newest, self.scans = pose, self.scans + 1
         if not pose.is_good:
             self._predictor.forget()
-        estimate = estimate_of(pose, self._map_link(pose) if self.config.gives_map_frame else None)
+        self._wheel_held_scans += pose.is_good and pose.record.step.wheel_sigma_m_s is not None
+        estimate = estimate_of(pose, self._map_link(pose) if self.config.gives_map_frame or self.datum else None)
         self._watch.lap("other")
         *seconds, other_s = self._watch.take()
         self._recorder.stage_seconds.extend((*seconds, other_s + earlier_cost_s))
@@ -271,7 +290,8 @@ class Pipeline:
 
     def _map_link(self, pose: LivePose) -> MapLink | None:
         graph, source = self.back_end.graph, pose.record.source
-        link = MapLink(graph.newest_T_map_track() @ inverse(pose.placement.T_odom_track), graph.anchor, pose.placement)
+        T_map_odom = graph.newest_T_map_track() @ inverse(pose.placement.T_odom_track)
+        link = MapLink(T_map_odom, graph.anchor, pose.placement, graph.datum_for(source.map_id) or self._map_datum)
         if self.loaded_map is None:
             return link
         # A repair moves `track`, and not odom. So the last link holds until the graph has caught up.
@@ -298,7 +318,9 @@ class Pipeline:
         self.T_odom_track = self.tracker.T_odom_track()
         self._recorder.follow(settled, self.tracker.provisional(), live.last_good)
         if live.is_level or live.is_lost or is_last:  # Until then its keyframes are about to be replaced.
+            self._surveyor.prepare(self.tracker.provisional, live.last_good, is_last)
             self.back_end.follow(self.submaps, is_last)
+        self._surveyor.tell(is_last)
         self._tell_if_unlocalised(is_last)
         self._recorder.keep_new_ground(self.back_end.graph)
         self.tracker.tell_segments(self.back_end.graph.is_joined, is_last)

@@ -21,16 +21,29 @@ from ..core.inputs.cloud import Cloud
 from ..core.maps.planes import RAY
 from ..core.trajectory.global_states import TIME_OFFSET
 from ..core.trajectory.uncertainty import carried, position_variance
+from ..mapping.fixes import Survey
 from ..mapping.graph import Graph
 from ..mapping.submaps import Submapper
 from ..parameters.config import Config
 from ..sensors.scans import RawScan, Scan, unthinned
 from ..store import tables
 from ..store.log import Store
-from ..store.tables import BLOB, DENSE_CLOUD, DENSE_POINT, IMU_SAMPLE, KEYFRAME, KEYFRAME_POINT, SCAN, TABLES, Tables
+from ..store.tables import (
+    BLOB,
+    DENSE_CLOUD,
+    DENSE_POINT,
+    IMU_SAMPLE,
+    KEYFRAME,
+    KEYFRAME_POINT,
+    SCAN,
+    TABLES,
+    Tables,
+    stacked,
+)
 from ..tracking.output_clock import OutputClock
 from ..tracking.record import Record
 from ..tracking.states import LOST, POSE_STATES, TRACKING
+from .result import survey_of
 
 _MOST_AT_ONCE = 6  # scans, so that catching up after a takeover holds up no pose
 # Of the table of cubes that the dense cloud has lately been given.
@@ -50,6 +63,7 @@ class Recorder:
         self.stage_seconds = array("f")  # of the scans since the last `tables`
         self._chunks: Tables = {name: [] for name in TABLES}
         self._rows, self._imu = bytearray(), list[Array]()  # likewise
+        self._fixes = bytearray()  # likewise
         self._in_window = config.settings.window_size * len(config.lidars) - 1  # scans whose poses will be revised
         self._settled = 0  # how many scans have
         self._stored: list[tuple[Record, Pose]] = []  # the provisional ones, and the T_track_own that each then had
@@ -60,6 +74,9 @@ class Recorder:
     def add_imu(self, rows: Array) -> None:
         if self._store.folder is not None:
             self._imu.append(rows)
+
+    def add_fixes(self, rows: Array) -> None:
+        self._fixes += rows.tobytes()
 
     def follow(self, settled: Sequence[Record], provisional: Sequence[Record], newest: Record) -> None:
         """After each scan, with the records that it has settled. `newest` is the last good one."""
@@ -95,12 +112,15 @@ class Recorder:
                 for blob in keyframes["blob"].tolist():
                     self._store.keep(blob)
 
+    def survey(self, provisional: Sequence[Record], newest: Record) -> Survey | None:
+        self._close_chunks()
+        scans = stacked((*self._chunks["scans"], np.frombuffer(self._rows_of(provisional, newest), SCAN)), SCAN)
+        return survey_of(stacked(self._chunks["fixes"], TABLES["fixes"]), scans)
+
     def tables(self, provisional: Sequence[Record], newest: Record | None, graph: Graph) -> Tables:
         """As they would be if the input ended now."""
         chunks, submaps = self._chunks, self.submapper.submaps
-        for name, data in (("scans", bytes(self._rows)), ("stage_seconds", self.stage_seconds.tobytes())):
-            chunks[name] += [np.frombuffer(data, TABLES[name])] if data else []
-        del self._rows[:], self.stage_seconds[:]
+        self._close_chunks()
         if self._imu:
             rows, self._imu = np.concatenate(self._imu), []
             with np.errstate(all="ignore"):
@@ -124,6 +144,11 @@ class Recorder:
         return raised(
             record.calibration.applied_to(replace(record.scan, cloud=cloud)), record.step.elevation_rad
         ), intensities
+
+    def _close_chunks(self) -> None:
+        for name, rows in (("scans", self._rows), ("stage_seconds", self.stage_seconds), ("fixes", self._fixes)):
+            self._chunks[name] += [np.frombuffer(bytes(rows), TABLES[name])] if rows else []
+            del rows[:]
 
     def _add_blob(self, table: str, rows: Array) -> None:
         self._chunks[table].append(np.array([self._store.add(rows.tobytes())], BLOB))

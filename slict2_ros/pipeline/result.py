@@ -13,8 +13,10 @@ from ..core.estimator import STARTING_SCANS
 from ..core.maps.interface import SURFEL, joined
 from ..files.dense import DenseMap
 from ..mapping.correction import corrections, drift_sigmas_m, groups_of
+from ..mapping.fixes import Survey
 from ..mapping.graph import Graph
 from ..mapping.grids import Gridder
+from ..mapping.placing import Judged, judged
 from ..mapping.pose_graph import Edge
 from ..mapping.remapping import Remapper
 from ..mapping.submaps import Submap
@@ -23,6 +25,12 @@ from ..registration.reference_map import ReferenceMap
 from ..store.log import Store
 from ..store.tables import DENSE_POINT, KEYFRAME_POINT, TABLES, Tables, deskewed_points, stacked
 from ..tracking.states import LOST, POSE_STATES, TRACKING
+
+
+def survey_of(fixes: Array, scans: Array) -> Survey | None:
+    """From rows of FIX and of SCAN."""
+    has_pose = scans["state"] != POSE_STATES.index(LOST)
+    return Survey(fixes, scans, has_pose) if len(fixes) and has_pose.sum() > 1 else None
 
 
 class Result:
@@ -51,7 +59,20 @@ class Result:
         chunks = self.tables["keyframes"]
         submaps = tuple(Submap(k + 1, keyframes, chunks[k - 1] if k else None) for k, keyframes in enumerate(chunks))
         matches = tuple(Edge(*row) for row in self._table("matches").tolist())
-        return at_once(Graph(bool(self.config.localisation.map_path), submaps, matches).solved())
+        has_loaded_map = bool(self.config.localisation.map_path)
+        survey = None if has_loaded_map else survey_of(self.fixes, self.rows)
+        return at_once(Graph(has_loaded_map, submaps, matches, survey=survey).solved())
+
+    @cached_property
+    def fixes(self) -> Array:
+        """Rows of FIX."""
+        return self._table("fixes")
+
+    @cached_property
+    def judged_fixes(self) -> Judged | None:
+        """None unless they have placed the map."""
+        graph = self.graph
+        return graph.survey and graph.placement and judged(graph.survey, graph.submaps, graph.poses, graph.placement)
 
     @cached_property
     def groups(self) -> Array:

@@ -19,7 +19,9 @@ from ..store.log import SAVED_NAME, Store
 from .results import Snapshot
 from .verdict import UNTRUSTED
 
-_RESULTS = rf"(trajectory|odometry)\.tum|(map|dense)\.(ply|pcd|las|laz)|{GRID_FILES}|report\.(json|html)"
+_RESULTS = (
+    rf"(trajectory|odometry)\.tum|trajectory\.geojson|(map|dense)\.(ply|pcd|las|laz)|{GRID_FILES}|report\.(json|html)"
+)
 # All that a run may leave. Anything else in the folder is the user's own, as the bag may be, and stays where it is.
 # So does the store of a run that has not saved.
 _OF_A_RUN = re.compile(rf"{_RESULTS}|{re.escape(SAVED_NAME)}|done\.json|.*\.rrd|(pass|incomplete)_\d+")

@@ -25,6 +25,7 @@ from ..sensors.clocks import means_stamp_at_end
 from ..sensors.reader import SensorReader
 from ..sensors.timeline import LONGEST_STEP_S
 from ..tracking.states import POSE_STATES
+from .aids import describe_receiver, describe_wheels, on_earth
 from .verdict import verdict_of
 
 REPORT_VERSION = 1
@@ -57,12 +58,13 @@ def make_report(result: Result, status: dict[str, Any]) -> dict[str, Any]:
         ),
         "ms_by_stage": dict(zip(STAGES, rounded(milliseconds.mean(axis=0), 3), strict=True)),
         "degeneracy": _degenerate_spans(rows),
-        "suggestions": suggestions(result, []),
+        "suggestions": suggestions(result, [], status),
     } | status
+    report |= on_earth(result, status)
     return {"report_version": REPORT_VERSION, "slict2_ros": __version__} | verdict_of(report, retraced) | report
 
 
-def suggestions(result: Result, grids: list[dict[str, Any]]) -> list[str]:
+def suggestions(result: Result, grids: list[dict[str, Any]], status: dict[str, Any]) -> list[str]:
     """`grids` are the report's entries."""
     localisation, asked_m = result.config.localisation, result.config.grid.grid_resolution_m
     has_open_loops = localisation.loop_closure is False and not localisation.map_path
@@ -71,7 +73,7 @@ def suggestions(result: Result, grids: list[dict[str, Any]]) -> list[str]:
         _COARSE_GRID: any(each["resolution_m"] > asked_m for each in grids),
         _NO_GRID: asked_m and not result.graph.is_level,
     }
-    return [sentence for sentence, applies in said.items() if applies]
+    return [sentence for sentence, applies in said.items() if applies] + list(status.get("unused_aids", ()))
 
 
 def describe_grid(file: str, grid: Grid) -> dict[str, Any]:
@@ -102,6 +104,10 @@ def status_of(summary: Summary, sensors: SensorReader, config: Config, findings:
             **_imu_errors(summary),
         },
         "lidars": describe_lidars(summary, sensors, config.settings),
+        "wheels": describe_wheels(summary, sensors),
+        "gnss": describe_receiver(sensors),
+        "unused_aids": sensors.unused_aids,
+        "datum": summary.map_datum and summary.map_datum._asdict(),
         "normals_face_lidar": summary.has_sides,
         "findings": [
             asdict(finding) | {"spans_s": [rounded(span, 2) for span in summary.occasions.of(finding)]}

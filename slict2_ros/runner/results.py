@@ -12,18 +12,22 @@ from typing import Any
 import numpy as np
 
 from ..common.arrays import Array, Surfels
+from ..common.earth import Datum
 from ..common.errors import cause_of, is_out_of_memory
 from ..common.findings import Findings
 from ..common.grid import Grid
 from ..core.maps.interface import NO_SURFELS, joined
-from ..files.clouds import DENSE_VERTEX, MAP_VERTEX, write_cloud
+from ..files.clouds import DENSE_VERTEX, MAP_VERTEX, Notes, write_cloud
 from ..files.grids import write_grid
 from ..files.page.course import Course
+from ..files.page.fixes import FixesSeen
 from ..files.page.grids import MOST_GRIDS, picture_of
 from ..files.page.layout import render_page
 from ..files.page.scene import MOST_SURFELS
-from ..files.trajectories import write_tum
+from ..files.projection import is_outside
+from ..files.trajectories import write_geojson, write_tum
 from ..pipeline.result import Result
+from ..sensors.timeline import LONGEST_STEP_S
 from .report import describe_grid, make_report, suggestions
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -38,6 +42,10 @@ class Snapshot:
     @cached_property
     def report(self) -> dict[str, Any]:
         return make_report(self.result, self._status)
+
+    @property
+    def datum(self) -> Datum | None:
+        return self.report["datum"] and Datum(**self.report["datum"])
 
     def note(self, code: str, **values: Any) -> None:
         """A finding that has come up since the commit."""
@@ -55,6 +63,10 @@ class Snapshot:
         write_tum(trajectory := folder / "trajectory.tum", self.result.stamps_ns, self.result.poses)
         try:
             write_tum(folder / "odometry.tum", *self.result.trajectory(is_corrected=False))
+            if self.datum is not None:
+                stamps_ns, places = self.result.stamps_ns, self.datum.places_of(self.result.poses[:, :3, 3])
+                is_break = np.diff(stamps_ns, prepend=stamps_ns[:1]) > LONGEST_STEP_S * 1e9
+                write_geojson(folder / "trajectory.geojson", stamps_ns, places, is_break)
             grids = thread.submit(lambda: list(self.result.grids()))
             shown = self._write_maps(folder)
             self._write_report(folder, shown, self._write_grids(folder, grids.result()))
@@ -80,10 +92,19 @@ class Snapshot:
 
     def _write_maps(self, folder: Path) -> Surfels:
         result, sample, outputs = self.result, SurfelSample(MOST_SURFELS // 2), self.result.config.outputs
-        write = partial(write_cloud, reach_m=float(np.abs(result.poses[:, :3, 3]).max(initial=0.0)))
+        if (
+            (crs := outputs.crs)
+            and outputs.cloud_format in ("las", "laz")
+            and self.datum
+            and is_outside(self.datum, crs)
+        ):
+            self.note("crs_elsewhere", crs=crs)
+            crs = ""
+        reach_m = float(np.abs(result.poses[:, :3, 3]).max(initial=0.0))
+        write = partial(write_cloud, reach_m=reach_m, notes=Notes(False, self.datum), crs=crs)
         pieces = (sample.take(piece).view(MAP_VERTEX) for piece in result.surfels())
-        has_sides = self._status.get("normals_face_lidar", False)
-        self.report["surfels"] = write(folder / "map.ply", MAP_VERTEX, pieces, has_sides=has_sides)
+        notes = Notes(self._status.get("normals_face_lidar", False), self.datum)
+        self.report["surfels"] = write(folder / "map.ply", MAP_VERTEX, pieces, notes=notes)
         if (ending := outputs.cloud_format) != "ply":
             write(folder / f"map.{ending}", MAP_VERTEX, (piece.view(MAP_VERTEX) for piece in result.surfels()))
         if outputs.dense_resolution_m:
@@ -98,12 +119,14 @@ class Snapshot:
     def _write_grids(self, folder: Path, grids: list[Grid]) -> list[str]:
         """Returns the pictures for the report."""
         entries = [describe_grid(write_grid(folder, number, grid), grid) for number, grid in enumerate(grids, 1)]
-        self.report |= {"grids": entries, "suggestions": suggestions(self.result, entries)}
+        self.report |= {"grids": entries, "suggestions": suggestions(self.result, entries, self._status)}
         return [picture_of(grid.image) for grid in grids[:MOST_GRIDS]]
 
     def _write_report(self, folder: Path, surfels: Array, grid_pictures: list[str]) -> None:
         (folder / "report.json").write_text(json.dumps(self.report, indent=2) + "\n")
-        page = render_page(self.report, self.course(), self.result.stage_seconds, surfels, grid_pictures)
+        judged = self.result.judged_fixes
+        fixes = judged and FixesSeen(judged.times_s - self.result.rows["time_s"][0], *judged[1:])
+        page = render_page(self.report, self.course(), self.result.stage_seconds, surfels, grid_pictures, fixes)
         (folder / "report.html").write_text(page, encoding="utf-8", errors="replace")
 
 

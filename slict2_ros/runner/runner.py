@@ -44,8 +44,9 @@ class Runner:
 
     def __init__(self, config: Config, findings: Findings, sensors: SensorReader) -> None:
         self.config, self.findings, self.sensors = config, findings, sensors
-        check_format(config.outputs.cloud_format)
         self.pipeline = Pipeline(config, findings, may_pause=True)  # The node has warmed up before.
+        may_be_placed = bool(config.aids.gnss_topic or self.pipeline.datum)
+        check_format(config.outputs.cloud_format, config.outputs.crs, may_be_placed)
         self._events: list[RunEvent] = []
         self._commit_due_s = _FIRST_COMMIT_S
         self._mounts: dict[str, Mount] = {}

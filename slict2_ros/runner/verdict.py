@@ -54,6 +54,8 @@ def _ruinous(report: Mapping[str, Any]) -> Iterator[str]:
 def _remarks(report: Mapping[str, Any], retraced_share: float) -> Iterator[str]:
     """The weightiest first."""
     states, scans = report["scans_by_state"], report["scans"]
+    if report.get("gnss") and not report["datum"] and report["localised"] is None:
+        yield "the fixes did not place the map on the Earth"
     yield from _findings(report, Effect.REMARK)
     if states["lost"] or states["imu_only"] > _BRIDGED_SCANS:
         yield f"{scans - states['tracking']:,} of {scans:,} scans could not be tracked"
@@ -101,4 +103,5 @@ def _drift(report: Mapping[str, Any]) -> str:
 def _all_is_well(report: Mapping[str, Any]) -> str:
     tracked, scans = report["scans_by_state"]["tracking"], report["scans"]
     share = f"all {scans:,}" if tracked == scans else f"{tracked:,} of {scans:,}"
-    return f"{share} scans were tracked, and nothing was found wrong with the input"
+    placed = f", the map is placed on the Earth to {datum['sigma_m']:.2f} m" if (datum := report.get("datum")) else ""
+    return f"{share} scans were tracked{placed}, and nothing was found wrong with the input"

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..common.arrays import Array, Pose
+from ..common.earth import FIX
 from ..common.stopwatch import STAGES
 from ..core.maps.packed_rays import packed, unpacked
 
@@ -42,6 +43,7 @@ TABLES = {
     "stage_seconds": np.dtype([("seconds", "<f4", len(STAGES))]),
     "keyframes": KEYFRAME,
     "matches": EDGE,
+    "fixes": FIX,
     "dense_clouds": DENSE_CLOUD,
     "imu": BLOB,  # each holds rows of IMU_SAMPLE
     "extended_map": BLOB,  # each holds rows of SURFEL

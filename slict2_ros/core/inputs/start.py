@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ...common.arrays import Array
-from ..wheels.model import WheelModel
+from ..wheels.model import UNLEARNT, WheelModel
 from .moving_body import MovingBody
 
 GRAVITY_SIGMA_M_S2 = 0.5
@@ -34,7 +34,7 @@ class Start:
     is_reviewed: bool = False  # whether an earlier start-up has chosen this guess, so that it needs no other
     imu: KnownImu | None = None
     bodies: tuple[MovingBody, ...] = ()
-    wheels: WheelModel = WheelModel()
+    wheels: WheelModel = UNLEARNT
 
     @property
     def is_known(self) -> bool:

@@ -123,6 +123,9 @@ class WheelModel(NamedTuple):
         return np.asarray(noise_m2_s.clip(_LEAST_NOISE**2, _MOST_NOISE**2))
 
 
+UNLEARNT = WheelModel()
+
+
 def _jacobian(velocity: Array, turn: float, acceleration: Array) -> Array:
     """(3, ERRORS): of the true velocity. Given the integrals of its arguments, it is that of the way."""
     (x, y, _), (u, v, w) = velocity.tolist(), acceleration.tolist()

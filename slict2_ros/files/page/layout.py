@@ -11,6 +11,7 @@ from ...common.scenery import HEIGHT_COLOURS, LOOP_COLOUR, STATE_COLOURS
 from ...common.stopwatch import STAGES
 from .charts import chart
 from .course import Axis, Course
+from .fixes import FixesSeen, gnss_section
 from .grids import grids_section
 from .markup import bullets, place_link, spread, table, text, when
 from .scene import MOST_LOOPS, map_section
@@ -23,6 +24,15 @@ _IMU_LABELS = {
     "accel_delay_s": "Accelerometer's delay (s)",
     "gyro_scale_error": "Gyro's errors of scale and axes",
     "accel_scale_error": "Accelerometer's errors of scale and axes",
+}
+_WHEEL_LABELS = {
+    "topic": "Topic",
+    "frame": "Frame",
+    "messages": "Readings",
+    "held_scans": "Scans in which they helped to hold the pose",
+    "scale": "Their speed, over the true one",
+    "scale_sigma": "Its sigma",
+    "delay_s": "Delay (s)",
 }
 _LIDAR_LABELS = {
     "topic": "Topic",
@@ -42,7 +52,12 @@ _LIDAR_LABELS = {
 
 
 def render_page(
-    report: Mapping[str, Any], course: Course, stage_seconds: Array, surfels: Array, grid_pictures: Sequence[str] = ()
+    report: Mapping[str, Any],
+    course: Course,
+    stage_seconds: Array,
+    surfels: Array,
+    grid_pictures: Sequence[str] = (),
+    fixes: FixesSeen | None = None,
 ) -> str:
     time, scans = Axis(course.times_s, "s"), Axis(np.arange(len(stage_seconds), dtype=float), "scans")
     loop_ends = [(each["from_position"], each["to_position"]) for each in spread(report["loops"], MOST_LOOPS)]
@@ -57,6 +72,7 @@ def render_page(
     sections = {
         **({"Occupancy grid": grids_section(report["grids"], grid_pictures)} if grid_pictures else {}),
         "Summary": table(_summary(report)),
+        **({"On the Earth": gnss_section(report, course, fixes)} if report.get("gnss") or report.get("datum") else {}),
         **(
             {"Loops": _loops(report["loops"])}
             if report["loops"] or report["parameters"].get("loop_closure") is not False
@@ -132,6 +148,8 @@ def _calibration(report: Mapping[str, Any]) -> Iterable[str]:
         {"Topic": imu["topic"], "Frame": imu["frame"], "Units": f"{imu['gyro_unit']}, {imu['accel_unit']}"}
         | {label: imu[key] for key, label in _IMU_LABELS.items() if key in imu}
     )
+    if wheels := report.get("wheels"):
+        yield "<h3>Wheels</h3>" + table({label: wheels[key] for key, label in _WHEEL_LABELS.items() if key in wheels})
     for lidar in report["lidars"]:
         yield f"<h3>{text(lidar['name'])}</h3>"
         yield table(
