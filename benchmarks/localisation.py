@@ -12,7 +12,7 @@ from slict2_ros import Odometry
 from slict2_ros.common.arrays import Array
 from slict2_ros.common.geometry import pose_from
 from slict2_ros.evaluation.scoring import alignment
-from slict2_ros.files.clouds import MAP_VERTEX, write_cloud
+from slict2_ros.files.clouds import MAP_VERTEX, Notes, write_cloud
 from slict2_ros.simulation.devices import dome, spinning
 from slict2_ros.simulation.motions import Visit
 from slict2_ros.simulation.recorder import feed
@@ -33,7 +33,7 @@ def _mapped(scenario: Scenario, path: Path) -> Array:
     simulation = Simulation(scenario)
     outcome = run(simulation, simulation.scans())
     saved = pipeline_of(outcome.odometry).result()
-    write_cloud(path, MAP_VERTEX, (piece.view(MAP_VERTEX) for piece in saved.surfels()), has_sides=True)
+    write_cloud(path, MAP_VERTEX, (piece.view(MAP_VERTEX) for piece in saved.surfels()), notes=Notes(has_sides=True))
     return alignment(simulation.truth((saved.stamps_ns - EPOCH_NS) / 1e9)[:, :3, 3], saved.poses[:, :3, 3])
 
 

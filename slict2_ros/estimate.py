@@ -98,6 +98,11 @@ class Estimate:
         return directions
 
     @property
+    def is_held_by_wheels(self) -> bool:
+        """Whether the lidar needs their help, and has it."""
+        return self.state != LOST and self._step.wheel_sigma_m_s is not None
+
+    @property
     def points(self) -> Array:
         """(n, 3): the points that were used, deskewed, in the world."""
         return transform_points(self._placement.T_odom_own, self._step.deskewed()[:, :3])

@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 
 from .common import limits
 from .common.arrays import Array, Pose
+from .common.earth import Datum
 from .common.errors import InputError
 from .common.findings import Finding, Findings
-from .common.geometry import inverse
+from .common.geometry import from_seven, inverse
 from .common.interrupts import DeferredInterrupt
 from .core.maps.interface import joined, transform_surfels
 from .estimate import Estimate
@@ -20,6 +21,7 @@ from .parameters.extrinsic import parse_extrinsic
 from .parameters.sources import Source, load_config
 from .pipeline.pipeline import Event, Pipeline, Tracked
 from .pipeline.result import Result
+from .sensors.aids import Fix, WheelReading
 from .sensors.scans import RawScan
 
 
@@ -35,6 +37,8 @@ class Odometry:
         self._lidars, self._findings = len(combined.lidars), Findings()
         self._pipeline = Pipeline(combined.with_values(dense_resolution_m=0.0), self._findings)
         self._events: list[Event] = []  # of a pass that `add_imu` has ended, or of a call that was interrupted
+        self._wheel_readings: list[WheelReading] = []
+        self._fixes: list[Fix] = []
 
     def add_imu(self, stamps_ns: ArrayLike, gyro: ArrayLike, accel: ArrayLike) -> None:
         """(n,) int64, (n, 3) rad/s, (n, 3) m/s^2 with gravity."""
@@ -47,16 +51,16 @@ class Odometry:
             raise InputError(
                 f"gyro and accel must have the shape ({len(stamps)}, 3), not {gyro.shape} and {accel.shape}"
             )
+        self._pass_on_aids()
         self._events += self._pipeline.add_imu(stamps, gyro, accel)
 
     def add_scan(self, stamp_ns: int, points: ArrayLike, offsets_s: ArrayLike, lidar: int = 0) -> None:
         """(n, 3) metres in the lidar's frame, and (n,) seconds after `stamp_ns`. NaN and zero points are ignored."""
+        stamp_ns = _stamp(stamp_ns)
         try:
-            stamp_ns, lidar = operator.index(stamp_ns), operator.index(lidar)
+            lidar = operator.index(lidar)
         except TypeError:
-            raise InputError(
-                "stamp_ns and lidar must be whole numbers; convert seconds with round(seconds * 1e9)"
-            ) from None
+            raise InputError("lidar must be a whole number") from None
         xyz, times_s = _array("points", points), _array("offsets_s", offsets_s)
         if xyz.ndim != 2 or xyz.shape[1] != 3 or times_s.shape != xyz.shape[:1]:
             raise InputError(
@@ -66,8 +70,6 @@ class Odometry:
             raise InputError(f"the scan has {len(xyz)} points, and the limit is {limits.POINTS_PER_CLOUD}")
         if not 0 <= lidar < self._lidars:
             raise InputError(f"lidar is {lidar}, but there are extrinsics for {self._lidars}; give one for each lidar")
-        if not abs(stamp_ns) < 2**63:
-            raise InputError("stamp_ns does not fit in 64 bits; it must be in nanoseconds")
         if (
             len(times_s)
             and not abs(times_s[len(times_s) // 2]) <= 2 * limits.SCAN_SPAN_S
@@ -76,6 +78,31 @@ class Odometry:
             raise InputError(f"offsets_s reach {np.nanmax(np.abs(times_s)):g}; they must be seconds after stamp_ns")
         xyz = xyz if xyz.dtype == np.float32 else np.asarray(xyz, float)
         self._pipeline.add_scan(RawScan(lidar, stamp_ns, xyz, np.asarray(times_s, float)))
+
+    def add_wheel(self, stamp_ns: int, velocity: ArrayLike, variance: float = 0.0) -> None:
+        """One reading: the base's forward speed in m/s, or its velocity (3,) along its own axes. A variance of 0 is none.
+
+        The config must hold `wheel_extrinsic`. Add readings before the scans that they go with are processed.
+        """
+        if self._pipeline.config.aids.wheel_extrinsic is None:
+            raise InputError("the wheels' place is unknown; give the config wheel_extrinsic, which is T_imu_base")
+        speeds = _numbers("velocity", velocity, (1, 3), "one number or three")
+        (variance,) = _numbers("variance", variance, (1,), "one number")
+        self._wheel_readings.append(WheelReading(_stamp(stamp_ns), (*speeds, 0.0, 0.0)[:3], variance))
+
+    def add_fix(
+        self, stamp_ns: int, latitude_deg: float, longitude_deg: float, height_m: float, covariance: ArrayLike = 0.0
+    ) -> None:
+        """One GNSS fix, on WGS 84. The height is above the ellipsoid, and may be NaN.
+
+        `covariance` is 3x3 in m^2, east, north and up; or its diagonal; or one variance for all. 0 is none.
+        """
+        place = _numbers("the place", (latitude_deg, longitude_deg, height_m), (3,), "three numbers")
+        if abs(place[0]) > 90 or abs(place[1]) > 360:
+            raise InputError(f"latitude {place[0]:g} and longitude {place[1]:g} are no place; give them in degrees")
+        given = _numbers("covariance", covariance, (1, 3, 9), "one variance, three, or a 3x3 matrix")
+        variances_m2 = given[::4] if len(given) == 9 else (given * 3)[:3]
+        self._fixes.append(Fix(_stamp(stamp_ns), tuple(place), tuple(variances_m2)))
 
     def process(self) -> list[Estimate]:
         """One estimate for each scan that the IMU now covers.
@@ -93,36 +120,73 @@ class Odometry:
         """What was found wrong with the input, or repaired."""
         return list(self._findings)
 
+    def datum(self) -> Datum | None:
+        """From which the trajectory and the surfels are east, north and up, once fixes or a loaded map have one."""
+        return _own_datum(self._result()) if self._pipeline.loaded_map is None else self._pipeline.datum
+
     def trajectory(self) -> tuple[Array, Array]:
         """Stamps (n,) in ns and poses (n, 4, 4), as settled.
 
         They are corrected and level as the saved ones are, and placed so that they lead up to the newest estimate. So
-        they need not start at the origin. With a loaded map, or with loop_closure set to true, they are in the frame
-        that `T_map_world` leads to.
+        they need not start at the origin. With a loaded map, with a datum, or with loop_closure set to true, they are
+        in the frame that `T_map_world` leads to.
         """
-        result = self._pipeline.result()
-        is_in_map = self._pipeline.loaded_map is not None or self._pipeline.config.localisation.loop_closure
+        result = self._result()
+        is_in_map = self._pipeline.loaded_map or self._pipeline.config.localisation.loop_closure or _own_datum(result)
         return result.stamps_ns, result.poses if is_in_map else self._T_world_map(result) @ result.poses
 
     def surfels(self) -> tuple[Array, Array]:
         """The map: positions (n, 3) and normals (n, 3) in the world frame, without what has since moved on.
 
-        With loop_closure set to true, it is in the trajectory's frame.
+        With loop_closure set to true, or once fixes have placed it, it is in the trajectory's frame.
         """
-        result = self._pipeline.result()
+        result = self._result()
         surfels = joined(result.surfels())
-        if not self._pipeline.config.localisation.loop_closure:
+        if not (self._pipeline.config.localisation.loop_closure or _own_datum(result)):
             surfels = transform_surfels(self._T_world_map(result), surfels)
         return surfels["position"], surfels["normal"]
+
+    def _result(self) -> Result:
+        self._pass_on_aids()
+        return self._pipeline.result()
+
+    def _pass_on_aids(self) -> None:
+        aids = self._pipeline.config.aids
+        if self._wheel_readings and aids.wheel_extrinsic:
+            self._pipeline.add_wheels(self._wheel_readings, from_seven(aids.wheel_extrinsic))
+        if self._fixes:
+            self._pipeline.add_fixes(self._fixes, aids.gnss_antenna)
+        self._wheel_readings, self._fixes = [], []
 
     def _T_world_map(self, result: Result) -> Pose:
         return self._pipeline.T_odom_track @ inverse(result.graph.newest_T_map_track())
 
     def _estimates(self, finished: bool) -> list[Estimate]:
         with DeferredInterrupt() as interrupt:
+            self._pass_on_aids()
             self._events += self._pipeline.process(finished, lambda: interrupt.is_pending)
         events, self._events = self._events, []
         return [event.estimate for event in events if isinstance(event, Tracked)]
+
+
+def _own_datum(result: Result) -> Datum | None:
+    return result.graph.placement and result.graph.placement.datum
+
+
+def _stamp(stamp_ns: int) -> int:
+    try:
+        stamp_ns = operator.index(stamp_ns)
+    except TypeError:
+        raise InputError("stamp_ns must be a whole number; convert seconds with round(seconds * 1e9)") from None
+    if not abs(stamp_ns) < 2**63:
+        raise InputError("stamp_ns does not fit in 64 bits; it must be in nanoseconds")
+    return stamp_ns
+
+
+def _numbers(name: str, values: ArrayLike, sizes: tuple[int, ...], form: str) -> list[float]:
+    if (array := _array(name, values)).size not in sizes:
+        raise InputError(f"{name} must be {form}, and has the shape {array.shape}")
+    return list(map(float, array.ravel()))
 
 
 def _array(name: str, values: ArrayLike, least_axes: int = 0) -> Array:

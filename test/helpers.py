@@ -15,7 +15,7 @@ from slict2_ros.common.geometry import transform_points
 from slict2_ros.core.maps.interface import transform_surfels
 from slict2_ros.evaluation.scoring import alignment
 from slict2_ros.files.clouds import MAP_VERTEX, write_cloud
-from slict2_ros.files.maps import has_sides, load_surfels
+from slict2_ros.files.maps import load_surfels, notes_of
 from slict2_ros.parameters.sources import load_config
 from slict2_ros.runner.report import describe_lidars
 from slict2_ros.runner.runner import Runner
@@ -258,4 +258,4 @@ def write_twins(map_path, path, T_twin_map):
     """A map that holds this one twice."""
     surfels = load_surfels(map_path)
     both = [surfels, transform_surfels(T_twin_map, surfels)]
-    write_cloud(path, MAP_VERTEX, [each.view(MAP_VERTEX) for each in both], has_sides=has_sides(map_path))
+    write_cloud(path, MAP_VERTEX, [each.view(MAP_VERTEX) for each in both], notes=notes_of(map_path))

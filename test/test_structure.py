@@ -30,6 +30,7 @@ LAYERS = {
     "core.maps": set(),
     "core.solver": {"scipy"},
     "core.factors": set(),
+    "core.odometer": set(),
     "core.window": set(),
     "core.step": set(),
     "core.estimator": set(),

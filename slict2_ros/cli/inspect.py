@@ -59,6 +59,8 @@ def main(arguments: Namespace) -> None:
     summary = runner.pipeline.summary()
     print(f"\nFrom the first {runner.pipeline.scans} scans")
     _print_sensors(summary, runner.sensors, runner.config.settings)
+    if runner.sensors.unused_aids:
+        print("\nNot used", *map(one_line, runner.sensors.unused_aids), sep="\n  ")
     print("\nFindings")
     print("\n".join(f"  {one_line(finding.message)}" for finding in findings) or "  none")
     _write(output, *_found_config(runner, config, summary))

@@ -22,6 +22,7 @@ from .maps.keyframes import Keyframes
 from .maps.point_map import PointMap
 from .maps.probation import Probation
 from .maps.surfel_map import SurfelMap
+from .odometer import Odometer
 from .solver.cholesky import BandedCholesky
 from .solver.normal_equations import NormalEquations, Singular, sparse_step
 from .solver.prior import marginalise
@@ -30,7 +31,6 @@ from .trajectory import imu, spline
 from .trajectory.clock_change import ClockChange
 from .trajectory.global_states import GYRO_BIAS, INERTIAL_STATES
 from .trajectory.uncertainty import PoseUncertainty
-from .wheels.odometer import Odometer
 from .window import STATE_ROWS, Window, WindowScan
 
 STARTING_SCANS = 10  # This many of each lidar's first scans are all keyframes, since one scan makes a sparse map.

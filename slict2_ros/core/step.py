@@ -12,11 +12,11 @@ from .inputs.cloud import Cloud
 from .inputs.moving_body import MovingBody
 from .kernels import so3
 from .maps.interface import Insertion
+from .odometer import WheelState
 from .trajectory import spline
 from .trajectory.global_states import GYRO_BIAS, StateLayout
 from .trajectory.imu_errors import corrected
 from .trajectory.imu_samples import ACCEL, GYRO, GYRO_SIGMA, TIME
-from .wheels.odometer import WheelState
 from .window import STATE_ROWS
 
 _FILTERED_RAD_S = 0.003  # An IMU's own filter makes its noise and vibration too smooth for the samples to show.

@@ -14,10 +14,14 @@ from .blending import blend_of
 from .pose_graph import Factors
 from .submaps import Submap
 
-# A receiver's error wanders over about half of this time. So all its fixes within that count as one.
-_INDEPENDENT_S, _LONGEST_SPAN_S = 60.0, 5.0
+# A receiver's error is mostly one that wanders, with this time constant. Only the rest of its variance is new in each fix.
+_WANDERING_S, _FRESH_SHARE = 30.0, 0.25
+_PAIRED_S = (
+    3.0  # Over so long the error changes little, so the way between two fixes is known better than either place.
+)
+_LONGEST_SPAN_S = 5.0
 _LONGEST_STEP_S = 2.0  # between two poses, beyond which the path between them is not known
-_MOST_PER_NODE = 16
+_MOST_PER_NODE = 8
 REFUSED_CHI2 = 25.0  # A fix that misses by this much has a quarter of its weight, under the Geman-McClure loss.
 _MEDIAN_CHI2 = np.array([2 * math.log(2), 0.455])  # of two numbers that are normally distributed, and of one
 _LEAST_SCATTER_M = 0.01  # A submap is not quite rigid, and the antenna sways.
@@ -73,10 +77,15 @@ class Fixes:
         return self.only((np.arange(len(which)) - firsts[which]) % -(-counts[which] // _MOST_PER_NODE) == 0)
 
     @property
+    def spans_s(self) -> Array:
+        """(n,): the time that each stands for."""
+        steps_s = np.diff(self.times_s, prepend=-math.inf, append=math.inf)
+        return np.asarray(np.minimum(steps_s[1:], steps_s[:-1]).clip(max=_LONGEST_SPAN_S))
+
+    @property
     def independence(self) -> Array:
-        """(n,): what each is worth, as a share of a fix whose error is all its own."""
-        spans_s = np.diff(self.times_s, prepend=-math.inf, append=math.inf)
-        return np.asarray(np.minimum(spans_s[1:], spans_s[:-1]).clip(max=_LONGEST_SPAN_S) / _INDEPENDENT_S)
+        """(n,): what each says of the place, as a share of a fix whose error is all its own."""
+        return self.spans_s / (2 * _WANDERING_S)
 
     def antennas(self, poses: Array, receiver: Array) -> tuple[Array, Array]:
         """(n, 3): where the graph has the antenna at each fix. (n, 3, 18): by the steps of its nodes and the receiver's."""
@@ -136,15 +145,31 @@ class FixFactors:
         return np.asarray(self.fixes.antennas(poses, self.receiver)[0] - self.fixes.enu)
 
     def factors(self, poses: Array) -> list[Factors]:
+        """The information of a wandering error has two parts: of each place, and of the way from each to a later one."""
         fixes, own_node = self.fixes, len(poses)
         antennas, jacobians = fixes.antennas(poses, self.receiver)
         misses_m = antennas - fixes.enu
         robust = REFUSED_CHI2 / (REFUSED_CHI2 + fixes.chi2(misses_m, self.scatter_m2 + self.doubt_m2))
-        weights = robust[:, None] * np.sqrt(fixes.independence[:, None] / (fixes.variances_m2 + self.scatter_m2))
-        weights = (weights * np.isfinite(misses_m))[:, :, None]
+        robust, variances_m2 = robust[:, None] * np.isfinite(misses_m), fixes.variances_m2 + self.scatter_m2
+        rows = np.concatenate((jacobians, np.nan_to_num(misses_m)[:, :, None]), axis=2)
         nodes = np.column_stack((fixes.nodes, np.full(len(fixes.nodes), own_node)))
+        of_places = (robust * np.sqrt(fixes.independence[:, None] / variances_m2))[:, :, None] * rows
+
+        later = fixes.times_s.searchsorted(fixes.times_s + _PAIRED_S)
+        first, second = np.flatnonzero(later < len(later)), later[later < len(later)]
+        # The pairs overlap, and those that do share the same wandering.
+        overlaps = np.maximum(_PAIRED_S / fixes.spans_s[first], 1.0)
+        changed = (fixes.times_s[second] - fixes.times_s[first]) / _WANDERING_S * overlaps + _FRESH_SHARE
+        weights = (
+            robust[first] * robust[second] / np.sqrt(changed[:, None] * (variances_m2[first] + variances_m2[second]))
+        )
+        of_ways = np.concatenate(
+            (-rows[first, :, :12], rows[second, :, :12], (rows[second] - rows[first])[:, :, 12:]), 2
+        )
+        of_ways *= weights[:, :, None]
         return [
-            Factors(nodes, weights * jacobians, weights * np.nan_to_num(misses_m)[:, :, None]),
+            Factors(nodes, of_places[:, :, :-1], of_places[:, :, -1:]),
+            Factors(np.column_stack((fixes.nodes[first], nodes[second])), of_ways[:, :, :-1], of_ways[:, :, -1:]),
             Factors(np.array([[own_node]]), self._prior[None], (self._prior @ self.receiver)[None, :, None]),
         ]
 

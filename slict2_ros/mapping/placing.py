@@ -20,7 +20,7 @@ _MOST_MISS_SHARE = 0.5  # of the path's own spread. Fixes that miss by more are 
 _FIRST_SCATTER = 3.0  # times the median miss of the first guess
 _FREE_SIGMAS = (100.0, 100.0, 100.0, 0.1, 0.1, 1.0)  # of the run's start, which the fixes now place
 _GAP_GAIN = 12.0  # A gap's sigmas are this much narrower than where the rig may have gone.
-_DRIFT_GAIN = 1.0
+_MOST_GAIN, _MEDIAN_CHI2 = 2.5, 2.37  # The odometry's sigmas can be this much too small.
 _MOST_ROUNDS, _MOST_SAMPLED_NODES = 3, 48
 _LASTING_SHARE = 0.5  # of a fix's sigma. The sky changes over hours, so no run averages this part away.
 
@@ -75,22 +75,12 @@ def placed(
         T_enu_map = found[groups[node]][0] if groups[node] in found else T_enu_map
         poses[node] = T_enu_map @ poses[node]
     edges["covariance"][edges["kind"] == Kind.GAP] *= _GAP_GAIN**2
-    edges["covariance"][edges["kind"] == Kind.ODOMETRY] *= _DRIFT_GAIN**2
     edges["pose"][0], edges["covariance"][0] = poses[1], np.diag(np.square(_FREE_SIGMAS))
 
     fixes = fixes.only(np.isin(groups[fixes.nodes[:, 0]], list(found)))
     aid = FixFactors(fixes, (_FIRST_SCATTER * max(miss_m for _, miss_m in found.values())) ** 2)
     nodes = np.unique(np.linspace(1, len(submaps), _MOST_SAMPLED_NODES).round().astype(int))
-    for _ in range(_MOST_ROUNDS):
-        poses = yield from solved(poses, edges, verticals, aid)
-        covariances = covariances_of(nodes, poses, edges, verticals, aid)
-        yield 2.0 + len(poses) / 20
-        # After an outage the path may have drifted by more than the fixes' sigmas. Those must not be refused for that.
-        aid.doubt_m2 = np.column_stack([np.interp(fixes.nodes[:, 1], nodes, covariances[:, k, k]) for k in range(3)])
-        misses_m = aid.misses_m(poses)
-        is_refused = fixes.chi2(misses_m, aid.scatter_m2) > REFUSED_CHI2
-        if not (is_refused & (fixes.chi2(misses_m, aid.scatter_m2 + aid.doubt_m2) < REFUSED_CHI2 / 2)).any():
-            break
+    poses, covariances = yield from _bent(poses, edges, verticals, aid, nodes)
 
     stated_m2, has_height = np.median(fixes.variances_m2, axis=0), bool(np.isfinite(fixes.enu[:, 2]).any())
     covariances[:, :3, :3] += np.diag(_LASTING_SHARE**2 * (stated_m2 + aid.scatter_m2))
@@ -113,6 +103,33 @@ def judged(survey: Survey, submaps: Sequence[Submap], poses: Array, placement: P
     return Judged(fixes.times_s, fixes.enu, misses_m, fixes.chi2(misses_m, placement.scatter_m2) > REFUSED_CHI2)
 
 
+def _bent(poses: Array, edges: Array, verticals: Verticals, aid: FixFactors, nodes: Array) -> Work[tuple[Array, Array]]:
+    """From the rigid first guess: the poses, and the covariances of these nodes.
+
+    The odometry is believed less than it claims, but only as far as the fixes prove it wrong. A plain receiver never does.
+    """
+    fixes, rigid_misses_m, gain = aid.fixes, aid.misses_m(poses), _MOST_GAIN
+    for _ in range(_MOST_ROUNDS):
+        loosened = edges.copy()
+        loosened["covariance"][edges["kind"] == Kind.ODOMETRY] *= gain**2
+        # Many nodes share one error of the vertical. So those can tilt the map against the fixes, and give way more.
+        factors = loosened, verticals._replace(sigmas_rad=gain**2 * verticals.sigmas_rad), aid
+        poses = yield from solved(poses, *factors)
+        covariances = covariances_of(nodes, poses, *factors)
+        yield 2.0 + len(poses) / 20
+        proven = max(math.sqrt(np.median(fixes.chi2(rigid_misses_m, aid.scatter_m2)) / _MEDIAN_CHI2), 1.0)
+        # After an outage the path may have drifted by more than the fixes' sigmas. Those must not be refused for that.
+        doubt_m2 = np.column_stack([np.interp(fixes.nodes[:, 1], nodes, covariances[:, k, k]) for k in range(3)])
+        misses_m = aid.misses_m(poses)
+        is_refused = fixes.chi2(misses_m, aid.scatter_m2) > REFUSED_CHI2
+        if (is_refused & (fixes.chi2(misses_m, aid.scatter_m2 + doubt_m2) < REFUSED_CHI2 / 2)).any():
+            aid.doubt_m2 = doubt_m2
+        elif proven > 0.9 * gain:
+            break
+        gain = min(gain, proven)
+    return poses, covariances
+
+
 def _middle_of(fixes: Array) -> Datum:
     """Wherever a few of them stray."""
     places, heights_m = fixes["place"].copy(), fixes["place"][np.isfinite(fixes["place"][:, 2]), 2]
@@ -130,8 +147,8 @@ def _rigid_fit(fixes: Fixes, poses: Array) -> tuple[Pose, float] | None:
         return None
     antennas = fixes.antennas(poses, np.zeros(6))[0]
     path, taken = antennas[:, :2] @ (1, 1j), fixes.enu[:, :2] @ (1, 1j)
-    # The pairs are spread by the way and not by the time, since a rig may stand for most of that.
-    way_m = np.abs(np.diff(path, prepend=path[0])).cumsum()
+    # The pairs are spread over the way that has fixes, and not over the time, since a rig may stand for most of that.
+    way_m = np.append(0.0, np.abs(np.diff(path)) * np.minimum(fixes.spans_s[1:] / np.diff(fixes.times_s), 1.0)).cumsum()
     marks = np.linspace(0, 1, _TRIED_PAIRS, endpoint=False)
     first, second = (way_m.searchsorted(way_m[-1] * each) for each in (marks, (marks + 0.2 + marks * 7 % 0.3) % 1))
     some = way_m.searchsorted(np.linspace(0, way_m[-1], _JUDGING_FIXES))

@@ -172,11 +172,11 @@ def _normal_equations(kinds: Sequence[Factors], nodes: int) -> tuple[Callable[[A
     """Of each node but the fixed one: what multiplies by the inverse of their matrix, and their gradient."""
     size, gradient, entries = 6 * nodes, np.zeros(6 * nodes), []
     for by, jacobians, residuals in kinds:
-        own, transposed = (6 * by[:, :, None] + np.arange(6)).reshape(len(by), -1), jacobians.transpose(0, 2, 1)
+        own, transposed = (6 * by[:, :, None] + np.arange(6)).reshape(-1, 6 * by.shape[1]), jacobians.transpose(0, 2, 1)
         gradient += np.bincount(own.ravel(), (transposed @ residuals).ravel(), size)
-        entries.append(
-            [each.ravel() for each in np.broadcast_arrays(transposed @ jacobians, own[:, :, None], own[:, None])]
-        )
+        firsts = np.flatnonzero(np.diff(by, axis=0, prepend=-1).any(axis=1))  # Runs of fixes share their nodes.
+        blocks, own = np.add.reduceat(transposed @ jacobians, firsts), own[firsts]
+        entries.append([each.ravel() for each in np.broadcast_arrays(blocks, own[:, :, None], own[:, None])])
     values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
     if nodes <= _MOST_DENSE_NODES:
         information = np.bincount(rows * size + columns, values, size**2).reshape(size, size)

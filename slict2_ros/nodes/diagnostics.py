@@ -20,6 +20,7 @@ from ..tracking.states import LOST, TRACKING
 from .inputs import Input, published_types
 
 _SILENT_SCANS, _LEAST_SILENCE_S = 3.5, 0.3  # A sensor that has sent nothing for so many periods of a scan is silent.
+_AID_SILENCE_S = 3.0  # A receiver may send only one fix a second.
 _AWAITED_S, _REMINDER_S = 3.0, 4.0  # The log names it after the first, and again after each of the second.
 _NOTABLE_LOSS = 0.05
 
@@ -27,6 +28,7 @@ _NOTABLE_LOSS = 0.05
 class Diagnostics:
     def __init__(self, node: Node, inputs: Sequence[Input], findings: Findings) -> None:
         self._node, self._inputs, self._findings = node, inputs, findings
+        self._needed = [each for each in inputs if each.is_imu or each.is_lidar]
         self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
         self._published_s = self._reminded_s = time.monotonic()
         self._received = [0] * len(inputs)
@@ -57,9 +59,10 @@ class Diagnostics:
             self._node.get_logger().warning(one_line(f"{why}. The topics are {describe(published_types(self._node))}"))
         self._note_losses(dropped)
 
-        starved = any(each.is_imu for each in silent) or len(silent) >= len(self._inputs) - 1
+        starved = any(each.is_imu for each in silent) or all(each in silent for each in self._needed if each.is_lidar)
         state = "starting" if pipeline is None else "waiting for data" if newest is None or starved else newest.state
         weak = [rounded(axis, 2) for axis in newest.degenerate_directions] if newest else []
+        is_rolling = newest is not None and newest.is_held_by_wheels
         localisation = pipeline.back_end.localisation if pipeline else None
         values: dict[str, object] = {
             "state": state,
@@ -73,10 +76,15 @@ class Diagnostics:
         }
         if not self._publisher.get_subscription_count():
             return
-        well = state == TRACKING and not (weak or silent) and localisation in (None, Localisation.LOCALISED)
+        well = (
+            state == TRACKING
+            and not ((weak and not is_rolling) or silent)
+            and localisation in (None, Localisation.LOCALISED)
+        )
         has_no_poses = state == LOST or (starved and newest is not None)
         level = DiagnosticStatus.OK if well else DiagnosticStatus.ERROR if has_no_poses else DiagnosticStatus.WARN
         words = [state, *([localisation.value] if localisation else []), *(f"degenerate along {axis}" for axis in weak)]
+        words += ["held by the wheels"] * is_rolling
         words += [f"{each.topic} is silent" for each in silent if each.received]
         statuses = [self._status("odometry", level, ", ".join(words), values)]
         statuses += [
@@ -88,8 +96,13 @@ class Diagnostics:
         self._publisher.publish(message)
 
     def _now_silent(self) -> list[Input]:
-        now_s, period_s = time.monotonic(), max(each.interval_s for each in self._inputs)
-        return [each for each in self._inputs if now_s - each.heard_s > max(_SILENT_SCANS * period_s, _LEAST_SILENCE_S)]
+        now_s, period_s = time.monotonic(), max(each.interval_s for each in self._needed)
+        longest_s = max(_SILENT_SCANS * period_s, _LEAST_SILENCE_S)
+        return [
+            each
+            for each in self._inputs
+            if now_s - each.heard_s > (longest_s if each in self._needed else _AID_SILENCE_S)
+        ]
 
     def _take_rates_and_timings(self, now_s: float) -> dict[str, float]:
         """Since the last call."""
@@ -122,7 +135,7 @@ class Diagnostics:
         if silent.problem:
             return f"Waiting for {silent.parameter}: {silent.problem}"
         hint = f" (if its best-effort clouds are all lost, {self._cure})"
-        return f"Waiting for messages on {silent.topic}" + hint * (not silent.reliable and not silent.is_imu)
+        return f"Waiting for messages on {silent.topic}" + hint * (not silent.reliable and silent.is_lidar)
 
     def _status(self, name: str, level: bytes, text: str, values: dict[str, object]) -> Any:
         node_name = self._node.get_fully_qualified_name()

@@ -13,15 +13,15 @@ from rclpy.qos import QoSProfile, ReliabilityPolicy
 from rclpy.type_support import check_for_type_support
 
 from ..common.errors import InputError
-from ..sensors.messages import IMU, LIDARS, POINT_CLOUD, Cursor, Message
-from ..sensors.topics import choose_topic
+from ..sensors.messages import IMU, LIDARS, Cursor, Message
+from ..sensors.topics import choose_topic, kinds_of
 
 try:
     from rclpy.event_handler import SubscriptionEventCallbacks
 except ModuleNotFoundError:  # Humble
     from rclpy.qos_event import SubscriptionEventCallbacks
 
-_IMU_DEPTH, _LIDAR_DEPTH = 4000, 100
+_SAMPLES_DEPTH, _LIDAR_DEPTH = 4000, 100
 _USUAL_INTERVAL_S = 0.1
 _LONGEST_LOSS_S = 30.0  # A longer silence is a pause, not a loss.
 _PROMPT_NS, _LONGEST_WAIT_NS = 20 * 10**6, 10**9  # in the middleware, for a scan and for any message
@@ -72,14 +72,15 @@ class Input:
 
     def __init__(self, node: Node, parameter: str, wanted: str) -> None:
         self._node, self.parameter = node, parameter
-        self.is_imu = parameter == "imu_topic"
+        self._kinds = kinds_of(parameter)[1]
+        self.is_imu, self.is_lidar = self._kinds == (IMU,), self._kinds == LIDARS
         try:
             self.topic = node.resolve_topic_name(wanted) if wanted else ""
         except (InvalidTopicNameException, RuntimeError, ValueError):
             raise InputError(
                 f"{parameter} is {wanted!r}, which is not a topic's name; use letters, digits, _ and /"
             ) from None
-        self.type, self.reliable = IMU if self.is_imu else POINT_CLOUD, True
+        self.type, self.reliable = self._kinds[0], True
         self.problem = ""  # why there is no subscription
         self.received = self.lost = 0
         self.period_s = 0.0  # of a lidar's scans, once known
@@ -101,9 +102,8 @@ class Input:
         """
         try:
             self.topic = self.topic or choose_topic(self.parameter, "", types())
-            kinds = (IMU,) if self.is_imu else LIDARS
             publishers = [
-                each for each in self._node.get_publishers_info_by_topic(self.topic) if each.topic_type in kinds
+                each for each in self._node.get_publishers_info_by_topic(self.topic) if each.topic_type in self._kinds
             ]
             offered = (self.type, self.reliable)
             if publishers:
@@ -140,7 +140,7 @@ class Input:
             self._node.destroy_subscription(self._subscription)
         self.type, self.reliable = type_name, reliable
         reliability = ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT
-        qos = QoSProfile(depth=_IMU_DEPTH if self.is_imu else _LIDAR_DEPTH, reliability=reliability)
+        qos = QoSProfile(depth=_LIDAR_DEPTH if self.is_lidar else _SAMPLES_DEPTH, reliability=reliability)
         # `offer` finds a QoS mismatch, so rclpy need not warn of it.
         quiet = SubscriptionEventCallbacks(use_default_callbacks=False)
         self._subscription = self._node.create_subscription(
@@ -149,7 +149,7 @@ class Input:
 
     def _received(self, data: bytes, now_ns: int, waited_ns: int) -> Message:
         """A scan that is taken promptly has arrived once we hold it, since a middleware may time its first fragment."""
-        if self.is_imu:
+        if not self.is_lidar:
             return Message(self.topic, self.type, data, now_ns - waited_ns)
         message = Message(
             self.topic, self.type, data, time.monotonic_ns() if waited_ns < _PROMPT_NS else now_ns - waited_ns

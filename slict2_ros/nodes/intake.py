@@ -24,13 +24,17 @@ _NEGLECTED_S, _TF_DEPTH = 0.1, 1000
 class Intake:
     """One thread waits. Any may take, wake or pause."""
 
-    def __init__(self, node: Node, imu: Input, lidars: Sequence[Input], deliver: Callable[[Message], None]) -> None:
-        self._imu, self._lidars, self._deliver = imu, lidars, deliver
+    def __init__(self, node: Node, imu: Input, others: Sequence[Input], deliver: Callable[[Message], None]) -> None:
+        self._imu, self._deliver = imu, deliver
+        self._lidars, self._aids = (
+            [each for each in others if each.is_lidar],
+            [each for each in others if not each.is_lidar],
+        )
         self._alarm = node.create_guard_condition(lambda: None, Unserved())
         self._tf = node.create_subscription(
             TFMessage, TF_DYNAMIC, lambda _: None, _TF_DEPTH, callback_group=Unserved(), raw=True
         )
-        self._wait_set = rclpy_implementation.WaitSet(len(lidars) + 1, 1, 0, 0, 0, 0, node.context.handle)
+        self._wait_set = rclpy_implementation.WaitSet(len(self._lidars) + 1, 1, 0, 0, 0, 0, node.context.handle)
         self._taken_s = time.monotonic()
         self._in_use = threading.Lock()  # the subscriptions
         self._turn = threading.Lock()  # for that. Without it the waiting thread would take it again and again.
@@ -67,8 +71,9 @@ class Intake:
             for data, _ in waiting_on(self._tf):
                 self._deliver(Message(TF_DYNAMIC, TF, data, 0))
             scans = [lidar.take(now_ns) for lidar in self._lidars]
+            aids = [aid.take(now_ns) for aid in self._aids]
             # Unlike sorting, merging keeps each topic's order, whatever the times say.
-            for message in heapq.merge(self._imu.take(now_ns), *scans, key=attrgetter("arrival_ns")):
+            for message in heapq.merge(self._imu.take(now_ns), *aids, *scans, key=attrgetter("arrival_ns")):
                 self._deliver(message)
 
     def take_if_neglected(self) -> None:

@@ -36,16 +36,16 @@ def warn_of(node: Node, findings: Sequence[Finding]) -> None:
 class LiveRun:
     """Its methods run on the worker, or after that has ended. Other threads may read `runner` and the publishers."""
 
-    def __init__(self, node: Node, config: Config, findings: Findings, imu: Input, lidars: Sequence[Input]) -> None:
+    def __init__(self, node: Node, config: Config, findings: Findings, inputs: Sequence[Input]) -> None:
         self._node, self._config, self._findings = node, config, findings
-        self._imu, self._lidars = imu, lidars
+        self._inputs, self._lidars = inputs, [each for each in inputs if each.is_lidar]
         self.saver = Saver(node, config.localisation.map_path)
         self.frames = RobotFrames(config, findings)
         self.links = TfLinks(node, config, self.frames, findings)
-        self.poses = PosePublisher(node, config.outputs.map_frame, self.frames, self.links)
+        self.poses = PosePublisher(node, config, self.frames, self.links)
         self._scans = ScanPublisher(node, config.grid, self.frames)
         self.last_place = LastPlace(node, config.localisation.map_path) if config.localisation.map_path else None
-        self.diagnostics = Diagnostics(node, [imu, *lidars], findings)
+        self.diagnostics = Diagnostics(node, inputs, findings)
         self.runner: Runner | None = None  # until the kernels are compiled and the map is loaded
         self._scan_arrival_ns = 0
         self._refusal, self._refused_s = "", 0.0
@@ -58,7 +58,7 @@ class LiveRun:
         last_place = None if self.last_place is None else self.last_place.T_map_robot
         if last_place is not None and self._config.localisation.initial_pose is None:
             runner.pipeline.suggest_pose(as_pose(last_place), is_last_place=True)
-        for each in (self._imu, *self._lidars):
+        for each in self._inputs:
             each.heard_s = time.monotonic()
         self.runner = runner
         self._node.get_logger().info("ready")

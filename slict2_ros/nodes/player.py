@@ -16,7 +16,19 @@ from ..common.console import say_new, spoken_findings
 from ..common.errors import InputError
 from ..common.findings import Findings
 from ..files.bags import Recording
-from ..sensors.messages import IMU, LIDARS, LIVOX, POINT_CLOUD, TF, TF_DYNAMIC, TF_STATIC, Message, decode_cloud
+from ..sensors.messages import (
+    FIX,
+    IMU,
+    LIDARS,
+    LIVOX,
+    POINT_CLOUD,
+    TF,
+    TF_DYNAMIC,
+    TF_STATIC,
+    WHEELS,
+    Message,
+    decode_cloud,
+)
 from ..sensors.topics import describe, tf_topics
 from .conversions import cloud_of, header_of, time_of, transform_of
 from .inputs import message_class
@@ -65,7 +77,10 @@ class Player:
         self._store.register(
             get_types_from_msg("geometry_msgs/TransformStamped[] transforms", TF) if TF not in self._store.types else {}
         )
-        self._publishers = {topic: self._advertise(topic) for topic in self._sensors | self._static | self._dynamic}
+        aids = {topic for topic, kind in recording.types.items() if kind in (FIX, *WHEELS)}
+        self._publishers = {
+            topic: self._advertise(topic) for topic in self._sensors | aids | self._static | self._dynamic
+        }
 
     def wait_for_listeners(self) -> None:
         types, said = self._recording.types, False
@@ -100,8 +115,8 @@ class Player:
         if kind == TF:
             durability = DurabilityPolicy.TRANSIENT_LOCAL if topic in self._static else DurabilityPolicy.VOLATILE
             return self._node.create_publisher(message_class(TF), topic, QoSProfile(depth=100, durability=durability))
-        if kind == IMU:
-            return self._node.create_publisher(message_class(IMU), topic, 2000)
+        if kind not in LIDARS:
+            return self._node.create_publisher(message_class(kind), topic, 2000)
         # As a cloud, a Livox scan needs no vendor's package on either side, and RViz can show it.
         return self._node.create_publisher(message_class(POINT_CLOUD), topic, 50)
 

@@ -7,12 +7,15 @@ import numpy as np
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry
 from rclpy.node import Node
+from sensor_msgs.msg import NavSatFix, NavSatStatus
 from std_msgs.msg import UInt32
 
 from ..common.arrays import Array
+from ..common.earth import Datum
 from ..common.geometry import rotations_of
 from ..core.trajectory import uncertainty
 from ..estimate import Estimate
+from ..parameters.config import Config
 from ..pipeline.pipeline import Tracked
 from ..runner.runner import Runner
 from ..tracking.predictor import grown_covariances
@@ -36,11 +39,13 @@ class PathPose(NamedTuple):
 
 
 class PosePublisher:
-    def __init__(self, node: Node, map_frame: str, frames: RobotFrames, links: TfLinks) -> None:
-        self._map_frame, self._frames, self._links = map_frame, frames, links
+    def __init__(self, node: Node, config: Config, frames: RobotFrames, links: TfLinks) -> None:
+        self._map_frame, self._frames, self._links = config.outputs.map_frame, frames, links
+        self._has_loaded_map = bool(config.localisation.map_path)
         self._odometry = node.create_publisher(Odometry, "~/odometry", 100)
         self._imu_rate = node.create_publisher(Odometry, "~/odometry_imu_rate", 100)
         self._in_map = node.create_publisher(PoseWithCovarianceStamped, "~/pose", LATCHED)
+        self._on_earth = node.create_publisher(NavSatFix, "~/fix", 10)
         self._resets, self._passes = node.create_publisher(UInt32, "~/resets", LATCHED), 0
         self.published_ns = 0  # when the newest odometry went out, on the monotonic clock
         self.T_map_child: Array | None = None  # the newest that was known
@@ -115,12 +120,24 @@ class PosePublisher:
 
     def _publish_in_map(self, estimate: Estimate, T_map_imu: Array) -> None:
         self.T_map_child = T_map_imu @ self._frames.T_imu_child
-        if self._in_map.get_subscription_count() and (covariance := estimate.map_covariance) is not None:
+        datum = estimate.datum if estimate.datum and self._on_earth.get_subscription_count() else None
+        if (datum or self._in_map.get_subscription_count()) and (of_imu := estimate.map_covariance) is not None:
+            covariance = _carried(of_imu, uncertainty.carrier(np.eye(3), (self.T_map_child - T_map_imu)[:3, 3]))
             message = PoseWithCovarianceStamped(header=header_of(estimate.stamp_ns, self._map_frame))
             put_pose(message.pose.pose.position, message.pose.pose.orientation, self.T_map_child)
-            carry = uncertainty.carrier(np.eye(3), (self.T_map_child - T_map_imu)[:3, 3])
-            message.pose.covariance = _carried(covariance, carry).ravel()
+            message.pose.covariance = covariance.ravel()
             self._in_map.publish(message)
+            if datum:
+                self._publish_on_earth(estimate.stamp_ns, datum, self.T_map_child[:3, 3], covariance[:3, :3])
+
+    def _publish_on_earth(self, stamp_ns: int, datum: Datum, position: Array, covariance: Array) -> None:
+        """A pose's covariance in a loaded map does not hold how well that map was placed."""
+        message = NavSatFix(header=header_of(stamp_ns, self._frames.child))
+        message.status.status, message.status.service = NavSatStatus.STATUS_FIX, NavSatStatus.SERVICE_GPS
+        message.latitude, message.longitude, message.altitude = datum.places_of(position[None])[0].tolist()
+        message.position_covariance = (covariance + self._has_loaded_map * datum.sigma_m**2 * np.eye(3)).ravel()
+        message.position_covariance_type = NavSatFix.COVARIANCE_TYPE_KNOWN
+        self._on_earth.publish(message)
 
     def _message(self, stamp_ns: int, estimate: Estimate, T_world_imu: Array, twist: Array) -> bytes:
         """The child frame's pose in odom, and its twist along its own axes, at or after the estimate's stamp."""

@@ -7,8 +7,9 @@ fight with the node's own.
 import itertools
 
 from ..parameters.config import Outputs
+from ..sensors.aids import decode_wheels
 from ..sensors.frames import FrameTree, Link
-from ..sensors.messages import TF, TF_DYNAMIC, Cursor, Message, Transform, decode_transforms
+from ..sensors.messages import TF, TF_DYNAMIC, WHEELS, Cursor, Message, Transform, decode_transforms
 
 
 class SensorLinks:
@@ -29,7 +30,7 @@ class SensorLinks:
                     (each.parent, each.child): (message.topic, each) for each in decode_transforms(message)
                 }
         else:
-            self._frames.add(Cursor(message).header()[1])
+            self._frames.add(decode_wheels(message)[0] if message.type in WHEELS else Cursor(message).header()[1])
         if self._known != (known := (self._tree.revision, len(self._frames))):
             chains = (self._tree.chain(*pair) for pair in itertools.combinations(self._frames, 2))
             self._known, self._links = known, {link for chain in chains if chain for link in chain.on_tf}

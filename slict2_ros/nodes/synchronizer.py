@@ -19,6 +19,7 @@ from ..common.geometry import from_seven
 from ..common.text import one_line
 from ..parameters.config import LIDAR_NAMES
 from ..sensors.messages import LIDARS, TF, TF_STATIC, Message
+from ..sensors.topics import AID_TOPICS, unused_aids
 from .inputs import Input, published_types
 from .live_run import LiveRun, warn_of
 from .maps import MapPublisher
@@ -46,8 +47,10 @@ class SynchronizerNode(Node):
         self._lidars = [
             Input(self, f"{name}_topic", each.topic) for name, each in zip(LIDAR_NAMES, config.lidars, strict=False)
         ]
-        self.worker = Worker(self, self._imu, self._lidars, config.outputs)
-        self._live = LiveRun(self, config, findings, self._imu, self._lidars)
+        self._aids = [Input(self, name, config.values[name]) for name in AID_TOPICS if config.values[name]]
+        self._has_looked_for_aids = False
+        self.worker = Worker(self, self._imu, [*self._lidars, *self._aids], config.outputs)
+        self._live = LiveRun(self, config, findings, [self._imu, *self._lidars, *self._aids])
         self._maps = MapPublisher(self, config, self._live)
         self.create_subscription(
             TFMessage, TF_STATIC, lambda data: self.worker.put(Message(TF_STATIC, TF, data, 0)), STATIC_QOS, raw=True
@@ -88,13 +91,15 @@ class SynchronizerNode(Node):
                 if topic not in taken
             }
 
-        for each in (self._imu, *self._lidars):
+        for each in (self._imu, *self._lidars, *self._aids):
             if (offer := each.offer(types)) is not None:
                 with self.worker.intake.paused():  # The reader must know a topic before its first message.
                     each.subscribe(*offer)
                     runner.sensors.set_topics(self._imu.topic, [lidar.topic for lidar in self._lidars])
         if all(time.monotonic() - each.heard_s < 1.0 and each.received for each in (self._imu, *self._lidars)):
             self._discovery.cancel()
+            if not self._has_looked_for_aids:
+                self._has_looked_for_aids, runner.sensors.unused_aids = True, unused_aids(self._config, types())
 
     def _report(self) -> None:
         if self._discovery.is_canceled():

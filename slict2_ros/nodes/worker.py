@@ -33,8 +33,8 @@ class Job(Protocol):
 
 
 class Worker:
-    def __init__(self, node: Node, imu: Input, lidars: Sequence[Input], outputs: Outputs) -> None:
-        self.intake = Intake(node, imu, lidars, self.put)
+    def __init__(self, node: Node, imu: Input, others: Sequence[Input], outputs: Outputs) -> None:
+        self.intake = Intake(node, imu, others, self.put)
         self._max_delay_ns = outputs.max_delay_s * 1e9
         self._wait_s, self._unprocessed_s = (_TF_PERIOD_S, 0.0) if outputs.publish_tf else (_WAIT_S, _UNPROCESSED_S)
         self._thread: threading.Thread | None = None

@@ -7,7 +7,7 @@ import numpy as np
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from ..common.arrays import Array
-from ..sensors.messages import IMU, POINT_CLOUD, TF
+from ..sensors.messages import FIX, IMU, ODOMETRY, POINT_CLOUD, TF, TWIST
 from .devices import SCAN_S, Lidar, Scan
 
 _DATATYPES = {"i1": 1, "u1": 2, "i2": 3, "u2": 4, "i4": 5, "u4": 6, "f4": 7, "f8": 8, "i8": 9, "u8": 10}
@@ -49,6 +49,25 @@ class Messages:
         return self._make(
             IMU, self.header(stamp_ns, frame), none, zeros - 1, self._vector(gyro), zeros, self._vector(accel), zeros
         )
+
+    def wheels(self, stamp_ns: int, frame: str, speed_m_s: float, kind: str = ODOMETRY, variance: float = 0.0) -> Any:
+        """`kind` is any of WHEELS. An Odometry's pose is left at the origin."""
+        twist = self._make("geometry_msgs/msg/Twist", self._vector((speed_m_s, 0, 0)), self._vector((0, 0, 0)))
+        if kind == TWIST:
+            return self._make(kind, self.header(stamp_ns, frame), twist)
+        twist = self._make("geometry_msgs/msg/TwistWithCovariance", twist, variance * np.eye(6).ravel())
+        if kind != ODOMETRY:
+            return self._make(kind, self.header(stamp_ns, frame), twist)
+        origin = self._make("geometry_msgs/msg/Point", 0, 0, 0), self._make("geometry_msgs/msg/Quaternion", 0, 0, 0, 1)
+        pose = self._make(
+            "geometry_msgs/msg/PoseWithCovariance", self._make("geometry_msgs/msg/Pose", *origin), np.zeros(36)
+        )
+        return self._make(kind, self.header(stamp_ns, "odom"), frame, pose, twist)
+
+    def fix(self, stamp_ns: int, frame: str, place: Array, variances_m2: Array, status: int = 0, form: int = 2) -> Any:
+        """`form` is the covariance's type."""
+        said = self._make("sensor_msgs/msg/NavSatStatus", status, 1)
+        return self._make(FIX, self.header(stamp_ns, frame), said, *place, np.diag(variances_m2).ravel(), form)
 
     def transforms(self, links: Iterable[tuple[str, str, tuple[float, ...]]]) -> Any:
         def link(parent: str, child: str, seven: tuple[float, ...]) -> Any:

@@ -28,6 +28,7 @@ class Style:
     flies: bool = False
     rest_s: float = 2.0  # negative: already moving at time 0
     laps: float = 1.0  # of a loop
+    ahead_m: float = 0.0  # of the axle, which follows the route, the IMU is
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,11 @@ class Motion:
     def position(self, t: Array) -> Array:
         ramp, s = self._progress(t)
         position: Array = self._centre(s) + ramp[:, None] * self._sway(t)
-        return position
+        return position + self.rotation(t).apply((self._style.ahead_m, 0, 0)) if self._style.ahead_m else position
+
+    def axle_speed(self, t: Array) -> Array:
+        ahead, behind = (self._centre(self._progress(t + step_s)[1]) for step_s in (0.005, -0.005))
+        return np.asarray(np.linalg.norm(ahead - behind, axis=1) / 0.01)
 
     def rotation(self, t: Array) -> Rotation:
         ramp, s = self._progress(t)

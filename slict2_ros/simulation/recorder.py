@@ -10,6 +10,7 @@ from rosbags import rosbag1, rosbag2
 
 from ..common.arrays import Array
 from ..common.errors import InputError
+from ..common.geometry import to_seven
 from ..core.trajectory.global_states import GRAVITY_M_S2
 from ..estimate import Estimate
 from ..files.trajectories import write_tum
@@ -18,6 +19,8 @@ from ..sensors.messages import TF_STATIC, Message
 from .devices import SCAN_S, Scan
 from .layouts import Messages
 from .scenarios import EPOCH_NS, Simulation
+
+_BASE, _ANTENNA = "base_link", "gps"
 
 
 def stamps_of(times_s: Any) -> Any:
@@ -31,7 +34,26 @@ def messages_of(simulation: Simulation, scans: Iterable[Scan] | None = None, ros
     def packed(topic: str, message: Any, arrival_s: float) -> Message:
         return Message(topic, message.__msgtype__, maker.serialised(message), int(stamps_of(arrival_s)), ros1)
 
-    if links := [(imu.frame, lidar.frame, lidar.extrinsic) for lidar in lidars if lidar.frame != imu.frame]:
+    links = [(imu.frame, lidar.frame, lidar.extrinsic) for lidar in lidars if lidar.frame != imu.frame]
+    wheels, receiver, aids = simulation.scenario.wheels, simulation.scenario.receiver, []
+    if wheels is not None or receiver is not None:
+        links.append((_BASE, imu.frame, to_seven(simulation.T_base_imu)))
+    if wheels is not None:
+        aids.append(
+            packed(wheels.topic, maker.wheels(int(stamps_of(time_s)), _BASE, speed), time_s + 0.002)
+            for time_s, speed in simulation.wheel_speeds
+        )
+    if receiver is not None:
+        links.append((_BASE, _ANTENNA, (*(simulation.T_base_imu[:3, 3] + receiver.antenna_m), 0, 0, 0, 1)))
+        aids.append(
+            packed(
+                receiver.topic,
+                maker.fix(int(stamps_of(row[0])), _ANTENNA, row[1:], receiver.sigmas_m**2, -int(np.isnan(row[1]))),
+                row[0] + max(0.05 - receiver.late_s, 0.0),
+            )
+            for row in simulation.fixes
+        )
+    if links:
         yield packed(TF_STATIC, maker.transforms(links), 0.0)
     unit = GRAVITY_M_S2 if imu.in_g else 1.0
     samples = (
@@ -46,7 +68,7 @@ def messages_of(simulation: Simulation, scans: Iterable[Scan] | None = None, ros
         )
         for scan in (simulation.scans() if scans is None else scans)
     )
-    yield from heapq.merge(samples, clouds, key=lambda message: message.arrival_ns)
+    yield from heapq.merge(samples, clouds, *aids, key=lambda message: message.arrival_ns)
 
 
 def write_bag(

@@ -11,6 +11,7 @@ import numpy as np
 from ..common.arrays import Array
 from ..common.geometry import from_seven
 from . import worlds
+from .aids import Receiver, Wheels
 from .devices import SCAN_S, Imu, Lidar, Scan, dome, rosette, spinning
 from .motions import Motion, Style, Visit, terrain_height
 
@@ -26,6 +27,8 @@ class Scenario:
     imu: Imu
     lidars: tuple[Lidar, ...]
     walkers: int = 4
+    wheels: Wheels | None = None
+    receiver: Receiver | None = None
 
     def with_lidar(self, **changes: Any) -> "Scenario":
         """With the first lidar alone, changed."""
@@ -145,6 +148,12 @@ def lifelike(rig: Scenario) -> Scenario:
 
 
 LIFELIKE_RIGS = {name: lifelike(rig) for name, rig in RIGS.items()}
+_NEAR_RINGS = lifelike(RIGS["tunnel"].with_lidar(pattern=spinning(16, 900, 15, stagger=0), max_range_m=30))
+_ROLLING = Style(1.5, 0.6, ((0.001, 1, 4),), ((0.002, 0.5, 3), (5e-4, 5, 12)), route="line", ahead_m=0.4)
+TROLLEY = replace(_NEAR_RINGS, seconds=110, world=worlds.corridor, style=_ROLLING, wheels=Wheels())
+SURVEY_CAR = replace(
+    _NEAR_RINGS, seconds=130, world=worlds.campus, style=replace(RIGS["atv"].style, laps=0.6), receiver=Receiver()
+)
 SHORT_WALK = replace(
     RIGS["handheld"], seconds=14, walkers=1, style=replace(RIGS["handheld"].style, speed=1.6)
 ).with_lidar(pattern=spinning(32, 512, 22.5, stagger=0))
@@ -171,6 +180,20 @@ class Simulation:
         self.motion = motion or Motion(scenario.style, scenario.seconds, seed, self._visit)
         self.imu = scenario.imu.measure(self.motion, self.seconds, np.random.default_rng([seed, 5, self._visit.number]))
         self.extrinsics = np.array([from_seven(lidar.extrinsic) for lidar in scenario.lidars])  # as stated
+        self.wheel_speeds, self.fixes = (
+            np.empty((0, 4))
+            if aid is None
+            else aid.measure(self.motion, self.seconds, np.random.default_rng([seed, k, self._visit.number]))
+            for k, aid in ((7, scenario.wheels), (8, scenario.receiver))
+        )
+
+    @property
+    def T_base_imu(self) -> Array:
+        """The base is on the ground, below the middle of the axle."""
+        style, pose = self.scenario.style, np.eye(4)
+        mount = self.motion.rotation(np.zeros(1)).inv() * self.scenario.imu.rotation(self.motion, np.zeros(1))
+        pose[:3, :3], pose[:3, 3] = mount.as_matrix()[0], (style.ahead_m, 0.0, style.height)
+        return pose
 
     @cached_property
     def scene(self) -> Any:

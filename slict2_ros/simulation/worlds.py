@@ -154,3 +154,15 @@ def tunnel(world: World) -> None:
         if abs(x - middle) > 50:
             box = rng.uniform((0.4, 0.4, 0.6), (1.5, 1.0, 3.0))
             world.box((x, rng.choice((-2.6, 2.6)), box[2] / 2), box, rng.uniform(-0.4, 0.4))
+
+
+def corridor(world: World) -> None:
+    """Straight along x, with shelves beside the first 25 m and the last 10, and nothing between."""
+    rng, start, end = world.rng, world.route[:, 0].min() - 5, world.route[:, 0].max() + 5
+    for centre, size in (((0, -0.1), (4, 0.2)), ((0, 2.9), (4, 0.2)), ((-1.7, 1.4), (0.2, 3)), ((1.7, 1.4), (0.2, 3))):
+        world.box(((start + end) / 2, *centre), (end - start, *size))
+    for x in (start, end):
+        world.box((x, 0, 1.4), (0.2, 4, 3))
+    for x in (*rng.uniform(start, start + 25, 30), *rng.uniform(end - 10, end, 12)):
+        box = rng.uniform((0.3, 0.3, 0.6), (1.2, 0.6, 2.2))
+        world.box((x, rng.choice((-1.45, 1.45)), box[2] / 2), box)

@@ -11,7 +11,7 @@ from slict2_ros import InputError
 from slict2_ros.files import dense, maps
 from slict2_ros.files.atomic import new_file, write_text
 from slict2_ros.files.clouds import DENSE_VERTEX, MAP_VERTEX, check_format, write_cloud
-from slict2_ros.files.maps import has_sides, load_surfels
+from slict2_ros.files.maps import load_surfels, notes_of
 from slict2_ros.files.trajectories import read_trajectory
 from slict2_ros.parameters.sources import load_config
 
@@ -22,7 +22,7 @@ SURVEY_M = np.array([366_000.123, 5_621_000.456, 50.789])
 @pytest.mark.parametrize("name", ["map_v1.ply", "map_v2.ply"])
 def test_a_map_of_each_version_opens(name):
     surfels = load_surfels(SAMPLES / name)
-    assert len(surfels) == 3 and not has_sides(SAMPLES / name)
+    assert len(surfels) == 3 and not notes_of(SAMPLES / name).has_sides
     assert [np.asarray(value).tolist() for value in surfels[2].tolist()] == [
         [6.0, 7.0, 8.0],
         [0.0, 0.0, 1.0],

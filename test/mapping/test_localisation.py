@@ -7,7 +7,7 @@ import pytest
 from helpers import codes, good, pipeline_of, rms, track, truth_at, with_blackout
 
 from slict2_ros.common.geometry import pose_from
-from slict2_ros.files.clouds import DENSE_VERTEX, MAP_VERTEX, write_cloud
+from slict2_ros.files.clouds import DENSE_VERTEX, MAP_VERTEX, Notes, write_cloud
 from slict2_ros.simulation.devices import dome, rosette
 from slict2_ros.simulation.motions import Visit
 from slict2_ros.simulation.scenarios import EPOCH_NS, SHORT_WALK, Simulation
@@ -24,7 +24,7 @@ def mapped(tmp_path_factory):
     odometry, _ = track(simulation, simulation.scans())
     result = pipeline_of(odometry).result()
     surfels = np.concatenate(list(result.surfels()))
-    write_cloud(path, MAP_VERTEX, [surfels.view(MAP_VERTEX)], has_sides=True)
+    write_cloud(path, MAP_VERTEX, [surfels.view(MAP_VERTEX)], notes=Notes(has_sides=True))
     return str(path), result.poses[10] @ np.linalg.inv(truth_at(simulation, result.stamps_ns)[10]), surfels
 
 

@@ -22,8 +22,8 @@ from helpers import (
 
 from slict2_ros.common.geometry import from_seven, transform_points
 from slict2_ros.evaluation.scoring import alignment
-from slict2_ros.files.clouds import MAP_VERTEX, write_cloud
-from slict2_ros.files.maps import has_sides, load_surfels
+from slict2_ros.files.clouds import MAP_VERTEX, Notes, write_cloud
+from slict2_ros.files.maps import load_surfels, notes_of
 from slict2_ros.mapping.returns import retraced_share
 from slict2_ros.simulation.motions import Visit
 from slict2_ros.simulation.recorder import messages_of, write_bag
@@ -130,7 +130,7 @@ def test_a_second_visit_localises_in_the_map_on_both_sides_of_the_seam(laps, out
 def test_a_loaded_map_is_extended_and_its_file_is_not_changed(laps, out, tmp_path, is_sided):
     surfels, T_true_map = load_surfels(out), T_true_map_of(laps[0], *stamps_and_poses_in(out / "trajectory.tum"))
     part = surfels[np.linalg.norm(surfels["position"], axis=1) < 7]
-    write_cloud(loaded := tmp_path / "part.ply", MAP_VERTEX, [part.view(MAP_VERTEX)], has_sides=is_sided)
+    write_cloud(loaded := tmp_path / "part.ply", MAP_VERTEX, [part.view(MAP_VERTEX)], notes=Notes(has_sides=is_sided))
     before = loaded.read_bytes()
     visit = Simulation(laps[0].scenario, visit=Visit(1, aside_m=0.2), seconds=14)
     runner = pipe(messages_of(visit), map_path=str(loaded), loop_closure=True, dense_resolution_m=0.2)
@@ -139,7 +139,7 @@ def test_a_loaded_map_is_extended_and_its_file_is_not_changed(laps, out, tmp_pat
     assert len(poses) > 130 and rms((T_true_map @ poses - truth_at(visit, stamps_ns))[:, :3, 3]) < 0.03
     both = load_surfels(tmp_path / "both")
     assert loaded.read_bytes() == before and np.array_equal(both[: len(part)], part)
-    assert has_sides(out) and has_sides(tmp_path / "both") == is_sided
+    assert notes_of(out).has_sides and notes_of(tmp_path / "both").has_sides == is_sided
     added = both["position"][len(part) :]
     assert (np.linalg.norm(added, axis=1) > 7).sum() > 10_000 and share_on_surfaces(visit, T_true_map, added) > 0.9
     assert (np.linalg.norm(added, axis=1) < 6).sum() < 0.5 * len(part)  # Surfaces that it had are not doubled.

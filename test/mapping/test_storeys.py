@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 
 from slict2_ros.common.geometry import cell_keys, heading_of, identity, inverse, shift_by
 from slict2_ros.core.maps.interface import joined, transform_surfels
-from slict2_ros.files.clouds import DENSE_VERTEX, MAP_VERTEX, write_cloud
+from slict2_ros.files.clouds import DENSE_VERTEX, MAP_VERTEX, Notes, write_cloud
 from slict2_ros.simulation.motions import Style, Visit
 from slict2_ros.simulation.scenarios import EPOCH_NS, SHORT_WALK, Simulation
 
@@ -48,7 +48,7 @@ def up_by(storeys):
 def building(folder, *numbers, has_sides=True):
     """A map of these storeys, one above the other."""
     pieces = [transform_surfels(up_by(k), surfels_of(number)).view(MAP_VERTEX) for k, number in enumerate(numbers)]
-    write_cloud(folder / "map.ply", MAP_VERTEX, pieces, has_sides=has_sides)
+    write_cloud(folder / "map.ply", MAP_VERTEX, pieces, notes=Notes(has_sides=has_sides))
     return str(folder)
 
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ...common.arrays import Array
-from ..wheels.model import UNLEARNT, WheelModel
 from .moving_body import MovingBody
+from .wheel_model import UNLEARNT, WheelModel
 
 GRAVITY_SIGMA_M_S2 = 0.5
 

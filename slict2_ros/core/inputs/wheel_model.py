@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...common.arrays import Array
-from ..inputs.wheels import TIME, VELOCITY, WheelReadings
+from .wheels import TIME, VELOCITY, WheelReadings
 
 FORWARD, SIDEWAYS, TURNING, DELAY, ERRORS = slice(0, 3), slice(3, 6), slice(6, 8), 8, 9
 _PRIOR = np.diag(np.square([0.05, 0.02, 0.02, 0.02, 0.05, 0.02, 0.1, 0.1, 0.1]))

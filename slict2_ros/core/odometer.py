@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...common.arrays import Array
-from ..factors import wheels as factor
-from ..factors.wheels import WheelFactors, base_velocities
-from ..inputs.wheels import TIME, VARIANCE, VELOCITY, WheelReadings
-from ..kernels import so3
-from ..trajectory.spline import Spline, State, pose_of
-from .model import LONGEST_READING_S, Stretch, WheelModel
+from ..common.arrays import Array
+from .factors import wheels as factor
+from .factors.wheels import WheelFactors, base_velocities
+from .inputs.wheel_model import LONGEST_READING_S, Stretch, WheelModel
+from .inputs.wheels import TIME, VARIANCE, VELOCITY, WheelReadings
+from .kernels import so3
+from .trajectory.spline import Spline, State, pose_of
 
 _STRETCH_S, _ARRIVED_S = 1.0, 0.7  # A stretch is learnt from once its latest readings have surely come.
 _LASTING_S = 1.0  # An error of the model is weighed as if it were noise that changes this slowly.

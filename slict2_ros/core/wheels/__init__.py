@@ -1,1 +1,0 @@
-"""Wheel odometry: what is learnt of the wheels, and when they are believed."""
