@@ -7,7 +7,7 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..common.stopwatch import Stopwatch
-from .factors.degeneracy import NormalSpread, discount_weak_directions, without_stray_planes
+from .factors.degeneracy import NormalSpread, discount_weak_directions, left_to_wheels
 from .factors.excitation import NO_AXES, NO_RATES, Excitation, SmoothedMotion, steady_rates
 from .factors.first_prior import extrinsic_prior, first_prior
 from .factors.lidar import FEWEST_MATCHES
@@ -40,6 +40,7 @@ _WIDE_GATE_M = 0.1  # While the pose's sigma is above this, the inner loop goes 
 _LEAST_POSITION_SIGMA_M = 0.005
 _GAP_SIGMAS, _SCALED_RAD_S = 3.0, 0.05  # A sample with a sigma beyond these fills a gap, or is saturated.
 _COASTING_S = 0.3
+_CLOSE_FIT = 0.85  # of the matched points
 _UNSEEN_S = 1.0  # The wheels help to bridge a longer gap between two scans.
 _GRAVITY_WALK = 2e-4  # m/s^2/sqrt(s). Gravity drifts in the world frame because the map's tilt does.
 _FASTEST_M_S, _LARGEST_OFFSET_STEP_S = 300.0, 0.2
@@ -107,7 +108,9 @@ class Estimator:
             factor, moved_m = self._solve_and_update(system)
             gate_was_wide = self._narrow_gates(newest, moved_m) > _WIDE_GATE_M
             if not gate_was_wide and (moved_m < settings.convergence_m or iteration >= settings.max_iterations):
-                break
+                if not self._wakes_elsewhere(newest):
+                    break
+                newest.is_silenced = True
 
         step = self._conclude(newest, factor, iteration)
         self._learn_from_prediction(predicted, step)
@@ -207,21 +210,34 @@ class Estimator:
                 scan.planes = self.map.associate(scan.deskewed, scan.uncertainty)
                 if scan.admitted is not None:
                     scan.planes[~scan.admitted] = 0.0
+                if scan.is_silenced:
+                    scan.planes[:] = 0.0
                 for probation in self._probations:
                     probation.silence(scan.planes, scan.deskewed)
                 self._normal_spread = discount_weak_directions(scan.deskewed, scan.planes)
-                if self.last.wheel_sigma_m_s is not None:
-                    self._normal_spread = without_stray_planes(scan.planes, self._normal_spread)
+                if self.last.wheel_sigma_m_s is not None and self.odometer.model.is_proven:
+                    self._normal_spread = left_to_wheels(scan.deskewed, scan.planes, self._normal_spread)
                 self._watch.lap("associate")
 
     def _wheel_factors(self, bundle: Bundle) -> WheelFactors | None:
         """None unless the lidar needs help. The start-up must do without, since the wheels may have the wrong sign."""
         window, last = self.window, self.last
+        if bundle.wheels is None or self._is_early():
+            return None
         elapsed_s = window.end_s - last.time_s
-        if bundle.wheels is None or self._is_early() or (self._normal_spread.is_firm and elapsed_s < _UNSEEN_S):
+        if not (axes := list(so3.IDENTITY) if elapsed_s > _UNSEEN_S else self._normal_spread.infirm_axes()):
             return None
         of_imu = last.covariance[6:9, 6:9] + window.imu.trust.densities[1] ** 2 * elapsed_s * np.eye(3)
-        return self.odometer.factors(bundle.wheels, window.spline, window.end_s, of_imu)
+        return self.odometer.factors(bundle.wheels, window.spline, window.end_s, of_imu, np.array(axes))
+
+    def _wakes_elsewhere(self, newest: WindowScan) -> bool:
+        """Whether the wheels have carried a blind rig to where most is new, and the little that matches fits poorly.
+
+        Those are mostly the backs of walls that it has seen before. Such a scan has no say, and begins to map the place.
+        """
+        was_carried = self.last.wheel_sigma_m_s is not None and not self.last.fit.has_matches
+        is_poor = newest.fit.has_matches and newest.fit.inlier_share < _CLOSE_FIT
+        return was_carried and is_poor and 2 * newest.fit.matched < len(newest.cloud.points)
 
     def _wait_for_map(self) -> None:
         """Association would wait by itself, but the time is then charged to the right stage."""

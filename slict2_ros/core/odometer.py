@@ -21,6 +21,7 @@ from .trajectory.spline import Spline, State, pose_of
 
 _STRETCH_S, _ARRIVED_S = 1.0, 0.7  # A stretch is learnt from once its latest readings have surely come.
 _LASTING_S = 1.0  # An error of the model is weighed as if it were noise that changes this slowly.
+_NOISE_GAIN = 3.0  # Slip lasts for several stretches, so one stretch shows only this part of its variance.
 _GATE_SIGMAS, _GATE_M_S = 4.0, 0.03
 _MOST_REJOINING_M_S = 0.25  # Wheels that have been wrong are not taken back just because the IMU has grown unsure.
 _AGREEING_S = 0.5  # for so long they must have been right again
@@ -59,8 +60,10 @@ class Odometer:
         self._uncorrected: deque[tuple[float, ...]] = deque(maxlen=32)
         self._corrected_by = np.zeros(3)
 
-    def factors(self, readings: WheelReadings, predicted: Spline, end_s: float, covariance: Array) -> WheelFactors:
-        """For a window that the lidar does not hold. `covariance` is that of the velocity which the IMU predicts."""
+    def factors(
+        self, readings: WheelReadings, predicted: Spline, end_s: float, covariance: Array, axes: Array
+    ) -> WheelFactors:
+        """For a window that the lidar does not hold along these (n, 3) axes. `covariance` is of the IMU's velocity."""
         model, delay_s = self.model, self.model.delay_s
         T_imu_axle = model.axle(readings.T_imu_base)
         rows = readings.between(max(self._read_s, predicted.start_s + delay_s - _LATEST_S), end_s + delay_s).rows
@@ -75,13 +78,15 @@ class Odometer:
             motion = velocities[-1], float(T_imu_axle[:3, 2].dot(omega)), np.dot(acceleration, R_world_base)
             lasting = model.variances_m2_s2(*motion)
             variances = np.maximum(
-                (model.noise_m2_s + _LASTING_S * lasting) / spans_s[:, None], rows[:, VARIANCE, None]
+                (_NOISE_GAIN * model.noise_m2_s + _LASTING_S * lasting) / spans_s[:, None], rows[:, VARIANCE, None]
             )
             miss = (base_velocities(predicted, T_imu_axle, times_s) - velocities).sum(axis=0) / len(rows)
             of_imu = (R_world_base * covariance.dot(R_world_base)).sum(axis=0)
             self._read_s = float(rows[-1, TIME])
             if self._believes(np.abs(miss), lasting + model.noise_m2_s / spans_s.sum(), of_imu):
-                new = np.column_stack((times_s, velocities, np.sqrt(variances)))
+                # Where the lidar holds, the error of the wheels' mounting would be taken for one of its extrinsic.
+                needed = np.square(axes.dot(R_world_base)).sum(axis=0) + 1e-6
+                new = np.column_stack((times_s, velocities, np.sqrt(variances) / needed))
                 self._measurements = np.concatenate((self._measurements, new))
                 stated_m2_s2 = rows[-1, VARIANCE] * spans_s[-1] / _LASTING_S
                 self._sigma_m_s = math.hypot(model.scale_sigma * math.hypot(*velocities[-1]), math.sqrt(stated_m2_s2))

@@ -44,6 +44,7 @@ class WindowScan:
     deskewed: Array | None = None
     planes: Array | None = None
     fit: Fit = _NO_FIT
+    is_silenced: bool = False  # whether none of its points has a say
 
 
 class Window:

@@ -124,7 +124,7 @@ class Doubt:
 
     def _is_rolling(self, step: Step) -> bool:
         """Whether the wheels hold the speed. Until the lidar has borne them out, they can only keep one that is known."""
-        if step.normal_spread.is_firm:
+        if step.wheels is None or not step.wheels.is_needed:
             self._rolled_sigma_m = 0.0
         if step.wheels is None or step.wheel_sigma_m_s is None:
             return False

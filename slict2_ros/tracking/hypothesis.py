@@ -3,11 +3,12 @@
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import dropwhile, takewhile
 
 import numpy as np
 
 from ..common.arrays import Array, Surfels, as_pose
-from ..common.geometry import identity
+from ..common.geometry import identity, shift_by
 from ..common.limits import WAITING_S
 from ..common.stopwatch import Stopwatch
 from ..core.estimator import Diverged, Estimator
@@ -162,7 +163,10 @@ class Hypothesis:
         self.last_good = self._record_of(scan, step, state, drift)
         self._in_window.append(self.last_good)
         for time_s, pose in step.left_window:
-            self._revise(self._in_window.popleft(), time_s, pose)
+            before = (record := self._in_window.popleft()).pose
+            self._revise(record, time_s, pose)
+            if step.fit.has_matches and _is_blind_on_wheels(record):
+                self._spread_back(record, (record.pose - before)[:3, 3])
         self._insertions, step.insertions = step.insertions, []
 
     def _drift_after(self, step: Step, lidar: int) -> Array:
@@ -195,6 +199,12 @@ class Hypothesis:
         record.time_s, record.pose = time_s, as_pose(self.T_track_own.dot(T_own_imu))
         record.global_states = self.estimator.window.global_states
 
+    def _spread_back(self, last: Record, shift_m: Array) -> None:
+        """The lidar sees again, and has moved the last blind pose. That error grew all the way, so the others share it."""
+        blind = list(takewhile(_is_blind_on_wheels, dropwhile(lambda each: each is not last, reversed(self.records))))
+        for age, record in enumerate(blind[1:], 1):
+            record.pose = shift_by((1 - age / len(blind)) * shift_m) @ record.pose
+
     def _level(self, step: Step) -> None:
         """Fix the world, once, so that its z is the vertical that the estimator has found."""
         self.T_track_own, self.is_level = self._levelling.T_track_own(step), True
@@ -214,6 +224,10 @@ class Hypothesis:
             self._imu_until_s = float(bundle.imu[-1, 0])
         self.watch.lap("other")
         return bundle
+
+
+def _is_blind_on_wheels(record: Record) -> bool:
+    return record.step.wheels is not None and record.step.wheels.is_needed and not record.step.fit.has_matches
 
 
 def _cut(imu: ImuHistory, from_s: float, to_s: float) -> str:

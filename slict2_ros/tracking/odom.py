@@ -178,7 +178,10 @@ class OdomFrame:
             share = min(max(_EASING_M / (length_m or 1.0), _EASING_SHARE), 1.0)
             self._withheld_m = (1 - share) * withheld_m if share < 1 else None
             if (shift_m := shift_m - share * withheld_m).any():
-                self._place(shift_by(shift_m) @ old.T_odom_track, record, old.drift_offset)
+                # The steps all go one way, so together they must count for the whole correction.
+                sigmas = (*(math.sqrt(2 * share) * np.abs(withheld_m)).tolist(), 0.0, 0.0, 0.0)
+                drift_offset = old.drift_offset + uncertainty.first_drift(np.zeros(3), sigmas)
+                self._place(shift_by(shift_m) @ old.T_odom_track, record, drift_offset)
 
     def _keep_level(self, record: Record) -> None:
         """If odom turns out to be tilted after all, turn it back slowly, about the rig."""

@@ -17,6 +17,7 @@ from ..maps.planes import (
     MU,
     NORMAL,
     PLANE_COLUMNS,
+    POINT,
     RAY,
     TILT,
     VARIANCE,
@@ -56,11 +57,11 @@ class NormalSpread(NamedTuple):
     def is_contradicted(self) -> bool:
         return any(off > on for on, off in zip(self.support, self.dissent, strict=True))
 
-    @property
-    def is_firm(self) -> bool:
-        """Whether plenty of planes face each way and agree, so that the lidar needs no help."""
+    def infirm_axes(self) -> list[Vector]:
+        """Those along which the lidar could do with help: too few planes face them, or those disagree."""
         fewest = max(_FIRM_SHARE * sum(self.facing), _FEWEST_FIRM)
-        return min(self.facing) >= fewest and not self.is_contradicted
+        each_axis = zip(self.axes, self.facing, self.support, self.dissent, strict=True)
+        return [axis for axis, facing, on, off in each_axis if facing < fewest or off > on]
 
     def degenerate_directions(self) -> Array:
         """(n, 3): the axes along which only the IMU constrains the position."""
@@ -92,14 +93,19 @@ def discount_weak_directions(deskewed: Array, planes: Array) -> NormalSpread:
     return NormalSpread(*_survey_and_discount(deskewed, planes))
 
 
-def without_stray_planes(planes: Array, spread: NormalSpread) -> NormalSpread:
-    """Drop those that face the weakest direction, if they are very few. That is for when the wheels hold it better.
+def left_to_wheels(deskewed: Array, planes: Array, spread: NormalSpread) -> NormalSpread:
+    """Change `planes` so that none constrains the weakest direction, unless enough face it squarely.
 
-    The position along it is unsure, so a single false plane could move it by a whole scan's way.
+    The position along it is unsure, so a few false planes, or a false shape, could move it by a whole scan's way.
     """
-    if spread.support[0] >= _FEWEST_FIRM:
+    if spread.facing[0] >= _FEWEST_FIRM:
         return spread
-    planes[np.abs(planes[:, NORMAL : NORMAL + 3] @ np.array(spread.axes[0], planes.dtype)) >= _FACING_COSINE] = 0.0
+    axis = np.array(spread.axes[0])
+    along = planes[:, NORMAL : NORMAL + 3] @ axis
+    if spread.support[0] > spread.facing[0]:  # Otherwise those that barely face it are perpendicular already.
+        planes[:, NORMAL : NORMAL + 3] -= np.outer(along, axis)
+        planes[:, MU] += along * (deskewed[:, POINT : POINT + 3] @ axis)
+    planes[np.abs(along) >= _FACING_COSINE] = 0.0
     support, dissent, facing = ((0.0, y, z) for _, y, z in (spread.support, spread.dissent, spread.facing))
     return spread._replace(support=support, dissent=dissent, facing=facing)
 

@@ -18,7 +18,7 @@ from .wheels import TIME, VELOCITY, WheelReadings
 FORWARD, SIDEWAYS, TURNING, DELAY, ERRORS = slice(0, 3), slice(3, 6), slice(6, 8), 8, 9
 _PRIOR = np.diag(np.square([0.05, 0.02, 0.02, 0.02, 0.05, 0.02, 0.1, 0.1, 0.1]))
 _WALK_PER_M = np.diag(np.square([1e-4] * 8 + [0.0]))  # Tyres warm up, loads shift and floors change.
-_FIRST_NOISE, _LEAST_NOISE, _MOST_NOISE = 0.015, 0.003, 0.1  # m/sqrt(s)
+_FIRST_NOISE, _LEAST_NOISE, _MOST_NOISE = (0.015, 0.03, 0.015), 0.003, 0.1  # m/sqrt(s). Tyres slip most sideways.
 _NOISE_MEMORY = 12  # stretches. The first guess counts as one.
 _LONGEST_DELAY_S = 0.5
 _MISFIT_CHI2, _MISFITS_TO_FAULT, _FITS_TO_MEND = 25.0, 5, 3
@@ -43,7 +43,7 @@ class WheelModel(NamedTuple):
 
     errors: Array = np.zeros(ERRORS)
     covariance: Array = _PRIOR
-    noise_m2_s: Array = np.full(3, _FIRST_NOISE**2)  # how fast the error of the way grows, along each axis
+    noise_m2_s: Array = np.square(_FIRST_NOISE)  # how fast the error of the way grows, along each axis
     stretches: int = 0  # that it has learnt from
     misfits: int = 0  # of late. It rises with each stretch of motion that does not fit, and falls with each that does.
     is_faulty: bool = False
