@@ -48,6 +48,7 @@ class WheelModel(NamedTuple):
     misfits: int = 0  # of late. It rises with each stretch of motion that does not fit, and falls with each that does.
     is_faulty: bool = False
     ratio: float = 1.0  # of the wheels' way to the lidar's, in the last stretch that did not fit
+    before: "WheelModel | None" = None  # as it was before the last stretch, if that fitted
 
     @property
     def delay_s(self) -> float:
@@ -97,33 +98,36 @@ class WheelModel(NamedTuple):
         inverse = np.linalg.inv(jacobian @ covariance @ jacobian.T + noise)
         if miss_m @ inverse @ miss_m > _MISFIT_CHI2:
             return self._after_misfit(rolled_m, stretch.way_m, miss_m**2 / elapsed_s)
-        gain = covariance @ jacobian.T @ inverse
-        left_m = noise @ inverse @ miss_m
         misfits = max(self.misfits - 1, 0)
+        if self.misfits and self.before is None and self.stretches:  # The slip may have ended within this stretch.
+            return self._replace(misfits=misfits, before=self)
+        gain, left_m = covariance @ jacobian.T @ inverse, noise @ inverse @ miss_m
         return WheelModel(
             self.errors + gain @ miss_m,
             covariance - gain @ jacobian @ covariance,
-            self._noise_after(left_m**2 / elapsed_s),
+            _noise_after(self, left_m**2 / elapsed_s),
             self.stretches + 1,
             misfits,
             self.is_faulty and misfits > _MISFITS_TO_FAULT - _FITS_TO_MEND,
+            before=self._replace(before=None),
         )
 
     def _after_misfit(self, rolled_m: Array, way_m: Array, seen_m2_s: Array) -> "WheelModel":
-        """If that lasts, it may be the model that is wrong. So that is learnt anew."""
-        misfits = min(self.misfits + 1, _MISFITS_TO_FAULT)
+        """The slip may have begun in the stretch before, so that is undone. If it lasts, the model is learnt anew."""
+        misfits, sound = min(self.misfits + 1, _MISFITS_TO_FAULT), self.before or self
         ratio = float(rolled_m @ way_m / max(way_m @ way_m, _MOVING_M_S**2))
-        if misfits < _MISFITS_TO_FAULT:
-            noise_m2_s = self._noise_after(np.minimum(seen_m2_s, 4 * self.noise_m2_s))
-            return self._replace(noise_m2_s=noise_m2_s, misfits=misfits, ratio=ratio)
-        return WheelModel(misfits=misfits, is_faulty=True, ratio=ratio)
-
-    def _noise_after(self, seen_m2_s: Array) -> Array:
-        noise_m2_s = self.noise_m2_s + (seen_m2_s - self.noise_m2_s) / min(self.stretches + 2, _NOISE_MEMORY)
-        return np.asarray(noise_m2_s.clip(_LEAST_NOISE**2, _MOST_NOISE**2))
+        if misfits == _MISFITS_TO_FAULT:
+            return WheelModel(misfits=misfits, is_faulty=True, ratio=ratio)
+        noise_m2_s = _noise_after(sound, np.minimum(seen_m2_s, 4 * sound.noise_m2_s))
+        return sound._replace(noise_m2_s=noise_m2_s, misfits=misfits, ratio=ratio)
 
 
 UNLEARNT = WheelModel()
+
+
+def _noise_after(model: WheelModel, seen_m2_s: Array) -> Array:
+    noise_m2_s = model.noise_m2_s + (seen_m2_s - model.noise_m2_s) / min(model.stretches + 2, _NOISE_MEMORY)
+    return np.asarray(noise_m2_s.clip(_LEAST_NOISE**2, _MOST_NOISE**2))
 
 
 def _jacobian(velocity: Array, turn: float, acceleration: Array) -> Array:
