@@ -7,7 +7,7 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..common.stopwatch import Stopwatch
-from .factors.degeneracy import NormalSpread, discount_weak_directions, left_to_wheels
+from .factors.degeneracy import FEWEST_FIRM, NormalSpread, discount_weak_directions, without_weakest
 from .factors.excitation import NO_AXES, NO_RATES, Excitation, SmoothedMotion, steady_rates
 from .factors.first_prior import extrinsic_prior, first_prior
 from .factors.lidar import FEWEST_MATCHES
@@ -41,6 +41,7 @@ _LEAST_POSITION_SIGMA_M = 0.005
 _GAP_SIGMAS, _SCALED_RAD_S = 3.0, 0.05  # A sample with a sigma beyond these fills a gap, or is saturated.
 _COASTING_S = 0.3
 _CLOSE_FIT = 0.85  # of the matched points
+_YOUNG_KEYFRAMES = 6
 _UNSEEN_S = 1.0  # The wheels help to bridge a longer gap between two scans.
 _GRAVITY_WALK = 2e-4  # m/s^2/sqrt(s). Gravity drifts in the world frame because the map's tilt does.
 _FASTEST_M_S, _LARGEST_OFFSET_STEP_S = 300.0, 0.2
@@ -215,14 +216,26 @@ class Estimator:
                 for probation in self._probations:
                     probation.silence(scan.planes, scan.deskewed)
                 self._normal_spread = discount_weak_directions(scan.deskewed, scan.planes)
-                if self.last.wheel_sigma_m_s is not None and self.odometer.model.is_proven:
-                    self._normal_spread = left_to_wheels(scan.deskewed, scan.planes, self._normal_spread)
+                self._leave_to_wheels(scan.deskewed, scan.planes)
                 self._watch.lap("associate")
 
+    def _leave_to_wheels(self, deskewed: Array, planes: Array) -> None:
+        """Where they are sound, they hold a direction better than a few planes do, which may well be false.
+
+        A map that is made from one spot has more of those. The ground's shape is left its say until the wheels are proven.
+        """
+        spread = self._normal_spread
+        if self.last.wheels is None or not self.last.wheels.is_needed or spread.axes[0] not in spread.infirm_axes():
+            return
+        is_young = self._keyframes[0].count < STARTING_SCANS + _YOUNG_KEYFRAMES
+        are_better = self.odometer.model.is_proven or (self.last.wheels.is_ready and spread.support[0] < FEWEST_FIRM)
+        if is_young or (are_better and spread.facing[0] < FEWEST_FIRM):
+            self._normal_spread = without_weakest(deskewed, planes, spread)
+
     def _wheel_factors(self, bundle: Bundle) -> WheelFactors | None:
-        """None unless the lidar needs help. The start-up must do without, since the wheels may have the wrong sign."""
+        """None unless the lidar needs help. The start-up has it only of wheels that an earlier estimator has proven."""
         window, last = self.window, self.last
-        if bundle.wheels is None or self._is_early():
+        if bundle.wheels is None or (self._is_early() and not self.odometer.model.is_proven):
             return None
         elapsed_s = window.end_s - last.time_s
         if not (axes := list(so3.IDENTITY) if elapsed_s > _UNSEEN_S else self._normal_spread.infirm_axes()):

@@ -25,7 +25,8 @@ _NOISE_GAIN = 3.0  # Slip lasts for several stretches, so one stretch shows only
 _GATE_SIGMAS, _GATE_M_S = 4.0, 0.03
 _MOST_REJOINING_M_S = 0.25  # Wheels that have been wrong are not taken back just because the IMU has grown unsure.
 _AGREEING_S = 0.5  # for so long they must have been right again
-_PULL_S, _MOST_PULL_M_S = 1.0, 0.15
+_PULL_S, _MOST_PULL_M_S = 1.0, 0.05
+_TELLING_M_S = 0.1  # beyond the IMU's own doubt. At such a speed, wheels that have the wrong sign cannot pass the gate.
 _HOLDING_S, _LATEST_S = 0.5, 1.0  # One reading holds the speed for so long. One that is later than this is of no use.
 _NO_MEASUREMENTS = np.empty((0, factor.COLUMNS))
 
@@ -37,6 +38,7 @@ class WheelState(NamedTuple):
     sigma_m_s: float | None  # of the speed's lasting error, if the wheels hold the pose; else None
     is_slipping: bool  # whether they are needed, and the IMU contradicts them
     is_needed: bool
+    is_ready: bool  # whether they are needed, still come, and have not been contradicted
 
 
 class _Seen(NamedTuple):
@@ -54,6 +56,7 @@ class Odometer:
         self._read_s = self._believed_s = self._wrong_s = -math.inf  # the newest stamp that was each
         self._resumed_s = -math.inf  # since when they have been believed without a break
         self._has_been_wrong = False  # since they were last believed
+        self._sign_is_shown = False  # by the IMU
         self._sigma_m_s = 0.0
         self._pull = so3.ZERO  # m/s: what has lately been changed of the IMU's velocity
         # Each step's time, and the base's velocity without all that has been changed of it.
@@ -83,7 +86,9 @@ class Odometer:
             miss = (base_velocities(predicted, T_imu_axle, times_s) - velocities).sum(axis=0) / len(rows)
             of_imu = (R_world_base * covariance.dot(R_world_base)).sum(axis=0)
             self._read_s = float(rows[-1, TIME])
-            if self._believes(np.abs(miss), lasting + model.noise_m2_s / spans_s.sum(), of_imu):
+            is_checked = self._has_sign(math.hypot(*velocities[-1]), of_imu)
+            if is_checked and self._believes(np.abs(miss), lasting + model.noise_m2_s / spans_s.sum(), of_imu):
+                self._sign_is_shown |= bool(velocities[-1].any())
                 # Where the lidar holds, the error of the wheels' mounting would be taken for one of its extrinsic.
                 needed = np.square(axes.dot(R_world_base)).sum(axis=0) + 1e-6
                 new = np.column_stack((times_s, velocities, np.sqrt(variances) / needed))
@@ -105,7 +110,8 @@ class Odometer:
             self._pull = so3.ZERO
         self._firm = None
         self._learn(readings, time_s)
-        return WheelState(self.model, self._sigma_m_s if is_holding else None, self._has_been_wrong, True)
+        is_ready = self._read_s > time_s - _HOLDING_S and not (self._has_been_wrong or self.model.is_faulty)
+        return WheelState(self.model, self._sigma_m_s if is_holding else None, self._has_been_wrong, True, is_ready)
 
     def after_unaided(self, readings: WheelReadings, time_s: float, solved: State, is_sound: bool) -> WheelState:
         """A step in which the lidar held the pose by itself. Only a sound one is learnt from."""
@@ -118,7 +124,7 @@ class Odometer:
         if is_sound and before is not None and 0 < time_s - before.time_s <= _STRETCH_S:
             self._extend(before, now)
         self._learn(readings, time_s)
-        return WheelState(self.model, None, False, False)
+        return WheelState(self.model, None, False, False, False)
 
     def _in_window(self, times_s: Array, velocities: Array, trajectory: Spline) -> tuple[Array, Array]:
         """A reading that has come too late is moved to the window's start, by the IMU's change of velocity since."""
@@ -129,6 +135,11 @@ class Odometer:
                 [np.interp(moved_s, at_s, axis) - np.interp(times_s, at_s, axis) for axis in axes]
             )
         return moved_s, velocities
+
+    def _has_sign(self, speed_m_s: float, of_imu: Array) -> bool:
+        """Wheels that the lidar has never borne out could draw a slow start the wrong way. So they wait for some speed."""
+        is_telling = speed_m_s > _TELLING_M_S + _GATE_SIGMAS * math.sqrt(of_imu.sum())
+        return self.model.is_proven or self._sign_is_shown or not speed_m_s or is_telling
 
     def _believes(self, miss_m_s: Array, of_wheels: Array, of_imu: Array) -> bool:
         """Whether the newest readings agree with the IMU, given the variance of each along the base's axes.

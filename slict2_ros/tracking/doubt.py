@@ -27,6 +27,7 @@ _UNKNOWN_SIGMA_M_S = 10.0
 _PROOF_S = 1.0  # A wrong speed meets planes by chance, but not for this long.
 _WATCHED_S, _PROVING_SHARE = 0.35, 0.6  # of a start: how long it must be still, or else for how much of it held
 _LEAST_SIGMA_M_S2 = 0.005  # The IMU alone loses the velocity this fast, however well its bias is known.
+_UNSEEN_SLIP_M_S2 = 0.05  # Wheels that began to slip this gently may have misled the IMU before they were found out.
 _PULL_S = 1.0
 _MOST_PULL_M_S = 0.1  # that an IMU's own errors explain, beyond the ordinary
 _WRONG_LEVER_M = 0.1  # An extrinsic that is this far off pulls too, while the rig turns.
@@ -45,6 +46,7 @@ class Doubt:
         self._held_s = self._longest_held_s = 0.0  # up to now without a break; and at most
         self._accel_covariance = np.zeros((3, 3))  # as it was when every direction was last held
         self._unheld_of: dict[int, tuple[float, list[Vector]]] = {}  # the time and the directions, for each lidar
+        self._unrolled_s = first_s  # when the wheels last did not hold the speed
         self._pull = so3.ZERO  # m/s: what the lidar has lately changed of the velocity
         self._turning_rad_s = 0.0  # the fastest of late
 
@@ -100,6 +102,8 @@ class Doubt:
                 # The window allows the IMU about twice the noise that it has.
                 self._accel_covariance = _accel_covariance(step) / 4
             self._grow(unheld, contradicted, pull_m_s, elapsed_s)
+            if step.wheels is not None and step.wheels.is_slipping and step.wheels.model.is_proven:
+                self._speed_sigma += _UNSEEN_SLIP_M_S2 * elapsed_s
         elif rolled is None:
             self._hold(elapsed_s)
 
@@ -123,12 +127,13 @@ class Doubt:
         self._is_starting = False
 
     def _is_rolling(self, step: Step) -> bool:
-        """Whether the wheels hold the speed. Until the lidar has borne them out, they can only keep one that is known."""
+        """Whether the wheels hold the speed. It takes them a while to prove one that was not known."""
         if step.wheels is None or not step.wheels.is_needed:
             self._rolled_sigma_m = 0.0
-        if step.wheels is None or step.wheel_sigma_m_s is None:
+        if step.wheel_sigma_m_s is None:
+            self._unrolled_s = step.time_s
             return False
-        return step.wheels.model.is_proven or self._speed_sigma < _MOST_SIGMA_M_S
+        return self._speed_sigma < _MOST_SIGMA_M_S or step.time_s > self._unrolled_s + 2 * _PROOF_S
 
     def _rolled(self, step: Step, axes: list[Vector], elapsed_s: float) -> Array | None:
         """The growth of the position's covariance, while the wheels alone hold these axes.

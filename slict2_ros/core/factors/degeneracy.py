@@ -38,7 +38,7 @@ _TILT_SIGMAS, _SHAPED_SHARE, _WELL_FACED_SHARE, _UNMIMICKED_SHARE = 2.0, 0.4, 0.
 _ON_WALL_M, _AXIS_ERROR_RAD, _MOST_WALL_POINTS = 0.05, 0.003, 1400
 _WIDEST_TUBE_M, _OUTSIDE_SHARE = 12.0, 0.02  # from the lidar; and of the points
 _DEGENERATE_SHARE, _DEGENERATE_SIGMA_M = 0.002, 0.01
-_FIRM_SHARE, _FEWEST_FIRM = 0.015, 20
+_FIRM_SHARE, FEWEST_FIRM = 0.015, 20
 _Spread = tuple[Vector, Matrix, Vector, Vector, Vector]  # the fields of a NormalSpread
 
 
@@ -59,7 +59,7 @@ class NormalSpread(NamedTuple):
 
     def infirm_axes(self) -> list[Vector]:
         """Those along which the lidar could do with help: too few planes face them, or those disagree."""
-        fewest = max(_FIRM_SHARE * sum(self.facing), _FEWEST_FIRM)
+        fewest = max(_FIRM_SHARE * sum(self.facing), FEWEST_FIRM)
         each_axis = zip(self.axes, self.facing, self.support, self.dissent, strict=True)
         return [axis for axis, facing, on, off in each_axis if facing < fewest or off > on]
 
@@ -93,13 +93,8 @@ def discount_weak_directions(deskewed: Array, planes: Array) -> NormalSpread:
     return NormalSpread(*_survey_and_discount(deskewed, planes))
 
 
-def left_to_wheels(deskewed: Array, planes: Array, spread: NormalSpread) -> NormalSpread:
-    """Change `planes` so that none constrains the weakest direction, unless enough face it squarely.
-
-    The position along it is unsure, so a few false planes, or a false shape, could move it by a whole scan's way.
-    """
-    if spread.facing[0] >= _FEWEST_FIRM:
-        return spread
+def without_weakest(deskewed: Array, planes: Array, spread: NormalSpread) -> NormalSpread:
+    """Change `planes` so that none constrains the weakest direction at all."""
     axis = np.array(spread.axes[0])
     along = planes[:, NORMAL : NORMAL + 3] @ axis
     if spread.support[0] > spread.facing[0]:  # Otherwise those that barely face it are perpendicular already.
