@@ -1,4 +1,4 @@
-.PHONY: env demo test test-offline test-checked test-files test-viewers test-nodes test-launch check-install lint benchmark docs picture kernels
+.PHONY: env demo test test-offline test-checked test-files test-viewers test-pdal test-nodes test-launch check-install lint benchmark docs picture kernels
 
 BIN := .venv/bin
 # Beside a real ROS 2, pytest is apt's, and .venv has no command of that name.
@@ -8,6 +8,7 @@ KERNEL_TESTS := test/core test/registration test/test_odometry.py
 OTHER_HALF := test/cli test/common/test_interrupts.py test/mapping test/pipeline test/test_estimate.py test/tracking/test_hard_places.py test/tracking/test_several_lidars.py
 FILE_TESTS := test/test_packaging.py test/files test/sensors
 VIEWER_TESTS := test/viewers
+WITHOUT_PDAL := --ignore test/viewers/test_pdal.py
 NODE_TESTS := test/nodes --ignore test/nodes/test_launch.py
 # The tests start Python over and over, and without bytecode each start would compile the package again.
 unexport PYTHONDONTWRITEBYTECODE
@@ -31,7 +32,7 @@ lint: env
 
 # Two parts run at a time, but the tests that must keep up with a clock have the machine to themselves.
 test: env
-	$(MAKE) -j2 -O --no-print-directory test-checked lint test-offline test-viewers test-files test-nodes
+	$(MAKE) -j2 -O --no-print-directory test-checked lint test-offline test-viewers test-pdal test-files test-nodes
 	$(PYTEST) $(NODE_TESTS) -m real_time
 ifeq ($(shell command -v ros2),)
 	@echo "Not run: make test-launch, which needs the ros2 command of a full ROS 2."
@@ -54,9 +55,18 @@ test-viewers: env
 	tools/get_browser.sh
 ifeq ($(ROS_DISTRO),humble)
 	@echo "Not run: test_rerun.py, since Rerun needs a newer numpy than Humble's."
-	$(PYTEST) $(VIEWER_TESTS) --ignore test/viewers/test_rerun.py
+	$(PYTEST) $(VIEWER_TESTS) $(WITHOUT_PDAL) --ignore test/viewers/test_rerun.py
 else
-	$(PYTEST) $(VIEWER_TESTS)
+	$(PYTEST) $(VIEWER_TESTS) $(WITHOUT_PDAL)
+endif
+
+# Debian has no PDAL, so unless one is installed it comes from conda-forge.
+test-pdal: env
+ifeq ($(shell command -v pdal || command -v micromamba),)
+	@echo "Not run: make test-pdal, which needs pdal or micromamba."
+else
+	command -v pdal || [ -x .venv/pdal/bin/pdal ] || micromamba create -y -q -p $(CURDIR)/.venv/pdal -c conda-forge libpdal-core
+	PATH="$$PATH:$(CURDIR)/.venv/pdal/bin" $(PYTEST) test/viewers/test_pdal.py
 endif
 
 test-nodes: env

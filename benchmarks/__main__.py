@@ -6,7 +6,7 @@ from importlib import import_module
 from pathlib import Path
 
 SPEED = ("race", "bags", "first_run", "node")
-PARTS = (*SPEED, "paper", "scaling", "live", "calibration", "localisation", "navigation", "loops", "loops_live")
+PARTS = (*SPEED, "paper", "scaling", "live", "calibration", "localisation", "navigation", "loops", "loops_live", "aids")
 
 
 def main(parts: list[str]) -> None:

@@ -20,6 +20,8 @@ ARGUMENTS = {
     "config": ("", "Config files or presets to lay over it, separated by commas."),
     "lidar_topic": ("", "In place of the preset's."),
     "imu_topic": ("", "In place of the preset's."),
+    "wheel_topic": ("", "The wheels' odometry. Empty: as the config says, which by default is none."),
+    "gnss_topic": ("", "The receiver's fixes. Empty: likewise."),
     "namespace": ("", "The node's namespace."),
     "output_folder": ("", "Where the trajectory, map and report are left at the end."),
     "map_path": ("", "A map to localise in."),

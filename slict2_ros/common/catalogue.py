@@ -323,6 +323,10 @@ CATALOGUE = {
         "the GNSS fixes have no altitude, so the datum's height is set to 0, and heights count from the start",
         "Have the receiver send GGA, with the geoid's separation.",
     ),
+    "map_lacks_datum": Entry(
+        "the loaded map has no datum, so the GNSS fixes are not used",
+        "Make the map with gnss_topic, and load its map.ply; or leave gnss_topic empty.",
+    ),
     "crs_elsewhere": Entry(
         "the map lies outside the area of the crs {crs}, so LAS and LAZ are in its UTM zone",
         "Give the right crs to slict2 export.",

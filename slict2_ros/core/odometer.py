@@ -5,7 +5,6 @@ readings become factors, for as long as they agree with the IMU.
 """
 
 import math
-import operator
 from collections import deque
 from typing import NamedTuple
 
@@ -14,12 +13,12 @@ import numpy as np
 from ..common.arrays import Array
 from .factors import wheels as factor
 from .factors.wheels import WheelFactors, base_velocities
-from .inputs.wheel_model import LONGEST_READING_S, Stretch, WheelModel
+from .inputs.wheel_model import LONGEST_READING_S, WheelModel
 from .inputs.wheels import TIME, VARIANCE, VELOCITY, WheelReadings
 from .kernels import so3
-from .trajectory.spline import Spline, State, pose_of
+from .trajectory.spline import Spline, State
+from .trajectory.stretches import Stretches
 
-_STRETCH_S, _ARRIVED_S = 1.0, 0.7  # A stretch is learnt from once its latest readings have surely come.
 _LASTING_S = 1.0  # An error of the model is weighed as if it were noise that changes this slowly.
 _NOISE_GAIN = 3.0  # Slip lasts for several stretches, so one stretch shows only this part of its variance.
 _GATE_SIGMAS, _GATE_M_S = 4.0, 0.03
@@ -41,17 +40,10 @@ class WheelState(NamedTuple):
     is_ready: bool  # whether they are needed, still come, and have not been contradicted
 
 
-class _Seen(NamedTuple):
-    time_s: float
-    T_world_base: Array
-    velocity: Array  # along the base's axes
-
-
 class Odometer:
     def __init__(self, model: WheelModel) -> None:
         self.model = model
-        self._stretches: deque[Stretch] = deque()  # The last may still grow.
-        self._firm: _Seen | None = None  # the last step, if it was sound and unaided
+        self._stretches = Stretches()
         self._measurements = _NO_MEASUREMENTS
         self._read_s = self._believed_s = self._wrong_s = -math.inf  # the newest stamp that was each
         self._resumed_s = -math.inf  # since when they have been believed without a break
@@ -67,34 +59,11 @@ class Odometer:
         self, readings: WheelReadings, predicted: Spline, end_s: float, covariance: Array, axes: Array
     ) -> WheelFactors:
         """For a window that the lidar does not hold along these (n, 3) axes. `covariance` is of the IMU's velocity."""
-        model, delay_s = self.model, self.model.delay_s
-        T_imu_axle = model.axle(readings.T_imu_base)
+        delay_s, T_imu_axle = self.model.delay_s, self.model.axle(readings.T_imu_base)
         rows = readings.between(max(self._read_s, predicted.start_s + delay_s - _LATEST_S), end_s + delay_s).rows
         self._measurements = self._measurements[self._measurements[:, factor.TIME] >= predicted.start_s]
-        if len(rows) and not model.is_faulty:
-            spans_s = np.diff(rows[:, TIME], prepend=self._read_s).clip(1e-4, LONGEST_READING_S)
-            times_s, velocities = self._in_window(
-                rows[:, TIME] - delay_s, model.corrected(rows[:, VELOCITY]), predicted
-            )
-            rotation, _, omega, _, acceleration = predicted.at(float(times_s[len(rows) // 2]))
-            R_world_base = np.dot(rotation, T_imu_axle[:3, :3])
-            motion = velocities[-1], float(T_imu_axle[:3, 2].dot(omega)), np.dot(acceleration, R_world_base)
-            lasting = model.variances_m2_s2(*motion)
-            variances = np.maximum(
-                (_NOISE_GAIN * model.noise_m2_s + _LASTING_S * lasting) / spans_s[:, None], rows[:, VARIANCE, None]
-            )
-            miss = (base_velocities(predicted, T_imu_axle, times_s) - velocities).sum(axis=0) / len(rows)
-            of_imu = (R_world_base * covariance.dot(R_world_base)).sum(axis=0)
-            self._read_s = float(rows[-1, TIME])
-            is_checked = self._has_sign(math.hypot(*velocities[-1]), of_imu)
-            if is_checked and self._believes(np.abs(miss), lasting + model.noise_m2_s / spans_s.sum(), of_imu):
-                self._sign_is_shown |= bool(velocities[-1].any())
-                # Where the lidar holds, the error of the wheels' mounting would be taken for one of its extrinsic.
-                needed = np.square(axes.dot(R_world_base)).sum(axis=0) + 1e-6
-                new = np.column_stack((times_s, velocities, np.sqrt(variances) / needed))
-                self._measurements = np.concatenate((self._measurements, new))
-                stated_m2_s2 = rows[-1, VARIANCE] * spans_s[-1] / _LASTING_S
-                self._sigma_m_s = math.hypot(model.scale_sigma * math.hypot(*velocities[-1]), math.sqrt(stated_m2_s2))
+        if len(rows) and not self.model.is_faulty:
+            self._take(rows, T_imu_axle, predicted, covariance, axes)
         return WheelFactors(self._measurements, T_imu_axle)
 
     def after_aided(self, readings: WheelReadings, time_s: float, predicted: State, solved: State) -> WheelState:
@@ -108,7 +77,7 @@ class Odometer:
         is_holding = self._believed_s > max(self._wrong_s, time_s - _HOLDING_S)
         if not is_holding or time_s < self._resumed_s + _PULL_S:  # At first they mend what the IMU alone has lost.
             self._pull = so3.ZERO
-        self._firm = None
+        self._stretches.interrupt()
         self._learn(readings, time_s)
         is_ready = self._read_s > time_s - _HOLDING_S and not (self._has_been_wrong or self.model.is_faulty)
         return WheelState(self.model, self._sigma_m_s if is_holding else None, self._has_been_wrong, True, is_ready)
@@ -118,13 +87,37 @@ class Odometer:
         self._measurements, self._pull = _NO_MEASUREMENTS, so3.ZERO
         self._uncorrected.clear()
         self._has_been_wrong, self._read_s = False, max(self._read_s, time_s - _HOLDING_S / 2)
-        T_world_base = pose_of(solved).dot(readings.T_imu_base)
-        before, now = self._firm, _Seen(time_s, T_world_base, np.dot(solved[3], T_world_base[:3, :3]))
-        self._firm = now if is_sound else None
-        if is_sound and before is not None and 0 < time_s - before.time_s <= _STRETCH_S:
-            self._extend(before, now)
+        if is_sound:
+            self._stretches.add(time_s, solved, readings.T_imu_base)
+        else:
+            self._stretches.interrupt()
         self._learn(readings, time_s)
         return WheelState(self.model, None, False, False, False)
+
+    def _take(self, rows: Array, T_imu_axle: Array, predicted: Spline, covariance: Array, axes: Array) -> None:
+        """New readings become measurements, if together they agree with the IMU. Variances are along the base's axes."""
+        model, spans_s = self.model, np.diff(rows[:, TIME], prepend=self._read_s).clip(1e-4, LONGEST_READING_S)
+        self._read_s = float(rows[-1, TIME])
+        times_s, velocities = rows[:, TIME] - model.delay_s, model.corrected(rows[:, VELOCITY])
+        times_s, velocities = self._in_window(times_s, velocities, predicted)
+        rotation, _, omega, _, acceleration = predicted.at(float(times_s[len(rows) // 2]))
+        R_world_base, speed_m_s = np.dot(rotation, T_imu_axle[:3, :3]), math.hypot(*velocities[-1])
+        of_model = model.variances_m2_s2(velocities[-1], T_imu_axle[:3, 2].dot(omega), acceleration @ R_world_base)
+        of_imu = (R_world_base * covariance.dot(R_world_base)).sum(axis=0)
+        if not self._has_sign(speed_m_s, of_imu):
+            return
+        miss_m_s = np.abs((base_velocities(predicted, T_imu_axle, times_s) - velocities).sum(axis=0)) / len(rows)
+        if not self._believes(miss_m_s, of_model + model.noise_m2_s / spans_s.sum(), of_imu):
+            return
+
+        learnt = (_NOISE_GAIN * model.noise_m2_s + _LASTING_S * of_model) / spans_s[:, None]
+        # Where the lidar holds, the error of the wheels' mounting would be taken for one of its extrinsic.
+        needed = np.square(axes.dot(R_world_base)).sum(axis=0) + 1e-6
+        sigmas_m_s = np.sqrt(np.maximum(learnt, rows[:, VARIANCE, None])) / needed
+        self._measurements = np.concatenate((self._measurements, np.column_stack((times_s, velocities, sigmas_m_s))))
+        self._sign_is_shown |= speed_m_s > 0
+        stated_m2_s2 = rows[-1, VARIANCE] * spans_s[-1] / _LASTING_S
+        self._sigma_m_s = math.sqrt((model.scale_sigma * speed_m_s) ** 2 + stated_m2_s2)
 
     def _in_window(self, times_s: Array, velocities: Array, trajectory: Spline) -> tuple[Array, Array]:
         """A reading that has come too late is moved to the window's start, by the IMU's change of velocity since."""
@@ -158,19 +151,6 @@ class Odometer:
         self._believed_s, self._has_been_wrong = self._read_s, False
         return True
 
-    def _extend(self, before: _Seen, after: _Seen) -> None:
-        """Add the way between two steps. It is taken along the axes that the base had halfway."""
-        then, now = before.T_world_base[:3], after.T_world_base[:3]
-        axes = then[:, :3] + now[:, :3]
-        way_m = (now[:, 3] - then[:, 3]).dot(axes) / np.square(axes).sum(axis=0) ** 0.5
-        turn_rad = math.atan2(then[:, 1].dot(now[:, 0]), then[:, 0].dot(now[:, 0]))
-        new = Stretch(before.time_s, after.time_s, way_m, turn_rad, after.velocity - before.velocity)
-        if self._stretches and (last := self._stretches[-1]).to_s == new.from_s < last.from_s + _STRETCH_S:
-            self._stretches[-1] = Stretch(last.from_s, new.to_s, *map(operator.add, last[2:], new[2:]))
-        else:
-            self._stretches.append(new)
-
     def _learn(self, readings: WheelReadings, time_s: float) -> None:
-        while self._stretches and self._stretches[0].to_s < time_s - _ARRIVED_S:
-            if (stretch := self._stretches.popleft()).to_s - stretch.from_s > _STRETCH_S / 2:
-                self.model = self.model.after(stretch, readings)
+        for stretch in self._stretches.take(time_s):
+            self.model = self.model.after(stretch, readings)

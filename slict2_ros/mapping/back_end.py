@@ -10,7 +10,7 @@ from enum import Enum
 from itertools import filterfalse
 
 from ..common.findings import Findings
-from ..common.work import Work
+from ..common.work import Work, at_once
 from ..parameters.config import Config
 from ..registration.reference_map import ReferenceMap
 from ..store.log import Store
@@ -81,6 +81,8 @@ class BackEnd:
         self._wanted, self._is_last = submaps, is_last
         if is_last:
             self._backlog.finish()
+            if self.survey is not None and self.graph.submaps:  # With the last fixes, as the saved files will have it.
+                self.graph = at_once(replace(self.graph, survey=self.survey).solved()).anchored()
         elif self.localisation is Localisation.SEARCHING:
             self._backlog.advance(math.inf)  # Until it is found, no pose is of use in the map.
         else:
@@ -139,8 +141,7 @@ class BackEnd:
         gives_map_frame = self._config.gives_map_frame or graph.survey is not None
         # The frame `map` is level even before any match, and follows the fixes.
         if gives_map_frame and (not graph.matches or graph.survey is not None):
-            is_last = self._is_last and submap is self._wanted[-1]
-            graph = yield from self._with(graph, [], is_urgent=is_last and graph.survey is not None)
+            graph = yield from self._with(graph, [], is_urgent=False)
         self.graph = graph.anchored() if gives_map_frame else graph
 
     def _finder(self, graph: Graph) -> Finder:

@@ -112,8 +112,10 @@ def _bent(poses: Array, edges: Array, verticals: Verticals, aid: FixFactors, nod
     for _ in range(_MOST_ROUNDS):
         loosened = edges.copy()
         loosened["covariance"][edges["kind"] == Kind.ODOMETRY] *= gain**2
-        # Many nodes share one error of the vertical. So those can tilt the map against the fixes, and give way more.
-        factors = loosened, verticals._replace(sigmas_rad=gain**2 * verticals.sigmas_rad), aid
+        # Many nodes share one error of the vertical, and counted singly they would tilt the map against the fixes.
+        # Together they must still count as one, since on a straight road nothing else holds the roll.
+        shared = min(gain**2, math.sqrt(len(poses) - 1))
+        factors = loosened, verticals._replace(sigmas_rad=shared * verticals.sigmas_rad), aid
         poses = yield from solved(poses, *factors)
         covariances = covariances_of(nodes, poses, *factors)
         yield 2.0 + len(poses) / 20

@@ -13,7 +13,8 @@ import yaml
 
 from ..parameters.sources import load_config
 
-_TEXT_PARAMETERS = ("lidar_topic", "imu_topic", "output_folder", "map_path", "initial_pose", "loop_closure")
+_TOPICS = ("lidar_topic", "imu_topic", "wheel_topic", "gnss_topic")
+_TEXT_PARAMETERS = (*_TOPICS, "output_folder", "map_path", "initial_pose", "loop_closure")
 
 
 def text_parameters(given: Mapping[str, str]) -> dict[str, str]:

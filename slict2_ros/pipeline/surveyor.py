@@ -50,7 +50,11 @@ class Surveyor:
     def tell(self, is_last: bool) -> None:
         """What keeps the fixes from placing the map, or is odd about them."""
         findings, placement = self._findings, self._back_end.graph.placement
-        if not self._expects_fixes or self._back_end.localiser is not None:
+        if not self._expects_fixes:
+            return
+        if self._back_end.localiser is not None:
+            if self._map_datum is None:
+                findings.note("map_lacks_datum")
             return
         if placement is not None or self._newest is not None:
             findings.retract("no_fix", *["fixes_unfit"] * (placement is not None))

@@ -49,6 +49,7 @@ def on_earth(result: Result, status: dict[str, Any]) -> dict[str, Any]:
         "antenna_m": rounded(placement.antenna_m, 3),
         "level_sigma_m": rounded([np.median(level_m), level_m.max()], 3),
         "height_sigma_m": rounded([np.median(sigmas[:, 2]), sigmas[:, 2].max()], 3) if placement.has_height else None,
+        "tilt_sigma_deg": round(float(np.degrees(np.median(np.hypot(sigmas[:, 3], sigmas[:, 4])))), 3),
         "heading_sigma_deg": round(float(np.degrees(np.median(sigmas[:, 5]))), 3),
     }
     return {"datum": placement.datum._asdict(), "gnss": gnss}

@@ -67,7 +67,9 @@ class Messages:
     def fix(self, stamp_ns: int, frame: str, place: Array, variances_m2: Array, status: int = 0, form: int = 2) -> Any:
         """`form` is the covariance's type."""
         said = self._make("sensor_msgs/msg/NavSatStatus", status, 1)
-        return self._make(FIX, self.header(stamp_ns, frame), said, *place, np.diag(variances_m2).ravel(), form)
+        return self._make(
+            FIX, self.header(stamp_ns, frame), said, *place, np.diag(np.asarray(variances_m2, float)).ravel(), form
+        )
 
     def transforms(self, links: Iterable[tuple[str, str, tuple[float, ...]]]) -> Any:
         def link(parent: str, child: str, seven: tuple[float, ...]) -> Any:

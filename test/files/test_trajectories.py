@@ -1,9 +1,12 @@
+import json
+
 import numpy as np
 import pytest
+from helpers import ROOT
 from trajectories import ROWS, joined
 
 from slict2_ros import InputError
-from slict2_ros.files.trajectories import read_trajectory
+from slict2_ros.files.trajectories import read_trajectory, write_geojson
 
 HEADER = "timestamp,x,y,z,qx,qy,qz,qw"
 
@@ -62,3 +65,12 @@ def test_a_truth_may_name_positions_alone(tmp_path):
     (tmp_path / "truth.csv").write_text("time [s],x,y,z\n" + joined(",", [row[:4] for row in ROWS]))
     found = read_trajectory(tmp_path / "truth.csv")
     assert found.positions.tolist() == np.array(ROWS, float)[:, 1:4].tolist() and not found.quaternions.any()
+
+
+def test_geojson_is_written_as_in_version_1_and_breaks_at_a_gap_and_at_the_date_line(tmp_path):
+    path, places = tmp_path / "path.geojson", np.array([[46.519, 6.566, 445.0], [46.5191, 6.5662, 445.5]])
+    write_geojson(path, np.array([10**9, 2 * 10**9]), places, np.zeros(2, bool))
+    assert path.read_text() == (ROOT / "test/samples/trajectory_v1.geojson").read_text()
+    places = np.column_stack((np.zeros(6), (179.7, 179.8, 179.9, 179.99, -179.99, -179.9), np.zeros(6)))
+    write_geojson(path, np.arange(6), places, np.arange(6) == 2)
+    assert [len(each["geometry"]["coordinates"]) for each in json.loads(path.read_text())["features"]] == [2, 2, 2]

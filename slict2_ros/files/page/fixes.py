@@ -41,6 +41,7 @@ def gnss_section(report: Mapping[str, Any], course: Course, fixes: FixesSeen | N
         "Fixes": f"{gnss['used']:,} used and {gnss['refused']:,} refused. Half are within {gnss['median_miss_m']:.2f} m of the path",
         "Sigma on the level": _sigmas(gnss["level_sigma_m"]),
         "Sigma of the height": _sigmas(gnss["height_sigma_m"]),
+        "Sigma of the tilt": f"{gnss['tilt_sigma_deg']:.2f}°",
         "Sigma of the heading": f"{gnss['heading_sigma_deg']:.2f}°",
         "Delay of the fixes": f"{gnss['delay_s']:.3f} s",
         "Antenna, from the IMU (m)": gnss["antenna_m"],
