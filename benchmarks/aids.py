@@ -80,7 +80,8 @@ def _on_earth(scenario: Scenario, seed: int, scans: list[Scan]) -> list[float]:
     simulation = Simulation(scenario, seed)
     messages = list(messages_of(simulation, scans))
     (without, _), (result, _) = (_run(messages, scenario, is_aided) for is_aided in (False, True))
-    assert (placement := result.graph.placement) is not None and result.judged_fixes is not None
+    placement = result.graph.placement
+    assert placement is not None and result.judged_fixes is not None
     errors_m = true_positions(placement.datum, result.poses[:, :3, 3]) - _truth(simulation, result.stamps_ns)[:, :3, 3]
     placed_cm = 100 * rms(errors_m), 100 * placement.datum.sigma_m
     refused = 100 * float(result.judged_fixes.is_refused.mean())

@@ -28,7 +28,7 @@ _LEAST_SCATTER_M = 0.01  # A submap is not quite rigid, and the antenna sways.
 _NARROWING = 4.0
 # The receiver's own unknowns are one more node of the graph: its delay, the lever arm's error, and two that are spare.
 DELAY, LEVER = 0, slice(1, 4)
-_DELAY_SIGMA_S, _KNOWN_LEVER_SIGMA_M, _UNKNOWN_LEVER_SIGMA_M = 0.15, 0.01, 0.7
+_DELAY_SIGMA_S, _KNOWN_LEVER_SIGMA_M, _UNKNOWN_LEVER_SIGMA_M = 0.15, 0.003, 0.7
 
 
 class Survey(NamedTuple):

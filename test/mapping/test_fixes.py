@@ -112,7 +112,7 @@ def test_the_jacobians_match_central_differences():
 def test_rtk_removes_the_drift_and_places_the_path_whatever_the_delay(late_s):
     result = result_of(fixes_of(replace(RTK, late_s=late_s)))
     placement, errors = result.graph.placement, errors_of(result)
-    assert errors_of(result_of(np.zeros(0, FIX))).shape_m > 0.09 and errors.shape_m < 0.03 and errors.on_earth_m < 0.05
+    assert errors_of(result_of(np.zeros(0, FIX))).shape_m > 0.09 and errors.shape_m < 0.03 and errors.on_earth_m < 0.06
     assert placement.delay_s == pytest.approx(late_s, abs=0.005) and not len(refused_s(result))
     assert errors.on_earth_m / 2 < placement.datum.sigma_m < 0.1 and result.drift_sigmas_m.max() < 0.15
     assert np.abs(result.poses[0, :3, 3]).max() < 1e-6

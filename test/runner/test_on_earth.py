@@ -111,7 +111,7 @@ def test_no_aid_is_used_unless_it_is_named_and_inspect_suggests_both(out, tmp_pa
 
 
 def test_live_poses_are_placed_within_their_covariance_and_odom_never_hears_of_a_fix():
-    simulation, scans, messages = survey()
+    simulation, scans, _ = survey()
     odometry = Odometry(simulation.extrinsics, {"gnss_antenna": DRIVE.receiver.antenna_m})
     for time_s, *place in simulation.fixes:
         odometry.add_fix(stamps_of(time_s), *place, np.diag(DRIVE.receiver.sigmas_m**2))
@@ -163,7 +163,7 @@ def test_the_samples_open_and_a_damaged_datum_is_refused(tmp_path):
     sample = ROOT / "test/samples/map_v2_on_earth.ply"
     assert notes_of(sample) == Notes(True, Datum(46.519, 6.566, 445.0, 0.05)) and len(load_surfels(sample)) == 3
     (tmp_path / "map.ply").write_bytes(sample.read_bytes().replace(b"46.519", b"46,519"))
-    with pytest.raises(InputError, match="datum .* is damaged"):
+    with pytest.raises(InputError, match=r"datum .* is damaged"):
         notes_of(tmp_path)
 
 
