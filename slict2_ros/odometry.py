@@ -51,7 +51,6 @@ class Odometry:
             raise InputError(
                 f"gyro and accel must have the shape ({len(stamps)}, 3), not {gyro.shape} and {accel.shape}"
             )
-        self._pass_on_aids()
         self._events += self._pipeline.add_imu(stamps, gyro, accel)
 
     def add_scan(self, stamp_ns: int, points: ArrayLike, offsets_s: ArrayLike, lidar: int = 0) -> None:

@@ -36,6 +36,18 @@ def track(simulation, scans, extrinsics=None, **parameters):
     return odometry, [estimate for each in feed(odometry, simulation.imu, scans) for estimate in each]
 
 
+def track_on_level_wheels(simulation, scans):
+    """Likewise, with wheels at the IMU that give its true velocity but for any rise."""
+    odometry, times_s = (
+        Odometry(simulation.extrinsics, {"wheel_extrinsic": np.eye(4)}),
+        np.arange(0, simulation.seconds, 0.02),
+    )
+    before, now, after = (simulation.truth(times_s + step_s) for step_s in (-0.005, 0, 0.005))
+    for time_s, pose, velocity in zip(times_s, now, (after - before)[:, :3, 3] * (100, 100, 0), strict=True):
+        odometry.add_wheel(EPOCH_NS + round(time_s * 1e9), velocity @ pose[:3, :3])
+    return odometry, [estimate for each in feed(odometry, simulation.imu, scans) for estimate in each]
+
+
 def runner_of(config):
     findings = Findings()
     return Runner(config, findings, SensorReader(config, findings))

@@ -147,7 +147,7 @@ CATALOGUE = {
         "Check its cable, its power and its driver.",
     ),
     "few_points": Entry(
-        "{lidar} has too few valid points, so the IMU carries on alone",
+        "{lidar} has too few valid points, so the IMU carries on alone, or with any wheels",
         "Uncover the lidar, or check min_range_m and max_range_m.",
         counts="scan",
     ),
@@ -332,7 +332,7 @@ CATALOGUE = {
         "Give the right crs to slict2 export.",
     ),
     "aid_clock": Entry(
-        "the stamps on {topic} are {seconds:.1f} s behind the IMU's, so they are aligned by when the messages arrive",
+        "the stamps on {topic} are {seconds:.1f} s from the IMU's, so they are aligned by when the messages arrive",
         "For the best result, stamp both on one clock.",
         Effect.REPAIRED,
     ),

@@ -75,6 +75,7 @@ class Estimator:
         self._matched_s = window.end_s  # when a scan last matched the map
         self._prediction_is_sound = True  # whether it rests on real samples, from a state that the lidar has checked
         self._had_gap = False  # A gap late in one scan leaves the velocity to be mended by the next.
+        self._firm_s = -math.inf  # when a scan last needed no help from the wheels
         self.odometer = Odometer(start.wheels)
         self._early_poses: list[tuple[Cloud, Array]] = []
         self._keep_early_pose(bundle.cloud)
@@ -239,6 +240,9 @@ class Estimator:
             return None
         elapsed_s = window.end_s - last.time_s
         if not (axes := list(so3.IDENTITY) if elapsed_s > _UNSEEN_S else self._normal_spread.infirm_axes()):
+            self._firm_s = window.end_s
+            return None
+        if len(window.extrinsics) > 1 and window.end_s < self._firm_s + _COASTING_S:  # Another lidar holds the pose.
             return None
         of_imu = last.covariance[6:9, 6:9] + window.imu.trust.densities[1] ** 2 * elapsed_s * np.eye(3)
         return self.odometer.factors(bundle.wheels, window.spline, window.end_s, of_imu, np.array(axes))

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
 from ..common.arrays import Array
-from ..common.earth import Datum
+from ..common.earth import FIX, Datum
 from ..common.geometry import hats
+from ..store.tables import SCAN, stacked
 from .blending import blend_of
 from .pose_graph import Factors
 from .submaps import Submap
@@ -31,12 +32,17 @@ DELAY, LEVER = 0, slice(1, 4)
 _DELAY_SIGMA_S, _KNOWN_LEVER_SIGMA_M, _UNKNOWN_LEVER_SIGMA_M = 0.15, 0.003, 0.7
 
 
-class Survey(NamedTuple):
-    """What places a run on the Earth."""
+@dataclass(frozen=True)
+class Survey:
+    """What places a run on the Earth. It is made often and solved seldom, so its tables are joined only when asked for."""
 
-    fixes: Array  # rows of FIX
-    scans: Array  # rows of SCAN: all of the run's so far
-    has_pose: Array  # for each of those
+    fix_chunks: Sequence[Array]  # of rows of FIX. There is at least one row.
+    scan_chunks: Sequence[Array]  # of rows of SCAN: all of the run's so far
+    lost: int  # the `state` of a scan that has no pose
+
+    @cached_property
+    def fixes(self) -> Array:
+        return stacked(self.fix_chunks, FIX)
 
 
 @dataclass(frozen=True)
@@ -54,9 +60,10 @@ class Fixes:
 
     @staticmethod
     def of(survey: Survey, submaps: Sequence[Submap], datum: Datum) -> "Fixes":
-        indices = np.flatnonzero(survey.has_pose)
-        indices = indices[np.unique(survey.scans["time_s"][indices], return_index=True)[1]]
-        scans, fixes = survey.scans[indices], survey.fixes[np.unique(survey.fixes["time_s"], return_index=True)[1]]
+        scans = stacked(survey.scan_chunks, SCAN)
+        indices = np.flatnonzero(scans["state"] != survey.lost)
+        indices = indices[np.unique(scans["time_s"][indices], return_index=True)[1]]
+        scans, fixes = scans[indices], survey.fixes[np.unique(survey.fixes["time_s"], return_index=True)[1]]
         is_known = np.concatenate(([False], _is_joined(scans), [False]))
         fixes = fixes[is_known[scans["time_s"].searchsorted(fixes["time_s"])]]
         after, places = scans["time_s"].searchsorted(fixes["time_s"]), fixes["place"].copy()

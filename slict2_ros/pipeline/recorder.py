@@ -38,7 +38,6 @@ from ..store.tables import (
     SCAN,
     TABLES,
     Tables,
-    stacked,
 )
 from ..tracking.output_clock import OutputClock
 from ..tracking.record import Record
@@ -114,8 +113,8 @@ class Recorder:
 
     def survey(self, provisional: Sequence[Record], newest: Record) -> Survey | None:
         self._close_chunks()
-        scans = stacked((*self._chunks["scans"], np.frombuffer(self._rows_of(provisional, newest), SCAN)), SCAN)
-        return survey_of(stacked(self._chunks["fixes"], TABLES["fixes"]), scans)
+        unsettled = np.frombuffer(self._rows_of(provisional, newest), SCAN)
+        return survey_of(self._chunks["fixes"], (*self._chunks["scans"], unsettled))
 
     def tables(self, provisional: Sequence[Record], newest: Record | None, graph: Graph) -> Tables:
         """As they would be if the input ended now."""

@@ -1,6 +1,6 @@
 """A run's path and maps. They are functions of the store's tables alone, so making them again gives the same."""
 
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
 
@@ -27,10 +27,8 @@ from ..store.tables import DENSE_POINT, KEYFRAME_POINT, TABLES, Tables, deskewed
 from ..tracking.states import LOST, POSE_STATES, TRACKING
 
 
-def survey_of(fixes: Array, scans: Array) -> Survey | None:
-    """From rows of FIX and of SCAN."""
-    has_pose = scans["state"] != POSE_STATES.index(LOST)
-    return Survey(fixes, scans, has_pose) if len(fixes) and has_pose.sum() > 1 else None
+def survey_of(fix_chunks: Sequence[Array], scan_chunks: Sequence[Array]) -> Survey | None:
+    return Survey(tuple(fix_chunks), tuple(scan_chunks), POSE_STATES.index(LOST)) if fix_chunks else None
 
 
 class Result:
@@ -60,7 +58,7 @@ class Result:
         submaps = tuple(Submap(k + 1, keyframes, chunks[k - 1] if k else None) for k, keyframes in enumerate(chunks))
         matches = tuple(Edge(*row) for row in self._table("matches").tolist())
         has_loaded_map = bool(self.config.localisation.map_path)
-        survey = None if has_loaded_map else survey_of(self.fixes, self.rows)
+        survey = None if has_loaded_map else survey_of(self.tables["fixes"], self.tables["scans"])
         return at_once(Graph(has_loaded_map, submaps, matches, survey=survey).solved())
 
     @cached_property

@@ -49,7 +49,8 @@ class Snapshot:
 
     def note(self, code: str, **values: Any) -> None:
         """A finding that has come up since the commit."""
-        self._status["findings"].append(asdict(self._findings.note(code, **values)) | {"spans_s": [[0.0, 0.0]]})
+        others = [each for each in self._status["findings"] if each["code"] != code]  # A node may save many times.
+        self._status["findings"] = [*others, asdict(self._findings.note(code, **values)) | {"spans_s": [[0.0, 0.0]]}]
         self.report = make_report(self.result, self._status)
 
     def write(self, folder: Path, thread: Executor) -> Surfels:

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from statistics import median
+from statistics import median_low
 from typing import NamedTuple
 
 from ..common.findings import Findings
@@ -60,16 +60,16 @@ class AidReader:
 
     def stamp_on_imu_clock(self, stamp_ns: int, arrival_ns: int) -> int:
         """Clocks that are far apart are aligned by when the messages arrive. What that leaves is estimated as a delay."""
-        self.messages += 1
-        self._behind_ns.append(self._imu_clock.at(arrival_ns) - stamp_ns)
-        if self._shift_ns or abs(self._behind_ns[-1]) > APART_NS:
-            behind_ns = round(median(self._behind_ns))
+        self.messages, now_ns = self.messages + 1, self._imu_clock.at(arrival_ns)
+        if not stamp_ns:  # Its driver never filled that in.
+            return now_ns
+        self._behind_ns.append(now_ns - stamp_ns)
+        if self._shift_ns or abs(now_ns - stamp_ns) > APART_NS:
+            behind_ns = median_low(self._behind_ns)
             if abs(behind_ns - self._shift_ns) > APART_NS:
                 self._shift_ns = behind_ns * (abs(behind_ns) > APART_NS)
-                if self._shift_ns and len(self._behind_ns) > 1:
-                    self._findings.note("aid_clock", topic=self.topic, seconds=behind_ns / 1e9)
             elif self._shift_ns:
                 self._shift_ns += round(_FOLLOWING_RATE * (behind_ns - self._shift_ns))
-            if abs(self._behind_ns[-1] - self._shift_ns) > _STRAY_NS:
-                return stamp_ns + self._behind_ns[-1]
-        return stamp_ns + self._shift_ns
+            if self._shift_ns and len(self._behind_ns) == _AGREEING_MESSAGES:
+                self._findings.note("aid_clock", topic=self.topic, seconds=abs(self._shift_ns) / 1e9)
+        return stamp_ns + self._shift_ns if abs(now_ns - stamp_ns - self._shift_ns) < _STRAY_NS else now_ns

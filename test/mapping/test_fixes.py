@@ -66,7 +66,7 @@ def fixes_of(receiver, sigmas_m=None):
 
 
 def result_of(fixes, lost_at=None):
-    return Result(tables_of(lost_at) | {"fixes": [fixes]}, Store(Findings(), None, 0), Config())
+    return Result(tables_of(lost_at) | {"fixes": [fixes] if len(fixes) else []}, Store(Findings(), None, 0), Config())
 
 
 class Errors(NamedTuple):
@@ -158,13 +158,15 @@ def test_a_lever_arm_that_is_not_known_is_found_on_the_level_and_counts_in_the_s
     assert errors_of(result).on_earth_m < 2 * result.graph.placement.datum.sigma_m
 
 
-@pytest.mark.parametrize("fault", ["frozen", "mirrored", "at rest"])
+@pytest.mark.parametrize("fault", ["frozen", "mirrored", "of another day", "at rest"])
 def test_fixes_that_show_no_heading_place_nothing_and_change_nothing(fault):
     fixes = fixes_of(RTK)
     if fault == "frozen":
         fixes["place"] = fixes["place"][0]
     elif fault == "mirrored":
         fixes["place"][:, 1] = 2 * ORIGIN.longitude_deg - fixes["place"][:, 1]
+    elif fault == "of another day":
+        fixes["time_s"] += 86400
     else:
         fixes = fixes[fixes["time_s"] < 2.3]
     result = result_of(fixes)

@@ -71,17 +71,24 @@ def test_a_fix_is_weighed_by_what_it_states_and_one_that_has_no_place_is_dropped
     np.testing.assert_array_equal(fixes["place"], np.reshape([place] * len(fixes), (-1, 3)))
 
 
-def test_a_receiver_whose_clock_is_set_to_utc_is_kept_on_the_imus():
+@pytest.mark.parametrize("set_at", [0, 20])
+def test_a_receiver_whose_clock_is_set_to_utc_is_kept_on_the_imus(set_at):
     arrivals_ns = EPOCH_NS + 200_000_000 * np.arange(60)
-    stamps_ns = arrivals_ns - 50_000_000 + 3600 * 10**9 * (np.arange(60) >= 20)
+    stamps_ns = arrivals_ns - 50_000_000 + 3600 * 10**9 * (np.arange(60) >= set_at)
     messages = (
         packed(MAKERS[False].fix(stamp, "imu", PLACE, (1, 1, 1)), topic="/fix", arrival_ns=arrival)
         for stamp, arrival in zip(stamps_ns.tolist(), arrivals_ns.tolist(), strict=True)
     )
     runner = runner_after(*messages, gnss_topic="/fix")
     found_ns = np.array([each.stamp_ns for each in runner.sensors.take_aids()[1]])
-    assert np.array_equal(found_ns[:20], stamps_ns[:20]) and np.abs(found_ns - arrivals_ns).max() <= 50_000_000
+    assert np.array_equal(found_ns[:set_at], stamps_ns[:set_at]) and np.abs(found_ns - arrivals_ns).max() <= 50_000_000
     assert codes(runner) == {"aid_clock"}
+
+
+def test_readings_that_have_no_stamp_get_their_time_of_arrival():
+    arrivals_ns = range(EPOCH_NS, EPOCH_NS + 10**9, 20_000_000)
+    messages = (packed(MAKERS[False].wheels(0, "imu", 1.0), arrival_ns=each) for each in arrivals_ns)
+    assert [each.stamp_ns for each in runner_after(*messages).sensors.take_aids()[0]] == list(arrivals_ns)
 
 
 def test_readings_that_hold_no_speed_are_named():

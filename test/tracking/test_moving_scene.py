@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pytest
 from faults import Tour, touring, with_box
-from helpers import codes, error_m, good, overconfident, pipeline_of, track
+from helpers import codes, error_m, good, overconfident, pipeline_of, track, track_on_level_wheels
 
 from slict2_ros.simulation.devices import spinning
 from slict2_ros.simulation.scenarios import RIGS
@@ -68,8 +68,17 @@ def hall(world):
             world.box((x, y * world.rng.choice((-1, 1)), floor + 0.7), (0.9, 0.6, 1.4), world.rng.uniform(0, 3))
 
 
-@pytest.mark.parametrize(("floors", "lidar"), [((0, 3.3), DOME), ((3.3, 0), DOME), ((3.3, 0), NARROW)])
-def test_the_imu_carries_the_height_through_a_ride_in_a_lift(floors, lidar):
+@pytest.mark.parametrize(
+    ("floors", "lidar", "has_wheels"),
+    [
+        ((0, 3.3), DOME, False),
+        ((3.3, 0), DOME, False),
+        ((3.3, 0), NARROW, False),
+        ((0, 3.3), DOME, True),
+        ((3.3, 0), NARROW, True),
+    ],
+)
+def test_the_imu_carries_the_height_through_a_ride_in_a_lift(floors, lidar, has_wheels):
     first, last = np.add(floors, 1.2)
     stops = [
         (0, -4, 0, first, 0),
@@ -85,7 +94,7 @@ def test_the_imu_carries_the_height_through_a_ride_in_a_lift(floors, lidar):
     for k, inside in enumerate(in_cabin):  # It closes around the rig, and opens again.
         is_closed = np.abs(np.arctan2(*inside.points.T[1::-1])) >= np.pi * (1 - min(k, 89 - k) / 15)
         scans[60 + k] = replace(inside, points=np.where(is_closed[:, None], inside.points, scans[60 + k].points))
-    odometry, estimates = track(simulation, scans)
-    assert codes(odometry) == {"carried_along"} and error_m(simulation, odometry) < 0.05
+    odometry, estimates = (track_on_level_wheels if has_wheels else track)(simulation, scans)
+    assert codes(odometry) - {"wheels_slip"} == {"carried_along"} and error_m(simulation, odometry) < 0.05
     assert not good(estimates[105:130]) and good(estimates[160:]) == estimates[160:]
     assert not overconfident(simulation, estimates)

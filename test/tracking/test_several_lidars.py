@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import codes, error_m, pipeline_of, track
+from helpers import codes, error_m, pipeline_of, track, track_on_level_wheels
 
 from slict2_ros.common.geometry import angle_of
 from slict2_ros.simulation.scenarios import LIFELIKE_RIGS, RIGS, SHORT_WALK, Simulation
@@ -22,6 +22,13 @@ def test_either_of_two_lidars_may_stop_and_return(two_lidars, cut, from_s, to_s)
     odometry, estimates = track(simulation, scans)
     assert [estimate.lidar for estimate in estimates] == [scan.lidar for scan in scans]
     assert codes(odometry) <= {"lidar_gap"} and error_m(simulation, odometry) < 0.005
+
+
+def test_the_wheels_are_not_needed_while_either_lidar_holds_the_pose(two_lidars):
+    simulation, scans = two_lidars
+    scans = [replace(scan, points=scan.points * (scan.lidar == 0 or scan.start_s < 3)) for scan in scans[:160]]
+    _, estimates = track_on_level_wheels(simulation, scans)
+    assert len(estimates) == 160 and not any(each.is_held_by_wheels for each in estimates)
 
 
 def test_each_lidar_has_its_own_rate_and_time_offset(two_lidars):

@@ -15,7 +15,7 @@ _OUTLYING_SHARE = 0.02
 _HEADROOM = 0.5  # of the usual values' range. Whatever lies further out is left off the scale.
 
 
-def chart(axis: Axis, series: Mapping[str, Array], unit: str, stacked: bool = False) -> str:
+def chart(axis: Axis, series: Mapping[str, Array], unit: str, stacked: bool = False, of: str = "scans") -> str:
     """Lines, or stacked areas. In a long run, each vertex is the mean of several scans."""
     if axis.is_empty:
         return "<p>There are too few scans to draw this.</p>"
@@ -50,7 +50,7 @@ def chart(axis: Axis, series: Mapping[str, Array], unit: str, stacked: bool = Fa
         "unit": unit,
         "series": {name: [float(f"{value:.3g}") for value in row.tolist()] for name, row in shown.items()},
     }
-    notes = [f"Each value is the mean of {starts[1]} scans."] if len(starts) < scans else []
+    notes = [f"Each value is the mean of {starts[1]} {of}."] if len(starts) < scans else []
     if (above | below).any():
         notes.append(f"Arrows mark values beyond the scale, out to {curves.flat[np.abs(curves).argmax()]:.3g} {unit}.")
     return (

@@ -58,7 +58,10 @@ def gnss_section(report: Mapping[str, Any], course: Course, fixes: FixesSeen | N
         + bullets(spans[:_LISTED], len(spans), "No fix was refused.")
         + "<h3>From the path to the fixes that were used, in m</h3>"
         + chart(
-            Axis(fixes.times_s[used], "s"), dict(zip(("east", "north", "up"), fixes.misses_m[used].T, strict=True)), "m"
+            Axis(fixes.times_s[used], "s"),
+            dict(zip(("east", "north", "up"), fixes.misses_m[used].T, strict=True)),
+            "m",
+            of="fixes",
         )
     )
 
