@@ -33,6 +33,7 @@ LAYERS = {
     "core.odometer": set(),
     "core.window": set(),
     "core.step": set(),
+    "core.wheel_aid": set(),
     "core.estimator": set(),
     "registration": {"scipy"},
     "parameters": {"yaml"},

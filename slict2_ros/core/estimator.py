@@ -7,7 +7,7 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..common.stopwatch import Stopwatch
-from .factors.degeneracy import FEWEST_FIRM, NormalSpread, discount_weak_directions, without_weakest
+from .factors.degeneracy import NormalSpread, discount_weak_directions
 from .factors.excitation import NO_AXES, NO_RATES, Excitation, SmoothedMotion, steady_rates
 from .factors.first_prior import extrinsic_prior, first_prior
 from .factors.lidar import FEWEST_MATCHES
@@ -22,7 +22,6 @@ from .maps.keyframes import Keyframes
 from .maps.point_map import PointMap
 from .maps.probation import Probation
 from .maps.surfel_map import SurfelMap
-from .odometer import Odometer
 from .solver.cholesky import BandedCholesky
 from .solver.normal_equations import NormalEquations, Singular, sparse_step
 from .solver.prior import marginalise
@@ -31,6 +30,7 @@ from .trajectory import imu, spline
 from .trajectory.clock_change import ClockChange
 from .trajectory.global_states import GYRO_BIAS, INERTIAL_STATES
 from .trajectory.uncertainty import PoseUncertainty
+from .wheel_aid import WheelAid, wakes_elsewhere
 from .window import STATE_ROWS, Window, WindowScan
 
 STARTING_SCANS = 10  # This many of each lidar's first scans are all keyframes, since one scan makes a sparse map.
@@ -40,9 +40,7 @@ _WIDE_GATE_M = 0.1  # While the pose's sigma is above this, the inner loop goes 
 _LEAST_POSITION_SIGMA_M = 0.005
 _GAP_SIGMAS, _SCALED_RAD_S = 3.0, 0.05  # A sample with a sigma beyond these fills a gap, or is saturated.
 _COASTING_S = 0.3
-_CLOSE_FIT = 0.85  # of the matched points
-_YOUNG_KEYFRAMES = 6
-_UNSEEN_S = 1.0  # The wheels help to bridge a longer gap between two scans.
+_YOUNG_KEYFRAMES = STARTING_SCANS + 6  # A map of fewer is made from about one spot.
 _GRAVITY_WALK = 2e-4  # m/s^2/sqrt(s). Gravity drifts in the world frame because the map's tilt does.
 _FASTEST_M_S, _LARGEST_OFFSET_STEP_S = 300.0, 0.2
 
@@ -75,8 +73,7 @@ class Estimator:
         self._matched_s = window.end_s  # when a scan last matched the map
         self._prediction_is_sound = True  # whether it rests on real samples, from a state that the lidar has checked
         self._had_gap = False  # A gap late in one scan leaves the velocity to be mended by the next.
-        self._firm_s = -math.inf  # when a scan last needed no help from the wheels
-        self.odometer = Odometer(start.wheels)
+        self.wheels = WheelAid(start.wheels)
         self._early_poses: list[tuple[Cloud, Array]] = []
         self._keep_early_pose(bundle.cloud)
 
@@ -97,11 +94,12 @@ class Estimator:
         newest = self._propagate(bundle)
         predicted = window.spline.at(window.end_s)
         leaving, cut = self._what_leaves(bundle.cloud)
+        wheels: WheelFactors | None = None
 
         for iteration in range(1, _MOST_ITERATIONS + 1):
             self._deskew_and_associate()
-            if iteration == 1:
-                wheels = self._wheel_factors(bundle)
+            if bundle.wheels is not None and wheels is None and (iteration == 1 or newest.is_silenced):
+                wheels = self.wheels.factors(self.last, bundle.wheels, window, self._normal_spread, self._is_early())
             linearised_at = window.spline.control, window.global_states
             system, past = window.build(self.prior, leaving, cut, wheels)
             if self._excitation:
@@ -110,17 +108,14 @@ class Estimator:
             factor, moved_m = self._solve_and_update(system)
             gate_was_wide = self._narrow_gates(newest, moved_m) > _WIDE_GATE_M
             if not gate_was_wide and (moved_m < settings.convergence_m or iteration >= settings.max_iterations):
-                if not self._wakes_elsewhere(newest):
+                if not wakes_elsewhere(self.last, newest):
                     break
                 newest.is_silenced = True
 
         step = self._conclude(newest, factor, iteration)
         self._learn_from_prediction(predicted, step)
-        if bundle.wheels is not None and wheels is not None:
-            step.wheels = self.odometer.after_aided(bundle.wheels, step.time_s, predicted, step.state)
-        elif bundle.wheels is not None:
-            is_sound = not (self._is_early() or step.fit.is_misfit or step.bodies)
-            step.wheels = self.odometer.after_unaided(bundle.wheels, step.time_s, step.state, is_sound)
+        if bundle.wheels is not None:
+            self.wheels.conclude(step, bundle.wheels, predicted, wheels is not None, self._is_early())
         self._watch.lap("other")
         self._slide(step, leaving)
         self.prior = marginalise(past, *linearised_at, cut, self._walked(step, cut * settings.knot_length_s))
@@ -216,45 +211,12 @@ class Estimator:
                     scan.planes[:] = 0.0
                 for probation in self._probations:
                     probation.silence(scan.planes, scan.deskewed)
-                self._normal_spread = discount_weak_directions(scan.deskewed, scan.planes)
-                self._leave_to_wheels(scan.deskewed, scan.planes)
+                spread, is_young = (
+                    discount_weak_directions(scan.deskewed, scan.planes),
+                    self._keyframes[0].count < _YOUNG_KEYFRAMES,
+                )
+                self._normal_spread = self.wheels.overrule(self.last, scan.deskewed, scan.planes, spread, is_young)
                 self._watch.lap("associate")
-
-    def _leave_to_wheels(self, deskewed: Array, planes: Array) -> None:
-        """Where they are sound, they hold a direction better than a few planes do, which may well be false.
-
-        A map that is made from one spot has more of those. The ground's shape is left its say until the wheels are proven.
-        """
-        spread = self._normal_spread
-        if self.last.wheels is None or not self.last.wheels.is_needed or spread.axes[0] not in spread.infirm_axes():
-            return
-        is_young = self._keyframes[0].count < STARTING_SCANS + _YOUNG_KEYFRAMES
-        are_better = self.odometer.model.is_proven or (self.last.wheels.is_ready and spread.support[0] < FEWEST_FIRM)
-        if is_young or (are_better and spread.facing[0] < FEWEST_FIRM):
-            self._normal_spread = without_weakest(deskewed, planes, spread)
-
-    def _wheel_factors(self, bundle: Bundle) -> WheelFactors | None:
-        """None unless the lidar needs help. The start-up has it only of wheels that an earlier estimator has proven."""
-        window, last = self.window, self.last
-        if bundle.wheels is None or (self._is_early() and not self.odometer.model.is_proven):
-            return None
-        elapsed_s = window.end_s - last.time_s
-        if not (axes := list(so3.IDENTITY) if elapsed_s > _UNSEEN_S else self._normal_spread.infirm_axes()):
-            self._firm_s = window.end_s
-            return None
-        if len(window.extrinsics) > 1 and window.end_s < self._firm_s + _COASTING_S:  # Another lidar holds the pose.
-            return None
-        of_imu = last.covariance[6:9, 6:9] + window.imu.trust.densities[1] ** 2 * elapsed_s * np.eye(3)
-        return self.odometer.factors(bundle.wheels, window.spline, window.end_s, of_imu, np.array(axes))
-
-    def _wakes_elsewhere(self, newest: WindowScan) -> bool:
-        """Whether the wheels have carried a blind rig to where most is new, and the little that matches fits poorly.
-
-        Those are mostly the backs of walls that it has seen before. Such a scan has no say, and begins to map the place.
-        """
-        was_carried = self.last.wheel_sigma_m_s is not None and not self.last.fit.has_matches
-        is_poor = newest.fit.has_matches and newest.fit.inlier_share < _CLOSE_FIT
-        return was_carried and is_poor and 2 * newest.fit.matched < len(newest.cloud.points)
 
     def _wait_for_map(self) -> None:
         """Association would wait by itself, but the time is then charged to the right stage."""

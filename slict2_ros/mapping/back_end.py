@@ -32,6 +32,8 @@ _FIRST_KEYFRAMES, _LATER_KEYFRAMES, _GROWTH = 6, 12, 1.3
 _NOTABLE_M = 0.1  # A match that moves the newest submap this far is solved for at once.
 # Solving takes as long as the graph is large, so lesser matches wait until there are this share of the nodes.
 _UNSOLVED_SHARE = 0.03
+# With fixes it takes far longer, and the odometry holds the place meanwhile. A young graph still gains much from each.
+_PLACED_SUBMAPS, _YOUNG_SHARE = 4, 0.25
 _HELD_SUBMAPS = 8  # A loop that is held back for so long is forgotten, since the rig has left its place.
 _CONFIRMING_SUBMAPS = 40  # A candidate that so many have failed to refute is final.
 
@@ -220,7 +222,10 @@ class BackEnd:
     def _with(self, graph: Graph, edges: Sequence[Edge], is_urgent: bool) -> Work[Graph]:
         graph = graph.with_matches((*graph.matches, *edges))
         self._unsolved += 1
-        if not (is_urgent or self._unsolved > _UNSOLVED_SHARE * len(graph.submaps)):
+        waiting = _UNSOLVED_SHARE * len(graph.submaps)
+        if graph.placement is not None and graph.groups[-1] in graph.placement.groups:
+            waiting = max(waiting, min(_YOUNG_SHARE * len(graph.submaps), _PLACED_SUBMAPS))
+        if not (is_urgent or self._unsolved > waiting):
             return graph
         self._unsolved = 0
         return (yield from graph.solved())

@@ -153,12 +153,13 @@ class Graph:
         verticals = self._verticals()
         poses = inverse(T_level_map) @ (yield from solved(T_level_map @ poses, edges[is_needed], verticals))
         is_sound = chi2_of(poses, edges)[len(self.submaps) :] < _OUTLIER_CHI2
-        if is_sound.all():
-            on_earth = self.survey and (
-                yield from placed(self.survey, self.submaps, self.groups, poses, edges[is_needed], verticals)
-            )
-            return replace(self, poses=on_earth[0] if on_earth else poses, placement=on_earth and on_earth[1])
-        return (yield from self.with_matches(itertools.compress(self.matches, is_sound)).solved())
+        if not is_sound.all():
+            return (yield from self.with_matches(itertools.compress(self.matches, is_sound)).solved())
+        if self.survey is not None:
+            on_earth = yield from placed(self.survey, self.submaps, self.groups, poses, edges[is_needed], verticals)
+            if on_earth is not None:
+                return replace(self, poses=on_earth[0], placement=on_earth[1])
+        return replace(self, poses=poses, placement=None)
 
     @cached_property
     def groups(self) -> Array:

@@ -70,7 +70,9 @@ class Result:
     def judged_fixes(self) -> Judged | None:
         """None unless they have placed the map."""
         graph = self.graph
-        return graph.survey and graph.placement and judged(graph.survey, graph.submaps, graph.poses, graph.placement)
+        if graph.survey is None or graph.placement is None:
+            return None
+        return judged(graph.survey, graph.submaps, graph.poses, graph.placement)
 
     @cached_property
     def groups(self) -> Array:

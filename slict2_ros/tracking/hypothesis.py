@@ -84,7 +84,7 @@ class Hypothesis:
 
     def another(self, calibration: Calibration, start: Start, first: Scan, imu: ImuHistory) -> "Hypothesis":
         """A new one of the same kind, with the same settings and what this one has learnt of sound wheels."""
-        if not (wheels := self.estimator.odometer.model).is_faulty:
+        if not (wheels := self.estimator.wheels.model).is_faulty:
             start = replace(start, wheels=wheels)
         return type(self)(self.settings, self.watch, calibration, start, first, imu)
 

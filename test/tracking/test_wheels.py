@@ -119,6 +119,20 @@ def test_a_lidar_that_is_covered_is_bridged_and_neither_path_jumps_when_it_sees_
     assert error_m(simulation, runner) < 0.04 and largest_jump_m(simulation, result.stamps_ns, result.poses) < 0.025
 
 
+def test_a_lidar_that_is_uncovered_behind_walls_that_it_knows_goes_on_tracking():
+    simulation = Simulation(replace(OFFICE, lidars=TROLLEY.lidars), seed=3, seconds=34)
+    scans = (replace(each, points=0 * each.points) if 20 < each.start_s < 32 else each for each in simulation.scans())
+    pipe(messages_of(simulation, scans), events := [], wheel_topic=Wheels.topic)
+    estimates = [each.estimate for each in events if isinstance(each, Tracked)]
+    assert any(
+        len(each.points) > 1000 and len(each.degenerate_directions) == 0 and each.is_held_by_wheels
+        for each in estimates
+    )
+    assert (
+        good(estimates[10:]) == estimates[10:] and largest_jump_m(simulation, *stamps_and_poses(estimates[10:])) < 0.025
+    )
+
+
 @pytest.mark.parametrize(
     ("wheels", "changed", "code"),
     [
