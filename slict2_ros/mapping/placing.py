@@ -23,6 +23,7 @@ _GAP_GAIN = 12.0  # A gap's sigmas are this much narrower than where the rig may
 _MOST_GAIN, _MEDIAN_CHI2 = 2.5, 2.37  # The odometry's sigmas can be this much too small.
 _MOST_ROUNDS, _MOST_SAMPLED_NODES = 3, 48
 _LASTING_SHARE = 0.5  # of a fix's sigma. The sky changes over hours, so no run averages this part away.
+_Fit = tuple[Pose, float]  # T_enu_map, and the fixes' median miss in metres
 
 
 class Placement(NamedTuple):
@@ -70,17 +71,17 @@ def placed(
     yield 2.0
     if not (found := {group: fit for group, fit in sorted(fits.items()) if fit is not None}):
         return None
-    poses, edges, T_enu_map = poses.copy(), edges.copy(), next(iter(found.values()))[0]
-    for node in range(1, len(poses)):  # A group that has no fixes stays beside the one before it.
-        T_enu_map = found[groups[node]][0] if groups[node] in found else T_enu_map
-        poses[node] = T_enu_map @ poses[node]
+    edges = edges.copy()
     edges["covariance"][edges["kind"] == Kind.GAP] *= _GAP_GAIN**2
+    poses, found = _first_guess(poses, groups, edges[edges["kind"] == Kind.GAP], found)
     edges["pose"][0], edges["covariance"][0] = poses[1], np.diag(np.square(_FREE_SIGMAS))
 
     fixes = fixes.only(np.isin(groups[fixes.nodes[:, 0]], list(found)))
     aid = FixFactors(fixes, (_FIRST_SCATTER * max(miss_m for _, miss_m in found.values())) ** 2)
     nodes = np.unique(np.linspace(1, len(submaps), _MOST_SAMPLED_NODES).round().astype(int))
     poses, covariances = yield from _bent(poses, edges, verticals, aid, nodes)
+    if not (np.isfinite(poses).all() and (np.einsum("nii->ni", covariances) > 0).all()):
+        return None
 
     stated_m2, has_height = np.median(fixes.variances_m2, axis=0), bool(np.isfinite(fixes.enu[:, 2]).any())
     covariances[:, :3, :3] += np.diag(_LASTING_SHARE**2 * (stated_m2 + aid.scatter_m2))
@@ -101,6 +102,27 @@ def judged(survey: Survey, submaps: Sequence[Submap], poses: Array, placement: P
     fixes = Fixes.of(survey, submaps, placement.datum)
     misses_m = fixes.enu - fixes.antennas(poses, placement.receiver)[0]
     return Judged(fixes.times_s, fixes.enu, misses_m, fixes.chi2(misses_m, placement.scatter_m2) > REFUSED_CHI2)
+
+
+def _first_guess(poses: Array, groups: Array, gaps: Array, fits: dict[int, _Fit]) -> tuple[Array, dict[int, _Fit]]:
+    """Each group is put where its fixes have it; or beside the one before, if it has none or the rig cannot have gone so far.
+
+    Also returns the fits that are kept.
+    """
+    first, (T_enu_map, _) = next(iter(fits.items()))
+    poses, kept, moves = poses.copy(), {first: fits[first]}, {first: T_enu_map}
+    reach_m2 = REFUSED_CHI2 * np.einsum("nii->", gaps["covariance"][:, :3, :3])
+    for node, group in enumerate(groups.tolist()[1:], 1):
+        if group in fits and group not in moves:
+            T_fitted, miss_m = fits[group]
+            if (
+                math.dist(T_fitted @ poses[node, :, 3], T_enu_map @ poses[node, :, 3]) ** 2
+                < reach_m2 + REFUSED_CHI2 * miss_m**2
+            ):
+                kept[group], moves[group] = fits[group], T_fitted
+        T_enu_map = moves.setdefault(group, T_enu_map)
+        poses[node] = T_enu_map @ poses[node]
+    return poses, kept
 
 
 def _bent(poses: Array, edges: Array, verticals: Verticals, aid: FixFactors, nodes: Array) -> Work[tuple[Array, Array]]:
@@ -140,7 +162,7 @@ def _middle_of(fixes: Array) -> Datum:
     return Datum(latitude_deg, longitude_deg, height_m)
 
 
-def _rigid_fit(fixes: Fixes, poses: Array) -> tuple[Pose, float] | None:
+def _rigid_fit(fixes: Fixes, poses: Array) -> _Fit | None:
     """The T_enu_map that most of them agree with, and their median miss. None unless it shows the heading.
 
     On the level, a place is a complex number. Each of some pairs of fixes gives a turn and a shift, and the best is kept.

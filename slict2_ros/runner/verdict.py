@@ -14,6 +14,7 @@ _NOTABLE_DRIFT_M = 1.0
 # After this much drift, a place that is seen again may be mapped twice. That matters once it is this share of the path.
 _DOUBLING_DRIFT_M, _DOUBLING_SHARE = 0.3, 0.15
 _RUINOUS_DRIFT_SHARE = 0.05  # of the way travelled
+_REFUSED_SHARE = 0.25  # of the fixes. Reflections seldom take more.
 _NOTABLE_SHARE = 0.1  # of the recording. Drivers never start and stop quite together.
 _SENTENCE_CHARACTERS = 160  # A second reason is given only if both fit in so many.
 
@@ -54,8 +55,10 @@ def _ruinous(report: Mapping[str, Any]) -> Iterator[str]:
 def _remarks(report: Mapping[str, Any], retraced_share: float) -> Iterator[str]:
     """The weightiest first."""
     states, scans = report["scans_by_state"], report["scans"]
-    if report.get("gnss") and not report["datum"] and report["localised"] is None:
+    if (gnss := report.get("gnss")) and not report["datum"] and report["localised"] is None:
         yield "the fixes did not place the map on the Earth"
+    elif gnss and (refused := gnss.get("refused", 0) / max(gnss["fixes"], 1)) > _REFUSED_SHARE:
+        yield f"{refused:.0%} of the fixes were refused, and if those are the right ones, the map is placed wrongly"
     yield from _findings(report, Effect.REMARK)
     if states["lost"] or states["imu_only"] > _BRIDGED_SCANS:
         yield f"{scans - states['tracking']:,} of {scans:,} scans could not be tracked"

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 from helpers import rms
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 from splines import central_differences
 
@@ -184,3 +186,32 @@ def test_a_segment_that_has_no_fixes_has_no_datum():
     assert graph.placement is not None and graph.datum_for(1) is None
     T_first_second = inverse(graph.poses[12]) @ graph.poses[13]
     np.testing.assert_allclose(T_first_second, graph.submap(13).odometry.T_first_second, atol=0.05)
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 2**32))
+def test_no_mixture_of_faults_breaks_the_solution(seed):
+    rng, fixes = np.random.default_rng(seed), fixes_of(RTK)
+    for _ in range(rng.integers(1, 5)):
+        some, size = slice(*np.sort(rng.integers(0, len(fixes), 2)), rng.integers(1, 3)), 10 ** rng.uniform(-7, 1.5)
+        match rng.integers(6):
+            case 0:
+                fixes["place"][some] += size * rng.uniform(-1, 1, fixes["place"][some].shape) * (0.3, 1, 1e3)
+            case 1:
+                fixes["place"][some] += size * rng.uniform(-1, 1, 3) * (0.3, 1, 1e3)
+            case 2:
+                fixes["sigmas_m"][some] = 10 ** rng.uniform(-12, 6, 3)
+            case 3:
+                fixes["time_s"][some] = fixes["time_s"][some] * rng.choice((0, 1e-9, 1, -1)) + rng.normal(0, 5)
+            case 4:
+                fixes["place"][some, 2] = np.nan
+            case 5:
+                fixes = np.concatenate((fixes[:1], np.delete(fixes, some)))
+    result = result_of(fixes, lost_at=rng.choice((None, 576)))
+    assert np.isfinite(result.poses).all() and np.isfinite(result.drift_sigmas_m).all()
+    assert result.graph.placement is None or np.isfinite(result.graph.placement.datum).all()
+
+
+def test_a_segment_is_not_put_where_the_rig_cannot_have_gone():
+    result = result_of(fixes_of(replace(RTK, reflections=((57, 110, (7e5, 0, 0)),))), lost_at=576)
+    assert result.graph.placement.groups == [0] and result.segments == 2 and np.abs(result.poses).max() < 1e3

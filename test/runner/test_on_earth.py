@@ -171,3 +171,9 @@ def test_a_loaded_map_that_has_no_datum_makes_the_fixes_useless_and_that_is_said
     write_cloud(tmp_path / "map.ply", MAP_VERTEX, [load_surfels(out).view(MAP_VERTEX)])
     runner, _ = estimates_of(until_s(survey()[2], 2), map_path=str(tmp_path), gnss_topic="/fix")
     assert "map_lacks_datum" in codes(runner) and runner.snapshot().report["datum"] is None
+
+
+def test_a_run_in_which_many_fixes_agree_on_another_place_is_not_called_good():
+    simulation = Simulation(replace(DRIVE, receiver=Receiver(0.01, reflections=((10, 16, (1.0, 0.0, 0.0)),))))
+    report = estimates_of(list(messages_of(simulation, survey()[1])), gnss_topic="/fix")[0].snapshot().report
+    assert report["verdict"] == "remarks" and "of the fixes were refused" in report["verdict_line"]
