@@ -7,6 +7,8 @@ import pytest
 from faults import Tour, touring, with_beams_raised
 from helpers import codes, error_m, pipeline_of, track
 
+from slict2_ros.core.factors.elevation import Elevation
+from slict2_ros.core.inputs.settings import Settings
 from slict2_ros.simulation import worlds
 from slict2_ros.simulation.devices import spinning
 from slict2_ros.simulation.scenarios import RIGS, Simulation
@@ -44,6 +46,14 @@ def test_the_errors_of_single_rings_are_not_taken_for_one_that_all_share():
     simulation = touring(street, replace(RINGS, ring_sigma_deg=0.04), DRIVE)
     odometry, _ = track(simulation, simulation.scans())
     assert correction_deg(odometry) == 0
+
+
+@pytest.mark.parametrize(("hills_mrad", "corrected_mrad"), [(0.0, 2.2), (6.0, 0.0)])
+def test_what_the_views_alone_show_is_not_believed_where_hills_hide_the_cone(hills_mrad, corrected_mrad):
+    elevation = Elevation(Settings())
+    for k in range(12):  # The errors of single rings can give the views as much.
+        elevation._note(2.2e-3, 0.7e-3**-2, 1e-3 * (2.2 + hills_mrad * (-1) ** k))
+    assert 1e3 * elevation.correction_rad == pytest.approx(corrected_mrad, abs=0.01)
 
 
 def test_a_lidar_that_looks_ahead_is_drawn_towards_its_true_elevation():
