@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from time import perf_counter
 
@@ -11,7 +12,7 @@ from slict2_ros.common.findings import Findings
 from slict2_ros.parameters.sources import load_config
 from slict2_ros.pipeline.pipeline import Tracked
 from slict2_ros.pipeline.result import Result
-from slict2_ros.runner.runner import Runner
+from slict2_ros.runner.runner import RunEvent, Runner
 from slict2_ros.sensors.messages import FIX, LIDARS, WHEELS, Message
 from slict2_ros.sensors.reader import SensorReader
 from slict2_ros.simulation import worlds
@@ -22,7 +23,7 @@ from slict2_ros.simulation.scenarios import EPOCH_NS, SURVEY_CAR, TROLLEY, Scena
 
 from .common import aligned_error_m, rms, table
 
-_SEEDS, _ROUNDS = (1, 2, 3), 5
+_SEEDS, _ROUNDS = (1, 2, 3), 3
 _OFFICE = replace(TROLLEY, seconds=45, world=worlds.office, style=replace(TROLLEY.style, speed=1.2, route="loop"))
 _WHEELS = {
     "A bare corridor": Wheels(),
@@ -36,18 +37,28 @@ _RECEIVERS = {
 }
 
 
-def _run(messages: Iterable[Message], scenario: Scenario, is_aided: bool) -> tuple[Result, list[Tracked]]:
+def _runner(scenario: Scenario, is_aided: bool) -> Runner:
     aids = {"wheel_topic": scenario.wheels, "gnss_topic": scenario.receiver}
     config, findings = load_config([{name: aid.topic for name, aid in aids.items() if aid and is_aided}]), Findings()
-    runner, events = Runner(config, findings, SensorReader(config, findings)), []
+    runner = Runner(config, findings, SensorReader(config, findings))
     runner.sensors.set_topics(scenario.imu.topic, [scenario.lidars[0].topic])
+    return runner
+
+
+def _scans(runner: Runner, messages: Iterable[Message], is_aided: bool) -> Iterator[list[RunEvent]]:
     for message in messages:
         if is_aided or message.type not in (FIX, *WHEELS):
             runner.add(message)
         if message.type in LIDARS:
-            events += runner.process()
+            events = runner.process()
             runner.update_maps()
-    events += runner.process(finished=True)
+            yield events
+    yield runner.process(finished=True)
+
+
+def _run(messages: Iterable[Message], scenario: Scenario, is_aided: bool) -> tuple[Result, list[Tracked]]:
+    runner = _runner(scenario, is_aided)
+    events = [each for fresh in _scans(runner, messages, is_aided) for each in fresh]
     return runner.pipeline.result(), [each for each in events if isinstance(each, Tracked)]
 
 
@@ -117,15 +128,21 @@ def _gnss_rows() -> Iterator[list[object]]:
 def _cost_rows() -> Iterator[list[object]]:
     for name, rig in (("The corridor", TROLLEY), ("The drive", SURVEY_CAR)):
         scenario = replace(rig, wheels=Wheels(), receiver=Receiver())
-        messages, ratios = list(messages_of(Simulation(scenario))), []
-        for _ in range(_ROUNDS):
-            times_s = []
-            for is_aided in (False, True):
-                began_s = perf_counter()
-                result = _run(messages, scenario, is_aided)[0]
-                times_s.append((result.stage_seconds.sum(), perf_counter() - began_s))
-            ratios.append(np.divide(times_s[1], times_s[0]))
-        yield [name, *np.median(ratios, axis=0).tolist()]
+        messages = list(messages_of(Simulation(scenario)))
+        yield [name, *np.median([_costs(scenario, messages) for _ in range(_ROUNDS)], axis=0).tolist()]
+
+
+def _costs(scenario: Scenario, messages: list[Message]) -> tuple[float, float]:
+    """The two runs take turns, a second of the recording at a time, so that both meet the same load of the machine."""
+    runners, spent_s = [_runner(scenario, is_aided) for is_aided in (False, True)], np.zeros(2)
+    runs = [_scans(runner, messages, bool(k)) for k, runner in enumerate(runners)]
+    for _ in range(int(scenario.seconds) + 1):
+        for k, run in enumerate(runs):
+            began_s = perf_counter()
+            list(islice(run, 10))
+            spent_s[k] += perf_counter() - began_s
+    without, aided = (each.pipeline.result().stage_seconds.sum() for each in runners)
+    return aided / without, spent_s[1] / spent_s[0]
 
 
 def tables(_: Path) -> Iterator[str]:

@@ -28,7 +28,7 @@ _PROOF_S = 1.0  # A wrong speed meets planes by chance, but not for this long.
 _WATCHED_S, _PROVING_SHARE = 0.35, 0.6  # of a start: how long it must be still, or else for how much of it held
 _LEAST_SIGMA_M_S2 = 0.005  # The IMU alone loses the velocity this fast, however well its bias is known.
 _UNSEEN_SLIP_M_S2 = 0.05  # Wheels that began to slip this gently may have misled the IMU before they were found out.
-_PULL_S = 1.0
+_PULL_S, _WAKING_S = 1.0, 2.0
 _MOST_PULL_M_S = 0.1  # that an IMU's own errors explain, beyond the ordinary
 _WRONG_LEVER_M = 0.1  # An extrinsic that is this far off pulls too, while the rig turns.
 _HIDDEN_PULL_GAIN = 8.0  # The points that contradict a pose are outliers, and pull this much less than they would.
@@ -46,6 +46,7 @@ class Doubt:
         self._held_s = self._longest_held_s = 0.0  # up to now without a break; and at most
         self._accel_covariance = np.zeros((3, 3))  # as it was when every direction was last held
         self._unheld_of: dict[int, tuple[float, list[Vector]]] = {}  # the time and the directions, for each lidar
+        self._blind: Step | None = None  # the last that had no matches, if the wheels held it
         self._unrolled_s = first_s  # when the wheels last did not hold the speed
         self._pull = so3.ZERO  # m/s: what the lidar has lately changed of the velocity
         self._turning_rad_s = 0.0  # the fastest of late
@@ -85,6 +86,7 @@ class Doubt:
             return None if step.is_carried else step.covariance[:3, :3]
         is_rolling = self._is_rolling(step)
         if not step.fit.has_matches:  # The window knows that it is coasting, but not of the wheels' lasting errors.
+            self._blind = step if is_rolling else None
             return self._rolled(step, list(so3.IDENTITY), elapsed_s) if is_rolling else None
         pull_m_s = 0.0 if self._is_starting else self._unusual_pull(step, elapsed_s)
         unheld, contradicted = self._unheld(step, lidar), _contradicted(step)
@@ -113,6 +115,9 @@ class Doubt:
         elif self._speed_sigma:
             before, self._position_sigma = self._position_sigma, self._position_sigma + self._speed_sigma * elapsed_s
             grown = (self._position_sigma**2 - before**2) * self._along + (0.0 if grown is None else grown)
+        if self._blind is not None and step.time_s < self._blind.time_s + _WAKING_S:
+            # What is mapped first keeps the blind pose's error, and pulls against the older map until it is outnumbered.
+            grown = self._blind.covariance[:3, :3] * (elapsed_s / _WAKING_S) + (0.0 if grown is None else grown)
         if pull_m_s:
             # Either sensor may be the wrong one.
             pull = np.array(self._pull) * (pull_m_s / (math.hypot(*self._pull) + 1e-9))
